@@ -1,0 +1,61 @@
+"""Learn the Lindblad generator of idling qubits, with error bars."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._algebra.errors import LindbladError
+    from ._core.data import ShadowData
+    from ._core.fit import LindbladFit
+    from ._core.model import Lindbladian
+    from ._frontend.analysis import LindbladianLearningAnalysis
+    from ._frontend.experiment import LindbladianLearning
+    from ._simulation.backend import LindbladSimulator
+    from ._simulation.twin import digital_twin
+    from ._tools.drift import compare
+    from ._tools.learning import learn
+    from ._tools.planning import plan
+    from ._tools.verification import verify
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LindbladError",
+    "LindbladFit",
+    "LindbladSimulator",
+    "Lindbladian",
+    "LindbladianLearning",
+    "LindbladianLearningAnalysis",
+    "ShadowData",
+    "compare",
+    "digital_twin",
+    "learn",
+    "plan",
+    "verify",
+]
+
+# Names load on first use, so that worker processes start without Aer or qiskit-experiments.
+_HOMES = {
+    "LindbladError": "._algebra.errors",
+    "LindbladFit": "._core.fit",
+    "LindbladSimulator": "._simulation.backend",
+    "Lindbladian": "._core.model",
+    "LindbladianLearning": "._frontend.experiment",
+    "LindbladianLearningAnalysis": "._frontend.analysis",
+    "ShadowData": "._core.data",
+    "compare": "._tools.drift",
+    "digital_twin": "._simulation.twin",
+    "learn": "._tools.learning",
+    "plan": "._tools.planning",
+    "verify": "._tools.verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Pauli algebra on arrays, and regions. The lowest layer."""

@@ -1,0 +1,1 @@
+"""The model, the data, local time evolution and storage."""

@@ -1,0 +1,260 @@
+"""A valid Lindblad generator."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Self
+
+from qiskit.quantum_info import PTM, DensityMatrix, PauliLindbladMap, SparsePauliOp, SuperOp
+
+from .._algebra.errors import LindbladError, positive
+from .._algebra.paulis import Array
+from .._algebra.regions import Region, qubit_list
+from .._algebra.terms import Terms, entry_keys, key_paulis, parse_pauli, term_name
+from . import exports, prediction, quantities
+from . import jumps as operators
+from .coefficients import Coefficients
+from .jumps import PauliSum
+from .storage import Stored
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_DENSE_QUBITS = 6
+_PRINTED_TERMS = 40
+
+
+class Lindbladian(Coefficients, Stored):
+    """The generator dρ/dt = −i[H, ρ] + Σ (LρL† − ½{L†L, ρ}).
+
+    Equivalently dρ/dt = −i[H, ρ] + Σ G[P,Q] (PρQ − ½{QP, ρ}), over unnormalised Paulis. The
+    identity part of a jump operator is moved into H, so h and G are unique.
+
+    Args:
+        hamiltonian: H in rad/s, or None.
+        jumps: The jump operators L, in 1/√s.
+    """
+
+    _FORMAT = "qiskit_lindblad.Lindbladian"
+
+    def __init__(
+        self, hamiltonian: SparsePauliOp | None = None, jumps: Iterable[SparsePauliOp] | None = ()
+    ) -> None:
+        if jumps is not None and not isinstance(jumps, Iterable | SparsePauliOp):
+            raise LindbladError(f"jumps must be a list of SparsePauliOp; got {jumps!r}.")
+        listed = [jumps] if isinstance(jumps, SparsePauliOp) else list(() if jumps is None else jumps)
+        h = {} if hamiltonian is None else operators.from_operator(hamiltonian, "The Hamiltonian")
+        sums = [operators.from_operator(jump, f"Jump {j}") for j, jump in enumerate(listed)]
+        widths = {op.num_qubits for op in (hamiltonian, *listed) if op is not None}
+        if len(widths) != 1:
+            raise LindbladError(
+                "Give a Hamiltonian or jump operators, all on the same number of qubits; "
+                f"got widths {sorted(widths)}."
+            )
+        h.pop((), None)
+        if h and max(abs(v.imag) for v in h.values()) > 1e-10 * max(map(abs, h.values())):
+            raise LindbladError("The Hamiltonian is not Hermitian; its coefficients must be real.")
+        self._build(widths.pop(), h, sums)
+
+    def _build(self, num_qubits: int, h: PauliSum, jumps: Sequence[PauliSum]) -> None:
+        coherent = ((entry_keys((), string)[1], value.real) for string, value in h.items())
+        terms = Terms.from_items(chain(coherent, operators.kossakowski(jumps)))
+        Coefficients.__init__(self, terms, num_qubits)
+        traceless = ({s: v for s, v in jump.items() if s} for jump in jumps)
+        self._jumps = [jump for jump in traceless if jump]
+
+    @classmethod
+    def _from_sums(cls, num_qubits: int, h: PauliSum, jumps: Sequence[PauliSum]) -> Self:
+        model = cls.__new__(cls)
+        model._build(num_qubits, h, jumps)
+        return model
+
+    @property
+    def _h(self) -> PauliSum:
+        pairs = ((key_paulis(key), value) for key, value in self._terms.items())
+        return {row: value for (row, column), value in pairs if not column}
+
+    @property
+    def hamiltonian(self) -> SparsePauliOp:
+        """The traceless Hamiltonian, in rad/s."""
+        return operators.to_operator(self._h, self.num_qubits)
+
+    @property
+    def jumps(self) -> list[SparsePauliOp]:
+        """The traceless jump operators, in 1/√s."""
+        return [operators.to_operator(jump, self.num_qubits) for jump in self._jumps]
+
+    def __add__(self, other: "Lindbladian") -> Self:
+        if not isinstance(other, Lindbladian):
+            return NotImplemented
+        if other.num_qubits != self.num_qubits:
+            raise LindbladError(
+                f"Cannot add models of {self.num_qubits} and {other.num_qubits} qubits; "
+                "build both on the same qubits."
+            )
+        mine, theirs = self._h, other._h
+        h = {string: mine.get(string, 0) + theirs.get(string, 0) for string in mine | theirs}
+        return self._from_sums(self.num_qubits, h, self._jumps + other._jumps)
+
+    def chi(self, left: str, right: str, qubits: Sequence[int]) -> complex:
+        """The entry χ[P, Q] in L = Σ χ[P,Q] P·Q. Either label may be the identity."""
+        p, q = (parse_pauli(label, qubits, self.num_qubits) for label in (left, right))
+        if p and q:
+            return self.g(left, right, qubits)
+        if not p and not q:
+            return complex(-self._terms.trace())
+        real, imag, _ = entry_keys((), p or q)
+        value = complex(self._terms.anticommutator().get(real), self._terms.get(imag))
+        return value.conjugate() if p else value
+
+    def ptm_generator(self, qubits: Sequence[int] | None = None) -> Array:
+        """The matrix Tr(A·L(B))/2ⁿ over Paulis on ``qubits``, in the order of Qiskit's ``PTM``."""
+        return self._terms.ptm(self._dense(qubits))
+
+    def ptm_entry(self, left: str, right: str, qubits: Sequence[int]) -> float:
+        """One entry Tr(A·L(B))/2ⁿ of the generator's Pauli transfer matrix, in 1/s."""
+        strings = [dict(parse_pauli(label, qubits, self.num_qubits)) for label in (left, right)]
+        row, column = (sum(s.get(q, 0) << (2 * j) for j, q in enumerate(qubits)) for s in strings)
+        return float(self.ptm_generator(qubits)[row, column])
+
+    def _quantity(self, name: str, *qubits: int) -> float:
+        region = qubit_list("qubits", qubits, self.num_qubits)
+        return quantities.from_linear(name, quantities.linear(name, region, self._terms))[0]
+
+    def t1(self, qubit: int) -> float:
+        """The relaxation time in seconds, from the generator reduced to the qubit."""
+        return self._quantity("T1", qubit)
+
+    def t2(self, qubit: int) -> float:
+        """The coherence time in seconds, without the beating that ZZ couplings cause."""
+        return self._quantity("T2", qubit)
+
+    def detuning(self, qubit: int) -> float:
+        """The frequency shift in Hz with the neighbours in |0⟩: −(h[Z] + Σ h[ZZ])/π."""
+        return self._quantity("detuning", qubit)
+
+    def zz(self, first: int | Sequence[int], second: int | None = None) -> float:
+        """2·h[ZZ]/π in Hz, as ``ZZRamsey`` reports it. Give two qubits, or one pair."""
+        pair = (first, second) if second is not None else first
+        if len(region := qubit_list("The pair", pair, self.num_qubits)) != 2:
+            raise LindbladError(f"zz needs two qubits; got {list(region)}.")
+        return self._quantity("zz", *region)
+
+    def subsystem(self, qubits: Sequence[int], others: str = "mixed") -> Self:
+        """The generator reduced to ``qubits``, which become qubits 0, 1, 2, ...
+
+        Args:
+            qubits: The qubits to keep, in their new order.
+            others: The fixed state of the rest. With ``"mixed"`` a ZZ coupling to them drops
+                out; with ``"ground"`` it becomes a detuning.
+        """
+        keep = qubit_list("qubits", qubits, self.num_qubits)
+        return self._from_sums(len(keep), *exports.reduce(self._h, self._jumps, keep, others))
+
+    def _dense(self, qubits: Sequence[int] | None) -> Region:
+        chosen = range(self.num_qubits) if qubits is None else qubits
+        region = qubit_list("qubits", chosen, self.num_qubits)
+        if len(region) > MAX_DENSE_QUBITS:
+            raise LindbladError(
+                f"A matrix on {len(region)} qubits is past the limit of {MAX_DENSE_QUBITS}; "
+                "name fewer in `qubits`, or use predict() or reduced_state()."
+            )
+        return region
+
+    def ptm(self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed") -> PTM:
+        """The channel of :meth:`channel`, as a Pauli transfer matrix."""
+        time = positive("t", t, or_zero=True)
+        return PTM(exports.transfer_matrix(self._terms, self._dense(qubits), time, others))
+
+    def channel(self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed") -> SuperOp:
+        """exp(tL) for ``t`` seconds.
+
+        For a subset of ``qubits`` it is the channel that they undergo while the rest start
+        ``"mixed"`` or in the ``"ground"`` state, evolve with them and are then traced out.
+        """
+        return exports.superop(self.ptm(t, qubits, others).data.real)
+
+    def predict(
+        self, observable: SparsePauliOp, prep: str, t: float, tolerance: float = 1e-4
+    ) -> prediction.Prediction:
+        """The expectation of a local observable, ``t`` seconds after a product state.
+
+        Only a neighbourhood of the observable evolves. It grows until the truncation error is
+        below ``tolerance``; where that is out of reach, a ``RuntimeWarning`` says so.
+
+        Returns:
+            A float that also has ``truncation_error``, ``converged``, ``radius`` and ``qubits``.
+        """
+        return prediction.predict(self._terms, self.num_qubits, observable, prep, t, tolerance)
+
+    def reduced_state(
+        self, qubits: Sequence[int], prep: str, t: float, tolerance: float = 1e-4
+    ) -> DensityMatrix:
+        """The state of up to four qubits, ``t`` seconds after a product state.
+
+        The result also has ``truncation_error``, for each Pauli expectation, and ``converged``.
+        """
+        return prediction.reduced_state(self._terms, self.num_qubits, qubits, prep, t, tolerance)
+
+    def to_qutip(self) -> tuple[Any, list[Any]]:
+        """``(H, c_ops)`` for ``qutip.mesolve``. As in Qiskit, qubit 0 is the last tensor factor."""
+        return exports.to_qutip(self.hamiltonian, self.jumps)
+
+    def to_pauli_lindblad_map(self, duration: float, coherent: bool = False) -> PauliLindbladMap:
+        """Pauli noise for an idle period, with the rates ``duration * G[P, P]``.
+
+        This is the twirled generator. Twirling drops H and every off-diagonal entry of G, and
+        with them the pull of amplitude damping towards |0⟩. It is exact when twirls are frequent
+        on the scale of the dynamics.
+
+        Args:
+            duration: Seconds.
+            coherent: Model one twirl around the whole period instead, in which each term h·P of
+                H leaves a Pauli error of probability sin²(h·duration). Terms are twirled singly.
+        """
+        time = positive("duration", duration, or_zero=True)
+        return exports.pauli_lindblad_map(self._terms, self.num_qubits, time, coherent)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row for each real coefficient, largest first: term, qubits, value and unit."""
+        return exports.term_table(self._terms, range(self.num_qubits))
+
+    def __str__(self) -> str:
+        ranked = sorted(self._terms.items(), key=lambda item: -abs(item[1]))
+        lines = [repr(self)[1:-1], f"{'term':<18}{'qubits':<16}{'value':>12}"]
+        for (support, code), value in ranked[:_PRINTED_TERMS]:
+            name = term_name(code, len(support))
+            lines.append(f"{name:<18}{list(support)!s:<16}{value:>12.5g} {exports.unit(name)}")
+        if len(ranked) > _PRINTED_TERMS:
+            lines.append(f"... and {len(ranked) - _PRINTED_TERMS} smaller; see to_dataframe()")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Lindbladian on {self.num_qubits} qubits: {len(self._h)} Hamiltonian terms, "
+            f"{len(self._jumps)} jump operators>"
+        )
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        def listed(terms: PauliSum) -> list[Any]:
+            return [(p, q, v.real, v.imag) for p, q, v in operators.to_sparse_list(terms)]
+
+        jumps = [listed(jump) for jump in self._jumps]
+        return {"num_qubits": self.num_qubits, "hamiltonian": listed(self._h), "jumps": jumps}, {}
+
+    @classmethod
+    def _unpack(cls, header: dict[str, Any], arrays: dict[str, Array]) -> Self:
+        h, *jumps = (
+            operators.from_sparse_list((p, q, complex(re, im)) for p, q, re, im in terms)
+            for terms in (header["hamiltonian"], *header["jumps"])
+        )
+        return cls._from_sums(header["num_qubits"], h, jumps)
+
+
+def as_model(value: Any, name: str = "model") -> Lindbladian:
+    """Return a Lindbladian, or the model of a fit."""
+    model = getattr(value, "model", value)
+    if not isinstance(model, Lindbladian):
+        raise LindbladError(
+            f"{name} must be a Lindbladian or a LindbladFit; got {type(value).__name__}."
+        )
+    return model
