@@ -22,7 +22,7 @@ MAX_WEIGHT = 10
 G_XX, G_YY, G_ZZ, IM_G_XY, H_Z = 5, 10, 15, 9, 12
 DAMPING = (G_XX, G_YY, IM_G_XY)
 BASELINE = (*DAMPING, G_ZZ, H_Z)
-H_ZZ = 240
+H_ZZ, G_Z_Z = 240, 60  # on a pair: the ZZ coupling, and correlated dephasing Re G[ZI,IZ]
 
 
 def parse_pauli(label: str, qubits: Sequence[int], num_qubits: int) -> Pauli:

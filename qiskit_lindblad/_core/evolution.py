@@ -41,7 +41,7 @@ class Propagator:
         self._still = self.frequency + self.damping == 0
         identity = np.eye(size) if size < _DENSE_BELOW else sparse.eye_array(size, format="csr")
         self._step = ((work - self._centre * identity) * (2 / self._scale)).astype(dtype)
-        self._tolerance = 1e-12 if dtype is np.float64 else 1e-5
+        self._tolerance = 1e-12 if dtype is np.float64 else 2e-4
         self.dtype = dtype
 
     def __call__(self, start: Array, times: Array) -> Array:

@@ -1,27 +1,27 @@
 """Parities of measured bits, averaged over the shots of each circuit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg
 
 from .._algebra.paulis import Array
-from .._algebra.regions import Region
+from .._algebra.regions import Region, maximal, subsets
 from .data import ShadowData
 
 DRAWS = 16
-_CHUNK_ELEMENTS = 2**22
 
 
-def parities(data: ShadowData, subsets: Sequence[Region]) -> Array:
+def parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The mean of each subset's product of ±1 outcomes: shape (circuits, subsets)."""
-    if len(subsets) > 8 * data.num_qubits > 100 and max(map(len, subsets)) <= 2:
-        return _pair_parities(data, subsets)
+    if len(parts) > 8 * data.num_qubits > 100 and max(map(len, parts)) <= 2:
+        return _pair_parities(data, parts)
     share = data._weights / data.shots[data._circuit]
-    return _sums(data, subsets, data._circuit, share, len(data))
+    return _sums(data, parts, data._circuit, share, len(data))
 
 
-def shot_noise(data: ShadowData, subsets: Sequence[Region]) -> tuple[Array, Array]:
+def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]:
     """Random-sign sums of the shots, which carry the joint shot noise of all parities.
 
     Returns ``(signed, total)``, of shapes (circuits, subsets, DRAWS) and (circuits, 1, DRAWS).
@@ -34,35 +34,35 @@ def shot_noise(data: ShadowData, subsets: Sequence[Region]) -> tuple[Array, Arra
     draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[data._circuit]) % DRAWS
     slot = data._circuit * DRAWS + draw
     factor = rng.choice([-1.0, 1.0], rows) * np.sqrt(data._weights) / data.shots[data._circuit]
-    sums = _sums(data, [(), *subsets], slot, factor.astype(np.float32), len(data) * DRAWS)
-    by_circuit = sums.reshape(len(data), DRAWS, -1).transpose(0, 2, 1)
+    sums = _sums(data, [(), *parts], slot, factor.astype(np.float32), len(data) * DRAWS)
+    by_circuit = sums.T.reshape(-1, len(data), DRAWS).transpose(1, 0, 2)
     return by_circuit[:, 1:], by_circuit[:, :1]
 
 
-def _chunks(data: ShadowData, step: int) -> Iterator[tuple[slice, Array]]:
-    for start in range(0, len(data._weights), step):
-        yield slice(start, start + step), data._bits(start, start + step)
+def _sums(data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, size: int) -> Array:
+    """Weighted sums of parities by slot: a histogram of each region, then a Hadamard transform."""
+    columns: dict[Region, list[int]] = {}
+    for j, part in enumerate(parts):
+        columns.setdefault(tuple(sorted(part)), []).append(j)
+    by_byte = np.ascontiguousarray(data._outcomes.T)
+    result = np.empty((len(parts), size), factor.dtype)
+    factor, shifted = factor.astype(float), {}
+    for region in maximal(part for part in columns if part):
+        width = len(region)
+        if width not in shifted:
+            shifted[width] = slot << width
+        outcome = reduce(np.bitwise_or, ((by_byte[q // 8] >> q % 8 & 1) << j for j, q in enumerate(region)))
+        histogram = np.bincount(shifted[width] + outcome, factor, size << width).reshape(size, -1)
+        sums = linalg.hadamard(2**width, float) @ histogram.T
+        for part in [(), *subsets(region)]:
+            result[columns.pop(part, [])] = sums[sum(1 << region.index(q) for q in part)]
+    return result.T
 
 
-def _sums(data: ShadowData, subsets: Sequence[Region], slot: Array, factor: Array, size: int) -> Array:
-    width = max(map(len, subsets))
-    columns = np.array([s + (-1,) * (width - len(s)) for s in subsets]).T
-    result = np.zeros((size, len(subsets)), factor.dtype)
-    for rows, bits in _chunks(data, max(64, _CHUNK_ELEMENTS // len(subsets))):
-        planes = np.vstack([bits.T, np.zeros(len(bits), np.uint8)])
-        odd = np.bitwise_xor.reduce(planes[columns], axis=0)
-        low, high = slot[rows].min(), slot[rows].max() + 1
-        adder = sparse.csr_array(
-            (factor[rows], (slot[rows] - low, np.arange(len(bits)))), (high - low, len(bits))
-        )
-        result[low:high] += adder.sum(axis=1)[:, None] - 2 * (adder @ odd.T.astype(factor.dtype, order="C"))
-    return result
-
-
-def _pair_parities(data: ShadowData, subsets: Sequence[Region]) -> Array:
+def _pair_parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The same as :func:`parities` for very many pairs, by one matrix product for each circuit."""
-    first, second = np.array([(s[0], s[1] if len(s) == 2 else -1) for s in subsets]).T
-    result = np.empty((len(data), len(subsets)), np.float32)
+    first, second = np.array([(s[0], s[1] if len(s) == 2 else -1) for s in parts]).T
+    result = np.empty((len(data), len(parts)), np.float32)
     for c, (start, stop) in enumerate(zip(data._starts[:-1], data._starts[1:], strict=True)):
         signs = np.ones((stop - start, data.num_qubits + 1), np.float32)
         signs[:, :-1] -= 2 * data._bits(start, stop)

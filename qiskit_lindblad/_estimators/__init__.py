@@ -1,0 +1,1 @@
+"""Estimators. They see counts and settings, and nothing of the framework."""

@@ -1,0 +1,106 @@
+"""What both estimators do last: project, judge, and build the fit."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._algebra.paulis import Array
+from .._algebra.regions import Region, SearchSpace
+from .._algebra.terms import Key, Terms
+from .._core.coefficients import Coefficients, Magnitudes
+from .._core.fit import Finding, LindbladFit, Spread
+from .projection import project
+
+FALSE_ALARM = 1e-3
+"""The chance that one kind of test calls a correct fit bad."""
+
+_NAMED = 12
+
+
+@dataclass
+class Estimates:
+    """An estimator's results, in seconds, before projection."""
+
+    coefficients: dict[Region, tuple[Array, Array, Array]]  # codes, values and errors
+    selected: dict[Key, float]
+    spread: Spread  # for error bars
+    weights: Spread  # for the projection
+    spam: Array  # (value or error, qubits, P(1|0) or P(0|1) or preparation)
+    findings: list[Finding]
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def qubit_text(names: Iterable[int]) -> str:
+    """A phrase such as "qubits 3, 4", cut short if it is long."""
+    listed = sorted(set(names))
+    more = f" and {len(listed) - _NAMED} more" if len(listed) > _NAMED else ""
+    return f"qubit{'s' * (len(listed) > 1)} {', '.join(map(str, listed[:_NAMED]))}{more}"
+
+
+def assemble(
+    found: Estimates,
+    method: str,
+    space: SearchSpace,
+    names: Region,
+    left_out: Sequence[int],
+    norm: str,
+    symmetry_z: float,
+) -> LindbladFit:
+    """Build the fit."""
+    n = len(names)
+    model, moves = project(found.selected, found.weights, n, norm, symmetry_z)
+    findings = list(found.findings)
+    factor = found.spread.factor.copy()
+    for move in moves if norm == "weighted" else ():
+        if move.distance > special.chdtri(move.entries, FALSE_ALARM / len(moves)):
+            qubits = tuple(names[q] for q in move.qubits)
+            rows = sorted({j for q in move.qubits for j in found.spread.rows_by_qubit[q]})
+            factor[rows] *= np.sqrt(move.distance / move.entries)
+            message = (
+                f"On {qubit_text(qubits)} the estimate lies {np.sqrt(move.distance):.1f} standard "
+                "errors from any valid generator. Likely causes are dynamics that is not "
+                "Markovian, or dissipation on more qubits than the locality allows."
+            )
+            findings.append(Finding("not_positive", qubits, message))
+
+    unknown = {s: int(np.isinf(errors).sum()) for s, (_, _, errors) in found.coefficients.items()}
+    if any(unknown.values()):
+        qubits = tuple(sorted({names[q] for s, count in unknown.items() if count for q in s}))
+        message = (
+            f"The data cannot determine {sum(unknown.values()):,} coefficients on "
+            f"{qubit_text(qubits)}; their errors are infinite. Measure more different "
+            "preparations and bases, or more delays."
+        )
+        findings.append(Finding("undetermined", qubits, message))
+    if not model._terms.blocks:
+        message = (
+            "The data shows no dynamics: no term is significant, so the fit holds upper limits "
+            "only. Use longer delays or more shots, and check that a simulator has a noise model."
+        )
+        findings.append(Finding("no_dynamics", (), message))
+
+    estimate, stderr = (
+        Terms({s: (block[0], block[part]) for s, block in found.coefficients.items()})
+        for part in (1, 2)
+    )
+    spam = found.spam.copy()
+    spam[:, list(left_out)] = np.nan
+    return LindbladFit(
+        model=model,
+        estimate=Coefficients(estimate, n),
+        stderr=Magnitudes(stderr, n),
+        method=method,
+        physical_qubits=names,
+        findings=findings,
+        left_out=tuple(names[q] for q in left_out),
+        readout_error=spam[0, :, :2].clip(0, 1),
+        readout_stderr=spam[1, :, :2],
+        prep_error=spam[0, :, 2].clip(0, 1),
+        prep_stderr=spam[1, :, 2],
+        _space=space,
+        _spread=Spread(found.spread.keys, factor).compact(),
+        details=found.details,
+    )

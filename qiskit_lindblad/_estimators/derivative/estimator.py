@@ -1,0 +1,273 @@
+"""The estimator of the paper, from the largest regions down to single qubits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._algebra.errors import LindbladError, positive, whole_number
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region, SearchSpace, subsets
+from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
+from ..._core.data import ShadowData
+from ..._core.fit import Finding, Spread
+from ..._core.parities import parities, shot_noise
+from .. import readout
+from ..assembly import Estimates, qubit_text
+from ..parallel import Runner
+from ..selection import Thresholds
+from ..survey import Survey
+from .polynomial import outlying_delays, regress
+from .region import DRAWS, Inverted, Options, RegionInput, invert_regions
+from .shadows import Design, Shadows
+
+MAX_TERMS = 50_000_000
+_BATCH = 200
+_LISTED = 1000
+_TURNED = 0.2
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's options for this method; ``learn`` documents them."""
+
+    threshold: float | None = None
+    margin: float | None = None
+    support: Any = None
+    degree: int | None = None
+    robust: bool = True
+    median_of_means: int | None = None
+
+    def check(self) -> None:
+        """Refuse values that make no sense."""
+        if self.threshold is not None:
+            positive("threshold", self.threshold, or_zero=True)
+        if self.margin is not None and not positive("margin", self.margin) < (self.threshold or 0):
+            raise LindbladError(
+                f"margin (γ) needs a threshold (λ) above it; got margin={self.margin!r} and "
+                f"threshold={self.threshold!r}."
+            )
+        if self.support is not None and self.threshold is not None:
+            raise LindbladError("A supplied support is not thresholded; give one or the other.")
+        if self.degree is not None:
+            whole_number("degree", self.degree, 1, 12)
+        if self.median_of_means is not None:
+            whole_number("median_of_means", self.median_of_means, 2, 64)
+
+
+def supplied_support(support: Any, num_qubits: int, locality: int) -> dict[Region, set[int]]:
+    """The codes of Ω, by support, with the diagonal entries that positivity needs."""
+    keys: set[Key] = set()
+    for entry in support:
+        if not isinstance(entry, Sequence) or isinstance(entry, str) or len(entry) != 3:
+            raise LindbladError(
+                f"Each entry of support must be (P, Q, qubits), as in ('ZZ', 'II', [0, 1]); "
+                f"got {entry!r}."
+            )
+        real, imag, _ = entry_keys(*(parse_pauli(x, entry[2], num_qubits) for x in entry[:2]))
+        if len(real[0]) > locality:
+            raise LindbladError(
+                f"The support entry {entry!r} involves {len(real[0])} qubits, above the locality "
+                f"of {locality}; raise the locality."
+            )
+        keys |= {key for key in (real, imag) if key[1] >= 4 ** len(key[0])}
+    if not keys:
+        raise LindbladError("The support is empty; list at least one entry besides (I, I).")
+    codes: dict[Region, set[int]] = {}
+    for region, code in keys | {d for key in keys for d in diagonals(key)}:
+        codes.setdefault(region, set()).add(code)
+    return codes
+
+
+def estimate(
+    data: ShadowData,
+    survey: Survey,
+    space: SearchSpace,
+    thresholds: Thresholds,
+    choices: Choices,
+    runner: Runner,
+) -> Estimates:
+    """Run the paper's estimator."""
+    supplied = None
+    if choices.support is not None:
+        supplied = supplied_support(choices.support, data.num_qubits, space.hamiltonian_locality)
+        supports = [s for s in sorted(supplied) if set(s) <= set(space.qubits)]
+    else:
+        supports = space.supports
+    used, findings = _usable_circuits(data, survey, space.qubits, choices.robust)
+    design = _design(data, used)
+    if choices.degree is not None and choices.degree >= len(design.times):
+        raise LindbladError(
+            f"degree={choices.degree} needs {choices.degree + 1} delays, and "
+            f"{len(design.times)} are usable; lower it or leave it to the data."
+        )
+    window = data.delays[used[-1]]
+    options = Options(
+        design,
+        np.random.default_rng(0).permutation(len(used)) % DRAWS,
+        thresholds,
+        space.locality,
+        choices.degree,
+        None if choices.threshold is None else choices.threshold * window,
+        None if choices.margin is None else choices.margin * window,
+        choices.median_of_means,
+    )
+    spam = _readout(data, survey, used, design, space.qubits)
+    results = list(_descend(data, used, supports, supplied, spam[0], options, runner))
+    return _collect(results, data, window, spam, findings)
+
+
+def _design(data: ShadowData, used: Array) -> Design:
+    times, index, counts = np.unique(data.delays[used], return_inverse=True, return_counts=True)
+    coverage = counts / 18.0 ** min(data.num_qubits, 20)
+    return Design(index, times / times[-1], data.shots[used], coverage * (coverage.max() > 0.02))
+
+
+def _own_shadows(data: ShadowData, survey: Survey, used: Array, design: Design, q: int) -> Shadows:
+    columns = (data._preps, data._bases, survey.outcomes)
+    return Shadows(design, *(x[used, q : q + 1] for x in columns))
+
+
+def _usable_circuits(
+    data: ShadowData, survey: Survey, qubits: Region, robust: bool
+) -> tuple[Array, list[Finding]]:
+    """Leave out delays that a polynomial cannot follow, and corrupted ones."""
+    findings = []
+    retention = survey.retention[:, list(qubits)]
+    turned = (retention < _TURNED * retention[:3].max(axis=0)).any(axis=1)
+    lasting = np.flatnonzero(turned[:-2] & turned[1:-1] & turned[2:])
+    used = np.arange(len(data))
+    if len(lasting) and max(lasting[0], 3) + 1 < len(turned):
+        used = np.flatnonzero(survey.groups <= max(lasting[0], 3))
+        message = (
+            f"Only delays up to {data.delays[used[-1]]:.3g} s are used; beyond that the qubits "
+            "have turned too far for a polynomial. The likelihood method uses them all."
+        )
+        findings.append(Finding("window", (), message, bad=False))
+    if not robust:
+        return used, findings
+    design = _design(data, used)
+    own = [_own_shadows(data, survey, used, design, q) for q in qubits]
+    means, counts = (np.vstack([getattr(s, name) for s in own]) for name in ("mean", "count"))
+    weights = np.vstack([s.weight for s in own])
+    whole = (counts > 0).all(axis=1)
+    if not whole.any():
+        return used, findings
+    # A corrupted delay inflates its own scatter, so each trace is judged by its typical error.
+    errors = np.quantile(weights[whole] ** -0.5, 0.7, axis=1, keepdims=True)
+    outliers = outlying_delays(design.times, means[whole], errors)
+    for j in outliers:
+        delay = data.delays[used][design.delay == j][0]
+        message = f"The data at {delay:.4g} s disagrees with the other delays and is left out."
+        findings.append(Finding("outlying_delay", (), message, bad=False))
+    return used[~np.isin(design.delay, outliers)], findings
+
+
+def _readout(data: ShadowData, survey: Survey, used: Array, design: Design, qubits: Region) -> Array:
+    """Each qubit's (offset, contrast) and their errors, from its traces at t = 0."""
+    spam = np.zeros((2, data.num_qubits, 2))
+    spam[0, :, 1] = 1
+    for q in qubits:
+        shadows = _own_shadows(data, survey, used, design, q)
+        fit = regress(design.times, shadows.mean, shadows.weight)
+        for j, entries in enumerate(([4, 8, 12], [5, 10, 15])):
+            known = [e for e in entries if fit.determined[e]]
+            if known:
+                spam[0, q, j] += fit.intercept[known].mean()
+                spam[1, q, j] = np.linalg.norm(fit.intercept_error[known]) / len(known)
+    spam[0, :, 1] = np.copysign(np.abs(spam[0, :, 1]).clip(min=0.05), spam[0, :, 1])
+    return spam
+
+
+def _descend(
+    data: ShadowData,
+    used: Array,
+    supports: Sequence[Region],
+    supplied: dict[Region, set[int]] | None,
+    spam: Array,
+    options: Options,
+    runner: Runner,
+) -> Iterator[Inverted]:
+    parts = sorted({part for support in supports for part in subsets(support)})
+    column = {part: j for j, part in enumerate(parts)}
+    means = np.ascontiguousarray(parities(data, parts)[used].T)
+    noise = None
+    if options.design.coverage.any():
+        signed, total = shot_noise(data, parts)
+        # A mean taken from the same shots hides one of them, and an outcome never seen has some.
+        shots = options.design.shots[:, None, None]
+        centre = means.T[:, :, None] * np.sqrt((shots - 1).clip(min=0) / (shots + 1))
+        noise = signed[used] - (centre * total[used]).astype(np.float32)
+    preps, bases = data._preps[used], data._bases[used]
+    registers: dict[Region, Array] = {}
+    needed: dict[Region, set[int]] = {}
+
+    def describe(region: Region) -> RegionInput:
+        columns, qubits = [column[part] for part in subsets(region)], list(region)
+        return RegionInput(
+            region,
+            preps[:, qubits],
+            bases[:, qubits],
+            means[columns].T,
+            None if noise is None else noise[:, columns],
+            spam[qubits],
+            registers.pop(region, None),
+            needed.get(region, set()),
+            None if supplied is None else supplied[region],
+        )
+
+    for size in sorted({len(s) for s in supports}, reverse=True):
+        level = [s for s in supports if len(s) == size]
+        step = _BATCH if size < 3 else 4
+        starts = range(0, len(level), step)
+        tasks = ((options, [describe(r) for r in level[j : j + step]]) for j in starts)
+        for batch in runner.map(invert_regions, tasks, len(starts), f"Inverting {size}-qubit regions"):
+            for part, passed in batch.registers.items():
+                registers[part] = registers.get(part, 0) + passed
+            for result in batch.regions:
+                for code in result.accepted:
+                    for part, diagonal in diagonals((result.region, code)):
+                        needed.setdefault(part, set()).add(diagonal)
+                yield result
+
+
+def _collect(
+    results: list[Inverted], data: ShadowData, window: float, spam: Array, findings: list[Finding]
+) -> Estimates:
+    names = data.physical_qubits
+    accepted = {(r.region, c): row for r in results for c, row in r.accepted.items()}
+    rows = {(r.region, c): row for r in results for c, row in r.baseline.items()} | accepted
+    table = np.array(list(rows.values()), float).reshape(-1, 1 + DRAWS) / window
+    table[:, 0] *= [key not in accepted for key in rows]  # what was dropped counts as error
+    unsettled = {names[q] for r in results if not r.settled for q in r.region}
+    if unsettled:
+        message = (
+            f"On {qubit_text(unsettled)} the polynomial has not converged: the dynamics is faster "
+            "than the delays resolve. Use shorter or more delays, or the likelihood method."
+        )
+        findings.append(Finding("too_fast", tuple(sorted(unsettled)), message))
+    band = [
+        [term_name(code, len(r.region)), [names[q] for q in r.region], value / window]
+        for r in results
+        for code, value in r.guard_band.items()
+    ]
+    band.sort(key=lambda entry: -abs(entry[2]))
+    errors = np.full((2, data.num_qubits, 3), np.nan)
+    errors[0, :, :2] = (spam[0] - [0, 1]) @ readout.TO_ERRORS.T
+    errors[1, :, :2] = np.sqrt(spam[1] ** 2 @ readout.TO_ERRORS.T**2)
+    spread = Spread(list(rows), table)
+    return Estimates(
+        {r.region: (r.codes, r.values / window, r.errors / window) for r in results},
+        {key: float(row[0]) / window for key, row in accepted.items()},
+        spread,
+        replace(spread, factor=table[:, 1:]),
+        errors,
+        findings,
+        {
+            "window": float(window),
+            "degree": max((r.degree for r in results), default=0),
+            "guard_band": band[:_LISTED],
+            "guard_band_size": len(band),
+        },
+    )

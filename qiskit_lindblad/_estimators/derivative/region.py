@@ -1,0 +1,177 @@
+"""One region's step of Algorithms 1 and 2: invert, subtract, threshold, pass down.
+
+Arrays of chi have a last axis with the value first and then independent draws of its noise.
+Every step is linear, so errors and their correlations follow along.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._algebra import paulis
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region, positions, subsets
+from ..._algebra.terms import BASELINE, diagonals
+from .. import readout
+from ..selection import Thresholds
+from .polynomial import Regression, regress
+from .shadows import Design, Shadows
+
+DRAWS = 256
+
+
+@dataclass
+class Options:
+    """The choices that all regions share. Rates are in units of the inverse window."""
+
+    design: Design
+    bucket: Array  # the draw that each circuit's residual feeds
+    thresholds: Thresholds
+    locality: int
+    degree: int | None
+    threshold: float | None
+    margin: float | None
+    batches: int | None
+
+
+@dataclass
+class RegionInput:
+    """One region's data, and what larger regions have passed down to it."""
+
+    region: Region
+    preps: Array
+    bases: Array
+    parities: Array
+    shot_noise: Array | None
+    spam: Array
+    registers: Array | None  # the diagonal extensions: all of them, and the accepted ones
+    needed: set[int]
+    supplied: set[int] | None
+
+
+@dataclass
+class Inverted:
+    """One region's coefficients."""
+
+    region: Region
+    codes: Array
+    values: Array
+    errors: Array
+    accepted: dict[int, Array]
+    baseline: dict[int, Array]
+    guard_band: dict[int, float]
+    degree: int
+    settled: bool
+
+
+@dataclass
+class Batch:
+    """The results of several regions, with what they pass down added up."""
+
+    regions: list[Inverted] = field(default_factory=list)
+    registers: dict[Region, Array] = field(default_factory=dict)
+
+
+def invert_regions(task: tuple[Options, list[RegionInput]]) -> Batch:
+    """Process regions of one size."""
+    options, inputs = task
+    batch = Batch()
+    for item in inputs:
+        batch.regions.append(_invert(options, item, batch.registers))
+    return batch
+
+
+def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
+    """The generator's transfer matrix with its noise, flattened."""
+    design = options.design
+    undo = np.linalg.inv(readout.tensor([readout.mixing(*row) for row in item.spam]))[1:]
+    shadows = Shadows(design, item.preps, item.bases, undo[:, 0] + item.parities @ undo[:, 1:].T)
+    means, inflation = shadows.mean, 1.0
+    if options.batches:
+        means = shadows.median_of_means(options.bucket % options.batches, options.batches)
+        inflation = np.sqrt(np.pi / 2)
+    fit = regress(design.times, means, shadows.weight / inflation**2, options.degree)
+
+    count = shadows.count.clip(min=1)
+    pull = (inflation * fit.influence / count).ravel()[shadows.cell]
+    leverage = fit.leverage / count
+    loose = leverage < 0.75  # elsewhere the fit absorbs the residual, and the raw change stands in
+    scale = np.where(loose, 1 / np.sqrt(1 - leverage * loose), 1).ravel()[shadows.cell]
+    residual = (shadows.samples - (fit.fitted * loose).ravel()[shadows.cell]) * scale
+    # Scatter among circuits includes the choice of settings, which stops being noise as the
+    # design becomes complete. Shot noise stays.
+    coverage = design.coverage[design.delay, None, None]
+    slot = shadows.entry * DRAWS
+    bucket = options.bucket[:, None, None]
+    size = len(means) * DRAWS
+    noise = np.bincount((slot + bucket).ravel(), (pull * residual * np.sqrt(1 - coverage)).ravel(), size)
+    if item.shot_noise is not None:
+        shot = undo[:, 1:] @ item.shot_noise
+        pull = pull * shadows.signs * np.sqrt(coverage)
+        for j in range(shot.shape[2]):
+            target = slot + (bucket + 1 + 15 * j) % DRAWS
+            noise += np.bincount(target.ravel(), (pull * shot[:, :, j : j + 1]).ravel(), size)
+    result = np.empty((len(means), 1 + DRAWS), np.float32)
+    result[:, 0], result[:, 1:] = fit.slope, noise.reshape(-1, DRAWS)
+    result[:, 1] += fit.remainder
+    return result, fit
+
+
+def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> Inverted:
+    region, size = item.region, len(item.region)
+    side = 4**size
+    slopes, fit = _slopes(options, item)
+    marginal = paulis.chi_from_ptm(slopes.reshape(side, side, -1), size).reshape(side**2, -1)
+    codes = paulis.exact_codes(size, size > options.locality)
+    full = sparse = marginal
+    if item.registers is not None:
+        full, sparse = marginal - item.registers.reshape(2, side**2, -1)
+    errors = _errors(sparse)
+
+    missing = np.flatnonzero(~fit.determined[side:]) + side
+    blind = np.isin(np.bitwise_xor(*paulis.split(codes, size)), np.bitwise_xor(*paulis.split(missing, size)))
+    row, column = paulis.split(codes, size)
+    if options.threshold is None:
+        magnitude = np.abs(sparse[codes, 0])
+        threshold, margin = options.thresholds.table(size, codes) * errors[codes], errors[codes]
+    else:
+        mirror = sparse[paulis.join(column, row, size), 0] * (row != column)
+        magnitude = np.hypot(sparse[codes, 0], mirror)
+        threshold, margin = options.threshold, 2 * errors[codes]
+    margin = margin if options.margin is None else options.margin
+    chosen = set(codes[(magnitude > threshold) & ~blind].tolist())
+    near = codes[(np.abs(magnitude - threshold) <= margin) & ~blind]
+    if item.supplied is not None:
+        chosen, near, full = item.supplied & set(codes.tolist()), near[:0], sparse
+    chosen |= item.needed
+    chosen |= {c for code in chosen for s, c in diagonals((region, code)) if s == region}
+    if item.supplied is not None:
+        listed = np.isin(codes, list(chosen))
+        codes, blind = codes[listed], blind[listed]
+
+    if size > 1:
+        passed = np.zeros((2, *marginal.shape), np.float32)
+        passed[0, codes], passed[1, list(chosen)] = full[codes], sparse[list(chosen)]
+        for part in subsets(region, size - 1):
+            keep = positions(part, region)
+            traces = [paulis.partial_trace(x.reshape(side, side, -1), size, keep) for x in passed]
+            below[part] = below.get(part, 0) + np.array(traces)
+
+    total = errors if full is sparse else _errors(full)
+    drift = np.abs(fit.remainder).max()
+    noise = np.median(_errors(slopes[side:]) - np.abs(fit.remainder[side:]))
+    return Inverted(
+        region,
+        codes,
+        full[codes, 0].astype(float),
+        np.where(blind, np.inf, total[codes]),
+        {code: sparse[code].copy() for code in sorted(chosen)},
+        {code: sparse[code].copy() for code in BASELINE if size == 1},
+        {code: float(sparse[code, 0]) for code in near.tolist()},
+        fit.degree,
+        settled=bool(drift < 0.1 * np.abs(fit.slope).max() + 5 * max(noise, 0) or drift == 0),
+    )
+
+
+def _errors(chi: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", chi[:, 1:], chi[:, 1:])).astype(float) + 1e-12

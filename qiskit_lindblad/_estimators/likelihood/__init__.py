@@ -1,0 +1,1 @@
+"""The likelihood fit of exp(tL), region by region."""

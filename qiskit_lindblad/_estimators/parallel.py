@@ -1,0 +1,102 @@
+"""Runs one task for each region: in this process, on all cores, or on the user's executor."""
+
+import logging
+import multiprocessing
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import loky
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from .._algebra.errors import LindbladError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+LOGGER = logging.getLogger("qiskit_lindblad")
+_PROCESSES_FROM = 12  # tasks; below it, starting processes costs more than it gains
+_IN_FLIGHT = 64
+_QUIET_SECONDS = 3.0
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _single_threaded(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+    with _libraries().limit(limits=1):
+        return function(task)
+
+
+class Runner:
+    """A context that maps functions over tasks, in order, and shows progress.
+
+    Matrix products inside it use one thread, so results do not depend on where a task ran.
+    """
+
+    def __init__(self, executor: Any = None, progress: bool | None = None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise LindbladError(
+                f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}."
+            )
+        self._executor = executor
+        self._progress = progress
+        self.cores = loky.cpu_count()
+
+    def __enter__(self) -> "Runner":
+        self._limit = _libraries().limit(limits=1)
+        self._threads = ThreadPoolExecutor(self.cores)
+        self._bar = tqdm(
+            disable=None if self._progress is None and not _in_notebook() else self._progress is False,
+            delay=0 if self._progress else _QUIET_SECONDS,
+            leave=False,
+            bar_format="{desc} {percentage:3.0f}%|{bar:20}| {n}/{total} [{elapsed}]",
+            total=1,
+        )
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._bar.close()
+        self._threads.shutdown(cancel_futures=True)
+        self._limit.restore_original_limits()
+
+    def map(
+        self, function: Callable[[Task], Outcome], tasks: Iterable[Task], count: int, label: str
+    ) -> Iterator[Outcome]:
+        """Yield ``function(task)`` for ``count`` tasks. Only a few are held at a time."""
+        LOGGER.info("%s: %d tasks", label, count)
+        self._bar.total, self._bar.n, self._bar.desc = count, 0, label
+        executor = self._executor
+        if executor is None:
+            many = count >= _PROCESSES_FROM and self.cores > 1 and _may_have_children()
+            executor = loky.get_reusable_executor(self.cores, timeout=30) if many else self._threads
+        pending: deque[Any] = deque()
+        try:
+            for task in tasks:
+                pending.append(executor.submit(_single_threaded, function, task))
+                if len(pending) >= max(_IN_FLIGHT, 4 * self.cores):
+                    yield self._finish(pending.popleft())
+            while pending:
+                yield self._finish(pending.popleft())
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _finish(self, future: Any) -> Any:
+        result = future.result()
+        self._bar.update()
+        return result
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
+def _may_have_children() -> bool:
+    return not multiprocessing.current_process().daemon

@@ -1,0 +1,1 @@
+"""The experiment, its analysis, figures and the command line. The top layer."""

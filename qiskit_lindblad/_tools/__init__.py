@@ -1,0 +1,1 @@
+"""Learning, planning, verification and comparison."""

@@ -1,0 +1,83 @@
+"""Learning the buffered neighbourhood of a few qubits from whole-device data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .._algebra.errors import LindbladError, whole_number
+from .._algebra.paulis import Array
+from .._algebra.regions import Region, SearchSpace, by_qubit, qubit_list, shells
+from .._algebra.terms import Terms
+from .._core.coefficients import Coefficients, Magnitudes
+from .._core.data import ShadowData
+from .._core.fit import LindbladFit, Spread
+from .._core.jumps import PauliSum
+from .._core.model import Lindbladian
+
+
+class Buffered:
+    """Three rings: the interior that is reported, a buffer that is fitted, and spectators.
+
+    Spectators are not read. Their known preparations keep their ZZ couplings out of the buffer's
+    residuals.
+    """
+
+    def __init__(
+        self, data: ShadowData, space: SearchSpace, around: Sequence[int], radius: int, support: Any
+    ) -> None:
+        if space.edges is None or support is not None:
+            raise LindbladError(
+                "`around` needs `edges`, which define the neighbourhood, and takes no `support`."
+            )
+        core = qubit_list("around", around, data.num_qubits)
+        depth = whole_number("radius", radius, 0) + 1
+        rings = list(islice(shells(core, by_qubit(space.edges)), depth + 2))
+        self._names = data.physical_qubits
+        self._qubits = sorted(q for ring in rings for q in ring)
+        slot = {q: j for j, q in enumerate(self._qubits)}
+        self._whole = space.within(q for ring in rings[:depth] for q in ring)
+        self._interior = {slot[q] for q in self._whole.qubits}
+        self.spectators = [slot[q] for ring in rings[depth + 1 :] for q in ring]
+        self.data = data.marginal(self._qubits)
+        edges = tuple(tuple(slot[q] for q in e) for e in space.within(slot).edges or ())
+        self.space = replace(space, qubits=tuple(slot.values()), edges=edges)
+
+    def _lift(self, support: Region) -> Region:
+        return tuple(self._qubits[q] for q in support)
+
+    def _terms(self, terms: Terms) -> Terms:
+        return Terms({self._lift(s): b for s, b in terms.inside(self._interior).blocks.items()})
+
+    def _sum(self, terms: PauliSum) -> PauliSum:
+        inside = (s for s in terms if self._interior.issuperset(q for q, _ in s))
+        return {tuple((self._qubits[q], x) for q, x in s): terms[s] for s in inside}
+
+    def _per_qubit(self, values: Array) -> Array:
+        result = np.full((len(self._names), *values.shape[1:]), np.nan)
+        result[list(self._whole.qubits)] = values[sorted(self._interior)]
+        return result
+
+    def restore(self, fit: LindbladFit) -> LindbladFit:
+        """The interior's part of a fit, numbered as the whole device is."""
+        n, spread = len(self._names), fit._spread
+        rows = [j for j, key in enumerate(spread.keys) if self._interior.issuperset(key[0])]
+        keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
+        named = {self._names[q] for q in self._whole.qubits}
+        return replace(
+            fit,
+            model=Lindbladian._from_sums(
+                n, self._sum(fit.model._h), [self._sum(jump) for jump in fit.model._jumps]
+            ),
+            estimate=Coefficients(self._terms(fit.estimate._terms), n),
+            stderr=Magnitudes(self._terms(fit.stderr._terms), n),
+            physical_qubits=self._names,
+            findings=[f for f in fit.findings if not f.qubits or named.intersection(f.qubits)],
+            left_out=tuple(q for q in fit.left_out if q in named),
+            _space=self._whole,
+            _spread=Spread(keys, spread.factor[rows]).compact(),
+            details=fit.details | {"neighbourhood": sorted(named)},
+            **{name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM},
+        )
