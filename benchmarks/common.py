@@ -77,7 +77,9 @@ def sample(model, shots=400, settings=150, delays=DELAYS, seed=0):
 def coupled(model, kind):
     """The pairs that carry a term whose name contains ``kind``."""
     table = model.to_dataframe()
-    return {q for name, q in zip(table.term, table.qubits, strict=True) if len(q) > 1 and kind in name}
+    return {
+        q for name, q in zip(table.term, table.qubits, strict=True) if len(q) > 1 and kind in name
+    }
 
 
 def accuracy(device, fit):

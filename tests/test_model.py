@@ -76,7 +76,9 @@ def test_sum_of_models():
     assert np.allclose((a.model + b.model).channel(1.0).data, expected)
 
 
-@pytest.mark.parametrize(("others", "rest"), [("mixed", np.eye(2) / 2), ("ground", np.diag([1, 0]))])
+@pytest.mark.parametrize(
+    ("others", "rest"), [("mixed", np.eye(2) / 2), ("ground", np.diag([1, 0]))]
+)
 def test_subset_channel_and_subsystem(others, rest):
     system = with_traces(3)
     rho = random_density_matrix(4, seed=1)  # on qubits [2, 0], so qubit 2 is its rightmost
@@ -96,7 +98,9 @@ def test_subset_channel_and_subsystem(others, rest):
 def test_qutip_export_evolves_like_qiskits_superoperator():
     system = sparse_random(3, 1)
     h, collapse = system.model.to_qutip()
-    ket = qutip.tensor((qutip.basis(2, 0) + 1j * qutip.basis(2, 1)).unit(), *[qutip.basis(2, b) for b in (1, 0)])
+    ket = qutip.tensor(
+        (qutip.basis(2, 0) + 1j * qutip.basis(2, 1)).unit(), *[qutip.basis(2, b) for b in (1, 0)]
+    )
     options = {"atol": 1e-10, "rtol": 1e-9}
     found = qutip.mesolve(h, ket, [0, 2e-5], collapse, options=options).states[-1].full()
     expected = DensityMatrix.from_label("r10").evolve(SuperOp(expm(system.liouvillian() * 2e-5)))

@@ -147,7 +147,9 @@ def dense_random(n, k, seed, scale=1.0):
     for region in map(list, combinations(range(n), k)):
         terms += [(x, region, scale * rng.normal() / len(labels) ** 0.5) for x in labels]
         for _ in range(2):
-            amplitudes = rng.normal(size=(len(labels), 2)) @ [1, 1j] * (scale / len(labels) / 4) ** 0.5
+            amplitudes = (
+                rng.normal(size=(len(labels), 2)) @ [1, 1j] * (scale / len(labels) / 4) ** 0.5
+            )
             jumps.append(op(n, *[(x, region, a) for x, a in zip(labels, amplitudes, strict=True)]))
     return System(op(n, *terms), jumps)
 

@@ -130,6 +130,13 @@ def chi_from_ptm(ptm: Array, size: int) -> Array:
     return blocks[row ^ shift, shift].reshape(ptm.shape)
 
 
+def chi_variance(variance: Array, size: int) -> Array:
+    """The variance of each real chi entry, for independent errors in the transfer matrix."""
+    shift, row = np.ogrid[: 4**size, : 4**size]
+    blocks = np.einsum("dpa,da->dp", fierz(size) ** 2, variance[row, row ^ shift])
+    return blocks[row ^ shift, shift]
+
+
 def hermitian(real: Array) -> Array:
     """The Hermitian matrix that a real chi matrix stands for."""
     upper = np.triu(real, 1) + 1j * np.tril(real, -1).T

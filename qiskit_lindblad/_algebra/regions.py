@@ -42,6 +42,17 @@ def edge_list(edges: Any, num_qubits: float = inf) -> list[Region]:
     return sorted({tuple(sorted(qubit_list(f"edge {e!r}", e, num_qubits))) for e in edges})
 
 
+def unname(qubits: Any, names: Region, what: str) -> list[int]:
+    """The positions of physical qubits among ``names``."""
+    given = qubit_list(what, qubits)
+    if missing := [q for q in given if q not in names]:
+        raise LindbladError(
+            f"The {what} {list(given)} names qubit {missing[0]}, which is not among the physical "
+            "qubits of the experiment; add the qubit, or drop it here."
+        )
+    return positions(given, names)
+
+
 def subsets(region: Region, largest: int | None = None) -> list[Region]:
     """The non-empty subsets of a region, smallest first."""
     top = len(region) if largest is None else min(largest, len(region))
@@ -125,6 +136,14 @@ class SearchSpace:
                     "raise the locality or split the edge."
                 )
         return cls(tuple(range(num_qubits)), int(k), int(top), regions)
+
+    @classmethod
+    def named(
+        cls, names: Region, locality: Any, hamiltonian_locality: Any, edges: Any
+    ) -> "SearchSpace":
+        """The same, for edges on the physical qubits ``names``."""
+        inner = None if edges is None else [unname(e, names, "edge") for e in edge_list(edges)]
+        return cls.checked(len(names), locality, hamiltonian_locality, inner)
 
     @cached_property
     def supports(self) -> list[Region]:

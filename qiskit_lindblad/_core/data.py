@@ -94,7 +94,9 @@ class ShadowData(Stored):
         rows = [_parse_counts(c, prep_codes.shape[1], j) for j, c in enumerate(counts)]
         outcomes, weights = map(np.concatenate, zip(*rows, strict=True))
         circuit = np.repeat(np.arange(len(rows)), [len(w) for _, w in rows])
-        if np.allclose(np.bincount(circuit, weights), 1) and not np.allclose(weights, weights.round()):
+        if np.allclose(np.bincount(circuit, weights), 1) and not np.allclose(
+            weights, weights.round()
+        ):
             warnings.warn(
                 "The counts of every circuit sum to 1, so they are taken as exact probabilities. "
                 "If they are measured frequencies, multiply them by the number of shots.",
@@ -134,9 +136,7 @@ class ShadowData(Stored):
     def merge(self, *others: "ShadowData") -> Self:
         """Pool data sets of the same qubits. ``a + b`` does the same."""
         parts: list[ShadowData] = [self]
-        for other in others:
-            if not isinstance(other, ShadowData):
-                raise LindbladError(f"Only ShadowData can be merged; got {type(other).__name__}.")
+        for other in map(as_data, others):
             if set(other.physical_qubits) != set(self.physical_qubits):
                 raise LindbladError(
                     f"Cannot merge data of qubits {list(other.physical_qubits)} into data of "
@@ -216,6 +216,16 @@ class ShadowData(Stored):
             raise ValueError("its arrays disagree or are out of range")
         circuit = np.repeat(np.arange(len(rows)), rows)
         return cls(preps, bases, delays, circuit, outcomes, counts, header["physical_qubits"])
+
+
+def as_data(value: Any) -> ShadowData:
+    """Return ``value``, which must be a data set."""
+    if not isinstance(value, ShadowData):
+        raise LindbladError(
+            f"Expected a ShadowData; got {type(value).__name__}. Build it with "
+            "ShadowData.from_counts, read_csv or load."
+        )
+    return value
 
 
 def _as_bytes(values: Array, dtype: str) -> Array:

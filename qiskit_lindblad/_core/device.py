@@ -26,6 +26,11 @@ def published_error(target: Any, name: str, qubit: int) -> float:
     return float(getattr(properties, "error", None) or 0.0)
 
 
+def has_layout(target: Any) -> bool:
+    """Whether a target describes a device's own qubits, as a bare simulator's does not."""
+    return bool(target.qubit_properties or target.dt)
+
+
 def coupled_pairs(target: Any, qubits: Sequence[int]) -> list[Region] | None:
     """The edges of the coupling map among ``qubits``, or None if there is no map."""
     coupling_map = target.build_coupling_map()

@@ -102,7 +102,9 @@ def to_qutip(hamiltonian: SparsePauliOp, jumps: Sequence[SparsePauliOp]) -> tupl
     return h, collapse
 
 
-def pauli_lindblad_map(terms: Terms, num_qubits: int, time: float, coherent: bool) -> PauliLindbladMap:
+def pauli_lindblad_map(
+    terms: Terms, num_qubits: int, time: float, coherent: bool
+) -> PauliLindbladMap:
     """The twirled generator, times a duration."""
     rates: PauliSum = {}
     for key, value in terms.items():

@@ -150,7 +150,14 @@ class LindbladFit(Stored):
         keys = (spread.keys[j] for j in rows)
         weights = [quantities.weights(name, qubits, s, np.array([code]))[0] for s, code in keys]
         error = np.linalg.norm(np.array(weights) @ spread.factor[rows]) if any(weights) else np.inf
-        return value, float(error)
+        return value, float(np.hypot(error, self._unselected_zz(qubits[0]) * (name == "detuning")))
+
+    def _unselected_zz(self, qubit: int) -> float:
+        """The size, beyond their noise, of the ZZ couplings that a detuning leaves out."""
+        pairs = (s for s in self.estimate._terms.touching.get(qubit, ()) if len(s) == 2)
+        keys = [key for pair in pairs if (key := (pair, H_ZZ)) not in self._spread.row]
+        excess = [self.estimate._terms.get(k) ** 2 - self.stderr._terms.get(k) ** 2 for k in keys]
+        return float(np.sqrt(max(sum(x for x in excess if np.isfinite(x)), 0)) / np.pi)
 
     def _reported(self) -> list[tuple[str, Region]]:
         """The quantities that the fit has results for."""
@@ -182,7 +189,12 @@ class LindbladFit(Stored):
         spread = self._spread
         sizes = np.linalg.norm(spread.factor, axis=1)
         return Terms.from_items(
-            (key, sizes[spread.row[key]] if key in spread.row else self.stderr._terms.get(key, np.inf))
+            (
+                key,
+                sizes[spread.row[key]]
+                if key in spread.row
+                else self.stderr._terms.get(key, np.inf),
+            )
             for key, _ in self.model._terms.items()
         )
 

@@ -23,7 +23,9 @@ def from_operator(operator: Any, name: str) -> PauliSum:
             "SparsePauliOp.from_operator converts a matrix."
         )
     if operator.coeffs.dtype == object or not np.isfinite(operator.coeffs).all():
-        raise LindbladError(f"{name} has a coefficient that is not a finite number; bind or fix it.")
+        raise LindbladError(
+            f"{name} has a coefficient that is not a finite number; bind or fix it."
+        )
     return from_sparse_list(operator.to_sparse_list())
 
 
@@ -87,3 +89,10 @@ def from_block(strings: Sequence[Pauli], block: Array, negligible: float) -> lis
             keep = np.flatnonzero(np.abs(vector) > 1e-13)
             jumps.append({strings[j]: complex(amplitudes[j]) for j in keep})
     return jumps
+
+
+def relaxation(qubit: int, t1: float, t2: float) -> list[PauliSum]:
+    """The jumps that give a qubit these coherence times, with T2 clipped to 2·T1."""
+    decay, dephasing = np.sqrt(1 / t1) / 2, np.sqrt(max(1 / t2 - 0.5 / t1, 0) / 2)
+    jumps: list[PauliSum] = [{((qubit, 1),): decay, ((qubit, 2),): 1j * decay}] if decay else []
+    return jumps + ([{((qubit, 3),): dephasing}] if dephasing else [])

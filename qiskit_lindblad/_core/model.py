@@ -41,7 +41,9 @@ class Lindbladian(Coefficients, Stored):
     ) -> None:
         if jumps is not None and not isinstance(jumps, Iterable | SparsePauliOp):
             raise LindbladError(f"jumps must be a list of SparsePauliOp; got {jumps!r}.")
-        listed = [jumps] if isinstance(jumps, SparsePauliOp) else list(() if jumps is None else jumps)
+        listed = (
+            [jumps] if isinstance(jumps, SparsePauliOp) else list(() if jumps is None else jumps)
+        )
         h = {} if hamiltonian is None else operators.from_operator(hamiltonian, "The Hamiltonian")
         sums = [operators.from_operator(jump, f"Jump {j}") for j, jump in enumerate(listed)]
         widths = {op.num_qubits for op in (hamiltonian, *listed) if op is not None}
@@ -165,7 +167,9 @@ class Lindbladian(Coefficients, Stored):
         time = positive("t", t, or_zero=True)
         return PTM(exports.transfer_matrix(self._terms, self._dense(qubits), time, others))
 
-    def channel(self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed") -> SuperOp:
+    def channel(
+        self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed"
+    ) -> SuperOp:
         """exp(tL) for ``t`` seconds.
 
         For a subset of ``qubits`` it is the channel that they undergo while the rest start

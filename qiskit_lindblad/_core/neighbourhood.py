@@ -114,7 +114,11 @@ class Neighbourhood:
         matrix = sparse.csr_array((value[stay], (row[stay], source[stay])), (size, size))
         border, index = np.unique(target[~stay], return_inverse=True)
         weights = np.where(target == _BEYOND, np.abs(value), value)[~stay]
-        return matrix, border, sparse.csr_array((weights, (index, source[~stay])), (len(border), size))
+        return (
+            matrix,
+            border,
+            sparse.csr_array((weights, (index, source[~stay])), (len(border), size)),
+        )
 
     def basis(self, strings: Array) -> Basis:
         """The generator among given strings."""

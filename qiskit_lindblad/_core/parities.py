@@ -39,7 +39,9 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
     return by_circuit[:, 1:], by_circuit[:, :1]
 
 
-def _sums(data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, size: int) -> Array:
+def _sums(
+    data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, size: int
+) -> Array:
     """Weighted sums of parities by slot: a histogram of each region, then a Hadamard transform."""
     columns: dict[Region, list[int]] = {}
     for j, part in enumerate(parts):
@@ -51,7 +53,9 @@ def _sums(data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array,
         width = len(region)
         if width not in shifted:
             shifted[width] = slot << width
-        outcome = reduce(np.bitwise_or, ((by_byte[q // 8] >> q % 8 & 1) << j for j, q in enumerate(region)))
+        outcome = reduce(
+            np.bitwise_or, ((by_byte[q // 8] >> q % 8 & 1) << j for j, q in enumerate(region))
+        )
         histogram = np.bincount(shifted[width] + outcome, factor, size << width).reshape(size, -1)
         sums = linalg.hadamard(2**width, float) @ histogram.T
         for part in [(), *subsets(region)]:

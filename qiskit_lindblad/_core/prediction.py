@@ -170,7 +170,9 @@ def _gradient(found: Evolved, state: Array, keys: Sequence[Key], time: float) ->
     observable = forward(found.start, nodes)[:, :, 0]
     weighted = backward(state[:, None], nodes)[::-1, :, 0] * weights[:, None]
     source, factor = found.place.directions(found.basis.strings, keys)
-    return np.array([(weighted * observable[:, s]).sum(axis=0) @ f for s, f in zip(source, factor, strict=True)])
+    return np.array(
+        [(weighted * observable[:, s]).sum(axis=0) @ f for s, f in zip(source, factor, strict=True)]
+    )
 
 
 def reduced_state(

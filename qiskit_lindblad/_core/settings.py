@@ -18,7 +18,11 @@ GROUND, Z_AXIS = 4, 2
 BLOCH = np.column_stack([np.ones(6), np.kron(np.eye(3), [[1], [-1]])])
 """The values of I, X, Y and Z in each preparation."""
 
-SIGNED = {axis + sign: PREP_LETTERS[2 * a + s] for a, axis in enumerate("XYZ") for s, sign in enumerate("+-")}
+SIGNED = {
+    axis + sign: PREP_LETTERS[2 * a + s]
+    for a, axis in enumerate("XYZ")
+    for s, sign in enumerate("+-")
+}
 
 
 def prep_label(text: Any) -> str:
@@ -58,7 +62,9 @@ def to_array(labels: Sequence[str], letters: str, width: int, what: str) -> Arra
 
 def to_labels(codes: Array, letters: str) -> list[str]:
     """The inverse of :func:`to_array`."""
-    return [row.tobytes().decode() for row in np.frombuffer(letters.encode(), np.uint8)[codes[:, ::-1]]]
+    return [
+        row.tobytes().decode() for row in np.frombuffer(letters.encode(), np.uint8)[codes[:, ::-1]]
+    ]
 
 
 def parse_circuits(preps: Any, bases: Any, delays: Any) -> tuple[Array, Array, Array]:

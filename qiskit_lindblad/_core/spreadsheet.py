@@ -124,7 +124,9 @@ def _find_header(lines: Iterator[str], path: FilePath) -> tuple[_Header, int]:
     closest = f"{path} has no header row. The columns must be {_COLUMNS}."
     for number, line in zip(range(1, _HEADER_LINES + 1), lines, strict=False):
         for delimiter in ",;\t|":
-            cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
+            cells = next(
+                csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), []
+            )
             names = [_column(cell) for cell in cells]
             roles = ["delay" if n.startswith("delay") else _NAMES.get(n) for n in names]
             wanted = ("prep", "basis", "delay", "outcome", "count")

@@ -51,7 +51,15 @@ def assemble(
 ) -> LindbladFit:
     """Build the fit."""
     n = len(names)
-    model, moves = project(found.selected, found.weights, n, norm, symmetry_z)
+    estimate, stderr = (
+        Terms({s: (block[0], block[part]) for s, block in found.coefficients.items()})
+        for part in (1, 2)
+    )
+
+    def unselected(key: Key) -> tuple[float, float]:
+        return estimate.get(key), stderr.get(key, np.inf)
+
+    model, moves = project(found.selected, found.weights, unselected, n, norm, symmetry_z)
     findings = list(found.findings)
     factor = found.spread.factor.copy()
     for move in moves if norm == "weighted" else ():
@@ -82,10 +90,6 @@ def assemble(
         )
         findings.append(Finding("no_dynamics", (), message))
 
-    estimate, stderr = (
-        Terms({s: (block[0], block[part]) for s, block in found.coefficients.items()})
-        for part in (1, 2)
-    )
     spam = found.spam.copy()
     spam[:, list(left_out)] = np.nan
     return LindbladFit(

@@ -53,7 +53,9 @@ class Runner:
         self._limit = _libraries().limit(limits=1)
         self._threads = ThreadPoolExecutor(self.cores)
         self._bar = tqdm(
-            disable=None if self._progress is None and not _in_notebook() else self._progress is False,
+            disable=None
+            if self._progress is None and not _in_notebook()
+            else self._progress is False,
             delay=0 if self._progress else _QUIET_SECONDS,
             leave=False,
             bar_format="{desc} {percentage:3.0f}%|{bar:20}| {n}/{total} [{elapsed}]",

@@ -1,15 +1,17 @@
 """The nearest valid generator: a semidefinite program over local positive blocks."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
-from .._algebra.regions import Region, components, maximal
+from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
 from .._core import jumps as operators
 from .._core.fit import Spread
@@ -19,8 +21,8 @@ Block = tuple[Pauli, ...]
 
 _CLARABEL_UP_TO = 16  # strings in a block; its cost grows as the sixth power
 _JOINT_UP_TO = 48
-_CORRELATED_UP_TO = 128  # entries
-_WORTH_JOINING = 4.0
+_CORRELATED_UP_TO = 64  # entries; the noise draws must far outnumber them
+_WORTH_WIDENING = 6.0  # squared standard errors
 
 
 @dataclass
@@ -33,13 +35,19 @@ class Moved:
 
 
 def project(
-    values: Mapping[Key, float], spread: Spread, num_qubits: int, norm: str, symmetry_z: float
+    values: Mapping[Key, float],
+    spread: Spread,
+    others: Callable[[Key], tuple[float, float]],
+    num_qubits: int,
+    norm: str,
+    symmetry_z: float,
 ) -> tuple[Lindbladian, list[Moved]]:
     """The valid generator on the support of ``values`` that is nearest to them.
 
     Args:
         values: The selected coefficients, with the diagonal entries that the others need.
         spread: Their covariance.
+        others: The estimate and the error of a coefficient that was not selected.
         num_qubits: The width of the model.
         norm: ``"weighted"`` by the errors, or the paper's ``"max"``.
         symmetry_z: G[X,X] and G[Y,Y] of a qubit are made equal unless they differ by this many
@@ -54,23 +62,52 @@ def project(
         members.setdefault(home[key[0][0]], []).append(key)
     jumps, moves = [], []
     for group, keys in members.items():
+        selected = {key: values[key] for key in keys}
         factor = spread.factor[[spread.row[key] for key in keys]]
-        problem = _Problem(keys, np.array([values[key] for key in keys]), factor, norm, symmetry_z)
-        local = _blocks(keys, maximal(support for support, _ in keys))
-        matrices, distance = problem.solve(local)
-        joint = _blocks(keys, [group])
-        # Collective decay of three qubits is pairwise in G, yet no sum of two-qubit blocks.
-        if distance > _WORTH_JOINING and joint != local and max(map(len, joint)) <= _JOINT_UP_TO:
-            other, closer = problem.solve(joint)
-            if closer < distance - _WORTH_JOINING:
-                matrices, distance = other, closer
-        scale = np.abs(problem.target).max()
-        for block, matrix in matrices.items():
-            # Clipping a larger block would fill in entries that were not selected.
-            negligible = scale * (1e-7 if len(block) <= 2 else 1e-14)
-            jumps += operators.from_block(block, matrix, negligible)
-        moves.append(Moved(group, distance, len(keys)))
+        best = None
+        for blocks, unselected in _supports(keys, group, others):
+            if best is not None and best.distance <= _WORTH_WIDENING:
+                break
+            found = _Problem(selected, factor, unselected, norm, symmetry_z).solve(blocks)
+            if best is None or found.distance < best.distance - _WORTH_WIDENING:
+                best = found
+        if best is not None:
+            scale = max(map(abs, selected.values()))
+            for block, matrix in best.matrices.items():
+                # Clipping a larger block would fill in entries that were not selected.
+                negligible = scale * (1e-7 if len(block) <= 2 else 1e-14)
+                jumps += operators.from_block(block, matrix, negligible)
+            moves.append(Moved(group, best.distance, best.entries))
     return Lindbladian._from_sums(num_qubits, h, jumps), moves
+
+
+def _supports(
+    keys: list[Key], group: Region, others: Callable[[Key], tuple[float, float]]
+) -> Iterator[tuple[list[Block], dict[Key, tuple[float, float]]]]:
+    """Blocks and further entries to try, from the narrowest on, until the data is met.
+
+    Collective decay of three qubits is pairwise in G, yet no sum of two-qubit blocks. And a jump
+    with many strings has weak entries without which its strong ones are not positive.
+    """
+    local, joint = _blocks(keys, maximal(support for support, _ in keys)), _blocks(keys, [group])
+    options = [local] + [joint] * (joint != local and max(map(len, joint)) <= _JOINT_UP_TO)
+    for blocks in options:
+        yield blocks, {}
+    for blocks in options:
+        inside = {key for block in blocks for key, *_ in _entries(block)}.difference(keys)
+        measured = {key: pair for key in sorted(inside) if np.isfinite((pair := others(key))[1])}
+        if measured:
+            yield blocks, measured
+
+
+def _entries(block: Block) -> Iterator[tuple[Key, int, int, complex]]:
+    """Each real entry of a block: its key, its place, and what it adds there."""
+    for a, b in combinations_with_replacement(range(len(block)), 2):
+        if len(operators.support([block[a], block[b]])) <= MAX_LOCALITY:
+            real, imag, sign = entry_keys(block[a], block[b])
+            yield real, a, b, 1.0 if sign else 0.5
+            if sign:
+                yield imag, a, b, 1j * sign
 
 
 def _blocks(keys: Sequence[Key], regions: Sequence[Region]) -> list[Block]:
@@ -85,48 +122,68 @@ def _blocks(keys: Sequence[Key], regions: Sequence[Region]) -> list[Block]:
     return sorted(b for b in found if not any(set(b) < set(other) for other in found))
 
 
+@dataclass
+class _Solution:
+    matrices: dict[Block, Array]
+    distance: float
+    entries: int
+
+
 class _Problem:
     """The entries of G on one connected set of qubits."""
 
-    def __init__(self, keys: list[Key], target: Array, factor: Array, norm: str, z: float) -> None:
-        self.index = {key: j for j, key in enumerate(keys)}
-        self.target, self.norm = target, norm
+    def __init__(
+        self,
+        selected: Mapping[Key, float],
+        factor: Array,
+        unselected: Mapping[Key, tuple[float, float]],
+        norm: str,
+        z: float,
+    ) -> None:
+        keys = list(selected)
+        self.index = {key: j for j, key in enumerate([*keys, *unselected])}
+        self.target = target = np.array([*selected.values(), *(v for v, _ in unselected.values())])
+        self.norm = norm
         self.qubits = sorted({q for support, _ in keys for q in support})
         self.tied: set[Block] = set()
         for q in self.qubits:
-            pair = [self.index.get(((q,), code), -1) for code in (G_XX, G_YY)]
-            gap, error = target[pair] @ [1, -1], np.linalg.norm([1, -1] @ factor[pair])
-            if min(pair) >= 0 and abs(gap) < z * error:
+            x, y = (self.index.get(((q,), code), -1) for code in (G_XX, G_YY))
+            if min(x, y) >= 0 and abs(target[x] - target[y]) < z * np.linalg.norm(
+                factor[x] - factor[y]
+            ):
                 self.tied.add((((q, 1),), ((q, 2),)))
         errors = np.linalg.norm(factor, axis=1)
         errors = errors.clip(min=1e-12 * np.abs(target).max() + np.finfo(float).tiny ** 0.25)
-        self.whiten = sparse.diags_array(1 / errors)
-        if len(keys) <= min(_CORRELATED_UP_TO, factor.shape[1] // 4) or len(keys) == factor.shape[1]:
+        own: Any = sparse.diags_array(1 / errors)
+        if len(keys) <= _CORRELATED_UP_TO:
             unit = factor / errors[:, None]
             correlation = unit @ unit.T + 1e-10 * np.eye(len(keys))
-            self.whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+            own = np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+        rest = [np.array([[1 / error]]) for _, error in unselected.values()]
+        self.whiten = sparse.csr_array(sparse.block_diag([own, *rest]))
 
     def _layout(self, block: Block) -> tuple[Array, sparse.csr_array]:
         """A block's selected entries, and the map from them to its flattened complex matrix."""
-        size, entries = len(block), []
-        for a in range(size):
-            for b in range(a, size):
-                if len(operators.support([block[a], block[b]])) <= 3:
-                    real, imag, sign = entry_keys(block[a], block[b])
-                    for key, phase in [(real, 1.0 if sign else 0.5), *[(imag, 1j * sign)] * abs(sign)]:
-                        if key in self.index:
-                            entries.append((self.index[key], a * size + b, b * size + a, phase))
+        size = len(block)
+        entries = [
+            (self.index[key], a * size + b, b * size + a, phase)
+            for key, a, b, phase in _entries(block)
+            if key in self.index
+        ]
         rows, upper, lower, phases = map(np.array, zip(*entries, strict=True))
         columns = np.tile(np.arange(len(rows)), 2)
         fill = (np.append(phases, phases.conj()), (np.append(upper, lower), columns))
         return rows, sparse.csr_array(fill, (size**2, len(rows)), complex)
 
-    def solve(self, blocks: Sequence[Block]) -> tuple[dict[Block, Array], float]:
-        """The positive blocks, and the squared weighted distance of their sum from the target."""
+    def solve(self, blocks: Sequence[Block]) -> _Solution:
+        """Find the positive blocks whose sum is nearest to the target."""
         layouts = [self._layout(block) for block in blocks]
         rows = np.concatenate([r for r, _ in layouts])
         parts = [self.target[r] for r, _ in layouts]
-        matrices = [(fill @ x).reshape(len(b), -1) for b, (_, fill), x in zip(blocks, layouts, parts, strict=True)]
+        matrices = [
+            (fill @ x).reshape(len(b), -1)
+            for b, (_, fill), x in zip(blocks, layouts, parts, strict=True)
+        ]
         if len(rows) > len(self.target) or any(np.linalg.eigvalsh(m)[0] < 0 for m in matrices):
             parts = self._optimise(blocks, layouts)
         total = np.bincount(rows, np.concatenate(parts), len(self.target))
@@ -136,7 +193,9 @@ class _Problem:
             if block in self.tied:
                 np.fill_diagonal(matrix, matrix.trace() / 2)
             result[block] = matrix - min(np.linalg.eigvalsh(matrix)[0], 0) * np.eye(len(block))
-        return result, float(np.sum((self.whiten @ (total - self.target)) ** 2))
+        return _Solution(
+            result, float(np.sum((self.whiten @ (total - self.target)) ** 2)), len(total)
+        )
 
     def _optimise(
         self, blocks: Sequence[Block], layouts: Sequence[tuple[Array, sparse.csr_array]]
@@ -147,8 +206,13 @@ class _Problem:
         variables = [cp.Variable(len(rows)) for rows, _ in layouts]
         constraints = []
         for block, (_, fill), x in zip(blocks, layouts, variables, strict=True):
-            re, im = (cp.reshape(part @ x, (len(block),) * 2, order="C") for part in (fill.real, fill.imag))
-            constraints.append((cp.bmat([[re, -im], [im, re]]) if fill.imag.count_nonzero() else re) >> 0)
+            re, im = (
+                cp.reshape(part @ x, (len(block),) * 2, order="C")
+                for part in (fill.real, fill.imag)
+            )
+            constraints.append(
+                (cp.bmat([[re, -im], [im, re]]) if fill.imag.count_nonzero() else re) >> 0
+            )
         rows = np.concatenate([r for r, _ in layouts])
         total = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
         miss = total @ cp.hstack(variables) - self.target / scale

@@ -58,7 +58,9 @@ class Survey:
         shape = (groups[-1] + 1, n, 3, 3, 2)
         cell = ((groups[:, None] * n + np.arange(n)) * 3 + data._bases) * 6 + data._preps
         count, total, variance = (
-            np.bincount(cell.ravel(), np.broadcast_to(x, cell.shape).ravel(), np.prod(shape)).reshape(shape)
+            np.bincount(
+                cell.ravel(), np.broadcast_to(x, cell.shape).ravel(), np.prod(shape)
+            ).reshape(shape)
             for x in (1.0, outcomes, 1 / data.shots[:, None])
         )
         with np.errstate(invalid="ignore"):
@@ -72,6 +74,22 @@ class Survey:
         """(groups, qubits): the most that any axis has kept, at least. 1 where unknown."""
         diagonal = np.diagonal(self.response + 2 * self.error, axis1=2, axis2=3)
         return np.nan_to_num(diagonal, nan=1.0).min(axis=2).clip(max=1)
+
+    def erratic(self, qubit: int) -> bool:
+        """Whether a qubit's response jumps about, as it does when the delays are too coarse.
+
+        Either it is lost within the first delays, or its phase follows no frequency that they
+        resolve. The phase is doubled, so that the sign changes of beating do not count.
+        """
+        kept, later = self.retention[:, qubit], self.times > 0
+        early = later & ((self.times <= 0.1 * self.times[-1]) | (np.cumsum(later) == 1))
+        if (kept[early][:2] < 0.3 * max(kept[0], 0.6)).any():
+            return True
+        m, times = np.nan_to_num(self.response[later, qubit]), self.times[later]
+        doubled = (m[:, 0, 0] + m[:, 1, 1] + 1j * (m[:, 1, 0] - m[:, 0, 1])) ** 2
+        rates = np.linspace(-1, 1, min(int(10 * times[-1] / times[0]), 20_000) + 3) / times[0]
+        coherence = np.abs(np.exp(-2j * np.outer(rates, times)) @ doubled).max()
+        return bool(coherence < 0.9 * np.abs(doubled).sum())
 
     def unusable(self) -> list[int]:
         """The qubits whose outcomes say nothing. If that is all of them, none is singled out."""

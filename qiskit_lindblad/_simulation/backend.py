@@ -20,6 +20,7 @@ from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
 from .._core import device, settings
 from .._core.data import ShadowData
+from .._core.jumps import relaxation
 from .._core.model import Lindbladian, as_model
 from .engine import Engine, shadow_program
 from .program import Program, parse
@@ -51,7 +52,9 @@ class LindbladSimulator(AerSimulator):
         target: Target | None = None,
     ) -> None:
         self._engine = Engine(as_model(model), readout_error, prep_error)
-        self._seeds = np.random.SeedSequence(None if seed is None else whole_number("seed", seed, 0))
+        self._seeds = np.random.SeedSequence(
+            None if seed is None else whole_number("seed", seed, 0)
+        )
         target = _default_target(self._engine) if target is None else target
         super().__init__(aer_configuration("lindblad_simulator", target), target=target)
 
@@ -78,9 +81,7 @@ class LindbladSimulator(AerSimulator):
         target, jumps = backend.target, []
         for q in range(backend.num_qubits):
             t1, t2 = (time or np.inf for time in device.coherence_times(target, q))
-            decay, dephasing = np.sqrt(1 / t1) / 2, np.sqrt(max(1 / t2 - 0.5 / t1, 0) / 2)
-            jumps += [{((q, 1),): decay, ((q, 2),): 1j * decay}] if decay else []
-            jumps += [{((q, 3),): dephasing}] if dephasing else []
+            jumps += relaxation(q, t1, t2)
         model = Lindbladian._from_sums(backend.num_qubits, {}, jumps)
         if crosstalk is not None:
             model += as_model(crosstalk, "crosstalk")
@@ -105,6 +106,9 @@ class LindbladSimulator(AerSimulator):
         clone._options_configuration = dict(self._options_configuration)
         return clone
 
+    def _next_seed(self) -> np.random.SeedSequence:
+        return self._seeds.spawn(1)[0]
+
     def sample(
         self, preps: Sequence[str], bases: Sequence[str], delays: Sequence[float], shots: int
     ) -> ShadowData:
@@ -118,7 +122,7 @@ class LindbladSimulator(AerSimulator):
             raise LindbladError(
                 f"The settings cover {prep_codes.shape[1]} qubits and the model {n}; cover all."
             )
-        rng = np.random.default_rng(self._seeds.spawn(1)[0])
+        rng = np.random.default_rng(self._next_seed())
         circuit, outcomes, weights = [], [], []
         for time in np.unique(times):
             rows = np.flatnonzero(times == time)
@@ -143,7 +147,7 @@ class LindbladSimulator(AerSimulator):
         given = {name: value for name, value in run_options.items() if value is not None}
         options = {n: given.get(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")}
         whole_number("shots", options["shots"])
-        options["stream"] = self._seeds.spawn(1)[0]
+        options["stream"] = self._next_seed()
         binds = parameter_binds or [{}] * len(listed)
         job = AerJob(self, str(uuid.uuid4()), self._simulate, listed, binds, options)
         job.submit()
@@ -252,4 +256,5 @@ def _experiment_result(circuit: QuantumCircuit, packed: Array, memory: bool) -> 
         "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
         "n_qubits": circuit.num_qubits,
     }
-    return {"shots": len(packed), "success": True, "meas_level": 2, "data": data, "header": header}
+    done = {"success": True, "status": "DONE", "meas_level": 2}
+    return {**done, "shots": len(packed), "data": data, "header": header}

@@ -30,7 +30,9 @@ def _transfer(unitaries: Array) -> Array:
     basis = _paulis(unitaries.shape[1].bit_length() - 1)
     turned = unitaries[:, None] @ basis @ unitaries.conj().transpose(0, 2, 1)[:, None]
     flat = turned.reshape(len(unitaries), len(basis), -1)
-    return (basis.conj().reshape(len(basis), -1) @ flat.transpose(0, 2, 1)).real / unitaries.shape[1]
+    return (basis.conj().reshape(len(basis), -1) @ flat.transpose(0, 2, 1)).real / unitaries.shape[
+        1
+    ]
 
 
 class DenseSystem:
@@ -71,12 +73,16 @@ class DenseSystem:
         outcomes = []
         for start in range(0, program.rows, step):
             rows = slice(start, min(start + step, program.rows))
-            steps = [(events[j], program.unitaries[at][rows]) for j, at in enumerate(mine) if not last[j]]
+            steps = [
+                (events[j], program.unitaries[at][rows]) for j, at in enumerate(mine) if not last[j]
+            ]
             state = self._run(steps, rows.stop - rows.start, events[-1].time)
             chances = self._read(state, [events[j].qubits[0] for j in final]).clip(min=0)
             outcomes += [rng.choice(len(p), shots, p=p / p.sum()) for p in chances]
         drawn = np.array(outcomes)
-        return {mine[j]: (drawn >> k & 1).astype(bool) for k, j in enumerate(reversed(early + final))}
+        return {
+            mine[j]: (drawn >> k & 1).astype(bool) for k, j in enumerate(reversed(early + final))
+        }
 
     def _run(self, steps: Sequence[tuple[Event, Array]], rows: int, end: float) -> Array:
         """The state at ``end``: shape (rows, branches, 4, ..., 4), with qubit 0 last."""

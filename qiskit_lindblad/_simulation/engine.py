@@ -112,12 +112,16 @@ class Engine:
         links = [tuple(q for q in support if q in involved) for support in terms.blocks]
         return components(used, links + [event.qubits for event in program.events])
 
-    def _sample_idle(self, program: Program, shots: int, rng: np.random.Generator) -> dict[int, Array]:
+    def _sample_idle(
+        self, program: Program, shots: int, rng: np.random.Generator
+    ) -> dict[int, Array]:
         slot = {q: j for j, q in enumerate(self._idle_qubits)}
         time = program.events[-1].time
         layers = np.tile(np.eye(2, dtype=complex), (2, program.rows, len(slot), 1, 1))
         wanted = {}
-        for index, (event, unitaries) in enumerate(zip(program.events, program.unitaries, strict=True)):
+        for index, (event, unitaries) in enumerate(
+            zip(program.events, program.unitaries, strict=True)
+        ):
             if event.qubits[0] in slot:
                 at = slot[event.qubits[0]]
                 if event.kind == "gate":

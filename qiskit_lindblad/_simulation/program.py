@@ -50,7 +50,9 @@ def delay_seconds(operation: Any, dt: float | None) -> float:
     if operation.unit == "dt" and dt is None:
         raise LindbladError("A delay is in units of dt, which this backend lacks; use seconds.")
     try:
-        return float(operation.duration) * (dt if operation.unit == "dt" else _SECONDS[operation.unit])
+        return float(operation.duration) * (
+            dt if operation.unit == "dt" else _SECONDS[operation.unit]
+        )
     except (TypeError, KeyError, RuntimeError):
         raise LindbladError(
             f"The delay {operation.duration} has no fixed length; bind it before running."
@@ -101,7 +103,9 @@ def parse(circuit: QuantumCircuit, binds: Mapping[Parameter, Any], dt: float | N
         clock.update(dict.fromkeys(qubits, now))
     flush(list(waiting))
     timeline.sort(key=lambda item: item[0].time)
-    return Program(tuple(e for e, _ in timeline), [u for _, u in timeline], rows, circuit.num_clbits)
+    return Program(
+        tuple(e for e, _ in timeline), [u for _, u in timeline], rows, circuit.num_clbits
+    )
 
 
 def _matrix(instruction: Any, binds: Mapping[Parameter, Any], rows: int) -> Array:

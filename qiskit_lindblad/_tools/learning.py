@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 from .._algebra.errors import LindbladError, one_of, probability
 from .._algebra.regions import SearchSpace
-from .._core.data import ShadowData
+from .._core.data import ShadowData, as_data
 from .._core.fit import LindbladFit
 from .._estimators.assembly import assemble
 from .._estimators.derivative import estimator as derivative
@@ -74,13 +74,14 @@ def learn(
         LindbladError: For bad arguments, too few delays, or a projection that fails.
     """
     choices = derivative.Choices(
-        threshold, margin, None if support is None else list(support), degree, robust, median_of_means
+        threshold,
+        margin,
+        None if support is None else list(support),
+        degree,
+        robust,
+        median_of_means,
     )
-    if not isinstance(data, ShadowData):
-        raise LindbladError(
-            f"data must be a ShadowData; got {type(data).__name__}. Build it with "
-            "ShadowData.from_counts, read_csv or load."
-        )
+    data = as_data(data)
     space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
     method = choose_method(method, space, choices, false_discovery, projection)
     check_delays(data, MIN_DELAYS[method], method)
@@ -124,7 +125,9 @@ def choose_method(
     one_of("projection", projection, PROJECTIONS)
     probability("false_discovery", false_discovery)
     choices.check()
-    special = [name for name, value in vars(choices).items() if name != "robust" and value is not None]
+    special = [
+        name for name, value in vars(choices).items() if name != "robust" and value is not None
+    ]
     limit = likelihood.obstacle(space)
     if method == "auto":
         method = "derivative" if special or limit else "likelihood"

@@ -164,7 +164,9 @@ def _usable_circuits(
     return used[~np.isin(design.delay, outliers)], findings
 
 
-def _readout(data: ShadowData, survey: Survey, used: Array, design: Design, qubits: Region) -> Array:
+def _readout(
+    data: ShadowData, survey: Survey, used: Array, design: Design, qubits: Region
+) -> Array:
     """Each qubit's (offset, contrast) and their errors, from its traces at t = 0."""
     spam = np.zeros((2, data.num_qubits, 2))
     spam[0, :, 1] = 1
@@ -202,6 +204,7 @@ def _descend(
     preps, bases = data._preps[used], data._bases[used]
     registers: dict[Region, Array] = {}
     needed: dict[Region, set[int]] = {}
+    degrees: dict[Region, int] = {}
 
     def describe(region: Region) -> RegionInput:
         columns, qubits = [column[part] for part in subsets(region)], list(region)
@@ -214,6 +217,7 @@ def _descend(
             spam[qubits],
             registers.pop(region, None),
             needed.get(region, set()),
+            degrees.get(region, 1),
             None if supplied is None else supplied[region],
         )
 
@@ -222,10 +226,14 @@ def _descend(
         step = _BATCH if size < 3 else 4
         starts = range(0, len(level), step)
         tasks = ((options, [describe(r) for r in level[j : j + step]]) for j in starts)
-        for batch in runner.map(invert_regions, tasks, len(starts), f"Inverting {size}-qubit regions"):
+        for batch in runner.map(
+            invert_regions, tasks, len(starts), f"Inverting {size}-qubit regions"
+        ):
             for part, passed in batch.registers.items():
                 registers[part] = registers.get(part, 0) + passed
             for result in batch.regions:
+                for part in subsets(result.region) if result.accepted else ():
+                    degrees[part] = max(degrees.get(part, 1), result.degree)
                 for code in result.accepted:
                     for part, diagonal in diagonals((result.region, code)):
                         needed.setdefault(part, set()).add(diagonal)
@@ -238,7 +246,7 @@ def _collect(
     names = data.physical_qubits
     accepted = {(r.region, c): row for r in results for c, row in r.accepted.items()}
     rows = {(r.region, c): row for r in results for c, row in r.baseline.items()} | accepted
-    table = np.array(list(rows.values()), float).reshape(-1, 1 + DRAWS) / window
+    table = np.array(list(rows.values()), float).reshape(-1, 2 + DRAWS) / window
     table[:, 0] *= [key not in accepted for key in rows]  # what was dropped counts as error
     unsettled = {names[q] for r in results if not r.settled for q in r.region}
     if unsettled:

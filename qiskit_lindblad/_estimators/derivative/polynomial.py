@@ -16,6 +16,7 @@ class Regression:
 
     degree: int
     slope: Array
+    slope_error: Array  # from the weights alone
     intercept: Array
     intercept_error: Array
     influence: Array  # (traces, times): the slope is the sum of influence times value
@@ -25,8 +26,13 @@ class Regression:
     determined: Array
 
 
-def regress(times: Array, values: Array, weight: Array, degree: int | None = None) -> Regression:
-    """Weighted least squares, in polynomials that are orthonormal for each trace's weights."""
+def regress(
+    times: Array, values: Array, weight: Array, degree: int | None = None, least: int = 1
+) -> Regression:
+    """Weighted least squares, in polynomials that are orthonormal for each trace's weights.
+
+    Without a ``degree`` the data chooses one, of at least ``least``.
+    """
     top = min(MAX_DEGREE, max(1, len(times) - 2)) if degree is None else degree
     points = np.count_nonzero(weight, axis=1)
     shape = (top + 1, len(values))
@@ -49,12 +55,15 @@ def regress(times: Array, values: Array, weight: Array, degree: int | None = Non
         left = values - np.einsum("de,det->et", scores, basis)
         dof = (points - top - 1).clip(min=0).sum()
         dispersion = max(1.0, (weight * left**2).sum() / dof) if dof else 1.0
-        wanted = _choose_degree(scores / np.sqrt(dispersion), scores * slope_at_zero, points)
+        wanted = max(
+            least, _choose_degree(scores / np.sqrt(dispersion), scores * slope_at_zero, points)
+        )
     used = slice(0, min(wanted, top) + 1)
     influence = weight * np.einsum("de,det->et", slope_at_zero[used], basis[used])
     return Regression(
         degree=min(wanted, top),
         slope=(scores[used] * slope_at_zero[used]).sum(axis=0),
+        slope_error=np.linalg.norm(slope_at_zero[used], axis=0),
         intercept=(scores[used] * at_zero[used]).sum(axis=0),
         intercept_error=np.linalg.norm(at_zero[used], axis=0),
         influence=influence,
@@ -133,5 +142,10 @@ def outlying_delays(times: Array, values: Array, errors: Array) -> list[int]:
     # to the other delays, move towards the suspect one.
     x = 2 * times / times[-1] - 1
     top = min(degree + 2, np.count_nonzero(rest) - 1)
-    low, high = (chebyshev.chebval(x, chebyshev.chebfit(x[rest], values[:, rest].T, d)) for d in (degree, top))
-    return np.flatnonzero((wild & (np.abs(values - high) > 2 * np.abs(high - low))).any(axis=0)).tolist()
+    low, high = (
+        chebyshev.chebval(x, chebyshev.chebfit(x[rest], values[:, rest].T, d))
+        for d in (degree, top)
+    )
+    return np.flatnonzero(
+        (wild & (np.abs(values - high) > 2 * np.abs(high - low))).any(axis=0)
+    ).tolist()

@@ -1,9 +1,10 @@
 """One region's step of Algorithms 1 and 2: invert, subtract, threshold, pass down.
 
-Arrays of chi have a last axis with the value first and then independent draws of its noise.
-Every step is linear, so errors and their correlations follow along.
+Arrays of chi have a last axis: the value, the polynomial's bias, then independent draws of the
+noise. Every step is linear, so errors and their correlations follow along.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +19,7 @@ from .polynomial import Regression, regress
 from .shadows import Design, Shadows
 
 DRAWS = 256
+_FLOOR = 0.8
 
 
 @dataclass
@@ -46,6 +48,7 @@ class RegionInput:
     spam: Array
     registers: Array | None  # the diagonal extensions: all of them, and the accepted ones
     needed: set[int]
+    least_degree: int  # what larger regions with a term needed; their curvature shows here too
     supplied: set[int] | None
 
 
@@ -90,7 +93,9 @@ def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
     if options.batches:
         means = shadows.median_of_means(options.bucket % options.batches, options.batches)
         inflation = np.sqrt(np.pi / 2)
-    fit = regress(design.times, means, shadows.weight / inflation**2, options.degree)
+    fit = regress(
+        design.times, means, shadows.weight / inflation**2, options.degree, item.least_degree
+    )
 
     count = shadows.count.clip(min=1)
     pull = (inflation * fit.influence / count).ravel()[shadows.cell]
@@ -104,17 +109,36 @@ def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
     slot = shadows.entry * DRAWS
     bucket = options.bucket[:, None, None]
     size = len(means) * DRAWS
-    noise = np.bincount((slot + bucket).ravel(), (pull * residual * np.sqrt(1 - coverage)).ravel(), size)
+    noise = np.bincount(
+        (slot + bucket).ravel(), (pull * residual * np.sqrt(1 - coverage)).ravel(), size
+    )
     if item.shot_noise is not None:
         shot = undo[:, 1:] @ item.shot_noise
         pull = pull * shadows.signs * np.sqrt(coverage)
         for j in range(shot.shape[2]):
             target = slot + (bucket + 1 + 15 * j) % DRAWS
             noise += np.bincount(target.ravel(), (pull * shot[:, :, j : j + 1]).ravel(), size)
-    result = np.empty((len(means), 1 + DRAWS), np.float32)
-    result[:, 0], result[:, 1:] = fit.slope, noise.reshape(-1, DRAWS)
-    result[:, 1] += fit.remainder
+    result = np.empty((len(means), 2 + DRAWS), np.float32)
+    result[:, 0], result[:, 2:] = fit.slope, noise.reshape(-1, DRAWS)
+    # A series that was cut short goes on by about this ratio, and may do so through outside terms.
+    beyond = fit.remainder * min(1.0, 2 * np.abs(fit.slope).max() / (fit.degree + 1))
+    known = _next_order(fit, design.times)
+    result[:, 1] = np.where(np.abs(beyond) > np.abs(known), beyond, known)
     return result, fit
+
+
+def _next_order(fit: Regression, times: Array) -> Array:
+    """What the two Taylor terms beyond the polynomial add to the slopes.
+
+    A coupling's curvature would otherwise read as a significant dephasing.
+    """
+    side = math.isqrt(len(fit.slope))
+    clear = (fit.slope * (np.abs(fit.slope) > 3 * fit.slope_error)).reshape(side, side)
+    powers = (fit.degree + 1, fit.degree + 2)
+    terms = [np.linalg.matrix_power(clear, p).ravel() / math.factorial(p) for p in powers]
+    return terms[0] * (fit.influence @ times ** powers[0]) + terms[1] * (
+        fit.influence @ times ** powers[1]
+    )
 
 
 def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> Inverted:
@@ -126,10 +150,17 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
     full = sparse = marginal
     if item.registers is not None:
         full, sparse = marginal - item.registers.reshape(2, side**2, -1)
-    errors = _errors(sparse)
+    # An entry that few circuits speak for can scatter little by luck, so the weights set a floor.
+    floor = (
+        _FLOOR
+        * np.sqrt(paulis.chi_variance(fit.slope_error.reshape(side, side) ** 2, size)).ravel()
+    )
+    errors = np.maximum(_errors(sparse), floor)
 
     missing = np.flatnonzero(~fit.determined[side:]) + side
-    blind = np.isin(np.bitwise_xor(*paulis.split(codes, size)), np.bitwise_xor(*paulis.split(missing, size)))
+    blind = np.isin(
+        np.bitwise_xor(*paulis.split(codes, size)), np.bitwise_xor(*paulis.split(missing, size))
+    )
     row, column = paulis.split(codes, size)
     if options.threshold is None:
         magnitude = np.abs(sparse[codes, 0])
@@ -152,14 +183,14 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
     if size > 1:
         passed = np.zeros((2, *marginal.shape), np.float32)
         passed[0, codes], passed[1, list(chosen)] = full[codes], sparse[list(chosen)]
+        passed[:, codes, 1] = -marginal[codes, 1]  # the same curvature biases the subsets
         for part in subsets(region, size - 1):
             keep = positions(part, region)
             traces = [paulis.partial_trace(x.reshape(side, side, -1), size, keep) for x in passed]
             below[part] = below.get(part, 0) + np.array(traces)
 
-    total = errors if full is sparse else _errors(full)
+    total = np.maximum(_errors(full), floor)
     drift = np.abs(fit.remainder).max()
-    noise = np.median(_errors(slopes[side:]) - np.abs(fit.remainder[side:]))
     return Inverted(
         region,
         codes,
@@ -169,7 +200,7 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
         {code: sparse[code].copy() for code in BASELINE if size == 1},
         {code: float(sparse[code, 0]) for code in near.tolist()},
         fit.degree,
-        settled=bool(drift < 0.1 * np.abs(fit.slope).max() + 5 * max(noise, 0) or drift == 0),
+        settled=bool(drift < 0.1 * np.abs(fit.slope).max() + 5 * np.median(fit.slope_error[side:])),
     )
 
 

@@ -44,8 +44,15 @@ class Shadows:
         noise = ((1 - parities**2).clip(min=0) + 1 / shots) / shots
         own = self._sum(noise[:, :, None]).sum(axis=1) / self.count.sum(axis=1).clip(min=1)
         circuits = np.bincount(design.delay)
-        scatter = np.bincount(design.delay, (change**2 - noise).mean(axis=1)) / circuits
-        scatter = (1 - design.coverage) * scatter.clip(min=0)
+        # The choice of settings scatters each measured string by its own share of one curve.
+        excess = change**2 - noise
+        curve = (np.bincount(design.delay, excess.mean(axis=1)) / circuits).clip(min=1e-30)
+        along = np.broadcast_to(curve[design.delay, None], excess.shape)
+        found, typical = (
+            np.bincount(measured.ravel(), x.ravel(), 4**size) for x in (excess, along)
+        )
+        share = np.repeat((found / (typical + 1e-30)).clip(min=0.1), 4**size)
+        scatter = share[:, None] * (1 - design.coverage) * curve
         effort = np.bincount(design.delay, 1 / design.shots) / circuits / np.mean(1 / design.shots)
         self.weight = self.count / (own[:, None] * effort + scatter + 1e-30)
         """The inverse variance of each mean."""

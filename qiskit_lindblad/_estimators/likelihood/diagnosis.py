@@ -19,6 +19,7 @@ from .problem import Parameters, Problem
 
 _ALL_TESTED_UP_TO = 400  # qubits; beyond, only regions that misfit are tested against all qubits
 _RESOLVED_PHASE = 2.5
+_GROSS = 0.02
 _WINDOWS = (1.0, 0.3, 0.1)
 
 
@@ -44,7 +45,9 @@ class Verdict:
     delay: int | None = None
 
 
-def dependence(scores: Array, information: Array, bloch: Array, delays: Array) -> tuple[Array, Array]:
+def dependence(
+    scores: Array, information: Array, bloch: Array, delays: Array
+) -> tuple[Array, Array]:
     """How scores correlate with the preparations of other qubits: z and the implied rate.
 
     Preparations have random signs, so each sum is normalised by its own squares. That holds
@@ -54,8 +57,9 @@ def dependence(scores: Array, information: Array, bloch: Array, delays: Array) -
     for window in _WINDOWS:
         rows = slice(0, min(len(scores), np.searchsorted(delays, window, "right")))
         total, squares = scores[rows].T @ bloch[rows], np.abs(bloch[rows])
-        z = np.abs(total) / np.sqrt((scores[rows] ** 2).T @ squares + 1e-20)
-        rate = np.where(z > best, total / (information[rows].T @ squares + 1e-20), rate)
+        known = information[rows].T @ squares + 1e-20
+        z = np.abs(total) / np.sqrt(np.maximum((scores[rows] ** 2).T @ squares, known / 3))
+        rate = np.where(z > best, total / known, rate)
         best = np.maximum(best, z)
     return best, rate
 
@@ -73,10 +77,7 @@ class Judge:
         self._level = FALSE_ALARM / len(problem.regions)
         self._bloch = prepared_vectors(problem.preps)
         self._fitted = {key[0] for key in parameters} | set(problem.space.supports)
-        early = survey.retention[: 3 if survey.times[0] == 0 else 2]
-        self._fast = (early < 0.3 * early[0].clip(min=0.6)).any(axis=0)
-        if survey.times[len(early) - 1] > 0.2 * survey.times[-1]:
-            self._fast = early[int(survey.times[0] == 0)] < 0.3 * early[0].clip(min=0.6)
+        self._survey = survey
 
     def __call__(self, found: Examined) -> Verdict:
         """Judge a region."""
@@ -94,7 +95,9 @@ class Judge:
         chi2, expected = found.by_delay
         surplus = (chi2 - expected).clip(min=0)
         directions = max(found.remainder[1], 12)
-        widening = np.sqrt(max(found.dispersion, trend / max(dof, 1), 1 + surplus.sum() / directions))
+        widening = np.sqrt(
+            max(found.dispersion, trend / max(dof, 1), 1 + surplus.sum() / directions)
+        )
         verdict = Verdict(found.region, float(widening), "misfit", found.residual)
         worst = int(np.argmax(surplus))
         others = np.delete(surplus, worst).sum()
@@ -102,7 +105,7 @@ class Judge:
             verdict.kind, verdict.outside = "not_local", outside
         elif len(surplus) >= 5 and surplus[worst] > 3 * others + 2 * expected[worst]:
             verdict.kind, verdict.delay = "outlying_delay", worst
-        elif self._fast[list(found.region)].any():
+        elif found.residual > _GROSS and any(map(self._survey.erratic, found.region)):
             verdict.kind = "too_fast"
         elif changing:
             verdict.kind = "not_markovian"
@@ -129,7 +132,10 @@ def unresolved_qubits(parameters: Parameters, delays: Array) -> set[int]:
     first = delays[delays > 0][0]
     found: set[int] = set()
     for key, value in parameters.items():
-        if key[1] >= 0 and 2 * abs(value) * (gap if is_hamiltonian(key) else first) > _RESOLVED_PHASE:
+        if (
+            key[1] >= 0
+            and 2 * abs(value) * (gap if is_hamiltonian(key) else first) > _RESOLVED_PHASE
+        ):
             found.update(key[0])
     return found
 
@@ -162,7 +168,11 @@ def describe(verdicts: list[Verdict], problem: Problem, names: Region) -> list[F
             qubits = tuple(names[q] for q in support)
             wide = len(support) > problem.space.hamiltonian_locality
             rate = outside.value / problem.unit
-            as_zz = f" (zz ≈ {2 * rate / np.pi:.2g} Hz)" if paulis.label(code >> 4, 2) == "ZZ" and len(support) == 2 else ""
+            as_zz = (
+                f" (zz ≈ {2 * rate / np.pi:.2g} Hz)"
+                if paulis.label(code >> 4, 2) == "ZZ" and len(support) == 2
+                else ""
+            )
             cause = (
                 f"The likely cause is a term like {term_name(code, len(support))} on qubits "
                 f"{list(qubits)}, of roughly {rate:.2g} rad/s{as_zz}. "

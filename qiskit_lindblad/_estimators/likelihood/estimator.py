@@ -56,9 +56,15 @@ class Setting:
     def screened(self) -> bool:
         """Whether there are too many pairs to fit them all."""
         space = self.space
-        return space.edges is None and space.hamiltonian_locality == 2 and len(space.qubits) > ALL_PAIRS_UP_TO
+        return (
+            space.edges is None
+            and space.hamiltonian_locality == 2
+            and len(space.qubits) > ALL_PAIRS_UP_TO
+        )
 
-    def search(self, edges: Collection[Region] | None, used: Array | None, start: Found | None) -> tuple[Problem, Found]:
+    def search(
+        self, edges: Collection[Region] | None, used: Array | None, start: Found | None
+    ) -> tuple[Problem, Found]:
         """Find the sparse model on ``edges``, from nothing or from an earlier result."""
         whole = replace(self.space, edges=None if edges is None else tuple(sorted(edges)))
         problem = Problem(self.data, whole.within(self.live), self.survey.groups, used=used)
@@ -66,7 +72,9 @@ class Setting:
         spectators = [
             pair if pair[0] in live else pair[::-1]
             for pair in whole.supports
-            if len(pair) == 2 and len(live & set(pair)) == 1 and not self.survey.idle[list(pair)].any()
+            if len(pair) == 2
+            and len(live & set(pair)) == 1
+            and not self.survey.idle[list(pair)].any()
         ]
         permanent = initial_parameters(self.live, self.survey, spectators)
         search = Search(problem, permanent, self.thresholds, self.runner, self.screened)
@@ -104,7 +112,9 @@ def estimate(setting: Setting) -> Estimates:
 def _screen_and_search(setting: Setting) -> tuple[set[Region], Problem, Found]:
     data, survey = setting.data, setting.survey
     screen = Screen(data, survey)
-    singles = Problem(data, setting.space.within(setting.live), survey.groups, [(q,) for q in setting.live])
+    singles = Problem(
+        data, setting.space.within(setting.live), survey.groups, [(q,) for q in setting.live]
+    )
     edges = screen.correlated()
     problem, found = setting.search(edges, None, None)
     for _ in range(_SCREEN_ROUNDS):
@@ -159,7 +169,9 @@ class _Totals:
 def _insignificant(found: Found, free: Solution, live: Region, z: float) -> set[Key]:
     """The always-free terms that the model can do without. Damping is also tested as a whole."""
     index, errors = found.joint.index, free.errors
-    optional = (k for k in found.parameters if k[1] >= 0 and (len(k[0]) > 1 or k[1] not in BASELINE))
+    optional = (
+        k for k in found.parameters if k[1] >= 0 and (len(k[0]) > 1 or k[1] not in BASELINE)
+    )
     needed = {d for key in optional for d in diagonals(key)}
     weak = set()
     for q in live:
@@ -180,11 +192,14 @@ def _spam(found: Found, free: Solution, live: Region, num_qubits: int) -> Array:
     joint, errors = found.joint, free.errors
     preps = [joint.index[(q,), PREP] for q in live]
     ideal = {joint.keys[j]: 1.0 for j in preps if 1 - free.values[j] < _PREP_Z * errors[j]}
-    pinned = joint.solve(dict.fromkeys(found.dropped, 0.0) | ideal)
+    pinned = joint.solve(dict.fromkeys(found.dropped, 0.0) | found.held | ideal)
     spam = np.full((2, num_qubits, 3), np.nan)
     for q, j in zip(live, preps, strict=True):
         rows = [joint.index[(q,), code] for code in (OFFSET, CONTRAST)]
-        spam[0, q] = *(readout.TO_ERRORS @ (pinned.values[rows] - [0, 1])), (1 - pinned.values[j]) / 2
+        spam[0, q] = (
+            *(readout.TO_ERRORS @ (pinned.values[rows] - [0, 1])),
+            (1 - pinned.values[j]) / 2,
+        )
         spam[1, q] = *np.linalg.norm(readout.TO_ERRORS @ pinned.factor[rows], axis=1), errors[j] / 2
     return spam
 
@@ -195,8 +210,13 @@ def _widening(totals: _Totals, num_qubits: int) -> Array:
     for verdict, result in zip(totals.verdicts, totals.regions, strict=True):
         chi2, dof = result.remainder
         factor = verdict.widening / np.sqrt(max(result.dispersion, 1)) if verdict.kind else 1.0
-        if dof and chi2 > special.chdtri(dof, FALSE_ALARM / len(totals.regions)) * verdict.widening**2:
-            factor = max(factor, np.sqrt(chi2 / dof) / verdict.widening)  # many terms too weak to select
+        if (
+            dof
+            and chi2 > special.chdtri(dof, FALSE_ALARM / len(totals.regions)) * verdict.widening**2
+        ):
+            factor = max(
+                factor, np.sqrt(chi2 / dof) / verdict.widening
+            )  # many terms too weak to select
         qubits = list(result.region)
         factors[qubits] = np.maximum(factors[qubits], factor)
     return factors
@@ -207,7 +227,7 @@ def _report(setting: Setting, problem: Problem, found: Found, totals: _Totals) -
     joint, free = found.joint, found.solution
     widening = _widening(totals, len(names))
     weak = _insignificant(found, free, setting.live, setting.thresholds.baseline)
-    sparse = joint.solve(found.dropped | weak)
+    sparse = joint.solve(dict.fromkeys(found.dropped | weak, 0.0) | found.held)
 
     # A spectator is reported as if in |0>, where its coupling is a detuning of its neighbour.
     keys = [k for k in joint.keys if k[1] >= 0 and k not in found.dropped and live.issuperset(k[0])]
@@ -286,10 +306,16 @@ def _findings(problem: Problem, found: Found, totals: _Totals, names: Region) ->
         )
         findings.append(Finding("too_fast", tuple(fast), message))
     if not found.converged and not findings:
-        moving = np.abs(found.solution.values - found.joint.start) > 3 * found.solution.errors + 1e-9
-        keys = [k for k, m in zip(found.joint.keys, moving, strict=True) if m and k not in found.dropped]
+        moving = (
+            np.abs(found.solution.values - found.joint.start) > 3 * found.solution.errors + 1e-9
+        )
+        keys = [
+            k for k, m in zip(found.joint.keys, moving, strict=True) if m and k not in found.dropped
+        ]
         if qubits := tuple(sorted({names[q] for key in keys for q in key[0]})):
-            message = f"The fit of {qubit_text(qubits)} did not settle. Add shorter delays or settings."
+            message = (
+                f"The fit of {qubit_text(qubits)} did not settle. Add shorter delays or settings."
+            )
             findings.append(Finding("not_converged", qubits, message))
     cut = [r for r in totals.regions if r.truncation > 1e-3 or r.reach < 1]
     if cut:

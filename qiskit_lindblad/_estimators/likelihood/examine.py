@@ -53,17 +53,25 @@ def examine(patch: Patch) -> list[Examined]:
 def _examine(region: Linearised, patch: Patch) -> Examined:
     keys, own, size = region.keys, region.own, len(region.keys)
     chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters]
-    trends = region.jacobian[:, :, chosen[:_TRENDS]] * region.delays.astype(np.float32)[:, None, None]
+    trends = (
+        region.jacobian[:, :, chosen[:_TRENDS]] * region.delays.astype(np.float32)[:, None, None]
+    )
     trends = trends.reshape(region.residual.size, -1)
     matrix, residual = region.matrix, region.residual.ravel()
     information = gram(matrix)
     # Terms elsewhere, and the preparation, are known from the joint fit.
-    widths = np.array([1.0 if k[1] in (OFFSET, CONTRAST) else 2 * patch.errors.get(k, 0) for k in keys])
+    widths = np.array(
+        [1.0 if k[1] in (OFFSET, CONTRAST) else 2 * patch.errors.get(k, 0) for k in keys]
+    )
     precision = 1 / widths.clip(min=1e-9) ** 2
     precision[:own] = _RIDGE**-2 + 2e-6 * np.diag(information)[:own]
-    information[np.diag_indices(size)] += precision + 1e-6 * np.diag(information) * (np.arange(size) >= own)
+    information[np.diag_indices(size)] += precision + 1e-6 * np.diag(information) * (
+        np.arange(size) >= own
+    )
     lower = linalg.cholesky(information, lower=True, overwrite_a=True, check_finite=False)
-    root = linalg.lapack.dtrtri(lower, lower=1, overwrite_c=1)[0].T  # root @ root.T is the covariance
+    root = linalg.lapack.dtrtri(lower, lower=1, overwrite_c=1)[
+        0
+    ].T  # root @ root.T is the covariance
     score = (residual.astype(np.float32) @ matrix).astype(float)
     explained = score @ root
     step = root @ explained
@@ -82,7 +90,9 @@ def _examine(region: Linearised, patch: Patch) -> Examined:
     turning = region.jacobian[:, :, coherent]
     scores = [np.einsum("cp,cpk->ck", left.astype(np.float32), turning), (turning**2).sum(axis=1)]
     by_delay = [np.bincount(region.groups, x) for x in ((left**2).sum(axis=1), region.expected)]
-    surplus = np.mean(region.miss**2) * max(0.0, 1 - region.expected.sum() / (residual @ residual + 1e-300))
+    surplus = np.mean(region.miss**2) * max(
+        0.0, 1 - region.expected.sum() / (residual @ residual + 1e-300)
+    )
     return Examined(
         region.region,
         _shares(region, step, root, precision),
@@ -115,7 +125,11 @@ def _shares(region: Linearised, step: Array, root: Array, precision: Array) -> d
         variance, prior = (np.einsum("ij,ij->i", x, x).astype(float) for x in (factor, ridge))
         shared = region.item.owners[support] > 1
         shares[support] = Share(
-            codes, shift[:, 0].astype(float), variance, prior > variance / 2, noise.copy() if shared else None
+            codes,
+            shift[:, 0].astype(float),
+            variance,
+            prior > variance / 2,
+            noise.copy() if shared else None,
         )
     return shares
 

@@ -49,7 +49,9 @@ class Joint:
             self.proposed.update(part.proposed)
             self.dephasing |= part.dephasing
             rows.append(np.array([self.index.setdefault(k, len(self.index)) for k in part.keys]))
-            noise += [np.zeros(NOISE_DRAWS, np.float32) for _ in range(len(self.index) - len(noise))]
+            noise += [
+                np.zeros(NOISE_DRAWS, np.float32) for _ in range(len(self.index) - len(noise))
+            ]
             for j, draws in zip(rows[-1].tolist(), part.noise, strict=True):
                 noise[j] += draws
             blocks.append(part.matrix.ravel())
@@ -66,8 +68,12 @@ class Joint:
             j = self.index[key]
             precision[j] = width**-2
             self._gradient[j] += (centre - self.start[j]) / width**2
-        signs = np.random.default_rng(1).integers(2, size=(size, NOISE_DRAWS), dtype=np.int8) * 2 - 1
-        self._noise = np.array(noise) + signs * np.sqrt(precision / NOISE_DRAWS).astype(np.float32)[:, None]
+        signs = (
+            np.random.default_rng(1).integers(2, size=(size, NOISE_DRAWS), dtype=np.int8) * 2 - 1
+        )
+        self._noise = (
+            np.array(noise) + signs * np.sqrt(precision / NOISE_DRAWS).astype(np.float32)[:, None]
+        )
         self._matrix = matrix + sparse.diags_array(precision + 1e-12 * matrix.diagonal())
 
     def solve(self, pinned: Mapping[Key, float] | Collection[Key] = (), draws: int = 1) -> Solution:
@@ -78,17 +84,24 @@ class Joint:
         step, free = np.zeros(len(self.keys)), np.ones(len(self.keys), bool)
         for key in pinned:
             j = self.index[key]
-            free[j], step[j] = False, (pinned[key] if isinstance(pinned, Mapping) else 0) - self.start[j]
+            free[j], step[j] = (
+                False,
+                (pinned[key] if isinstance(pinned, Mapping) else 0) - self.start[j],
+            )
         scale = self._matrix.diagonal()[free] ** -0.5
         matrix = sparse.diags_array(scale) @ self._matrix[free][:, free] @ sparse.diags_array(scale)
         noise = self._noise.reshape(len(free), -1, draws).sum(axis=2)
-        right = np.column_stack([self._gradient - self._matrix @ step, noise])[free] * scale[:, None]
+        right = (
+            np.column_stack([self._gradient - self._matrix @ step, noise])[free] * scale[:, None]
+        )
         if matrix.nnz > 0.1 * len(scale) ** 2:
             solved = linalg.lu_solve(linalg.lu_factor(matrix.toarray()), right)
         else:
             options = {"SymmetricMode": True}
             factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-            solved = np.hstack([factors.solve(right[:, j : j + 32]) for j in range(0, right.shape[1], 32)])
+            solved = np.hstack(
+                [factors.solve(right[:, j : j + 32]) for j in range(0, right.shape[1], 32)]
+            )
         solved *= scale[:, None]
         factor = np.zeros((len(free), noise.shape[1]))
         step[free], factor[free] = solved[:, 0], solved[:, 1:]

@@ -61,7 +61,9 @@ class Linearised:
         at = {key: j for j, key in enumerate(response.keys)}
         self._taken = [at[key] for key in (others if item.full else own + others)]
 
-        spam = [[patch.parameters.get(((q,), c), IDEAL[c]) for c in (OFFSET, CONTRAST)] for q in region]
+        spam = [
+            [patch.parameters.get(((q,), c), IDEAL[c]) for c in (OFFSET, CONTRAST)] for q in region
+        ]
         factors = [readout.mixing(*pair) for pair in spam]
         mixing = readout.tensor(factors)
         ideal = response.with_identity(region)[rows]
@@ -75,7 +77,9 @@ class Linearised:
         centred = item.signed[rows] - self.predicted[:, :, None].clip(-1, 1) * patch.total[rows]
         self.rng = np.random.default_rng([len(region), *region])
         self.noise = whiten.astype(np.float32) @ centred.astype(np.float32)
-        self.noise[:, :, :2] += np.sqrt(spare / 2)[:, :, None] * self.rng.choice([-1, 1], (*spare.shape, 2))
+        self.noise[:, :, :2] += np.sqrt(spare / 2)[:, :, None] * self.rng.choice(
+            [-1, 1], (*spare.shape, 2)
+        )
 
         self._through = (whiten @ mixing[1:, 1:]).astype(np.float32)
         self.jacobian = np.empty((self.count, 2**size - 1, len(self.keys)), np.float32)
@@ -114,7 +118,9 @@ class Linearised:
         block = self.jacobian[rows]
         if dense is not None:
             np.matmul(self._through[rows], dense, out=block[:, :, :first])
-        block[:, :, first : first + len(self._taken)] = self._through[rows] @ by_key[:, :, self._taken]
+        block[:, :, first : first + len(self._taken)] = (
+            self._through[rows] @ by_key[:, :, self._taken]
+        )
 
     def reweigh(self, factor: Array) -> None:
         """Multiply the residuals and the Jacobian of each circuit by a factor."""

@@ -5,7 +5,7 @@ generator coefficient, or one qubit's readout offset, readout contrast or prepar
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -66,6 +66,7 @@ class Patch:
     total: Array
     errors: Mapping[Key, float] = field(default_factory=dict)
     limits: Mapping[Key, float] = field(default_factory=dict)
+    held: Collection[Key] = ()
     threads: int = 1
 
 
@@ -96,8 +97,8 @@ class Problem:
         self.preps, self.bases = data._preps[keep], data._bases[keep]
         self._sharing = Counter(part for region in self.regions for part in subsets(region))
         k = space.locality
-        self._owners = Counter(
-            part for r in self.regions for part in subsets(r) if len(r) <= k or len(part) > k
+        self.owners = Counter(
+            part for r in space.regions for part in subsets(r) if len(r) <= k or len(part) > k
         )
         self._column = {part: j for j, part in enumerate(self._sharing)}
         self.means = parities(data, list(self._column))[keep].astype(float, copy=False)
@@ -115,7 +116,7 @@ class Problem:
         if len(region) > k:
             larger = [part for part in subsets(region) if len(part) > k]
             candidates = [(p, c) for p in larger for c in paulis.exact_codes(len(p), True).tolist()]
-        owners = {part: self._owners[part] for part in subsets(region)}
+        owners = {part: self.owners[part] for part in subsets(region)}
         means, signed = self.means[:stop, columns], self._signed[:stop, columns]
         return Observed(region, candidates, means, signed, sharing, owners)
 
@@ -143,7 +144,9 @@ class Problem:
             absent = self.bases[:, list(region[2:])] != settings.Z_AXIS
             valid = absent @ readout.membership(len(region))[2:, 1:] == 0
             sharing = np.array([1 + self._sharing[tuple(sorted(p))] for p in subsets(region)])
-            self.witnessed[region[:2]] = Observed(region, [], mean * valid, noise, sharing, {}, valid)
+            self.witnessed[region[:2]] = Observed(
+                region, [], mean * valid, noise, sharing, {}, valid
+            )
 
     def grouping(self, terms: Terms) -> list[list[Region]]:
         """Regions stand alone, unless each would evolve most of a small system anyway."""
@@ -166,6 +169,7 @@ class Problem:
         errors: Mapping[Key, float] | None = None,
         limits: Mapping[Key, float] | None = None,
         cores: int = 1,
+        held: Collection[Key] = (),
     ) -> tuple[Iterator[Patch], int]:
         """The patches for delays up to ``window``, and their number."""
         terms = generator(parameters)
@@ -194,6 +198,7 @@ class Problem:
                 total=self._total[:stop],
                 errors=near_errors,
                 limits=near_limits,
+                held={key for key in held if key in near},
                 threads=max(1, cores // len(groups)),
             )
 

@@ -53,7 +53,9 @@ class Response:
         self.core = patch.qubits[: patch.bases.shape[1]]
         self.parts = sorted({part for item in patch.observed for part in subsets(item.region)})
         spelled = (patch.bases.astype(np.int64) + 1) << (2 * np.arange(len(self.core)))
-        measured = np.column_stack([spelled[:, positions(p, self.core)].sum(axis=1) for p in self.parts])
+        measured = np.column_stack(
+            [spelled[:, positions(p, self.core)].sum(axis=1) for p in self.parts]
+        )
         self.seeds, index = np.unique(measured, return_inverse=True)
         self.observable = index.reshape(measured.shape)
         self.times, self.starts = np.unique(patch.delays, return_index=True)
@@ -120,7 +122,9 @@ class Response:
         if alone and alone.full:
             self.basis = self.basis.take(self._family_order(alone.region))
             strings = self.basis.strings
-        self._orders = [None if alone else self._family_order(item.region) for item in patch.observed]
+        self._orders = [
+            None if alone else self._family_order(item.region) for item in patch.observed
+        ]
         active = self.place.active(strings)
         covered = set(alone.region) if alone and alone.full else set()
         near = (k for k in patch.parameters if k[1] >= 0 and not set(k[0]).isdisjoint(active))
@@ -148,7 +152,10 @@ class Response:
     def steps(self) -> list[tuple[int, slice]]:
         """The pieces in which :meth:`derivatives` covers the usable circuits."""
         nodes = len(self._forward.quadrature(self.times[-1])[0])
-        size = max(len(self.basis.strings) * nodes, *(2 * 32 ** len(o.region) * o.full for o in self.patch.observed))
+        size = max(
+            len(self.basis.strings) * nodes,
+            *(2 * 32 ** len(o.region) * o.full for o in self.patch.observed),
+        )
         return list(self._slices(self.usable, max(32, 8 * _STEP_ELEMENTS // size)))
 
     def derivatives(self, delay: int, rows: slice) -> tuple[Array, list[Array | None]]:
@@ -188,8 +195,12 @@ class Response:
                 left, right = state[circuits], moved[own[circuits[0]]]
                 if order is not None:
                     left, right = left[:, order], right[:, order]
-                product = left.reshape(len(left) * side, -1) @ right.reshape(len(right) * side, -1).T
-                transfer[circuits] = product.reshape(len(left), side, -1, side).transpose(0, 2, 1, 3)
+                product = (
+                    left.reshape(len(left) * side, -1) @ right.reshape(len(right) * side, -1).T
+                )
+                transfer[circuits] = product.reshape(len(left), side, -1, side).transpose(
+                    0, 2, 1, 3
+                )
             entries, table = _unit_blocks(len(item.region))
             gathered = np.take(transfer.reshape(-1, side**2), entries, axis=1).transpose(1, 0, 2)
             result = np.empty((own.size, side, side - 1), np.float32)

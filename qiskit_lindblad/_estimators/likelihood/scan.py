@@ -1,6 +1,6 @@
 """One region's part of a pass: propose missing terms, and return its normal equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
@@ -26,8 +26,8 @@ class Equations:
     matrix: Array
     gradient: Array
     noise: Array
-    proposed: list[Key]
-    dephasing: dict[Key, float]  # the z score of correlated dephasing on each pair, if not fitted
+    proposed: list[Key] = field(default_factory=list)
+    dephasing: dict[Key, float] = field(default_factory=dict)  # its z score where not fitted
 
 
 def ridge(key: Key, window: float) -> float:
@@ -79,11 +79,23 @@ class Conditioned:
         distinct = self.information > 1e-3 * self.raw
         return distinct * self.score**2 / (np.abs(self.information) + self._precision)
 
+    def least_chi2(self, columns: int) -> float:
+        """χ² if the first ``columns`` were all fitted as well."""
+        rows = self._rows[: self._used, :columns]
+        left = self._whole()[:columns, :columns] - rows.T @ rows
+        left[np.diag_indices(columns)] += (self._precision + 1e-4 * self.raw)[:columns]
+        score = self.score[:columns]
+        return max(self.chi2 - float(score @ np.linalg.solve(left, score)), 0.0)
+
+    def _whole(self) -> Array:
+        if self._gram is None:
+            self._gram = gram(self._matrix)
+        return self._gram
+
     def add(self, column: int) -> None:
         """Fit one more column."""
         if self._used == len(self._rows):  # so many that the whole matrix pays
-            self._gram = gram(self._matrix)
-            self._rows = np.vstack([self._rows, np.empty_like(self._gram)])
+            self._rows = np.vstack([self._rows, np.empty_like(self._whole())])
         cross = self._matrix[:, column] @ self._matrix if self._gram is None else self._gram[column]
         rows = self._rows[: self._used]
         size = np.sqrt(self.information[column] + self._precision[column])
@@ -98,7 +110,7 @@ class Conditioned:
 def _scan(region: Linearised, patch: Patch, thresholds: Thresholds) -> Equations:
     tame_outliers(region)
     keys = region.keys
-    fitted = [j for j, key in enumerate(keys) if key in patch.parameters]
+    fitted = [j for j, key in enumerate(keys) if key in patch.parameters and key not in patch.held]
     state = Conditioned(region, fitted, np.array([ridge(key, patch.delays[-1]) for key in keys]))
     needed = np.full(len(keys), np.inf)
     needed[: region.own] = [patch.limits.get(key) or thresholds(key) for key in keys[: region.own]]
@@ -108,32 +120,45 @@ def _scan(region: Linearised, patch: Patch, thresholds: Thresholds) -> Equations
         ratio, excess = region.dispersion(max(chi2, 0.0), count)
         return ratio if excess > 3 else 1.0
 
+    # Misfit raises the bar, but only the misfit that none of the region's terms could remove.
+    scale = dispersion(state.chi2, len(fitted))
     added: list[int] = []
-    largest = 0.0
+    largest, least = 0.0, None
     while np.isfinite(needed).any():
         gains = state.gains()
         best = int(np.argmax(gains - needed**2))
         largest = max(largest, gains[best])
-        scale = dispersion(state.chi2 - gains[best], len(fitted) + len(added) + 1)
         # Far smaller gains wait for the next pass: they may be the error of linearising.
-        if gains[best] < max(needed[best] ** 2 * scale, _LARGEST_FIRST * largest):
+        if gains[best] < max(needed[best] ** 2, _LARGEST_FIRST * largest):
+            break
+        if gains[best] < needed[best] ** 2 * scale and least is None:
+            scale = least = dispersion(state.least_chi2(region.own), len(fitted) + region.own)
+        if gains[best] < needed[best] ** 2 * scale:
             break
         state.add(best)
         added.append(best)
         needed[best] = np.inf
 
     columns = fitted + added
+    scale = min(scale, dispersion(state.chi2, len(columns)))
     pairs = [j for j in range(region.own) if keys[j][1] == G_Z_Z and len(keys[j][0]) == 2]
     scale = dispersion(state.chi2, len(columns))
-    root = np.sqrt(region.once_weights() / scale).astype(np.float32)[:, None]
+    result = equations(region, columns, scale)
+    gains = state.gains() / scale
+    result.proposed = [keys[j] for j in added]
+    result.dephasing = {keys[j]: float(np.sqrt(gains[j])) for j in pairs if j not in columns}
+    return result
+
+
+def equations(region: Linearised, columns: list[int], dispersion: float) -> Equations:
+    """The normal equations of some columns, for noise that is ``dispersion`` times the shots'."""
+    root = np.sqrt(region.once_weights() / dispersion).astype(np.float32)[:, None]
     weighted = region.jacobian[:, :, columns] * root
     flat = weighted.reshape(-1, len(columns))
     flat = flat.astype(float) if len(columns) < 1000 else flat
     return Equations(
-        [keys[j] for j in columns],
+        [region.keys[j] for j in columns],
         gram(flat),
         (region.residual * root[:, 0]).ravel() @ flat,
-        region.sketch(weighted * root) * np.float32(np.sqrt(scale)),
-        [keys[j] for j in added],
-        {keys[j]: float(np.sqrt(state.gains()[j] / scale)) for j in pairs if j not in columns},
+        region.sketch(weighted * root) * np.float32(np.sqrt(dispersion)),
     )

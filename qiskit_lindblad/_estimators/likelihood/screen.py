@@ -63,9 +63,13 @@ class Screen:
         threshold = z_threshold(_FALSE_NOMINATIONS, z.size) + 1
         seen = z > threshold
         # An early, strong signal ranks highest.
-        rank = np.where(seen.any(axis=0), 1 + (len(z) - seen.argmax(axis=0)) + np.tanh(z.max(axis=0) / 1e3), 0)
+        rank = np.where(
+            seen.any(axis=0), 1 + (len(z) - seen.argmax(axis=0)) + np.tanh(z.max(axis=0) / 1e3), 0
+        )
         nominated = self._nominate(rank, 0, ())
-        matrix = dict(zip(zip(self._first.tolist(), self._second.tolist(), strict=True), rank, strict=True))
+        matrix = dict(
+            zip(zip(self._first.tolist(), self._second.tolist(), strict=True), rank, strict=True)
+        )
         return _without_echoes(nominated, matrix)
 
     def unexplained(
@@ -83,7 +87,9 @@ class Screen:
         residual, weight, predicted = np.zeros((3, count, n), np.float32)
         for results in runner.map(_single_responses, patches, tasks, "Screening all pairs"):
             for q, *columns in results:
-                for target, column in zip((response, residual, weight, predicted), columns, strict=True):
+                for target, column in zip(
+                    (response, residual, weight, predicted), columns, strict=True
+                ):
                     target[: len(column), q] = column
         bloch, delays = prepared_vectors(singles.preps), singles.delays
         means = self._survey.outcomes.astype(np.float32)
@@ -102,7 +108,9 @@ class Screen:
                 - predicted[:, a, None] * (means[:, later] - predicted[:, later])
                 - means[:, a, None] * predicted[:, later]
             )
-            pull = np.repeat(connected * weight[:, later] * (weight[:, a] * per_time)[:, None], 12, axis=1)
+            pull = np.repeat(
+                connected * weight[:, later] * (weight[:, a] * per_time)[:, None], 12, axis=1
+            )
             pull /= np.abs(pull).max(initial=1e-30)
             total = own.T @ (pull * flat[:, 12 * (a + 1) :])
             spread = (own**2).T @ (pull**2 * squares[:, 12 * (a + 1) :])
@@ -125,7 +133,10 @@ def _without_echoes(pairs: set[Region], rank: dict[tuple[int, int], float]) -> s
     return {
         (a, b)
         for a, b in pairs
-        if not any(min(strength(a, c), strength(b, c)) >= strength(a, b) + 1 for c in partners[a] & partners[b])
+        if not any(
+            min(strength(a, c), strength(b, c)) >= strength(a, b) + 1
+            for c in partners[a] & partners[b]
+        )
     }
 
 

@@ -28,6 +28,7 @@ _PASSES_PER_WINDOW = 6
 _FINAL_PASSES = 16
 _LARGEST_STEP = 0.5  # radians over the window; the phase turns by twice that
 _PINNED = 1e-4
+_CROWDED = 40
 
 
 @dataclass
@@ -37,13 +38,16 @@ class Found:
     parameters: Parameters
     joint: Joint
     dropped: set[Key]
+    held: Parameters
     solution: Solution
     near: bool  # whether the last step was within the linear range
     converged: bool
     passes: int
 
 
-def initial_parameters(qubits: Region, survey: Survey, spectators: Collection[Region]) -> Parameters:
+def initial_parameters(
+    qubits: Region, survey: Survey, spectators: Collection[Region]
+) -> Parameters:
     """The parameters that are always free, at rest.
 
     ``spectators`` are pairs whose second qubit is prepared but not read. Its ZZ coupling and its
@@ -67,7 +71,9 @@ def first_window(problem: Problem, survey: Survey) -> float:
     retention = survey.retention[:, list(problem.space.qubits)]
     calm = (retention > _LINEAR_RETENTION * retention[0].clip(min=0.6)).all(axis=1)
     count = int(np.argmin(np.append(calm, False)))
-    return _next_window(problem, 0, min(survey.times[count - 1] / problem.unit if count else 0, 0.5))
+    return _next_window(
+        problem, 0, min(survey.times[count - 1] / problem.unit if count else 0, 0.5)
+    )
 
 
 def _next_window(problem: Problem, window: float, wanted: float) -> float:
@@ -131,13 +137,24 @@ class Search:
         """Take a closer look at hints of correlated dephasing. Pruning then decides."""
         scores = dict(found.joint.dephasing)
         z = np.abs(found.solution.values) / (found.solution.errors + 1e-300)
-        scores |= {k: z[j] if z[j] else _HINT for k, j in found.joint.index.items() if k[1] == G_Z_Z}
+        scores |= {
+            k: z[j] if z[j] else _HINT for k, j in found.joint.index.items() if k[1] == G_Z_Z
+        }
         pairs = self._dephasing_pairs()
-        keys = [k for k, score in sorted(scores.items()) if k[0] in pairs and _HINT <= score < _CLEAR]
+        keys = [
+            k for k, score in sorted(scores.items()) if k[0] in pairs and _HINT <= score < _CLEAR
+        ]
         self.parameters = dict.fromkeys(keys, 0.0) | self.parameters
         if all(len(group) == 1 for group in self.problem.grouping(generator(self.parameters))):
             self.problem.add_witnesses([key[0] for key in keys], self.parameters)
         return bool(keys)
+
+    def _held(self) -> Parameters:
+        """Perfect preparation, for qubits with so many terms that sparsity cannot fix the gauge."""
+        terms = Counter(q for key in self.parameters if len(key[0]) > 1 for q in key[0])
+        crowded = {((q,), PREP): 1.0 for q, count in terms.items() if count > _CROWDED}
+        self.parameters |= crowded
+        return crowded
 
     def _priors(self, window: float) -> dict[Key, tuple[float, float]]:
         live = set(self.problem.space.qubits)
@@ -155,19 +172,23 @@ class Search:
 
     def _pass(self, window: float) -> Found:
         self._passes += 1
-        final = window == 1
+        final, held = window == 1, self._held()
         limits = self._limits | {key: np.inf for key, n in self._rejections.items() if n >= 2}
-        patches, count = self.problem.patches(self.parameters, window, None, limits, self.runner.cores)
+        patches, count = self.problem.patches(
+            self.parameters, window, None, limits, self.runner.cores, held
+        )
         label = f"Fitting delays up to {window * self.problem.unit:.3g} s (pass {self._passes})"
         results = self.runner.map(scan, ((p, self.thresholds) for p in patches), count, label)
         parts = (part for result in results for part in result)
         joint = Joint(self.parameters, parts, self._priors(window), window)
-        dropped, solution = self._prune(joint, 1.0 if final else 0.7)
+        dropped, solution = self._prune(joint, held, 1.0 if final else 0.7)
 
         step = solution.values - joint.start
         rates = np.array([key[1] >= 0 for key in joint.keys])
         decays = np.array([key[1] >= 0 and not is_hamiltonian(key) for key in joint.keys])
-        room = np.where(rates, np.maximum(_LARGEST_STEP / window, decays * np.abs(joint.start) / 2), 0.2)
+        room = np.where(
+            rates, np.maximum(_LARGEST_STEP / window, decays * np.abs(joint.start) / 2), 0.2
+        )
         values = joint.start + step.clip(-room, room)
         updated = {k: float(v) for k, v in zip(joint.keys, values, strict=True) if k not in dropped}
         for key in [d for key in updated if key[1] >= 0 for d in diagonals(key)]:
@@ -178,7 +199,7 @@ class Search:
 
         size = np.abs(step) * np.where(rates, window, 1)
         score = np.abs(step) / (solution.errors + 1e-300)
-        kept = np.array([key not in dropped for key in joint.keys])
+        kept = np.array([key not in dropped and key not in held for key in joint.keys])
         converged = near = bool(np.all((size < 0.12) | (score < 2) | ~kept))
         if final:
             # The last step is taken in the linear model, whose error is of second order in it.
@@ -193,27 +214,44 @@ class Search:
             self.problem.witnessed = {p: x for p, x in witnessed.items() if (p, G_Z_Z) in updated}
         LOGGER.debug(
             "window %.3f: %d parameters, %d proposed, %d dropped, largest step %.2g (%.2g sigma)",
-            *(window, len(updated), len(joint.proposed), len(dropped), size.max(), score[kept].max()),
+            *(
+                window,
+                len(updated),
+                len(joint.proposed),
+                len(dropped),
+                size.max(),
+                score[kept].max(),
+            ),
         )
         self.parameters = updated
-        return Found(updated, joint, dropped, solution, near, converged, self._passes)
+        return Found(updated, joint, dropped, held, solution, near, converged, self._passes)
 
-    def _prune(self, joint: Joint, strictness: float) -> tuple[set[Key], Solution]:
+    def _prune(
+        self, joint: Joint, held: Parameters, strictness: float
+    ) -> tuple[set[Key], Solution]:
         """Drop insignificant terms. Of two that stand in for each other, only the weaker goes."""
         dropped: set[Key] = set()
         optional = [key for key in joint.keys if key not in self._permanent]
         pairs = self._dephasing_pairs()
         while True:
-            solution = joint.solve(dropped, draws=1 if strictness == 1 else 4)
+            solution = joint.solve(
+                dict.fromkeys(dropped, 0.0) | held, draws=1 if strictness == 1 else 4
+            )
             errors = solution.errors + 1e-300
-            z = {k: abs(solution.values[j := joint.index[k]]) / errors[j] for k in optional if k not in dropped}
+            z = {
+                k: abs(solution.values[j := joint.index[k]]) / errors[j]
+                for k in optional
+                if k not in dropped
+            }
             self._limits = self.thresholds.eased(k for k in z if z[k] > self.thresholds(k))
             likely = [(pair, G_Z_Z) for pair in pairs]
             cut = self.thresholds.for_dephasing((z[k] for k in likely if k in z), len(likely))
             self._limits |= {key: min(cut, self.thresholds(key)) for key in likely}
             margin = {k: z[k] / (self._limits.get(k) or self.thresholds(k)) for k in z}
             needed = {d for key in z for d in diagonals(key)}
-            weak = sorted((k for k in z if margin[k] < strictness and k not in needed), key=margin.__getitem__)
+            weak = sorted(
+                (k for k in z if margin[k] < strictness and k not in needed), key=margin.__getitem__
+            )
             if not weak:
                 return dropped, solution
             going: dict[int, list[Array]] = {}

@@ -1,0 +1,158 @@
+"""Distances between generators in diamond norm, and the bound on a fit's error."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from qiskit.quantum_info import Choi
+
+from .._algebra import paulis
+from .._algebra.errors import LindbladError, one_of, probability
+from .._algebra.paulis import Array
+from .._algebra.regions import Region, maximal
+from .._algebra.terms import Terms
+from .._core.exports import superop
+from .._core.fit import LindbladFit, as_fit
+from .._core.model import Lindbladian, as_model
+
+EXACT_UP_TO = 4
+_GAP = 1e-4
+_ASSUMPTIONS = {
+    "class": "the dynamics is Markovian, with terms only on the sets of qubits that were fitted",
+    "support": "the dynamics is Markovian, and has no terms but those in the model and each "
+    "qubit's relaxation, dephasing and detuning",
+}
+
+
+@dataclass(frozen=True)
+class Distance:
+    """‖L₁ − L₂‖ in diamond norm lies between ``lower`` and ``upper``, in 1/s.
+
+    ``float()`` gives the upper end. Channels at time t differ by at most t times that.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def exact(self) -> bool:
+        """Whether the two ends agree to 0.1%."""
+        return self.upper - self.lower <= 10 * _GAP * self.upper
+
+    def __float__(self) -> float:
+        return self.upper
+
+
+@dataclass(frozen=True)
+class ErrorBound:
+    """A bound on the diamond-norm error of a fit's model, in 1/s; ``float()`` gives it."""
+
+    value: float
+    confidence: float
+    assumptions: tuple[str, ...]
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def _norm(ptm: Array, gap: float, rounds: int) -> tuple[float, float]:
+    """Both ends of the diamond norm of a Hermiticity-preserving map.
+
+    The norm is the largest trace norm of M = (√ρ ⊗ 1) J (√ρ ⊗ 1) over states ρ. Any ρ gives a
+    lower end, and a feasible point of the dual program for an upper one. Setting ρ to the partial
+    trace of |M| closes the gap, in a fraction of the time that an SDP solver takes.
+    """
+    if not ptm.any():
+        return 0.0, 0.0
+    choi = Choi(superop(ptm)).data
+    size = int(np.sqrt(len(choi)))
+    state, lower, upper = np.eye(size) / size, 0.0, np.inf
+    for _ in range(rounds):
+        weights, vectors = np.linalg.eigh(state)
+        weights = weights.clip(min=1e-9)
+        root = vectors * np.sqrt(weights / weights.sum()) @ vectors.conj().T
+        both = np.kron(root, np.eye(size))
+        values, modes = np.linalg.eigh(both @ choi @ both)
+        reduced = np.einsum(
+            "aibi->ab", (modes * np.abs(values) @ modes.conj().T).reshape([size] * 4)
+        )
+        inverse = np.linalg.inv(root)
+        lower = max(lower, np.abs(values).sum())
+        upper = min(upper, np.linalg.eigvalsh(inverse @ reduced @ inverse)[-1])
+        if upper - lower <= gap * upper:
+            break
+        state = reduced / np.trace(reduced).real
+    return float(lower), float(max(upper, lower))
+
+
+def _weights(support: Region, codes: Array) -> Array:
+    """Bounds on the diamond norm of each real coefficient's map."""
+    row, column = paulis.split(codes, len(support))
+    return np.where((column == 0) | (row == column), 2.0, 4.0)
+
+
+def _sum_of_local_norms(terms: Terms) -> float:
+    total = 0.0
+    for support, block in terms.blocks.items():
+        plain = float(_weights(support, block[0]) @ np.abs(block[1]))
+        if len(support) < EXACT_UP_TO:
+            plain = min(plain, _norm(Terms({support: block}).ptm(support), 1e-2, 30)[1])
+        total += plain
+    return total
+
+
+def _difference(first: Terms, second: Terms) -> Terms:
+    return Terms.from_items(chain(first.items(), second.scaled(-1).items()))
+
+
+def diamond_distance(
+    first: Lindbladian | LindbladFit, second: Lindbladian | LindbladFit
+) -> Distance:
+    """The distance between two generators.
+
+    It is exact if they differ on at most four qubits. Otherwise the upper end adds the norms of
+    the local differences, and the lower end is the largest norm of a reduced difference.
+    """
+    a, b = as_model(first, "first"), as_model(second, "second")
+    if a.num_qubits != b.num_qubits:
+        raise LindbladError(
+            f"The models have {a.num_qubits} and {b.num_qubits} qubits; take a subsystem()."
+        )
+    terms = _difference(a._terms, b._terms)
+    if len(terms.touching) <= EXACT_UP_TO:
+        qubits = sorted(terms.touching)
+        return Distance(*_norm(terms.ptm(qubits), _GAP, 3000)) if qubits else Distance(0.0, 0.0)
+    regions = maximal(support[:3] for support in terms.blocks)
+    lower = max(_norm(terms.ptm(region), 1e-2, 30)[0] for region in regions)
+    # A coefficient on a largest support is an average of transfer-matrix entries.
+    top = [s for s in maximal(terms.blocks) if len(s) > 3]
+    lower = max([lower, *(np.abs(terms.blocks[s][1]).max() for s in top)])
+    return Distance(float(lower), _sum_of_local_norms(terms))
+
+
+def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "class") -> ErrorBound:
+    """Bound the diamond-norm distance between a fit's model and the true generator.
+
+    Args:
+        fit: The fit.
+        confidence: The probability that the bound holds.
+        assume: ``"class"`` allows the truth any term that was searched. ``"support"`` trusts the
+            selection, and is far tighter.
+    """
+    fit, miss = as_fit(fit), 1 - probability("confidence", confidence)
+    one_of("assume", assume, _ASSUMPTIONS)
+    if assume == "class":
+        errors = fit.stderr._terms
+        offset = _sum_of_local_norms(_difference(fit.model._terms, fit.estimate._terms))
+    else:
+        sizes = np.linalg.norm(fit._spread.factor, axis=1)
+        errors, offset = Terms.from_items(zip(fit._spread.keys, sizes, strict=True)), 0.0
+    total = sum(_weights(s, codes) @ values for s, (codes, values) in errors.blocks.items())
+    assumptions = [_ASSUMPTIONS[assume], "the errors are Gaussian, with the reported widths"]
+    if fit.left_out or len(fit._space.qubits) < fit.model.num_qubits:
+        assumptions.append("only the qubits with results are counted")
+    if fit.quality == "bad":
+        assumptions.append("the fit's quality is bad, so these assumptions are in doubt")
+    # A weighted mean of |Z| has this tail, however the Z are correlated.
+    value = offset + np.sqrt(2 * np.log(2 / miss)) * total
+    return ErrorBound(float(value), confidence, tuple(assumptions))

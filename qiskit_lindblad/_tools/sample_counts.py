@@ -1,0 +1,150 @@
+"""The paper's sufficient and necessary numbers of shots. ``docs/paper.md`` derives the constants."""
+
+import math
+from dataclasses import dataclass
+
+from .._algebra.errors import LindbladError, one_of, positive, probability, whole_number
+from .._algebra.regions import SearchSpace
+from .structure import amplification as sum_of_powers
+
+TASKS = ("entrywise", "supplied_support", "structure", "diamond")
+
+
+@dataclass(frozen=True)
+class Sufficient:
+    """A protocol that provably reaches an accuracy.
+
+    Attributes:
+        shots: The total, each with a random setting of its own.
+        max_delay: 1/(4αk), in seconds.
+        num_delays: Chebyshev extrema, one more than the polynomial's degree.
+        ptm_accuracy: The accuracy of the generator's transfer matrix, in 1/s.
+    """
+
+    shots: float
+    max_delay: float
+    num_delays: int
+    ptm_accuracy: float
+
+
+@dataclass(frozen=True)
+class AlgebraicTail:
+    """The support to supply when diagonal extensions decay as C·j⁻ᵖ.
+
+    Attributes:
+        degree: b, the bound on the extension degree.
+        threshold: τ; supply the entries above it.
+        amplification: The bound on D.
+        tail: The bound on ρ.
+    """
+
+    degree: int
+    threshold: float
+    amplification: int
+    tail: float
+
+
+def sufficient_shots(
+    task: str,
+    num_qubits: int,
+    locality: int,
+    alpha: float,
+    accuracy: float,
+    delta: float = 0.05,
+    *,
+    amplification: float | None = None,
+    tail: float = 0.0,
+    num_regions: int | None = None,
+) -> Sufficient:
+    """The shots with which the paper's protocol succeeds with probability 1 − δ.
+
+    Args:
+        task: ``"entrywise"`` for every h and G; ``"supplied_support"`` for those on a support;
+            ``"structure"`` for the support itself, with ``accuracy`` as γ; ``"diamond"`` for a
+            valid generator in diamond norm.
+        num_qubits: n.
+        locality: k.
+        alpha: The interaction strength, in 1/s.
+        accuracy: In 1/s.
+        delta: The probability of failure.
+        amplification: D of the supplied support, or D₋ for structure learning.
+        tail: ρ of the supplied support, or ρ₊.
+        num_regions: How many sets of k qubits cover a supplied support; by default all.
+    """
+    one_of("task", task, TASKS)
+    space = SearchSpace.checked(whole_number("num_qubits", num_qubits), locality, None, None)
+    n, k = num_qubits, space.locality
+    window = 1 / (4 * positive("alpha", alpha) * k)
+    accuracy, tail = positive("accuracy", accuracy), positive("tail", tail, or_zero=True)
+    entries = sum(math.comb(n, s) * 15**s for s in range(1, k + 1))
+    if task in ("entrywise", "diamond"):
+        errors: dict[int, int] = {}
+        for s in range(k, 0, -1):
+            errors[s] = 1 + sum(
+                math.comb(n - s, t) * 3**t * errors[s + t] for t in range(1, k - s + 1)
+            )
+        needed = accuracy / errors[1]
+        if task == "diamond":
+            coherent, dissipative = map(
+                sum, zip(*map(space.num_terms, range(1, k + 1)), strict=True)
+            )
+            needed /= 2 * coherent + 4 * math.sqrt(2) * dissipative
+    else:
+        if amplification is None:
+            raise LindbladError(
+                f"The task {task!r} needs amplification; support_properties, guard_band, "
+                "intersection_amplification and algebraic_tail each give it."
+            )
+        share = accuracy / positive("amplification", amplification)
+        needed = share - tail if task == "supplied_support" else share / 2
+        if needed <= 0 or (task == "structure" and tail > share / 2):
+            raise LindbladError(
+                f"With D = {amplification:g} and ρ = {tail:g}/s the guarantee cannot reach "
+                f"{accuracy:g}/s; enlarge the support or ask for less."
+            )
+        if task == "supplied_support" and num_regions is not None:
+            entries = min(entries, whole_number("num_regions", num_regions) * (16**k - 1))
+    degree = 2
+    while 2.0 ** (1 - degree) > window * needed / (4 * degree**2):
+        degree += 1
+    overlap = min(window * needed / (4 * degree**2), 0.75)
+    failures = 2 * entries * (degree + 1) / probability("delta", delta)
+    each = math.ceil(3 * 9**k * math.log(failures) / overlap**2)
+    return Sufficient(float(each * (degree + 1)), window, degree + 1, needed)
+
+
+def intersection_amplification(locality: int, intersection_degree: int) -> int:
+    """D for any exact support on a hypergraph in which an edge meets at most Δ others."""
+    others = whole_number("intersection_degree", intersection_degree, 0)
+    return sum_of_powers((others + 1) * (4 ** whole_number("locality", locality) - 1), locality)
+
+
+def algebraic_tail(locality: int, scale: float, exponent: float, accuracy: float) -> AlgebraicTail:
+    """The support for a model whose j-th largest extension of any entry is at most C·j⁻ᵖ."""
+    k, c = whole_number("locality", locality), positive("scale", scale)
+    p, accuracy = positive("exponent", exponent), positive("accuracy", accuracy)
+    if p <= k + 1:
+        raise LindbladError(f"The guarantee needs an exponent above k + 1 = {k + 1}; got {p:g}.")
+    total = c * (2 + 1 / (p - 1))
+    sizes = (4 * c / accuracy) ** (1 / p), (2 * (k + 1) * total / accuracy) ** (1 / (p - k - 1))
+    b = math.ceil(max(1, *sizes))
+    return AlgebraicTail(b, 2 * c * (b + 1) ** -p, sum_of_powers(b, k), total * b ** (1 - p))
+
+
+def lower_bound(
+    task: str, accuracy: float, max_delay: float, num_qubits: int = 1, locality: int = 1
+) -> float:
+    """The shots below which no protocol of this kind succeeds with probability 2/3.
+
+    Args:
+        task: ``"coefficient"`` for one coefficient, or ``"diamond"`` for the generator.
+        accuracy: In 1/s.
+        max_delay: The longest delay, in seconds.
+        num_qubits: n, for the diamond norm.
+        locality: k, for the diamond norm.
+    """
+    scale = (positive("accuracy", accuracy) * positive("max_delay", max_delay)) ** -2
+    if one_of("task", task, ("coefficient", "diamond")) == "coefficient":
+        return scale / 144
+    n = whole_number("num_qubits", num_qubits)
+    return scale * math.comb(n, whole_number("locality", locality, 1, n)) / 1024

@@ -1,0 +1,182 @@
+"""The quantities of a model on which the paper's guarantees depend."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.errors import LindbladError, positive
+from .._algebra.regions import Region, edge_list, subsets
+from .._algebra.terms import Pauli, key_paulis, parse_pauli
+from .._core import jumps as operators
+from .._core.fit import LindbladFit
+from .._core.jumps import PauliSum
+from .._core.model import Lindbladian, as_model
+
+Entry = tuple[Pauli, Pauli]
+
+_EXACT_NORM_UP_TO = 4
+
+
+@dataclass(frozen=True)
+class SupportProperties:
+    """How errors pass through the inversion on a support Ω.
+
+    Attributes:
+        degree: 𝔡, the most diagonal extensions in Ω that one entry has.
+        amplification: D = 1 + 𝔡 + ... + 𝔡ᵏ.
+        tail: ρ, the largest summed size of one entry's extensions outside Ω, in 1/s.
+        omitted: τ, the largest entry outside Ω, in 1/s.
+    """
+
+    degree: int
+    amplification: int
+    tail: float
+    omitted: float
+
+    @property
+    def bias(self) -> float:
+        """τ + Dρ: the accuracy that no number of shots improves on."""
+        return self.omitted + self.amplification * self.tail
+
+
+@dataclass(frozen=True)
+class GuardBand:
+    """The condition D₋ρ₊ ≤ γ/2 of threshold structure learning.
+
+    Attributes:
+        holds: Whether it is met.
+        amplification: D₋, of the entries above λ − γ.
+        tail: ρ₊, of the entries not above λ + γ, in 1/s.
+        ptm_accuracy: γ/(2D₋), the accuracy that the transfer matrix then needs, in 1/s.
+    """
+
+    holds: bool
+    amplification: int
+    tail: float
+    ptm_accuracy: float
+
+
+def interaction_strength(model: Lindbladian | LindbladFit) -> float:
+    """α in 1/s: the largest sum, over the local terms on one qubit, of their 2→2 norms.
+
+    A local term holds the Hamiltonian terms and the jump operators with one support. Above four
+    qubits the triangle inequality stands in for its norm.
+    """
+    generator = as_model(model)
+    coherent: dict[Region, PauliSum] = {}
+    jumps: dict[Region, list[PauliSum]] = {}
+    for string, value in generator._h.items():
+        coherent.setdefault(operators.support([string]), {})[string] = value
+    for jump in generator._jumps:
+        jumps.setdefault(operators.support(jump), []).append(jump)
+    total = np.zeros(generator.num_qubits)
+    for support in coherent.keys() | jumps.keys():
+        h, own = coherent.get(support, {}), jumps.get(support, [])
+        if len(support) <= _EXACT_NORM_UP_TO:
+            term = Lindbladian._from_sums(generator.num_qubits, h, own)
+            total[list(support)] += np.linalg.norm(term.ptm_generator(support), 2)
+        else:
+            sizes = [sum(map(abs, x.values())) for x in (h, *own)]
+            total[list(support)] += 2 * sizes[0] + 2 * sum(size**2 for size in sizes[1:])
+    return float(total.max())
+
+
+def _magnitudes(model: Lindbladian) -> dict[Entry, float]:
+    """|χ[P, Q]| for every entry that is not zero, but (I, I)."""
+    squares: dict[Entry, float] = {}
+    for terms in (model._terms, model._terms.anticommutator()):
+        for key, value in terms.items():
+            row, column = key_paulis(key)
+            for entry in {(row, column), (column, row)}:
+                squares[entry] = squares.get(entry, 0.0) + value**2
+    return {entry: float(np.sqrt(total)) for entry, total in squares.items()}
+
+
+def _bases(entry: Entry) -> Iterator[Entry]:
+    """The entries of which ``entry`` is a diagonal extension."""
+    p, q = entry
+    shared = tuple(sorted(set(p) & set(q)))
+    for chosen in subsets(tuple(range(len(shared)))):
+        gone = {shared[j] for j in chosen}
+        base = tuple(x for x in p if x not in gone), tuple(x for x in q if x not in gone)
+        if base != ((), ()):
+            yield base
+
+
+def _locality(model: Lindbladian) -> int:
+    return max(map(len, model._terms.blocks), default=1)
+
+
+def support_properties(
+    model: Lindbladian | LindbladFit,
+    *,
+    threshold: float | None = None,
+    edges: Iterable[Sequence[int]] | None = None,
+    support: Iterable[tuple[str, str, Sequence[int]]] | None = None,
+    locality: int | None = None,
+) -> SupportProperties:
+    """The extension degree, D and ρ of a support Ω, for a model.
+
+    Args:
+        model: The generator.
+        threshold: Ω is the entries of χ above this size. By default, all that are not zero.
+        edges: Or Ω is every entry within one of these sets of qubits, or on a single qubit.
+        support: Or Ω is these entries ``(P, Q, qubits)``, and their transposes.
+        locality: k; by default the model's own.
+    """
+    generator = as_model(model)
+    if sum(x is not None for x in (threshold, edges, support)) > 1:
+        raise LindbladError("Describe the support by one of threshold, edges and support.")
+    sizes, n = _magnitudes(generator), generator.num_qubits
+    k = locality or _locality(generator)
+    extensions: Counter[object] = Counter()
+    if edges is not None:
+        allowed = {s for edge in edge_list(edges, n) for s in subsets(edge)}
+        k = max(k, *map(len, allowed), 1)
+        for larger in allowed:
+            extensions.update(
+                {s: 3 ** (len(larger) - len(s)) for s in subsets(larger, len(larger) - 1)}
+            )
+        allowed |= {(q,) for q in range(n)}
+        inside = {entry for entry in sizes if operators.support(entry) in allowed}
+    else:
+        if support is None:
+            cut = positive("threshold", threshold or 0, or_zero=True)
+            inside = {entry for entry, size in sizes.items() if size > cut}
+        else:
+            given = [(parse_pauli(p, at, n), parse_pauli(q, at, n)) for p, q, at in support]
+            inside = {*given, *((q, p) for p, q in given)}
+        extensions.update(base for entry in inside for base in _bases(entry))
+    tails: dict[Entry, float] = {}
+    outside = {entry: size for entry, size in sizes.items() if entry not in inside}
+    for entry, size in outside.items():
+        for base in _bases(entry):
+            tails[base] = tails.get(base, 0.0) + size
+    degree = max(extensions.values(), default=0)
+    return SupportProperties(
+        degree,
+        amplification(degree, k),
+        max(tails.values(), default=0.0),
+        max(outside.values(), default=0.0),
+    )
+
+
+def amplification(degree: int, locality: int) -> int:
+    """D for an extension degree."""
+    return sum(degree**power for power in range(locality + 1))
+
+
+def guard_band(
+    model: Lindbladian | LindbladFit, threshold: float, margin: float, locality: int | None = None
+) -> GuardBand:
+    """Check the condition under which Algorithm 2 with λ and γ finds a model's structure."""
+    if not positive("margin", margin) < positive("threshold", threshold):
+        raise LindbladError(f"margin must be below threshold; got {margin} and {threshold}.")
+    lower, upper = (
+        support_properties(model, threshold=threshold + sign * margin, locality=locality)
+        for sign in (-1, 1)
+    )
+    factor = lower.amplification
+    return GuardBand(factor * upper.tail <= margin / 2, factor, upper.tail, margin / (2 * factor))
