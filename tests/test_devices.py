@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from truth import chebyshev, dephasing, op, random_circuits, transmons
+from truth import chebyshev, dephasing, op, random_circuits, same_fit, transmons
 
 from qiskit_lindblad import LindbladSimulator, ShadowData, learn
 
@@ -112,7 +112,7 @@ def test_every_executor_gives_the_same_fit(device):
     ):
         for executor in (threads, client.get_executor()):
             other = learn(data, edges=EDGES, executor=executor)
-            assert other.to_dataframe(True).equals(fit.to_dataframe(True))
+            assert same_fit(other, fit)
 
 
 def test_local_learning_reads_only_the_neighbourhood(device):
@@ -130,7 +130,7 @@ def test_local_learning_reads_only_the_neighbourhood(device):
         for bits, count in old.items():
             new["0" * 8 + bits[8:]] += count
     again = learn(ShadowData.from_counts(preps, bases, delays, blanked), edges=EDGES, around=[2])
-    assert again.to_dataframe().equals(fit.to_dataframe())
+    assert same_fit(again, fit)
 
 
 def test_all_local_marginals_from_one_fit(device):

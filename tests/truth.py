@@ -168,6 +168,13 @@ def sparse_random(n, seed):
     return base.plus(terms, [*jumps, lowering(n, int(rng.integers(n)), 1500).adjoint()])
 
 
+def same_fit(first, second):
+    """Whether two fits agree to rounding, which is a thousandth of an error bar."""
+    a, b = (f.to_dataframe(True).set_index(["term", "qubits"]).sort_index() for f in (first, second))
+    columns = ["value", "stderr", "model"]
+    return bool((a[columns] - b[columns]).abs().lt(1e-3 * a["stderr"], axis=0).all(axis=None))
+
+
 def coefficient_errors(system, found, k, stderr=None):
     """Each real k-local coefficient's error against QuTiP, with its true value and its stderr."""
     qubits, rows = list(range(system.n))[::-1], []

@@ -169,7 +169,7 @@ class _Table:
         header = self.header
         while cells and not cells[-1].strip():
             cells.pop()
-        if not cells or cells[0].lstrip().startswith("#"):
+        if not cells or re.match(r"\s*#(?![A-Z/0]+[?!]?$)", cells[0]):  # a comment, unlike #NAME?
             return
         if not max(header.index) < len(cells) <= len(header.names):
             raise LindbladError(

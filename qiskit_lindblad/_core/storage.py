@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -19,7 +20,18 @@ from .._algebra.paulis import Array
 FilePath = str | os.PathLike[str]
 
 MAX_UNPACKED_BYTES = 16 * 2**30
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, OSError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    SyntaxError,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    OSError,
+    RuntimeError,
+)
 
 
 @contextmanager
@@ -94,6 +106,9 @@ class Stored:
                         f"{name} unpacks to more than {MAX_UNPACKED_BYTES // 2**30} GiB, "
                         "the limit; split the data."
                     )
+                # NumPy stops at the end of each array, before the checksum would be compared.
+                if member := archive.zip.testzip():
+                    raise zipfile.BadZipFile(f"{member} fails its checksum")
                 if "header" not in archive:
                     raise LindbladError(foreign)
                 header = json.loads(archive["header"].tobytes())

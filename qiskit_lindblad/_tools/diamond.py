@@ -69,8 +69,7 @@ def _norm(ptm: Array, gap: float, rounds: int) -> tuple[float, float]:
     state, lower, upper = np.eye(size) / size, 0.0, np.inf
     for _ in range(rounds):
         weights, vectors = np.linalg.eigh(state)
-        weights = weights.clip(min=1e-9)
-        root = vectors * np.sqrt(weights / weights.sum()) @ vectors.conj().T
+        root = vectors * np.sqrt(weights) @ vectors.conj().T
         both = np.kron(root, np.eye(size))
         values, modes = np.linalg.eigh(both @ choi @ both)
         reduced = np.einsum(
@@ -81,7 +80,9 @@ def _norm(ptm: Array, gap: float, rounds: int) -> tuple[float, float]:
         upper = min(upper, np.linalg.eigvalsh(inverse @ reduced @ inverse)[-1])
         if upper - lower <= gap * upper:
             break
-        state = reduced / np.trace(reduced).real
+        # The best ρ is often singular. With this much identity, the gap at a fixed point is less.
+        mixing = (1 - lower / upper) / 4
+        state = (1 - mixing) * reduced / np.trace(reduced).real + mixing * np.eye(size) / size
     return float(lower), float(max(upper, lower))
 
 
