@@ -32,13 +32,26 @@ def test_nightly_job(tmp_path, capsys, pair, pair_data):
     system.data(circuits, 257, 1).save(tmp_path / "tuesday.data")
     system.plus(jumps=[lowering(2, 1, 3000)]).data(circuits, 257, 2).to_csv(tmp_path / "friday.csv")
     for name in ("monday.csv", "tuesday.data", "friday.csv"):
-        code, record = run(capsys, "learn", tmp_path / name, "-o", tmp_path / name[:3], "--edges", "0-1")
+        code, record = run(
+            capsys, "learn", tmp_path / name, "-o", tmp_path / name[:3], "--edges", "0-1"
+        )
         assert (code, record["quality"]) == (0, "good")
     assert record["results"][-1]["value"] == pytest.approx(60e3, rel=0.01)
     assert run(capsys, "compare", tmp_path / "mon", tmp_path / "tue")[0] == 0
     code, record = run(capsys, "compare", tmp_path / "mon", tmp_path / "fri")
     assert code == 4 and ("T1", [1]) in [(c["name"], c["qubits"]) for c in record["changes"]]
-    code, record = run(capsys, "plan", "--pilot", tmp_path / "mon", "--accuracy", 150, "--criterion", "rms", "--max-delay", 2e-5)
+    code, record = run(
+        capsys,
+        "plan",
+        "--pilot",
+        tmp_path / "mon",
+        "--accuracy",
+        150,
+        "--criterion",
+        "rms",
+        "--max-delay",
+        2e-5,
+    )
     assert code == 0 and 6e5 < record["total_shots"] < 2e6
 
 
@@ -59,11 +72,24 @@ def test_a_bad_fit_and_bad_input_have_their_own_codes(tmp_path, capsys, pair):
         assert code == 2 and message in record["error"]
 
 
-def test_report_is_self_contained_and_keeps_user_text_as_text(tmp_path, capsys, pair_fit, pair_data):
+def test_report_is_self_contained_and_keeps_user_text_as_text(
+    tmp_path, capsys, pair_fit, pair_data
+):
     hostile = '</title><script>alert("x")</script> & <img src=x>'
     pair_fit.save(tmp_path / "fit.npz")
     pair_data.save(tmp_path / "data.npz")
-    assert run(capsys, "report", tmp_path / "fit.npz", "--title", hostile, "--data", tmp_path / "data.npz")[0] == 0
+    assert (
+        run(
+            capsys,
+            "report",
+            tmp_path / "fit.npz",
+            "--title",
+            hostile,
+            "--data",
+            tmp_path / "data.npz",
+        )[0]
+        == 0
+    )
     tags, texts = [], []
     parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))

@@ -1,11 +1,9 @@
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from qiskit_experiments.framework import ExperimentDecoder
 
-from qiskit_lindblad import LindbladError, LindbladFit, Lindbladian, ShadowData
+from qiskit_lindblad import LindbladError, LindbladFit, ShadowData
 
 STORED = Path(__file__).parent / "stored"
 CLEAN = """prep,basis,delay_us,outcome,count
@@ -15,7 +13,10 @@ X+Z-Y+,XZY,0.5,110,34
 0r-,ZZX,12.25,000,993
 """
 EXPECTED = ShadowData.from_counts(
-    ["+1r", "0r-"], ["XZY", "ZZX"], [0.5e-6, 12.25e-6], [{"001": 1200, "110": 34}, {"010": 7, "000": 993}]
+    ["+1r", "0r-"],
+    ["XZY", "ZZX"],
+    [0.5e-6, 12.25e-6],
+    [{"001": 1200, "110": 34}, {"010": 7, "000": 993}],
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 REORDERED = "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.splitlines())
@@ -49,7 +50,8 @@ def read(tmp_path, content):
         CLEAN.replace("\n", ",,\n\n,,,,\n").replace(",", " , "),
         CLEAN.replace(",001,", ",1,").replace(",010,", ",10,").replace(",000,", ",0,"),
         CLEAN.replace(",001,", ',="001",').replace(",010,", ",'010,"),
-        CLEAN.replace("1200", "600") + "prep,basis,delay_us,outcome,count\nX+Z-Y+,XZY,0.5,001,600\n",
+        CLEAN.replace("1200", "600")
+        + "prep,basis,delay_us,outcome,count\nX+Z-Y+,XZY,0.5,001,600\n",
         CLEAN.replace("_us", "_ns").replace("0.5", "500").replace("12.25", "12250"),
         CLEAN.replace("_us", "_s").replace("0.5", "5E-07").replace("12.25", "1.225e-5"),
         CLEAN.replace("Z-", "Z−").replace("count\n", "count,note\n").replace("34\n", '34,"a, b"\n'),
@@ -105,7 +107,9 @@ def random_data(seed, width):
     def words(letters, count):
         return ["".join(row) for row in rng.choice(list(letters), (count, width))]
 
-    counts = [dict(zip(words("01", 5), rng.integers(1, 99, 5).tolist(), strict=True)) for _ in range(30)]
+    counts = [
+        dict(zip(words("01", 5), rng.integers(1, 99, 5).tolist(), strict=True)) for _ in range(30)
+    ]
     return words("01+-rl", 30), words("XYZ", 30), rng.choice([0, 1.25e-6, 3e-5], 30), counts
 
 
@@ -118,13 +122,18 @@ def test_round_trips_and_merging(tmp_path, seed, width):
     data.save(tmp_path / "data")
     data.to_csv(tmp_path / "data.csv")
     assert ShadowData.load(tmp_path / "data") == ShadowData.read_csv(tmp_path / "data.csv") == data
-    first, second = (ShadowData.from_counts(*(c[part] for c in columns)) for part in (slice(12), slice(12, 30)))
+    first, second = (
+        ShadowData.from_counts(*(c[part] for c in columns)) for part in (slice(12), slice(12, 30))
+    )
     assert second + first.marginal(range(width)[::-1]) == data != first
 
 
 def test_other_forms_of_qiskit_counts():
     counts = [{"0x1": 1200, "1 10": 34}, {2: 7, "000": 993, "111": 0}]
-    assert ShadowData.from_counts(["+1r", "Z+Y+X-"], ["XZY", "ZZX"], [0.5e-6, 12.25e-6], counts) == EXPECTED
+    assert (
+        ShadowData.from_counts(["+1r", "Z+Y+X-"], ["XZY", "ZZX"], [0.5e-6, 12.25e-6], counts)
+        == EXPECTED
+    )
 
 
 @pytest.mark.parametrize(

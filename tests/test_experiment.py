@@ -62,7 +62,7 @@ def close(value, true):
 
 
 class Recorder:
-    """A sampler on a simulator that keeps its jobs, sends PUBs through IBM's encoding, and can fail."""
+    """A sampler that keeps its jobs, sends PUBs through IBM's encoding, and can fail."""
 
     def __init__(self, backend, failing=(), refusing=()):
         self._backend, self.failing, self.refusing = backend, failing, refusing
@@ -116,7 +116,9 @@ def test_circuits_are_valid_for_the_target_and_report_their_real_delays(fake):
             assert item.name == "barrier" or target.instruction_supported(item.name, qubits)
             if item.name == "delay":
                 assert item.operation.duration % 16 == 0
-                assert item.operation.duration * target.dt == pytest.approx(circuit.metadata["xval"], rel=1e-12)
+                assert item.operation.duration * target.dt == pytest.approx(
+                    circuit.metadata["xval"], rel=1e-12
+                )
 
 
 def test_the_papers_window():
@@ -244,7 +246,9 @@ def test_failures_say_what_is_missing_and_keep_the_counts():
 
 
 def test_resume_from_job_ids_and_a_saved_configuration():
-    experiment = quiet([3, 2], simulator(target=MANILA), num_delays=6, num_settings=108, edges=[(2, 3)])
+    experiment = quiet(
+        [3, 2], simulator(target=MANILA), num_delays=6, num_settings=108, edges=[(2, 3)]
+    )
     experiment.set_experiment_options(max_circuits=324)
     service = Recorder(experiment.backend)
     first = experiment.run(sampler=service)
@@ -253,7 +257,9 @@ def test_resume_from_job_ids_and_a_saved_configuration():
     assert same_fit(fit_of(second), fit_of(first))
     assert len(service.submitted) == 2
     with pytest.warns(UserWarning, match="could not be fetched"):
-        assert "missing_data" in {f.kind for f in fit_of(restored.resume([first.job_ids[0], "lost"], service)).findings}
+        assert "missing_data" in {
+            f.kind for f in fit_of(restored.resume([first.job_ids[0], "lost"], service)).findings
+        }
 
 
 def test_round_trip_and_reanalysis_in_a_new_process(tmp_path):
@@ -266,7 +272,8 @@ def test_round_trip_and_reanalysis_in_a_new_process(tmp_path):
         import json, sys
         from qiskit_experiments.framework import ExperimentDecoder
         data = json.load(open(sys.argv[1]), cls=ExperimentDecoder)
-        again = data.experiment.analysis.run(data, method="derivative", plot=False).block_for_results()
+        again = data.experiment.analysis.run(data, method="derivative", plot=False)
+        again.block_for_results()
         print(json.dumps([
             [c.metadata["prep"] for c in data.experiment.circuits()[:50]],
             data.artifacts("lindbladian").data.model.zz(0, 1),
@@ -306,7 +313,11 @@ def test_a_childs_failure_is_visible(monkeypatch):
     monkeypatch.setattr("qiskit_lindblad._frontend.analysis.learn", fail)
     children = [quiet([0], num_delays=3), T1([2], np.linspace(0, 4e-4, 10))]
     with pytest.warns(UserWarning, match=r"failed on qubits \[0\]"):
-        result = ParallelExperiment(children, simulator()).run(backend_run=True, shots=8000).block_for_results()
+        result = (
+            ParallelExperiment(children, simulator())
+            .run(backend_run=True, shots=8000)
+            .block_for_results()
+        )
     row = result.analysis_results("lindblad_failure", dataframe=True).iloc[0]
     assert (row.quality, row.value) == ("bad", "the solver gave up")
     assert close(values(result, "T1")[2,], SYSTEM.model.t1(2))
@@ -356,7 +367,11 @@ def test_refusals_spend_no_shot():
 
 @pytest.mark.parametrize(
     ("group", "name"),
-    [("dynamical_decoupling", "enable"), ("twirling", "enable_gates"), ("twirling", "enable_measure")],
+    [
+        ("dynamical_decoupling", "enable"),
+        ("twirling", "enable_gates"),
+        ("twirling", "enable_measure"),
+    ],
 )
 def test_samplers_that_change_the_circuit_are_refused(group, name):
     sampler = SamplerV2(FakeManilaV2(), options={group: {name: True}})

@@ -53,7 +53,9 @@ def brute_force(system, inside):
 def test_support_properties_against_their_definitions():
     system = dense_random(3, 2, 0)
     found = theory.support_properties(system.model, threshold=0.07)
-    assert (found.degree, found.tail) == pytest.approx(brute_force(system, lambda _, size: size > 0.07))
+    assert (found.degree, found.tail) == pytest.approx(
+        brute_force(system, lambda _, size: size > 0.07)
+    )
     assert found.amplification == 1 + found.degree + found.degree**2
     assert found.tail > 0 and found.omitted <= 0.07
 
@@ -70,7 +72,10 @@ def test_guard_band_condition_predicts_algorithm_2():
     jumps = [op(2, ("X", [0], 0.3)), *(op(2, ("X" + x, [0, 1], 0.3)) for x in "XYZ")]
     system = System(op(2, ("ZZ", [0, 1], 1.0)), jumps)
     data = system.data(all_circuits(2, chebyshev(0.05, 6)), 1e12)
-    met, broken = theory.guard_band(system.model, 0.05, 0.02), theory.guard_band(system.model, 0.2, 0.05)
+    met, broken = (
+        theory.guard_band(system.model, 0.05, 0.02),
+        theory.guard_band(system.model, 0.2, 0.05),
+    )
     assert (met.holds, met.amplification, met.tail) == (True, 13, 0)
     assert (broken.holds, broken.tail) == (False, pytest.approx(0.27))
     assert learn(data, threshold=0.05).model.g("X", "X", [0]) == pytest.approx(0.09, abs=1e-3)
@@ -82,7 +87,9 @@ def test_exact_distance_against_qiskits_program(n, seed):
     a, b = dense_random(n, n, seed), dense_random(n, n, seed + 10)
     found = theory.diamond_distance(a.model, b.model)
     assert found.exact
-    assert float(found) == pytest.approx(diamond_norm(SuperOp(a.liouvillian() - b.liouvillian())), rel=2e-3)
+    assert float(found) == pytest.approx(
+        diamond_norm(SuperOp(a.liouvillian() - b.liouvillian())), rel=2e-3
+    )
 
 
 @pytest.mark.parametrize("n", [3, 4, 6])
@@ -90,7 +97,12 @@ def test_distance_of_hamiltonians_is_the_spectral_width(n):
     h = op(n, *[(x, [q, q + 1], 1 + q / 3) for q in range(n - 1) for x in ("XY", "ZZ")])
     energies = np.linalg.eigvalsh(h.to_matrix())
     found = theory.diamond_distance(Lindbladian(h), Lindbladian(0 * h))
-    assert found.lower <= np.ptp(energies) * (1 + 1e-9) <= found.upper * (1 + 1e-6) < 2 * np.ptp(energies)
+    assert (
+        found.lower
+        <= np.ptp(energies) * (1 + 1e-9)
+        <= found.upper * (1 + 1e-6)
+        < 2 * np.ptp(energies)
+    )
     assert found.exact == (n <= 4)
 
 
@@ -119,21 +131,32 @@ def test_sufficient_count_follows_its_derivation():
     # 2**(1 - d) <= T ε_L / (4 d**2).
     found = theory.sufficient_shots("entrywise", 3, 2, 1.0, 0.7, 0.1)
     overlap = 0.1 / 8 / (4 * 18**2)
-    assert 2.0**-16 > 0.1 / 8 / (4 * 17**2) and 2.0**-17 <= overlap
-    assert (found.max_delay, found.num_delays, found.ptm_accuracy) == (0.125, 19, pytest.approx(0.1))
+    assert 2.0**-16 > 0.1 / 8 / (4 * 17**2) and overlap >= 2.0**-17
+    assert (found.max_delay, found.num_delays, found.ptm_accuracy) == (
+        0.125,
+        19,
+        pytest.approx(0.1),
+    )
     assert found.shots == pytest.approx(19 * 243 * math.log(2 * 720 * 19 / 0.1) / overlap**2)
-    assert theory.sufficient_shots("entrywise", 3, 2, 1e6, 7e5, 0.1).shots == pytest.approx(found.shots)
+    assert theory.sufficient_shots("entrywise", 3, 2, 1e6, 7e5, 0.1).shots == pytest.approx(
+        found.shots
+    )
 
 
 def test_the_derivations_interpolation_bounds_hold():
     system = dense_random(2, 2, 0)
-    found = theory.sufficient_shots("entrywise", 2, 2, theory.interaction_strength(system.model), 0.5)
+    found = theory.sufficient_shots(
+        "entrywise", 2, 2, theory.interaction_strength(system.model), 0.5
+    )
     times, degree = chebyshev(found.max_delay, found.num_delays), found.num_delays - 1
     lagrange = [np.polynomial.Chebyshev.fit(times, row, degree) for row in np.eye(degree + 1)]
     weights = np.array([p.deriv()(0) for p in lagrange])
     assert np.abs(weights).sum() == pytest.approx(2 * degree**2 / found.max_delay)
     data = system.data(all_circuits(2, times), 1e12)
-    assert np.abs(coefficient_errors(system, learn(data, method="derivative").estimate, 2)[0]).max() < 0.5
+    assert (
+        np.abs(coefficient_errors(system, learn(data, method="derivative").estimate, 2)[0]).max()
+        < 0.5
+    )
 
 
 def test_scaling_with_size():

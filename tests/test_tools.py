@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 from qiskit.quantum_info import DensityMatrix
-from truth import System, chebyshev, coefficient_errors, lowering, op, random_circuits, to_data, transmons
+from truth import (
+    System,
+    chebyshev,
+    coefficient_errors,
+    lowering,
+    op,
+    random_circuits,
+    to_data,
+    transmons,
+)
 
 from qiskit_lindblad import (
     LindbladError,
@@ -30,7 +39,9 @@ def test_a_plan_predicts_the_error_that_its_run_achieves():
     assert sum(entry["shots"] for entry in result.data()) == found.total_shots
     fit = result.artifacts("lindbladian").data
     errors, _, stderr = coefficient_errors(system, fit.estimate, 2, fit.stderr)
-    assert np.sqrt(np.mean(errors[np.isfinite(stderr)] ** 2)) == pytest.approx(found.rms_error, rel=0.3)
+    assert np.sqrt(np.mean(errors[np.isfinite(stderr)] ** 2)) == pytest.approx(
+        found.rms_error, rel=0.3
+    )
     assert np.abs(errors).max() < 1.3 * found.max_error <= 1.3 * 1500
     assert max(found.necessary.values()) < found.total_shots < min(found.sufficient.values())
 
@@ -111,7 +122,10 @@ def test_a_drop_in_one_t1_does(pair, pair_fit):
 def test_fits_are_matched_by_physical_qubit(pair):
     jump = op(2, ("XZ", [0, 1], 60.0), ("ZY", [0, 1], 70j), ("Y", [1], 40 + 30j))
     system = System(op(2, ("XY", [0, 1], 2e4)), [jump])
-    first, second, third = (s.data(pair[1], 2000, j) for j, s in enumerate([system, system, system.plus([("XY", [0, 1], 900)])]))
+    first, second, third = (
+        s.data(pair[1], 2000, j)
+        for j, s in enumerate([system, system, system.plus([("XY", [0, 1], 900)])])
+    )
     before = learn(first)
     assert compare(before, learn(second.marginal([1, 0]))).empty
     assert compare(before, learn(third.marginal([1, 0]))).iloc[0].tolist()[:2] == ["h[XY]", (0, 1)]

@@ -170,7 +170,9 @@ def sparse_random(n, seed):
 
 def same_fit(first, second):
     """Whether two fits agree to rounding, which is a thousandth of an error bar."""
-    a, b = (f.to_dataframe(True).set_index(["term", "qubits"]).sort_index() for f in (first, second))
+    a, b = (
+        f.to_dataframe(True).set_index(["term", "qubits"]).sort_index() for f in (first, second)
+    )
     columns = ["value", "stderr", "model"]
     return bool((a[columns] - b[columns]).abs().lt(1e-3 * a["stderr"], axis=0).all(axis=None))
 

@@ -40,7 +40,7 @@ class ShadowData(Stored):
         weights: Array,
         physical_qubits: Sequence[int] | None = None,
     ) -> None:
-        """Internal. Row j of ``outcomes`` (packed bits) came ``weights[j]`` times in ``circuit[j]``."""
+        """Internal: packed bits ``outcomes[j]`` came ``weights[j]`` times in ``circuit[j]``."""
         width = preps.shape[1]
         names = range(width) if physical_qubits is None else physical_qubits
         self.physical_qubits: Region = qubit_list("physical_qubits", names)

@@ -26,6 +26,16 @@ def published_error(target: Any, name: str, qubit: int) -> float:
     return float(getattr(properties, "error", None) or 0.0)
 
 
+def readout_errors(backend: Any, qubit: int) -> tuple[float, float]:
+    """P(1|0) and P(0|1) where a backend publishes both; otherwise its one figure twice."""
+    try:
+        listed = backend.properties().qubit_property(qubit)
+        return listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]
+    except (AttributeError, KeyError):
+        error = published_error(backend.target, "measure", qubit)
+        return error, error
+
+
 def has_layout(target: Any) -> bool:
     """Whether a target describes a device's own qubits, as a bare simulator's does not."""
     return bool(target.qubit_properties or target.dt)

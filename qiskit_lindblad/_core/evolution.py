@@ -24,7 +24,9 @@ class Propagator:
     dissipative part cannot make the series cancel badly.
     """
 
-    def __init__(self, matrix: sparse.csr_array, dtype: type = np.float64) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, dtype: type = np.float64, tolerance: float = 0.0
+    ) -> None:
         size = matrix.shape[0]
         work = matrix.toarray() if size < _DENSE_BELOW else matrix
         diagonal = work.diagonal()
@@ -41,12 +43,12 @@ class Propagator:
         self._still = self.frequency + self.damping == 0
         identity = np.eye(size) if size < _DENSE_BELOW else sparse.eye_array(size, format="csr")
         self._step = ((work - self._centre * identity) * (2 / self._scale)).astype(dtype)
-        self._tolerance = 1e-12 if dtype is np.float64 else 2e-4
+        self._tolerance = tolerance or (1e-12 if dtype is np.float64 else 2e-4)
         self.dtype = dtype
 
     def __call__(self, start: Array, times: Array) -> Array:
         """Return ``exp(t M) @ start`` for each of the rising ``times``, stacked on a first axis."""
-        state = np.asarray(start, self.dtype)
+        state: Array = np.asarray(start, self.dtype)
         if self._still:
             return (np.exp(self._centre * times)[:, None, None] * state).astype(self.dtype)
         if self._scale * times[-1] > MAX_PHASE:

@@ -67,8 +67,9 @@ class Spread:
     def compact(self) -> "Spread":
         """The same covariance, with no more columns than rows."""
         rows, columns = self.factor.shape
-        factor = np.linalg.qr(self.factor.T, mode="r").T if 0 < rows < columns else self.factor
-        return Spread(self.keys, factor)
+        if not 0 < rows < columns:
+            return self
+        return Spread(self.keys, np.transpose(np.linalg.qr(self.factor.T, mode="r")))
 
 
 @dataclass(eq=False, repr=False)
@@ -216,7 +217,8 @@ class LindbladFit(Stored):
         )
 
     def __repr__(self) -> str:
-        return f"<LindbladFit by {self.method}: {self.model.num_qubits} qubits, quality {self.quality}>"
+        n = self.model.num_qubits
+        return f"<LindbladFit by {self.method}: {n} qubit{'s' * (n > 1)}, quality {self.quality}>"
 
     def __str__(self) -> str:
         table = self.summary().to_string(index=False, max_rows=60, float_format="{:.4g}".format)

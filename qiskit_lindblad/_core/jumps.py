@@ -86,7 +86,7 @@ def from_block(strings: Sequence[Pauli], block: Array, negligible: float) -> lis
         if rate > negligible:
             lead = vector[np.argmax(np.abs(vector) > 0.99 * np.abs(vector).max())]
             amplitudes = vector * np.sqrt(rate) * abs(lead) / lead
-            keep = np.flatnonzero(np.abs(vector) > 1e-13)
+            keep = np.flatnonzero(np.abs(vector) > 1e-13).tolist()
             jumps.append({strings[j]: complex(amplitudes[j]) for j in keep})
     return jumps
 

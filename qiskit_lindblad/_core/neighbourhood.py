@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import chain, islice
 
 import numpy as np
@@ -157,7 +158,8 @@ class Neighbourhood:
             basis = Basis(strings, matrix, not len(border))
             paths = evolve(basis.embed(seeds, start), time * np.arange(1, steps + 1) / steps)
             outflow = outflow.astype(paths.dtype)
-            flow = sum(np.abs(outflow @ path) for path in paths).max(axis=1) * time / steps
+            flow = reduce(np.add, (np.abs(outflow @ path) for path in paths)).max(axis=1)
+            flow *= time / steps
             candidates, index = np.unique(border >> (2 * core), return_inverse=True)
             gain = np.sqrt(np.bincount(index, flow**2, len(candidates))) * (candidates != _BEYOND)
             best = np.argsort(-gain, kind="stable")[: np.count_nonzero(gain > floor)]

@@ -127,7 +127,8 @@ def predict(
         raise LindbladError("The observable is not Hermitian; its coefficients must be real.")
     state = _product_state(prep, num_qubits)
     time, tolerance = positive("t", t, or_zero=True), positive("tolerance", tolerance)
-    value, error, radius, reached = strings.pop((), 0).real, 0.0, 0, set()
+    value, error, radius = strings.pop((), 0).real, 0.0, 0
+    reached: set[int] = set()
     noise = np.zeros(1)
     for string, coefficient in strings.items():
         if len(string) > MAX_QUBITS:

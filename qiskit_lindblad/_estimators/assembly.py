@@ -89,6 +89,14 @@ def assemble(
             "only. Use longer delays or more shots, and check that a simulator has a noise model."
         )
         findings.append(Finding("no_dynamics", (), message))
+    elif lasting := [
+        names[s[0]] for s in found.coefficients if len(s) == 1 and model.t1(s[0]) == np.inf
+    ]:
+        message = (
+            f"No relaxation is resolved on {qubit_text(lasting)}, so the model has none there; "
+            "see upper_limit. Use longer delays or more shots."
+        )
+        findings.append(Finding("no_relaxation", tuple(lasting), message, bad=False))
 
     spam = found.spam.copy()
     spam[:, list(left_out)] = np.nan

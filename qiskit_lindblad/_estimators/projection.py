@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
@@ -22,6 +22,7 @@ Block = tuple[Pauli, ...]
 _CLARABEL_UP_TO = 16  # strings in a block; its cost grows as the sixth power
 _JOINT_UP_TO = 48
 _CORRELATED_UP_TO = 64  # entries; the noise draws must far outnumber them
+_IMPLAUSIBLE = 0.01
 _WORTH_WIDENING = 6.0  # squared standard errors
 
 
@@ -64,40 +65,58 @@ def project(
     for group, keys in members.items():
         selected = {key: values[key] for key in keys}
         factor = spread.factor[[spread.row[key] for key in keys]]
-        best = None
-        for blocks, unselected in _supports(keys, group, others):
-            if best is not None and best.distance <= _WORTH_WIDENING:
-                break
-            found = _Problem(selected, factor, unselected, norm, symmetry_z).solve(blocks)
-            if best is None or found.distance < best.distance - _WORTH_WIDENING:
-                best = found
-        if best is not None:
-            scale = max(map(abs, selected.values()))
-            for block, matrix in best.matrices.items():
-                # Clipping a larger block would fill in entries that were not selected.
-                negligible = scale * (1e-7 if len(block) <= 2 else 1e-14)
-                jumps += operators.from_block(block, matrix, negligible)
-            moves.append(Moved(group, best.distance, best.entries))
+        best = _nearest(selected, factor, group, others, norm, symmetry_z)
+        scale = max(map(abs, selected.values()))
+        for block, matrix in best.matrices.items():
+            # Clipping a larger block would fill in entries that were not selected.
+            negligible = scale * (1e-7 if len(block) <= 2 else 1e-14)
+            jumps += operators.from_block(block, matrix, negligible)
+        moves.append(Moved(group, best.distance, len(best.values)))
     return Lindbladian._from_sums(num_qubits, h, jumps), moves
 
 
-def _supports(
-    keys: list[Key], group: Region, others: Callable[[Key], tuple[float, float]]
-) -> Iterator[tuple[list[Block], dict[Key, tuple[float, float]]]]:
-    """Blocks and further entries to try, from the narrowest on, until the data is met.
+def _nearest(
+    selected: dict[Key, float],
+    factor: Array,
+    group: Region,
+    others: Callable[[Key], tuple[float, float]],
+    norm: str,
+    z: float,
+) -> "_Solution":
+    """Solve on the selected support, and widen that only as far as the estimate demands.
 
     Collective decay of three qubits is pairwise in G, yet no sum of two-qubit blocks. And a jump
     with many strings has weak entries without which its strong ones are not positive.
     """
+
+    def solve(blocks: list[Block], extra: Mapping[Key, tuple[float, float]]) -> _Solution:
+        return _Problem(selected, factor, extra, norm, z).solve(blocks)
+
+    keys = list(selected)
     local, joint = _blocks(keys, maximal(support for support, _ in keys)), _blocks(keys, [group])
     options = [local] + [joint] * (joint != local and max(map(len, joint)) <= _JOINT_UP_TO)
+    best = solve(local, {})
+    if len(options) > 1 and best.distance > _WORTH_WIDENING:
+        best = min(
+            best, solve(joint, {}), key=lambda s: s.distance + _WORTH_WIDENING * (s is not best)
+        )
     for blocks in options:
-        yield blocks, {}
-    for blocks in options:
+        if best.distance < special.chdtri(len(best.values), _IMPLAUSIBLE):
+            break
         inside = {key for block in blocks for key, *_ in _entries(block)}.difference(keys)
-        measured = {key: pair for key in sorted(inside) if np.isfinite((pair := others(key))[1])}
-        if measured:
-            yield blocks, measured
+        extra = {key: pair for key in sorted(inside) if np.isfinite((pair := others(key))[1])}
+        widest = solve(blocks, extra) if extra else best
+        if widest.distance < best.distance - _WORTH_WIDENING:
+            for cut in (3.0, 2.0, 1.0):
+                fewer = {k: v for k, v in extra.items() if abs(widest.values[k]) > cut * v[1]}
+                best = solve(blocks, fewer)
+                if best.distance < max(
+                    widest.distance, special.chdtri(len(best.values), _IMPLAUSIBLE)
+                ):
+                    break
+            else:
+                best = widest
+    return best
 
 
 def _entries(block: Block) -> Iterator[tuple[Key, int, int, complex]]:
@@ -126,7 +145,7 @@ def _blocks(keys: Sequence[Key], regions: Sequence[Region]) -> list[Block]:
 class _Solution:
     matrices: dict[Block, Array]
     distance: float
-    entries: int
+    values: dict[Key, float]
 
 
 class _Problem:
@@ -193,9 +212,8 @@ class _Problem:
             if block in self.tied:
                 np.fill_diagonal(matrix, matrix.trace() / 2)
             result[block] = matrix - min(np.linalg.eigvalsh(matrix)[0], 0) * np.eye(len(block))
-        return _Solution(
-            result, float(np.sum((self.whiten @ (total - self.target)) ** 2)), len(total)
-        )
+        distance = float(np.sum((self.whiten @ (total - self.target)) ** 2))
+        return _Solution(result, distance, dict(zip(self.index, total.tolist(), strict=True)))
 
     def _optimise(
         self, blocks: Sequence[Block], layouts: Sequence[tuple[Array, sparse.csr_array]]
@@ -231,7 +249,7 @@ class _Problem:
         nearly = status == cp.OPTIMAL_INACCURATE and all(c.violation() < 1e-4 for c in constraints)
         if status != cp.OPTIMAL and not nearly:
             raise LindbladError(
-                f"The projection onto a valid generator failed for the data's qubits {self.qubits}: "
+                f"The projection onto a valid generator failed for model qubits {self.qubits}: "
                 f"{options['solver']} reports {status!r}. The data is intact; try the other "
                 "`projection`, or select fewer terms."
             )

@@ -1,10 +1,9 @@
 """How significant a term must be to enter the model.
 
-The chosen level bounds the false-discovery rate, and the chance of any false term when there is
-no correlated dephasing. Half of it goes to correlated dephasing, the likeliest correlated noise
-and the hardest to see, under the rule of Benjamini and Hochberg. The other half is split evenly
-among classes of terms, under Bonferroni's rule, so that the few likely terms do not pay for the
-many unlikely ones.
+The chosen level bounds the false-discovery rate. Half of it goes to correlated dephasing, the
+likeliest correlated noise and the hardest to see, under the rule of Benjamini and Hochberg. The
+other half is split evenly among classes of terms, mostly under Bonferroni's rule, so that the few
+likely terms do not pay for the many unlikely ones.
 """
 
 from collections.abc import Iterable
@@ -16,7 +15,7 @@ from scipy import special
 
 from .._algebra import paulis
 from .._algebra.paulis import Array
-from .._algebra.regions import SearchSpace
+from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import BASELINE, Key
 
 
@@ -40,6 +39,20 @@ def relatives(key: Key) -> list[Key]:
     return [(support, c) for c in sorted(codes | mirrored) if c >= 4**size and c != code]
 
 
+def families(pair: Region) -> list[list[Key]]:
+    """The terms of exchange and of collective decay on a pair, which are also tested together.
+
+    One entry of collective decay alone would mean collective heating too, which the data can
+    rule out even where the four together are plain.
+    """
+    return [[(pair, code) for code in codes] for codes in _FAMILIES]
+
+
+# Code 80 is h[XX], and 20 is Re G[XI,IX].
+_FAMILIES = [[code, *(c for _, c in relatives(((0, 1), code)))] for code in (80, 20)]
+_LOWEST = 2.5
+
+
 @dataclass(frozen=True)
 class Thresholds:
     """z thresholds by class: T1, T2 and detuning terms; h and G of each size; and relatives."""
@@ -47,6 +60,7 @@ class Thresholds:
     baseline: float
     hamiltonian: tuple[float, ...]
     dissipative: tuple[float, ...]
+    pairs: int
     share: float
     level: float
     dof: float
@@ -55,10 +69,12 @@ class Thresholds:
     def of(cls, space: SearchSpace, level: float, dof: float) -> "Thresholds":
         """Thresholds for errors that are themselves estimated with ``dof`` degrees of freedom."""
         counts = [space.num_terms(s) for s in range(1, space.hamiltonian_locality + 1)]
-        share = level / 2 / (2 + int(np.count_nonzero(counts)))
+        share = level / 2 / (3 + int(np.count_nonzero(counts)))
         h, g = (tuple(z_threshold(share, c[part], dof) for c in counts) for part in (0, 1))
         # Beside the five terms there are two joint tests of the damping entries.
-        return cls(z_threshold(share, 7 * len(space.qubits), dof), h, g, share, level, dof)
+        return cls(
+            z_threshold(share, 7 * len(space.qubits), dof), h, g, space.count(2), share, level, dof
+        )
 
     def table(self, size: int, codes: Array) -> Array:
         """The threshold of each code on a support."""
@@ -82,8 +98,17 @@ class Thresholds:
         passed = [threshold for z, threshold in steps if z > threshold]
         return passed[-1] if passed else z_threshold(self.level / 2, pairs, self.dof)
 
-    def eased(self, found: Iterable[Key]) -> dict[Key, float]:
-        """Lower thresholds for the relatives of terms that passed their own."""
+    def for_family(self, size: int) -> float:
+        """The χ² above which a family of ``size`` terms is found."""
+        return float(size * special.fdtri(size, self.dof, 1 - self.share / (2 * self.pairs)))
+
+    def eased(self, found: Iterable[Key], discoveries: int) -> dict[Key, float]:
+        """Lower thresholds for couplings that were found, alone or as a family, and their relatives.
+
+        This class may add false terms in proportion to the ``discoveries`` made so far.
+        """
         keys = {other for key in found for other in relatives(key)}
-        z = z_threshold(self.share, len(keys), self.dof)
+        z = max(
+            z_threshold(min(self.share * max(discoveries, 1), 0.5), len(keys), self.dof), _LOWEST
+        )
         return {key: min(z, self(key)) for key in keys}

@@ -107,7 +107,8 @@ class Survey:
                 "it was prepared and measured in one way only"
                 if self.idle[q]
                 else "its outcomes hardly depend on its preparation, even at the shortest delay, "
-                "so it is dead, its readout is near 50%, or it decays faster than the delays resolve"
+                "so it is dead, its readout is near 50%, or it decays faster than the delays "
+                "resolve"
             )
             message = f"Qubit {names[q]} is left out: {reason}."
             found.append(Finding("left_out", (names[q],), message, bad=not self.idle[q]))

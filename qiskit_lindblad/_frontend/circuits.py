@@ -48,8 +48,8 @@ def on_grid(delays: Array, target: Any) -> Array:
         return delays
     if delays[-1] > _LONGEST_ON_HARDWARE:
         raise LindbladError(
-            f"The longest delay is {delays[-1]:g} s, above the limit of {_LONGEST_ON_HARDWARE:g} s; "
-            "give delays in seconds, such as 40e-6."
+            f"The longest delay is {delays[-1]:g} s, above the limit of "
+            f"{_LONGEST_ON_HARDWARE:g} s; give delays in seconds, such as 40e-6."
         )
     step = device.delay_grid(target) * target.dt
     rounded = np.round(delays / step) * step

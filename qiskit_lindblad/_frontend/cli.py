@@ -146,7 +146,8 @@ def _demo(arguments: argparse.Namespace) -> Outcome:
 
     fit, rows = demo.run(arguments.output, arguments.seed, _progress(arguments))
     record, code = _verdict(fit)
-    text = f"{demo.table(rows)}\nFit quality: {fit.quality}. Figures, counts and fit are in {arguments.output}"
+    text = f"{demo.table(rows)}\nFit quality: {fit.quality}. "
+    text += f"The figures, the counts and the fit are in {arguments.output}"
     return Outcome(text, record | {"results": rows, "output": str(arguments.output)}, code)
 
 
@@ -159,8 +160,8 @@ def _plan(arguments: argparse.Namespace) -> Outcome:
     if pilot is None and arguments.qubits is None:
         raise LindbladError("Give --qubits, or a fit with --pilot.")
     qubits = pilot.physical_qubits if pilot and arguments.qubits is None else arguments.qubits
-    names = "locality hamiltonian_locality edges accuracy delta criterion t1 t2 zz readout_error max_delay"
-    options = {name: getattr(arguments, name) for name in names.split()}
+    others = {"command", "function", "json", "quiet", "qubits", "pilot"}
+    options = {name: value for name, value in vars(arguments).items() if name not in others}
     found = plan(qubits, model=pilot, progress=_progress(arguments), **options)
     return Outcome(str(found), asdict(found) | {"total_shots": found.total_shots})
 

@@ -41,8 +41,8 @@ def run(folder: Path, seed: int, progress: bool | None) -> tuple[LindbladFit, li
     """Learn the device and save the results. Returns the fit, and its values beside the truth."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise LindbladError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+    except OSError as failure:
+        raise LindbladError(f"Cannot make the folder {folder}: {failure.strerror}.") from failure
     truth = true_model()
     backend = LindbladSimulator(truth, readout_error=(0.01, 0.025), seed=seed)
     experiment = LindbladianLearning([0, 1, 2], backend, seed=seed)

@@ -1,5 +1,6 @@
 """The experiment."""
 
+import inspect
 import math
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
@@ -96,8 +97,10 @@ class LindbladianLearning(BaseExperiment):
     def _default_experiment_options(cls) -> Options:
         """The constructor's arguments, and ``max_circuits`` for each job."""
         options = super()._default_experiment_options()
-        names = "locality edges max_delay num_delays num_settings seed hamiltonian_locality alpha delays"
-        options.update_options(**dict.fromkeys(names.split()), skip_unusable=True)
+        for name, parameter in list(
+            inspect.signature(LindbladianLearning.__init__).parameters.items()
+        )[3:]:
+            options.update_options(**{name: parameter.default})
         return options
 
     def set_experiment_options(self, **fields: Any) -> None:
@@ -235,7 +238,7 @@ class LindbladianLearning(BaseExperiment):
         return list(build.bound_circuits(design, self._templates(design, physical)))
 
     def circuits(self) -> list[QuantumCircuit]:
-        """The bound circuits. Their metadata holds ``prep``, ``basis`` and the delay as ``xval``."""
+        """The bound circuits, with ``prep``, ``basis`` and the delay ``xval`` as metadata."""
         return self._bound(physical=False)
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:

@@ -1,5 +1,7 @@
 """Figures of a fit. They use no pyplot state, so they are safe in the analysis thread."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -62,7 +64,7 @@ def _draw_graph(figure: Figure, axes: Axes, fit: LindbladFit) -> None:
     n, lattice = model.num_qubits, sorted(ranking.lattice(fit))
     at = layout.positions(n, lattice)
     size = float(np.clip(230 / np.sqrt(n), 5, 30))
-    coupled = [s for s in model._terms.blocks if len(s) == 2 and model.zz(s)]
+    coupled: list[Region] = [s for s in model._terms.blocks if len(s) == 2 and model.zz(s)]
     strength = np.array([abs(model.zz(pair)) / 1e3 for pair in coupled])
     colours = _scale(figure, axes, strength, _ZZ_COLOURS, "|zz| (kHz)").to_rgba(strength)
     index = {q: j for j, q in enumerate(names)}
@@ -73,10 +75,10 @@ def _draw_graph(figure: Figure, axes: Axes, fit: LindbladFit) -> None:
         if name != "h[ZZ]"
     ]
 
-    def lines(pairs: list[Region], **style: object) -> None:
+    def lines(pairs: list[Region], **style: Any) -> None:
         axes.add_collection(
             LineCollection([at[[*p, p[0]][: len(p) + (len(p) > 2)]] for p in pairs], **style)
-        )  # type: ignore[arg-type]
+        )
 
     lines(
         [p for p in set(others) if len(p) > 1],
@@ -105,19 +107,22 @@ def _draw_graph(figure: Figure, axes: Axes, fit: LindbladFit) -> None:
     faces = _scale(figure, axes, t1, _T1_COLOURS, "T1 (µs)").to_rgba(np.nan_to_num(t1, posinf=0))
     faces[~np.isfinite(t1)] = (0.8, 0.8, 0.8, 1)
     bad = [fit._quality_of([q]) == "bad" for q in names]
-    rims = {"edgecolors": np.where(bad, _ALERT, "0.3"), "linewidths": np.where(bad, 2.2, 0.6)}
-    axes.scatter(*at.T, s=size**2, c=faces, zorder=3, **rims)
+    rims: dict[str, Any] = {
+        "edgecolors": np.where(bad, _ALERT, "0.3"),
+        "linewidths": np.where(bad, 2.2, 0.6),
+    }
+    axes.scatter(at[:, 0], at[:, 1], s=size**2, c=faces, zorder=3, **rims)
     if n <= 500:
         for name, (x, y) in zip(names, at, strict=True):
             axes.text(
                 x, y, str(name), ha="center", va="center_baseline", fontsize=size / 2.5, zorder=4
             )
-    ring = {"marker": "o", "linestyle": "", "markersize": 9}
+    ring: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 9}
     keys = {
         "ZZ off the map": Line2D([], [], color=_OFF_MAP, linestyle="--"),
         "other joint term": Line2D([], [], color=_ALERT, linewidth=7, alpha=0.45),
-        "bad fit": Line2D([], [], markerfacecolor="w", markeredgecolor=_ALERT, **ring),  # type: ignore[arg-type]
-        "no T1": Line2D([], [], color="0.8", **ring),  # type: ignore[arg-type]
+        "bad fit": Line2D([], [], markerfacecolor="w", markeredgecolor=_ALERT, **ring),
+        "no T1": Line2D([], [], color="0.8", **ring),
     }
     axes.legend(
         keys.values(),
@@ -186,13 +191,12 @@ def kossakowski(fit: LindbladFit) -> Figure:
         block = block[np.ix_(present, present)]
         shown = np.triu(block.real) + np.tril(block.imag, -1)
         image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        labels = [paulis.label(j + 1, len(region)) for j in present]
+        labels = [paulis.label(j + 1, len(region)) for j in present.tolist()]
         font = min(10, 220 / len(labels))
         axes.set_xticks(range(len(labels)), labels, fontsize=font, rotation=90 * (len(labels) > 8))
         axes.set_yticks(range(len(labels)), labels, fontsize=font)
-        axes.set_title(
-            f"qubit{'s' * (len(region) > 1)} {', '.join(str(fit.physical_qubits[q]) for q in region)}"
-        )
+        names = ", ".join(str(fit.physical_qubits[q]) for q in region)
+        axes.set_title(f"qubit{'s' * (len(region) > 1)} {names}")
         for (a, b), value in np.ndenumerate(shown if len(labels) <= 8 else []):
             if abs(value) > 1e-4 * limit:
                 colour = "w" if abs(value) > 0.6 * limit else "k"

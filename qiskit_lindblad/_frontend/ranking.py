@@ -25,7 +25,7 @@ def lattice(fit: LindbladFit) -> set[Region]:
         return {tuple(sorted(index[q] for q in pair)) for pair in fit.details["coupling_map"]}
     if fit._space.edges is not None:
         return {support for support in fit._space.supports if len(support) == 2}
-    found = [support for support in fit.model._terms.blocks if len(support) == 2]
+    found: list[Region] = [support for support in fit.model._terms.blocks if len(support) == 2]
     found.sort(key=lambda pair: abs(fit.model.zz(pair)))
     return set(found) - shortcuts(len(index), found)
 

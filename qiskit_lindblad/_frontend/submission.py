@@ -94,8 +94,8 @@ def simulator_for(backend: Any, active: int) -> Any:
         "density_matrix",
     ):
         raise LindbladError(
-            f"Aer's {backend.options.method} method is limited here to {_AER_LIMIT} qubits, and the "
-            f"experiment has {active}; use LindbladSimulator.from_backend, which has no limit."
+            f"Aer's {backend.options.method} method is limited here to {_AER_LIMIT} qubits; the "
+            f"experiment has {active}. Use LindbladSimulator.from_backend, which has no limit."
         )
     return backend
 

@@ -86,8 +86,7 @@ class LindbladSimulator(AerSimulator):
         if crosstalk is not None:
             model += as_model(crosstalk, "crosstalk")
         if readout_error is None:
-            qubits = range(backend.num_qubits)
-            readout_error = [[device.published_error(target, "measure", q)] * 2 for q in qubits]
+            readout_error = [device.readout_errors(backend, q) for q in range(backend.num_qubits)]
         return cls(model, readout_error, prep_error, seed, target)
 
     @property
@@ -132,9 +131,8 @@ class LindbladSimulator(AerSimulator):
                 circuit.append(np.full(len(counts), row))
                 outcomes.append(distinct)
                 weights.append(counts.astype(float))
-        return ShadowData(
-            prep_codes, basis_codes, times, *map(np.concatenate, (circuit, outcomes, weights))
-        )
+        index, bits, counted = map(np.concatenate, (circuit, outcomes, weights))
+        return ShadowData(prep_codes, basis_codes, times, index, bits, counted)
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> AerJob:
         """Run circuits, as ``AerSimulator.run`` does."""
@@ -144,6 +142,8 @@ class LindbladSimulator(AerSimulator):
                 "LindbladSimulator takes its noise from its Lindbladian alone; drop the "
                 "noise_model, or use digital_twin() to combine the two."
             )
+        if run_options.get("meas_level", 2) != 2:
+            raise LindbladError("LindbladSimulator returns classified bits only; use meas_level=2.")
         given = {name: value for name, value in run_options.items() if value is not None}
         options = {n: given.get(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")}
         whole_number("shots", options["shots"])

@@ -1,8 +1,10 @@
 """Exact simulation of a few coupled qubits, as a vector over all Pauli strings."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 
+import loky
 import numpy as np
 from qiskit.quantum_info import pauli_basis
 
@@ -17,6 +19,9 @@ from .program import Event, Program
 MAX_QUBITS = 10
 _MAX_ELEMENTS = 2**25
 _BATCH_ELEMENTS = 2**16
+_BATCH_ROWS = 16  # sparse products vectorise over rows
+_DOUBLE_UP_TO = 6
+_THREADS = 4
 _PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1], [1, 0, 0, -1])])
 _READ = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
 
@@ -43,7 +48,9 @@ class DenseSystem:
         self.qubits = qubits
         size = len(qubits)
         basis = Neighbourhood(terms, tuple(range(size))).basis(np.arange(4**size))
-        self.evolve = Propagator(basis.matrix.T.tocsr())
+        # Single precision leaves errors near 10⁻⁶, below the noise of any run that fits in memory.
+        precision = (np.float32, 1e-7) if size > _DOUBLE_UP_TO else (np.float64, 0.0)
+        self.evolve = Propagator(basis.matrix.T.tocsr(), *precision)
         self.fresh = [np.array([1, 0, 0, 1 - 2 * prep_error[q]]) for q in qubits]
 
     def sample(self, program: Program, shots: int, rng: np.random.Generator) -> dict[int, Array]:
@@ -69,16 +76,21 @@ class DenseSystem:
                 f"{len(early)} measurements come before the end of a circuit on "
                 f"{len(self.qubits)} coupled qubits, too many to follow; measure at one time."
             )
-        step = max(1, _BATCH_ELEMENTS // elements)
-        outcomes = []
-        for start in range(0, program.rows, step):
+        step = max(_BATCH_ELEMENTS // elements, min(_BATCH_ROWS, _MAX_ELEMENTS // 2 // elements), 1)
+
+        def chances(start: int) -> Array:
             rows = slice(start, min(start + step, program.rows))
             steps = [
                 (events[j], program.unitaries[at][rows]) for j, at in enumerate(mine) if not last[j]
             ]
             state = self._run(steps, rows.stop - rows.start, events[-1].time)
-            chances = self._read(state, [events[j].qubits[0] for j in final]).clip(min=0)
-            outcomes += [rng.choice(len(p), shots, p=p / p.sum()) for p in chances]
+            return self._read(state, [events[j].qubits[0] for j in final]).clip(min=0)
+
+        with ThreadPoolExecutor(min(loky.cpu_count(), _THREADS)) as pool:
+            batches = pool.map(chances, range(0, program.rows, step))
+            outcomes = [
+                rng.choice(len(p), shots, p=p / p.sum()) for batch in batches for p in batch
+            ]
         drawn = np.array(outcomes)
         return {
             mine[j]: (drawn >> k & 1).astype(bool) for k, j in enumerate(reversed(early + final))

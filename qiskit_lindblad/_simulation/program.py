@@ -50,9 +50,7 @@ def delay_seconds(operation: Any, dt: float | None) -> float:
     if operation.unit == "dt" and dt is None:
         raise LindbladError("A delay is in units of dt, which this backend lacks; use seconds.")
     try:
-        return float(operation.duration) * (
-            dt if operation.unit == "dt" else _SECONDS[operation.unit]
-        )
+        return float(operation.duration) * {**_SECONDS, "dt": dt or 0.0}[operation.unit]
     except (TypeError, KeyError, RuntimeError):
         raise LindbladError(
             f"The delay {operation.duration} has no fixed length; bind it before running."

@@ -13,7 +13,6 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
 from scipy import linalg
 
 from .._algebra.errors import LindbladError, positive
@@ -86,8 +85,6 @@ class _Twin(AerSimulator):
             configuration = aer_configuration("lindblad_twin", target)
             configuration.basis_gates += ["unitary", "kraus"]
         super().__init__(configuration, target=target, **options)
-        if not isinstance(self.options.noise_model, NoiseModel | None):
-            raise LindbladError("noise_model must be an Aer NoiseModel.")
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> Any:
         """Run circuits with the idle noise inserted."""
@@ -109,7 +106,8 @@ class _Twin(AerSimulator):
     def _with_noise(self, circuit: QuantumCircuit) -> QuantumCircuit:
         index = {bit: j for j, bit in enumerate(circuit.qubits)}
         clock: dict[Any, float] = {}
-        timed, used = [], set()
+        timed = []
+        used: set[int] = set()
         for instruction in circuit.data:
             qubits = tuple(index[bit] for bit in instruction.qubits)
             wires = (*instruction.qubits, *instruction.clbits)
@@ -117,7 +115,7 @@ class _Twin(AerSimulator):
             end = instant(start + self._duration(instruction, qubits))
             clock.update(dict.fromkeys(wires, end))
             busy = () if instruction.name in ("delay", "barrier") else qubits
-            used.update(() if instruction.name.startswith("save_") else busy)
+            used.update(busy)
             timed.append((start, end, busy, instruction))
         timed.sort(key=lambda item: item[0])
         # Noise after the last measurement would only stop Aer from sampling its shots at once.
@@ -125,8 +123,6 @@ class _Twin(AerSimulator):
         marks = sorted(
             {t for s, e, busy, _ in timed if busy for t in (s, e) if t <= finish} | {0.0}
         )
-        saved = (q for _, _, busy, i in timed if i.name.startswith("save_") for q in busy)
-        used.update(saved)
 
         noisy = circuit.copy_empty_like()
         free_at = dict.fromkeys(sorted(used.intersection(self._slot)), 0.0)
@@ -141,8 +137,8 @@ class _Twin(AerSimulator):
                 item = next(queue, None)
             idle = tuple(q for q, time in free_at.items() if time <= now)
             if idle and later < math.inf:
-                for operation, qubits in self._channels(idle, instant(later - now)):
-                    noisy.append(operation, qubits)
+                for operation, targets in self._channels(idle, instant(later - now)):
+                    noisy.append(operation, targets)
         return noisy
 
     def _idle_channels(self, idle: Region, time: float) -> list[tuple[Any, list[int]]]:

@@ -66,6 +66,7 @@ class Buffered:
         rows = [j for j, key in enumerate(spread.keys) if self._interior.issuperset(key[0])]
         keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
         named = {self._names[q] for q in self._whole.qubits}
+        spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM}
         return replace(
             fit,
             model=Lindbladian._from_sums(
@@ -79,5 +80,5 @@ class Buffered:
             _space=self._whole,
             _spread=Spread(keys, spread.factor[rows]).compact(),
             details=fit.details | {"neighbourhood": sorted(named)},
-            **{name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM},
+            **spam,
         )

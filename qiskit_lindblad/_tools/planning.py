@@ -129,8 +129,7 @@ def plan(
             f"The rough model must have {len(names)} qubits and at least one term; got {rough!r}."
         )
     if readout_error is None:
-        pilot = isinstance(model, LindbladFit)
-        readout_error = np.nan_to_num(model.readout_error, nan=0.02) if pilot else 0.02
+        readout_error = np.nan_to_num(getattr(model, "readout_error", 0.02), nan=0.02)
     flips = error_rates("readout_error", readout_error, len(names), pair=True)
     spam = np.column_stack([flips[:, 1] - flips[:, 0], 1 - flips.sum(axis=1)])
 
@@ -149,10 +148,8 @@ def plan(
         def predict(window: float, regions: int) -> tuple[Array, Forecast]:
             delays = _delays(window, frequency)
             preps, bases = settings.draw_settings(len(names), len(delays), count, 0)
-            circuits = (
-                *(x.reshape(-1, len(names)) for x in (preps, bases)),
-                np.repeat(delays, count),
-            )
+            shape = (-1, len(names))
+            circuits = preps.reshape(shape), bases.reshape(shape), np.repeat(delays, count)
             sample = sample_regions(fitted, rough._terms, regions)
             return delays, forecast(rough._terms, fitted, spam, circuits, sample, runner)
 
@@ -233,7 +230,7 @@ def _delays(window: float, frequency: float) -> Array:
 
 
 def _best_window(cost: Callable[[float], float], start: float, longest: float) -> float:
-    """Walk downhill from ``start``. A longer window must save a tenth, as it tests more of the model."""
+    """Walk downhill from ``start``. A longer window leans more on the model, so must save 10%."""
     price = cache(lambda step: cost(start * _STEP**step))
     step = 0
     while start * _STEP ** (step + 1) <= longest and price(step + 1) < 0.9 * price(step):

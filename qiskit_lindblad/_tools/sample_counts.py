@@ -1,4 +1,4 @@
-"""The paper's sufficient and necessary numbers of shots. ``docs/paper.md`` derives the constants."""
+"""The paper's sufficient and necessary shots. ``docs/paper.md`` derives the constants."""
 
 import math
 from dataclasses import dataclass

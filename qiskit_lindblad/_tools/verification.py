@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -95,7 +95,8 @@ def verify(
         parameters = rates | _fit_spam(problem, rates, survey, runner)
         patches, count = problem.patches(parameters, errors=errors, cores=runner.cores)
         results = [r for part in runner.map(check, patches, count, "Verifying") for r in part]
-    names, rows = data.physical_qubits, []
+    names = data.physical_qubits
+    rows: list[dict[str, Any]] = []
     for r in results:
         # Each test is calibrated alone, and the smaller of the two pays for both.
         tails = special.ndtr(-r.excess), 2 * r.terms * special.ndtr(-r.z)

@@ -255,7 +255,7 @@ def _collect(
             "than the delays resolve. Use shorter or more delays, or the likelihood method."
         )
         findings.append(Finding("too_fast", tuple(sorted(unsettled)), message))
-    band = [
+    band: list[list[Any]] = [
         [term_name(code, len(r.region)), [names[q] for q in r.region], value / window]
         for r in results
         for code, value in r.guard_band.items()

@@ -141,7 +141,7 @@ def outlying_delays(times: Array, values: Array, errors: Array) -> list[int]:
     # A smooth trace that needs a higher degree is not corrupted: there the next degrees, fitted
     # to the other delays, move towards the suspect one.
     x = 2 * times / times[-1] - 1
-    top = min(degree + 2, np.count_nonzero(rest) - 1)
+    top = min(degree + 2, int(rest.sum()) - 1)
     low, high = (
         chebyshev.chebval(x, chebyshev.chebfit(x[rest], values[:, rest].T, d))
         for d in (degree, top)

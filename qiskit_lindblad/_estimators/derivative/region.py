@@ -162,6 +162,8 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
         np.bitwise_xor(*paulis.split(codes, size)), np.bitwise_xor(*paulis.split(missing, size))
     )
     row, column = paulis.split(codes, size)
+    threshold: Array | float
+    margin: Array | float
     if options.threshold is None:
         magnitude = np.abs(sparse[codes, 0])
         threshold, margin = options.thresholds.table(size, codes) * errors[codes], errors[codes]

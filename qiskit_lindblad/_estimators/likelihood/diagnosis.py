@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._algebra import paulis
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import Key, entry_keys, is_hamiltonian, key_paulis, term_name
@@ -166,21 +165,15 @@ def describe(verdicts: list[Verdict], problem: Problem, names: Region) -> list[F
                 continue
             told.add(support)
             qubits = tuple(names[q] for q in support)
-            wide = len(support) > problem.space.hamiltonian_locality
             rate = outside.value / problem.unit
-            as_zz = (
-                f" (zz ≈ {2 * rate / np.pi:.2g} Hz)"
-                if paulis.label(code >> 4, 2) == "ZZ" and len(support) == 2
-                else ""
-            )
+            name, k = term_name(code, len(support)), problem.space.hamiltonian_locality
+            as_zz = f" (zz of {2 * rate / np.pi:.2g} Hz)" if name == "h[ZZ]" else ""
+            remedy = "That coupling is outside `edges`; add it, or use edges=None."
+            if len(support) > k:
+                remedy = f"The dynamics is not {k}-local; raise the locality."
             cause = (
-                f"The likely cause is a term like {term_name(code, len(support))} on qubits "
-                f"{list(qubits)}, of roughly {rate:.2g} rad/s{as_zz}. "
-                + (
-                    f"The dynamics is not {problem.space.hamiltonian_locality}-local; raise the locality."
-                    if wide
-                    else "That coupling is outside `edges`; add it, or use edges=None."
-                )
+                f"The likely cause is a term like {name} on qubits {list(qubits)}, of roughly "
+                f"{rate:.2g} rad/s{as_zz}. {remedy}"
             )
         elif any(set(verdict.region) & set(support) for support in told):
             cause = "The likely cause is the missing term reported for these qubits."

@@ -11,7 +11,7 @@ from ..._algebra.terms import BASELINE, Terms
 from ..._core.data import ShadowData
 from ..parallel import Runner
 from .examine import examine
-from .problem import CONTRAST, OFFSET, PREP, Problem
+from .problem import CONTRAST, OFFSET, PREP, Parameters, Problem
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of the preparation contrast
@@ -59,7 +59,7 @@ def forecast(
     shots = np.full(len(delays), _SHOTS)
     design = ShadowData(preps, bases, delays, np.arange(len(delays)), nothing, shots)
     problem = Problem(design, space, np.unique(design.delays, return_inverse=True)[1], regions)
-    parameters = {((q,), code): 0.0 for q in space.qubits for code in BASELINE}
+    parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in BASELINE}
     parameters |= dict(terms.scaled(problem.unit).items())
     errors = dict.fromkeys(parameters, 4 / np.sqrt(shots.sum()))
     for q in space.qubits:

@@ -29,6 +29,11 @@ class Solution:
         """The standard errors."""
         return np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
 
+    def chi2(self, rows: list[int]) -> float:
+        """Wald's statistic for some parameters being zero together."""
+        covariance = self.factor[rows] @ self.factor[rows].T
+        return float(self.values[rows] @ np.linalg.lstsq(covariance, self.values[rows])[0])
+
 
 class Joint:
     """A Gauss–Newton step with one value for each parameter, whichever regions see it.

@@ -25,7 +25,7 @@ _SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 @cache
 def own_terms(size: int) -> list[Key]:
     """The term behind each of ``all_codes``, with positions in the region in place of qubits."""
-    found = {}
+    found: dict[int, Key] = {}
     for part in subsets(tuple(range(size))):
         codes = paulis.exact_codes(len(part))
         moved = paulis.move(codes, len(part), part, size)

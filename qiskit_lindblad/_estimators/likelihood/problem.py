@@ -30,6 +30,7 @@ Parameters = dict[Key, float]
 
 _SHARED_UP_TO = 6
 _WITNESSES = 3
+_SCRAMBLING = 0.3  # radians over the window
 
 
 @dataclass
@@ -128,11 +129,13 @@ class Problem:
         """
         terms, regions = generator(parameters), []
         for pair in pairs:
-            strength: Counter[int] = Counter()
+            strength: dict[int, float] = {}
             for support in terms.near(pair).blocks:
+                size = abs(terms.get((support, H_ZZ))) * (len(support) == 2)
                 for q in set(support).intersection(self.space.qubits).difference(pair):
-                    strength[q] += abs(terms.get((support, H_ZZ))) * (len(support) == 2)
-            witnesses = [q for q, size in strength.most_common(_WITNESSES) if size > 0.3]
+                    strength[q] = strength.get(q, 0.0) + size
+            strongest = sorted(strength, key=strength.__getitem__, reverse=True)[:_WITNESSES]
+            witnesses = [q for q in strongest if strength[q] > _SCRAMBLING]
             regions += [(*pair, *witnesses)] if witnesses else []
         every = [part for region in regions for part in subsets(region)]
         if not every:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from ..._algebra.paulis import Array
 from ..._algebra.terms import G_Z_Z, Key
-from ..selection import Thresholds
+from ..selection import Thresholds, families
 from .linear import Linearised, gram, linearise
 from .problem import PREP, PREP_PRIOR, Patch
 
@@ -45,8 +45,8 @@ def scan(task: tuple[Patch, Thresholds]) -> list[Equations]:
 
 def tame_outliers(region: Linearised) -> None:
     """Weigh down delays that fit far worse than most, so that one of them cannot derail the fit."""
-    misfit = np.bincount(region.groups, (region.residual**2).sum(axis=1))
-    misfit /= np.bincount(region.groups, region.expected) + 5
+    misfit: Array = np.bincount(region.groups, (region.residual**2).sum(axis=1))
+    misfit = misfit / (np.bincount(region.groups, region.expected) + 5)
     allowed = _OUTLYING * max(1.0, float(np.median(misfit)))
     if misfit.max() > allowed:
         region.reweigh(np.sqrt(allowed / misfit.clip(min=allowed))[region.groups])
@@ -78,6 +78,13 @@ class Conditioned:
         """The drop in χ² from fitting each column as well; zero for those that add nothing new."""
         distinct = self.information > 1e-3 * self.raw
         return distinct * self.score**2 / (np.abs(self.information) + self._precision)
+
+    def joint_gain(self, columns: list[int]) -> float:
+        """The drop in χ² from fitting several more columns together."""
+        rows = self._rows[: self._used, columns]
+        left = gram(self._matrix[:, columns]) - rows.T @ rows
+        left += np.diag(self._precision[columns] + 1e-3 * self.raw[columns])
+        return float(self.score[columns] @ np.linalg.solve(left, self.score[columns]))
 
     def least_chi2(self, columns: int) -> float:
         """χ² if the first ``columns`` were all fitted as well."""
@@ -138,6 +145,13 @@ def _scan(region: Linearised, patch: Patch, thresholds: Thresholds) -> Equations
         state.add(best)
         added.append(best)
         needed[best] = np.inf
+
+    at = {key: j for j, key in enumerate(keys[: region.own]) if len(key[0]) == 2}
+    for family in (f for pair in sorted({key[0] for key in at}) for f in families(pair)):
+        rest = [at[key] for key in family if key in at and np.isfinite(needed[at[key]])]
+        bar = max(thresholds.for_family(len(family)) * scale, _LARGEST_FIRST * largest)
+        if rest and state.joint_gain(rest) > bar:
+            added += rest
 
     columns = fitted + added
     scale = min(scale, dispersion(state.chi2, len(columns)))

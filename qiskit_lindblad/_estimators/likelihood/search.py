@@ -14,7 +14,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import BASELINE, G_XX, G_Z_Z, H_ZZ, IM_G_XY, Key, diagonals, is_hamiltonian
 from ..parallel import LOGGER, Runner
-from ..selection import Thresholds
+from ..selection import Thresholds, families
 from ..survey import Survey
 from .joint import Joint, Solution
 from .problem import CONTRAST, IDEAL, OFFSET, PREP, PREP_PRIOR, Parameters, Problem, generator
@@ -152,7 +152,7 @@ class Search:
     def _held(self) -> Parameters:
         """Perfect preparation, for qubits with so many terms that sparsity cannot fix the gauge."""
         terms = Counter(q for key in self.parameters if len(key[0]) > 1 for q in key[0])
-        crowded = {((q,), PREP): 1.0 for q, count in terms.items() if count > _CROWDED}
+        crowded: Parameters = {((q,), PREP): 1.0 for q, n in terms.items() if n > _CROWDED}
         self.parameters |= crowded
         return crowded
 
@@ -191,8 +191,8 @@ class Search:
         )
         values = joint.start + step.clip(-room, room)
         updated = {k: float(v) for k, v in zip(joint.keys, values, strict=True) if k not in dropped}
-        for key in [d for key in updated if key[1] >= 0 for d in diagonals(key)]:
-            updated.setdefault(key, 0.0)
+        for needed in [d for key in updated if key[1] >= 0 for d in diagonals(key)]:
+            updated.setdefault(needed, 0.0)
         for key, value in updated.items():  # a far negative rate would make predictions explode
             if key[1] >= 0 and not is_hamiltonian(key) and not diagonals(key):
                 updated[key] = max(value, -_LARGEST_STEP / window)
@@ -232,6 +232,7 @@ class Search:
         """Drop insignificant terms. Of two that stand in for each other, only the weaker goes."""
         dropped: set[Key] = set()
         optional = [key for key in joint.keys if key not in self._permanent]
+        baseline = [joint.index[key] for key in self._permanent if key[1] >= 0]
         pairs = self._dephasing_pairs()
         while True:
             solution = joint.solve(
@@ -243,7 +244,21 @@ class Search:
                 for k in optional
                 if k not in dropped
             }
-            self._limits = self.thresholds.eased(k for k in z if z[k] > self.thresholds(k))
+            found = [key for key in z if z[key] > self.thresholds(key)]
+            count = len(found) + sum(
+                abs(solution.values[j]) > self.thresholds.baseline * errors[j] for j in baseline
+            )
+            for family in (
+                f
+                for pair in {k[0] for k in z if k[1] != H_ZZ and len(k[0]) == 2}
+                for f in families(pair)
+            ):
+                present = [key for key in family if key in z]
+                if len(present) > 1 and solution.chi2(
+                    [joint.index[k] for k in present]
+                ) > self.thresholds.for_family(len(family)):
+                    found += present
+            self._limits = self.thresholds.eased(found, int(count))
             likely = [(pair, G_Z_Z) for pair in pairs]
             cut = self.thresholds.for_dephasing((z[k] for k in likely if k in z), len(likely))
             self._limits |= {key: min(cut, self.thresholds(key)) for key in likely}

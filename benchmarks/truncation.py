@@ -1,0 +1,57 @@
+"""Exchange on chains of eight qubits, where neighbourhoods are truncated, against exact evolution."""
+
+from common import measured, rms, sample, truth
+from qiskit.quantum_info import DensityMatrix
+
+from qiskit_lindblad import learn
+from qiskit_lindblad._estimators.likelihood.problem import Problem
+from qiskit_lindblad._estimators.likelihood.response import Response
+from qiskit_lindblad._estimators.survey import delay_groups
+
+
+def chains(count, exchange):
+    pairs = [(q, q + 1) for q in range(8 * count - 1) if q % 8 != 7]
+    terms = [
+        (x, list(pair), exchange * (1 + pair[0] % 3 / 5)) for pair in pairs for x in ("XX", "YY")
+    ]
+    return truth.transmons(8 * count, pairs).plus(terms)
+
+
+def true_truncation(system, data, fit):
+    """The estimated and the actual error of the middle pair's predictions, at the last delay used."""
+    problem = Problem(data, fit._space, delay_groups(data.delays), [(3, 4)])
+    response = Response(
+        next(problem.patches(dict(system.model._terms.scaled(problem.unit).items()))[0])
+    )
+    preps, bases, delays, _ = data.to_counts()
+    misses = []
+    for c in range(response.usable - 12, response.usable):
+        state = DensityMatrix(system.state(preps[c], delays[c]))
+        for part, value in zip(response.parts, response.values[c], strict=True):
+            observable = truth.op(8, ("".join(bases[c][7 - q] for q in part), list(part), 1))
+            misses.append(value - state.expectation_value(observable).real)
+    return response.truncation[response.usable - 1], rms(misses)
+
+
+if __name__ == "__main__":
+    for count, exchange in ((1, 5e3), (1, 3e4), (3, 5e3)):
+        system = chains(count, exchange)
+        data = sample(system.model, settings=100, delays=truth.chebyshev(40e-6, 12))
+        with measured() as run:
+            fit = learn(data, edges=[(q, q + 1) for q in range(system.n - 1)], progress=False)
+        table = fit.to_dataframe()
+        true = system.model.to_dataframe().merge(table, on=["term", "qubits"], how="outer")
+        found = true.dropna()
+        print(
+            f"{system.n} qubits, exchange {exchange:g} rad/s: {run.seconds:.0f} s, {fit.quality}, "
+            f"{len(found)}/{true['value_x'].count()} terms, {true['value_x'].isna().sum()} false, "
+            f"errors {rms((found['value_y'] - found['value_x']) / found['stderr']):.2f} σ RMS, shortest window "
+            f"{min(r['window'] for r in fit.details['regions']) * 1e6:.0f} µs",
+            flush=True,
+        )
+        if count == 1:
+            print(
+                "  truncation error: estimated {:.1e}, against QuTiP {:.1e}".format(
+                    *true_truncation(system, data, fit)
+                )
+            )
