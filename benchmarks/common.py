@@ -90,7 +90,8 @@ def accuracy(device, fit):
     found = coupled(model, "G[")
     pairs, real = coupled(model, "["), {*device.edges, *device.extra}
     return (
-        f"ZZ {zz:.0f} Hz RMS, T1 {t1:.2%} RMS, correlated edges {len(found & set(device.correlated))}"
-        f"/{len(device.correlated)} with {len(found - set(device.correlated))} invented, "
+        f"ZZ {zz:.0f} Hz RMS, T1 {t1:.2%} RMS, "
+        f"correlated edges {len(found & set(device.correlated))}/"
+        f"{len(device.correlated)} with {len(found - set(device.correlated))} invented, "
         f"pairs {len(pairs & real)}/{len(real)} with {len(pairs - real)} false, {fit.quality}"
     )

@@ -27,7 +27,7 @@ def analyse(label, device, data, **options):
 
 
 def edges():
-    for seed in range(5):
+    for seed in range(3):
         device = reference_device(seed=seed)
         data = sample(device.model, seed=seed)
         fit = analyse(f"edges given, seed {seed}", device, data, edges=device.edges)
@@ -36,9 +36,10 @@ def edges():
     generator = truth.transmons(5).liouvillian()
     with measured() as run:
         expm(generator * 2e-5)
-    hours = run.seconds * 241 * len(device.edges) * 16 * fit.details["passes"] / 3600
+    hours = run.seconds * 241 * len(device.edges) * 16 / 3600
     print(
-        f"untuned baseline, finite differences of a dense exp(tL) on five qubits: {hours:.0f} h (from one exponential)"
+        "untuned baseline, one pass of finite differences of a dense exp(tL) on five qubits: "
+        f"{hours:.0f} h (from one exponential)"
     )
     with tempfile.TemporaryDirectory() as folder:
         for name, item in (("data", data), ("fit", fit)):
@@ -47,15 +48,14 @@ def edges():
 
 
 def hidden():
-    for seed in range(2):
-        device = reference_device(hidden=True, seed=seed)
-        data = sample(device.model, seed=seed)
-        analyse(f"edges=None, seed {seed}", device, data)
+    device = reference_device(hidden=True, seed=3)
+    data = sample(device.model, seed=3)
+    analyse("edges=None", device, data)
     analyse("derivative method, all pairs", device, data, method="derivative")
 
 
 def scaling():
-    for copies, shots in ((1, 400), (1, 4000), (3, 400), (10, 400)):
+    for copies, shots in ((1, 400), (10, 400), (1, 4000)):
         device = reference_device(copies)
         analyse(
             f"{device.n} qubits, {shots} shots",
@@ -80,15 +80,14 @@ def simulation():
     with measured() as run:
         fit = experiment.analysis.run(result).block_for_results().artifacts("lindbladian").data
     print(
-        f"its analysis, with table and figures: {run.seconds:.0f} s, {run.gigabytes:.1f} GB; {accuracy(device, fit)}"
+        f"its analysis, with table and figures: {run.seconds:.0f} s, {run.gigabytes:.1f} GB; "
+        + accuracy(device, fit)
     )
     aer = AerSimulator.from_backend(FakeFez(), method="matrix_product_state")
     experiment.set_experiment_options(num_settings=1, num_delays=2)
     with measured() as run:
         aer.run(experiment._transpiled_circuits(), shots=400).result()
-    print(
-        f"baseline, Aer's MPS method without couplings: {run.seconds * 1200:.0f} s (from 2 circuits)"
-    )
+    print(f"baseline, Aer's MPS without couplings: {run.seconds * 1200:.0f} s (from 2 circuits)")
 
 
 def submission():
@@ -108,9 +107,7 @@ def submission():
         json.dumps(
             transpile(experiment.circuits(), backend, optimization_level=0), cls=RuntimeEncoder
         )
-    print(
-        f"baseline, bound circuits transpiled and encoded: {15 * run.seconds:.0f} s (from 160 circuits)"
-    )
+    print(f"baseline, bound and transpiled circuits: {15 * run.seconds:.0f} s (from 160 circuits)")
 
 
 def prediction():

@@ -30,7 +30,7 @@ def plans():
             model.num_qubits, 1500, edges=edges, model=model, readout_error=READOUT, progress=False
         )
         errors = []
-        for seed in range(3):
+        for seed in range(2):
             experiment = LindbladianLearning.from_plan(
                 found, LindbladSimulator(model, READOUT, seed=seed), seed
             )
@@ -39,7 +39,8 @@ def plans():
             table = fit.to_dataframe(True).merge(model.to_dataframe(), "left", ["term", "qubits"])
             errors.append(table["value_x"] - table["value_y"].fillna(0))
         print(
-            f"plan, {label}: RMS {found.rms_error:.0f}/s predicted, {rms(errors):.0f}/s achieved; largest {np.abs(errors).max():.0f}/s"
+            f"plan, {label}: RMS {found.rms_error:.0f}/s predicted, "
+            f"{rms(errors):.0f}/s achieved; largest {np.abs(errors).max():.0f}/s"
         )
     print(plan(2, 1500, model=truth.two_transmons().model, readout_error=READOUT, progress=False))
 
@@ -55,14 +56,16 @@ def bounds():
         )
     for name, column in zip(("support", "class"), np.transpose(ratios), strict=True):
         print(
-            f"bound assuming the {name}: holds {np.sum(column > 1)}/50, median {np.median(column):.0f} times the error"
+            f"bound assuming the {name}: holds {np.sum(column > 1)}/50, "
+            f"median {np.median(column):.0f} times the error"
         )
     for n in (5, 7):
         a, b = (truth.sparse_random(n, seed).hamiltonian for seed in (0, 1))
         exact = np.ptp(np.linalg.eigvalsh((a - b).to_matrix()))
         found = theory.diamond_distance(truth.System(a, []).model, truth.System(b, []).model)
         print(
-            f"distance on {n} qubits: {found.lower / exact:.2f} to {found.upper / exact:.2f} times the exact value"
+            f"distance on {n} qubits: {found.lower / exact:.2f} to "
+            f"{found.upper / exact:.2f} times the exact value"
         )
 
 
@@ -73,9 +76,9 @@ def misspecification():
         ("ZZZ at k = 2", ("ZZZ", [0, 1, 2]), None),
         ("ZZ outside edges", ("ZZ", [0, 2]), CHAIN),
     ):
-        for size in (500, 1000, 2000, 4000, 8000, 16000):
+        for size in (1000, 2000, 4000, 8000):
             fit = learn(
-                base.plus([(*term, size)]).data(circuits, 4e4, readout=READOUT),
+                base.plus([(*term, size)]).data(circuits, 40_000, 0, readout=READOUT),
                 edges=edges,
                 progress=False,
             )

@@ -11,7 +11,6 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, Pauli, SuperOp
 from qiskit_experiments.library import (
     T1,
-    MitigatedProcessTomography,
     ProcessTomography,
     T2Ramsey,
     ZZRamsey,
@@ -163,6 +162,7 @@ if __name__ == "__main__":
         runs = [tool(LindbladSimulator(MODEL, READOUT, seed=seed), seed) for seed in range(SEEDS)]
         t1, t2, zz = map(np.array, zip(*runs, strict=True))
         print(
-            f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.1%}, of 1/T2 {rms(TRUE['T2'] / t2 - 1):.1%}, "
-            f"of zz {rms(zz - TRUE['zz']):.0f} Hz; {(time.perf_counter() - start) / SEEDS:.1f} s with simulation"
+            f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.1%}, "
+            f"of 1/T2 {rms(TRUE['T2'] / t2 - 1):.1%}, of zz {rms(zz - TRUE['zz']):.0f} Hz; "
+            f"{(time.perf_counter() - start) / SEEDS:.1f} s with simulation"
         )

@@ -28,13 +28,14 @@ def manila(seed):
 
 
 if __name__ == "__main__":
-    for seed in range(5):
+    for seed in range(3):
         experiment = manila(seed)
     circuits = experiment._transpiled_circuits()
     with measured() as run:
         SamplerV2(experiment.backend).run(circuits[:32], shots=400).result()
     print(
-        f"baseline, bound circuits on the default Sampler: {run.seconds * len(circuits) / 32:.0f} s (from 32 circuits)"
+        "baseline, bound circuits on the default Sampler: "
+        f"{run.seconds * len(circuits) / 32:.0f} s (from 32 circuits)"
     )
     if HARDWARE.exists():
         fit = learn(ShadowData.read_csv(HARDWARE))

@@ -31,23 +31,24 @@ def study(label, systems, settings=150, **options):
     ):
         total, found, false, _, bad, _ = part.sum(axis=0)
         print(
-            f"{label}, {method}, {len(rows)} models: {found:.0f}/{total:.0f} terms, {false:.0f} false, "
-            f"RMS on true terms {rms(part[:, 3]):.0f}/s, {bad:.0f} bad, at most {part[:, 5].max():.0f} s"
+            f"{label}, {method}, {len(rows)} models: {found:.0f}/{total:.0f} terms, "
+            f"{false:.0f} false, RMS on true terms {rms(part[:, 3]):.0f}/s, {bad:.0f} bad, "
+            f"at most {part[:, 5].max():.0f} s"
         )
 
 
 if __name__ == "__main__":
-    for n, count in ((3, 20), (4, 10), (5, 8)):
+    for n, count in ((3, 20), (4, 10), (5, 5)):
         study(f"{n} qubits", [truth.sparse_random(n, seed) for seed in range(count)])
     triple = [("XZY", [0, 1, 2], 1.2e4)]
     study(
         "3 qubits, k = 3",
-        [truth.sparse_random(3, seed).plus(triple) for seed in range(3)],
+        [truth.sparse_random(3, seed).plus(triple) for seed in range(2)],
         400,
         locality=3,
     )
     study(
         "4 qubits, 3-local H",
-        [truth.sparse_random(4, seed).plus(triple) for seed in range(3)],
+        [truth.sparse_random(4, seed).plus(triple) for seed in range(2)],
         hamiltonian_locality=3,
     )

@@ -1,4 +1,4 @@
-"""Exchange on chains of eight qubits, where neighbourhoods are truncated, against exact evolution."""
+"""Exchange on chains of eight qubits: truncated neighbourhoods against exact evolution."""
 
 from common import measured, rms, sample, truth
 from qiskit.quantum_info import DensityMatrix
@@ -18,7 +18,7 @@ def chains(count, exchange):
 
 
 def true_truncation(system, data, fit):
-    """The estimated and the actual error of the middle pair's predictions, at the last delay used."""
+    """The estimated and actual error of the middle pair's predictions, at the last delay used."""
     problem = Problem(data, fit._space, delay_groups(data.delays), [(3, 4)])
     response = Response(
         next(problem.patches(dict(system.model._terms.scaled(problem.unit).items()))[0])
@@ -34,7 +34,7 @@ def true_truncation(system, data, fit):
 
 
 if __name__ == "__main__":
-    for count, exchange in ((1, 5e3), (1, 3e4), (3, 5e3)):
+    for count, exchange in ((1, 5e3), (1, 3e4), (2, 5e3)):
         system = chains(count, exchange)
         data = sample(system.model, settings=100, delays=truth.chebyshev(40e-6, 12))
         with measured() as run:
@@ -45,7 +45,8 @@ if __name__ == "__main__":
         print(
             f"{system.n} qubits, exchange {exchange:g} rad/s: {run.seconds:.0f} s, {fit.quality}, "
             f"{len(found)}/{true['value_x'].count()} terms, {true['value_x'].isna().sum()} false, "
-            f"errors {rms((found['value_y'] - found['value_x']) / found['stderr']):.2f} σ RMS, shortest window "
+            f"errors {rms((found['value_y'] - found['value_x']) / found['stderr']):.2f} σ RMS, "
+            "shortest window "
             f"{min(r['window'] for r in fit.details['regions']) * 1e6:.0f} µs",
             flush=True,
         )

@@ -12,12 +12,12 @@ from scipy.linalg import expm, expm_frechet
 
 from qiskit_lindblad import learn
 
-SHOTS, SEEDS = 257, 200
+SHOTS, SEEDS = 257, 100
 SYSTEM = truth.two_transmons()
 
 
 def fisher_limit(circuits):
-    """The Cramér-Rao RMS over 240 coefficients, from QuTiP, with 0.005 added to each probability."""
+    """The Cramér-Rao RMS of 240 coefficients, by QuTiP, with 0.005 added to each probability."""
     strings = [qutip.Qobj(Pauli("".join(x)).to_matrix()) for x in product("IXYZ", repeat=2)][1:]
     directions = [qutip.liouvillian(p) for p in strings]
     for a, b in product(range(15), repeat=2):
@@ -62,7 +62,8 @@ def study(label, longest, seeds, method, **spam):
         bad += fit.quality == "bad"
     print(
         f"{label}, {seeds} seeds: RMS {rms(errors):.0f}/s; 95% intervals cover "
-        f"{np.mean(np.abs(pulls) < 1.96):.1%} (coefficients), {np.mean(np.abs(derived) < 1.96):.1%} "
+        f"{np.mean(np.abs(pulls) < 1.96):.1%} (coefficients), "
+        f"{np.mean(np.abs(derived) < 1.96):.1%} "
         f"(T1, T2, detuning, zz); dissipation {np.mean(traces):+.1%}; {false} fits with a false "
         f"term; {bad} bad; {np.median(seconds):.2f} s, at most {max(seconds):.2f} s"
     )
@@ -80,5 +81,5 @@ if __name__ == "__main__":
         readout=(0.02, 0.08),
         prep_error=0.02,
     )
-    for window in (0.47e-6, 1e-6, 2e-6, 4e-6):
+    for window in (0.47e-6, 2e-6):
         study(f"derivative to {window * 1e6:g} µs", window, 50, "derivative")

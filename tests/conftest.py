@@ -5,7 +5,8 @@ from truth import all_circuits, chebyshev, to_data, two_transmons
 
 from qiskit_lindblad import learn
 
-os.environ.setdefault("MPLBACKEND", "Agg")
+# The test workers inherit this. Two of them, each with a thread per core, slow Aer severalfold.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

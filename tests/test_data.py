@@ -1,9 +1,11 @@
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit_experiments.framework import ExperimentDecoder
 
-from qiskit_lindblad import LindbladError, LindbladFit, ShadowData
+from qiskit_lindblad import LindbladError, LindbladFit, Lindbladian, ShadowData, learn
 
 STORED = Path(__file__).parent / "stored"
 CLEAN = """prep,basis,delay_us,outcome,count
@@ -209,3 +211,26 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         (EXPECTED + EXPECTED).save(tmp_path / "data")
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
     assert ShadowData.load(tmp_path / "data") == EXPECTED
+
+
+def test_version_1_files():
+    """These files are never written again: every later release must read them."""
+    model = Lindbladian.load(STORED / "model-v1.npz")
+    assert (model.h("XY", [0, 1]), model.t1(1)) == pytest.approx((2e4, 2e-4))
+    data = ShadowData.load(STORED / "data-v1.npz")
+    assert (data.physical_qubits, len(data), data.shots.sum()) == ((1, 0), 648, 648_000)
+    for fit in (LindbladFit.load(STORED / "fit-v1.npz"), learn(data)):
+        assert (fit.physical_qubits, fit.quality) == ((1, 0), "good")
+        assert fit.model.h("XY", [1, 0]) == pytest.approx(2e4, abs=4 * fit.stderr.h("XY", [1, 0]))
+        assert fit.summary()["stderr"][0] == pytest.approx(1e-5, abs=9e-6)
+        assert np.allclose(fit.readout_error, (0.01, 0.03), atol=0.003)
+
+
+def test_version_1_experiment_data():
+    result = json.loads((STORED / "experiment-v1.json").read_text(), cls=ExperimentDecoder)
+    again = result.experiment.analysis.run(result, plot=False).block_for_results()
+    for data in (result, again):
+        assert data.artifacts("lindbladian").data.model.t1(0) == pytest.approx(50e-6, rel=0.05)
+    result.metadata["lindblad"]["version"] = 2
+    with pytest.raises(LindbladError, match="upgrade"):
+        result.experiment.analysis.shadow_data(result)

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 from truth import chebyshev, dephasing, op, random_circuits, same_fit, transmons
 
-from qiskit_lindblad import LindbladSimulator, ShadowData, learn
+from qiskit_lindblad import LindbladSimulator, ShadowData, learn, verify
 
 N = 14
 EDGES = [(q, q + 1) for q in range(N - 2)] + [(5, 13)]
@@ -80,6 +80,7 @@ def test_a_dead_qubit_is_left_out_and_its_neighbours_are_not(readout):
     summary = fit.summary()
     assert {(1,), (3,), (0, 1)} <= set(summary["qubits"]) and (2,) not in set(summary["qubits"])
     assert set(summary["quality"]) == {"good"}
+    assert verify(fit, simulate(system, 1, errors)).passed
     assert np.abs(pulls(fit, system.model)).max() < 4
 
 
@@ -124,6 +125,7 @@ def test_local_learning_reads_only_the_neighbourhood(device):
     found = fit.predict(observable, prep, 2e-5)
     assert abs(found - system.model.predict(observable, prep, 2e-5)) < 4 * found.stderr < 0.03
     assert fit.stderr.h("ZZ", [8, 9]) == np.inf
+    assert np.abs(pulls(fit, system.model)).max() < 4
     preps, bases, delays, counts = data.to_counts()
     blanked = [{"0" * 8 + bits[8:]: 0 for bits in seen} for seen in counts]
     for old, new in zip(counts, blanked, strict=True):

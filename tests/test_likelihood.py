@@ -208,6 +208,18 @@ def test_a_corrupted_delay_is_left_out(pair, bad):
     assert_recovered(system, fit, 2)
 
 
+def test_delays_so_long_that_nothing_is_left():
+    system = transmons(3)
+    fit = learn(system.data(random_circuits(3, np.linspace(0.01, 0.1, 5), 150, 0), 400, 0))
+    assert fit.quality == "bad" and "too_fast" in kinds(fit)
+
+
+def test_collective_decay_that_only_its_entries_together_reveal():
+    system = sparse_random(4, 6)
+    fit = learn(system.data(random_circuits(4, DELAYS, 150, 0), 700, 0, readout=(0.01, 0.025)))
+    assert set(fit.model.to_dataframe()["term"]) == set(system.model.to_dataframe()["term"])
+
+
 def test_no_dynamics():
     system = System(op(2, ("Z", [0], 0.0)), [])
     fit = learn(system.data(random_circuits(2, DELAYS, 150, 0), 400, 0, readout=(0.02, 0.05)))

@@ -11,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
-from .._algebra.terms import H_ZZ, Key, Terms
+from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key, Terms
 from . import exports, prediction, quantities
 from .coefficients import Coefficients, Magnitudes, pack_terms, unpack_terms
 from .model import Lindbladian
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ONE_SIDED_95 = 1.6448536269514722
 _ALL_PAIRS_UP_TO = 8
+_NEEDED = {"T1": (G_XX, G_YY), "T2": (G_XX, G_YY, G_ZZ), "detuning": (H_Z,)}
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,8 @@ class LindbladFit(Stored):
         keys = (spread.keys[j] for j in rows)
         weights = [quantities.weights(name, qubits, s, np.array([code]))[0] for s, code in keys]
         error = np.linalg.norm(np.array(weights) @ spread.factor[rows]) if any(weights) else np.inf
+        needed = [(qubits, code) for code in _NEEDED.get(name, ())]
+        error = error if all(key in spread.row for key in needed) else np.inf
         return value, float(np.hypot(error, self._unselected_zz(qubits[0]) * (name == "detuning")))
 
     def _unselected_zz(self, qubit: int) -> float:
@@ -163,7 +166,7 @@ class LindbladFit(Stored):
     def _reported(self) -> list[tuple[str, Region]]:
         """The quantities that the fit has results for."""
         live = [q for q in self._space.qubits if self.physical_qubits[q] not in self.left_out]
-        pairs = {s for s in self.model._terms.blocks if len(s) == 2}
+        pairs = {s for s in self.model._terms.blocks if len(s) == 2 and set(s) <= set(live)}
         if self._space.edges is not None or len(self._space.qubits) <= _ALL_PAIRS_UP_TO:
             pairs |= {s for s in self._space.within(live).supports if len(s) == 2}
         singles = [(name, (q,)) for name in ("T1", "T2", "detuning") for q in live]

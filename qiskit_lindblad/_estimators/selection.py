@@ -103,7 +103,7 @@ class Thresholds:
         return float(size * special.fdtri(size, self.dof, 1 - self.share / (2 * self.pairs)))
 
     def eased(self, found: Iterable[Key], discoveries: int) -> dict[Key, float]:
-        """Lower thresholds for couplings that were found, alone or as a family, and their relatives.
+        """Lower thresholds for the relatives of couplings that were found, alone or as a family.
 
         This class may add false terms in proportion to the ``discoveries`` made so far.
         """

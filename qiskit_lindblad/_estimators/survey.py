@@ -91,17 +91,29 @@ class Survey:
         coherence = np.abs(np.exp(-2j * np.outer(rates, times)) @ doubled).max()
         return bool(coherence < 0.9 * np.abs(doubled).sum())
 
-    def unusable(self) -> list[int]:
-        """The qubits whose outcomes say nothing. If that is all of them, none is singled out."""
+    def _silent(self) -> Array:
+        """Whether each qubit's outcomes say nothing."""
         seen = np.isfinite(self.response[:3]).any(axis=(0, 2, 3))
         excess = np.nan_to_num(np.abs(self.response[:3]) - 4 * self.error[:3])
-        sharp = np.nan_to_num(np.diagonal(self.error[0], axis1=1, axis2=2), nan=1).min(axis=1) < 0.1
-        dead = self.idle | (seen & sharp & (excess.max(axis=(0, 2, 3)) < _DEAD_CONTRAST))
-        return [] if dead.all() else np.flatnonzero(dead).tolist()
+        sharp = (
+            np.nan_to_num(np.diagonal(self.error[0], axis1=1, axis2=2), nan=1).min(axis=1) < 0.06
+        )
+        return self.idle | (seen & sharp & (excess.max(axis=(0, 2, 3)) < _DEAD_CONTRAST))
+
+    def unusable(self) -> list[int]:
+        """The qubits to leave out. If all are silent, none is singled out."""
+        silent = self._silent()
+        return [] if silent.all() else np.flatnonzero(silent).tolist()
 
     def findings(self, names: tuple[int, ...]) -> list[Finding]:
         """Say which qubits are left out, and why."""
         found = []
+        if self._silent().all() and not self.idle.all():
+            message = (
+                "No qubit's outcomes depend on its preparation, even at the shortest delay. The "
+                "dynamics is faster than the delays resolve, or the readout or labels are wrong."
+            )
+            found.append(Finding("too_fast", (), message))
         for q in self.unusable():
             reason = (
                 "it was prepared and measured in one way only"

@@ -14,7 +14,7 @@ from .._algebra.terms import Terms
 from .._core.coefficients import Coefficients, Magnitudes
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit, Spread
-from .._core.jumps import PauliSum
+from .._core.jumps import PauliSum, support
 from .._core.model import Lindbladian
 
 
@@ -26,9 +26,9 @@ class Buffered:
     """
 
     def __init__(
-        self, data: ShadowData, space: SearchSpace, around: Sequence[int], radius: int, support: Any
+        self, data: ShadowData, space: SearchSpace, around: Sequence[int], radius: int, omega: Any
     ) -> None:
-        if space.edges is None or support is not None:
+        if space.edges is None or omega is not None:
             raise LindbladError(
                 "`around` needs `edges`, which define the neighbourhood, and takes no `support`."
             )
@@ -45,15 +45,14 @@ class Buffered:
         edges = tuple(tuple(slot[q] for q in e) for e in space.within(slot).edges or ())
         self.space = replace(space, qubits=tuple(slot.values()), edges=edges)
 
-    def _lift(self, support: Region) -> Region:
-        return tuple(self._qubits[q] for q in support)
+    def _lift(self, region: Region) -> Region:
+        return tuple(self._qubits[q] for q in region)
 
     def _terms(self, terms: Terms) -> Terms:
-        return Terms({self._lift(s): b for s, b in terms.inside(self._interior).blocks.items()})
+        return Terms({self._lift(s): b for s, b in terms.near(self._interior).blocks.items()})
 
     def _sum(self, terms: PauliSum) -> PauliSum:
-        inside = (s for s in terms if self._interior.issuperset(q for q, _ in s))
-        return {tuple((self._qubits[q], x) for q, x in s): terms[s] for s in inside}
+        return {tuple((self._qubits[q], x) for q, x in s): v for s, v in terms.items()}
 
     def _per_qubit(self, values: Array) -> Array:
         result = np.full((len(self._names), *values.shape[1:]), np.nan)
@@ -61,17 +60,17 @@ class Buffered:
         return result
 
     def restore(self, fit: LindbladFit) -> LindbladFit:
-        """The interior's part of a fit, numbered as the whole device is."""
+        """The terms of a fit that touch the interior, numbered as the whole device is."""
+        h = {s: v for s, v in fit.model._h.items() if self._interior.intersection(support([s]))}
+        jumps = [jump for jump in fit.model._jumps if self._interior.intersection(support(jump))]
         n, spread = len(self._names), fit._spread
-        rows = [j for j, key in enumerate(spread.keys) if self._interior.issuperset(key[0])]
+        rows = [j for j, key in enumerate(spread.keys) if self._interior.intersection(key[0])]
         keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
         named = {self._names[q] for q in self._whole.qubits}
         spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM}
         return replace(
             fit,
-            model=Lindbladian._from_sums(
-                n, self._sum(fit.model._h), [self._sum(jump) for jump in fit.model._jumps]
-            ),
+            model=Lindbladian._from_sums(n, self._sum(h), list(map(self._sum, jumps))),
             estimate=Coefficients(self._terms(fit.estimate._terms), n),
             stderr=Magnitudes(self._terms(fit.stderr._terms), n),
             physical_qubits=self._names,

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._algebra.errors import LindbladError, probability
 from .._algebra.regions import SearchSpace, edge_list, subsets
-from .._algebra.terms import term_name
+from .._algebra.terms import DAMPING, term_name
 from .._core.data import ShadowData, as_data
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian, as_model
@@ -91,6 +91,8 @@ def verify(
         sizes = np.linalg.norm(model._spread.factor, axis=1) * problem.unit
         errors = {k: float(e) for k, e in zip(model._spread.keys, sizes, strict=True) if e > 0}
         rates = dict.fromkeys(errors, 0.0) | rates
+    for q in survey.unusable():  # its unknown decay still shifts its neighbours
+        rates = {((q,), code): 0.0 for code in DAMPING} | rates
     with Runner(executor, progress) as runner:
         parameters = rates | _fit_spam(problem, rates, survey, runner)
         patches, count = problem.patches(parameters, errors=errors, cores=runner.cores)

@@ -113,8 +113,8 @@ def estimate(
         None if choices.margin is None else choices.margin * window,
         choices.median_of_means,
     )
-    spam = _readout(data, survey, used, design, space.qubits)
-    results = list(_descend(data, used, supports, supplied, spam[0], options, runner))
+    spam, degree = _readout(data, survey, used, design, space.qubits)
+    results = list(_descend(data, used, supports, supplied, spam[0], degree, options, runner))
     return _collect(results, data, window, spam, findings)
 
 
@@ -166,20 +166,26 @@ def _usable_circuits(
 
 def _readout(
     data: ShadowData, survey: Survey, used: Array, design: Design, qubits: Region
-) -> Array:
-    """Each qubit's (offset, contrast) and their errors, from its traces at t = 0."""
+) -> tuple[Array, int]:
+    """From each qubit's own traces: its (offset, contrast) with errors, and a degree.
+
+    Every region gets at least that degree, since a fast qubit correlates its neighbours in a
+    curve that their own data may not show.
+    """
+    degrees = []
     spam = np.zeros((2, data.num_qubits, 2))
     spam[0, :, 1] = 1
     for q in qubits:
         shadows = _own_shadows(data, survey, used, design, q)
         fit = regress(design.times, shadows.mean, shadows.weight)
+        degrees.append(fit.degree)
         for j, entries in enumerate(([4, 8, 12], [5, 10, 15])):
             known = [e for e in entries if fit.determined[e]]
             if known:
                 spam[0, q, j] += fit.intercept[known].mean()
                 spam[1, q, j] = np.linalg.norm(fit.intercept_error[known]) / len(known)
     spam[0, :, 1] = np.copysign(np.abs(spam[0, :, 1]).clip(min=0.05), spam[0, :, 1])
-    return spam
+    return spam, int(np.quantile(degrees, 0.9, method="higher"))
 
 
 def _descend(
@@ -188,6 +194,7 @@ def _descend(
     supports: Sequence[Region],
     supplied: dict[Region, set[int]] | None,
     spam: Array,
+    least_degree: int,
     options: Options,
     runner: Runner,
 ) -> Iterator[Inverted]:
@@ -217,7 +224,7 @@ def _descend(
             spam[qubits],
             registers.pop(region, None),
             needed.get(region, set()),
-            degrees.get(region, 1),
+            max(degrees.get(region, 1), least_degree),
             None if supplied is None else supplied[region],
         )
 

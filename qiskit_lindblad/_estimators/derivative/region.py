@@ -192,14 +192,21 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
             below[part] = below.get(part, 0) + np.array(traces)
 
     total = np.maximum(_errors(full), floor)
+    seen = set(codes[~blind].tolist())
+
+    def with_noise(code: int) -> Array:
+        row = sparse[code].copy()
+        row[2:] *= errors[code] / _errors(sparse[[code]])[0]
+        return row
+
     drift = np.abs(fit.remainder).max()
     return Inverted(
         region,
         codes,
         full[codes, 0].astype(float),
         np.where(blind, np.inf, total[codes]),
-        {code: sparse[code].copy() for code in sorted(chosen)},
-        {code: sparse[code].copy() for code in BASELINE if size == 1},
+        {code: with_noise(code) for code in sorted(chosen)},
+        {code: with_noise(code) for code in BASELINE if size == 1 and code in seen},
         {code: float(sparse[code, 0]) for code in near.tolist()},
         fit.degree,
         settled=bool(drift < 0.1 * np.abs(fit.slope).max() + 5 * np.median(fit.slope_error[side:])),

@@ -9,7 +9,7 @@ from ..._algebra import paulis
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions, subsets
 from ..._algebra.terms import Key, is_hamiltonian
-from .linear import NOISE_DRAWS, Linearised, gram, linearise
+from .linear import NOISE_DRAWS, Linearised, cholesky, gram, linearise
 from .problem import CONTRAST, OFFSET, Patch
 
 _RIDGE = 10.0  # in the inverse of the longest delay: far wider than any useful error
@@ -64,20 +64,17 @@ def _examine(region: Linearised, patch: Patch) -> Examined:
         [1.0 if k[1] in (OFFSET, CONTRAST) else 2 * patch.errors.get(k, 0) for k in keys]
     )
     precision = 1 / widths.clip(min=1e-9) ** 2
-    precision[:own] = _RIDGE**-2 + 2e-6 * np.diag(information)[:own]
-    information[np.diag_indices(size)] += precision + 1e-6 * np.diag(information) * (
-        np.arange(size) >= own
-    )
-    lower = linalg.cholesky(information, lower=True, overwrite_a=True, check_finite=False)
-    root = linalg.lapack.dtrtri(lower, lower=1, overwrite_c=1)[
-        0
-    ].T  # root @ root.T is the covariance
+    precision[:own] = _RIDGE**-2 + 3e-6 * np.diag(information)[:own]
+    information[np.diag_indices(size)] += precision
+    root = linalg.lapack.dtrtri(cholesky(information), lower=1)[0].T  # covariance: root @ root.T
     score = (residual.astype(np.float32) @ matrix).astype(float)
     explained = score @ root
     step = root @ explained
     left = residual - matrix @ step.astype(np.float32)
     chi2 = float(left @ left)
-    dispersion, excess = region.dispersion(chi2, own + 2 * len(region.region))
+    dispersion, excess = region.dispersion(
+        chi2, size - precision @ np.einsum("ij,ij->i", root, root)
+    )
 
     cross = root.T @ (matrix.T @ trends)
     plain = gram(trends)

@@ -1,9 +1,11 @@
 """Each region's multinomial likelihood, linearised about the current parameters."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
+from scipy import linalg
 
 from ..._algebra import paulis
 from ..._algebra.paulis import Array
@@ -149,9 +151,11 @@ class Linearised:
             result[:, bucket] = left.reshape(-1, left.shape[2]).T @ right.reshape(-1, DRAWS)
         return result.reshape(-1, NOISE_DRAWS)
 
-    def dispersion(self, chi2: float, fitted: int) -> tuple[float, float]:
+    def dispersion(self, chi2: float, fitted: float) -> tuple[float, float]:
         """χ² over its expectation once ``fitted`` parameters are fitted, and the excess in σ."""
-        expected = self.expected.sum() * max(1 - fitted / self.residual.size, 0.05)
+        if fitted > 0.7 * self.residual.size:  # too little is left to judge by
+            return 1.0, 0.0
+        expected = self.expected.sum() * (1 - fitted / self.residual.size)
         spread = np.sqrt(self.variance.sum() + 2 * fitted + (0.1 * fitted) ** 2)
         # Wilson and Hilferty's cube root makes the upper tail Gaussian.
         scale = spread / expected / 3
@@ -186,6 +190,20 @@ def linearise(patch: Patch) -> list[Linearised]:
         for step in response.steps():
             fill(step)
     return regions
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a Gram matrix, with whatever ridge its rounding errors call for."""
+    for ridge in (1e-6, 1e-5, 1e-4, 1e-3):
+        with suppress(linalg.LinAlgError):
+            return _ridged_cholesky(matrix, ridge)
+    return _ridged_cholesky(matrix, 1e-2)
+
+
+def _ridged_cholesky(matrix: Array, ridge: float) -> Array:
+    padded = matrix.copy()
+    padded[np.diag_indices(len(matrix))] *= 1 + ridge
+    return linalg.cholesky(padded, lower=True, overwrite_a=True)
 
 
 def gram(matrix: Array) -> Array:

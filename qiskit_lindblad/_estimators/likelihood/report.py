@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
-from ..._algebra.terms import BASELINE, DAMPING, H_Z, H_ZZ, Key, diagonals
+from ..._algebra.terms import BASELINE, DAMPING, Key, diagonals
 from ..._core.fit import Finding, Spread
 from .. import readout
 from ..assembly import FALSE_ALARM, Estimates, qubit_text
@@ -119,25 +119,19 @@ def report(
     joint, free = found.joint, found.solution
     widening = _widening(totals, len(names))
     weak = _insignificant(found, free, problem.space.qubits, thresholds.baseline)
+    # Of an unread qubit only its couplings are kept; its neighbours cannot be predicted without.
+    keys = [
+        k for k in joint.keys if k[1] >= 0 and k not in found.dropped and live.intersection(k[0])
+    ]
+    rows = [joint.index[key] for key in keys]
+    crossing = {key: j for key, j in zip(keys, rows, strict=True) if not live.issuperset(key[0])}
+    sizes = free.errors
+    weak |= {k for k, j in crossing.items() if abs(free.values[j]) < thresholds(k) * sizes[j]}
     sparse = joint.solve(dict.fromkeys(found.dropped | weak, 0.0) | found.held)
 
-    # A spectator is reported as if in |0>, where its coupling is a detuning of its neighbour.
-    keys = [k for k in joint.keys if k[1] >= 0 and k not in found.dropped and live.issuperset(k[0])]
-    row = {key: j for j, key in enumerate(keys)}
-    folds = [
-        (row[(q,), H_Z], j)
-        for j, (support, code) in enumerate(joint.keys)
-        if code == H_ZZ and len(support) == 2 and not live.issuperset(support)
-        for q in live.intersection(support)
-    ]
-
     def on_keys(array: Array) -> Array:
-        result = array[[joint.index[key] for key in keys]]
-        for target, source in folds:
-            result[target] += array[source]
-        return result / unit
+        return array[rows] / unit
 
-    weak -= {keys[target] for target, _ in folds}
     scale = np.array([widening[list(key[0])].max() for key in keys])[:, None]
     values = on_keys(sparse.values if found.converged else _current(found, weak))
     selected = {key: float(v) for key, v in zip(keys, values, strict=True) if key not in weak}
@@ -149,10 +143,8 @@ def report(
         errors = np.where(share.undetermined, np.inf, np.sqrt(share.variance))
         estimate = terms.on(support, share.codes) + share.shift
         coefficients[support] = (share.codes, estimate / unit, errors / unit)
-    for target, source in folds:
-        codes, estimate, errors = coefficients[keys[target][0]]
-        estimate[codes == H_Z] += free.values[source] / unit
-        errors[codes == H_Z] = np.hypot(errors[codes == H_Z], free.errors[source] / unit)
+    for (support, code), j in crossing.items():
+        coefficients[support] = (np.array([code]), free.values[[j]] / unit, sizes[[j]] / unit)
     spam = _spam(found, free, problem.space.qubits, len(names))
     spam[1] *= widening[:, None]
     return Estimates(

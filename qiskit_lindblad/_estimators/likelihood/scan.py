@@ -8,7 +8,7 @@ from scipy import linalg
 from ..._algebra.paulis import Array
 from ..._algebra.terms import G_Z_Z, Key
 from ..selection import Thresholds, families
-from .linear import Linearised, gram, linearise
+from .linear import Linearised, cholesky, gram, linearise
 from .problem import PREP, PREP_PRIOR, Patch
 
 RATE_RIDGE = 3.0
@@ -62,9 +62,7 @@ class Conditioned:
         residual = region.residual.ravel()
         self.raw = np.einsum("ij,ij->j", matrix, matrix).astype(float)
         cross = (matrix[:, fitted].T @ matrix).astype(float)
-        root = linalg.cholesky(
-            cross[:, fitted] + np.diag(precision[fitted] + 1e-5 * self.raw[fitted]), lower=True
-        )
+        root = cholesky(cross[:, fitted] + np.diag(precision[fitted] + 1e-5 * self.raw[fitted]))
         score = (residual.astype(np.float32) @ matrix).astype(float)
         self._rows = np.empty((len(fitted) + 32, len(score)))
         self._rows[: len(fitted)] = rows = linalg.solve_triangular(root, cross, lower=True)
