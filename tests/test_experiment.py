@@ -121,6 +121,11 @@ def test_circuits_are_valid_for_the_target_and_report_their_real_delays(fake):
                 )
 
 
+def test_the_configuration_rebuilds_the_experiment():
+    experiment = LindbladianLearning([2, 0], FakeManilaV2(), num_settings=2)
+    assert LindbladianLearning.from_config(experiment.config()).circuits() == experiment.circuits()
+
+
 def test_the_papers_window():
     assert LindbladianLearning([0, 1, 2], alpha=2e5).delays()[-1] == pytest.approx(1 / 16e5)
 

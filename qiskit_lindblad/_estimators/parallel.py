@@ -3,10 +3,10 @@
 import logging
 import multiprocessing
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any, TypeVar
 
 import loky
@@ -24,13 +24,35 @@ _IN_FLIGHT = 64
 _QUIET_SECONDS = 3.0
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneThread:
+    """Holds matrix products to one thread until the last of its users leaves.
+
+    The limit belongs to the whole process, and analyses may overlap in it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._libraries: ThreadpoolController | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._libraries = self._libraries or ThreadpoolController()
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
 
 
 def _single_threaded(function: Callable[[Task], Outcome], task: Task) -> Outcome:
-    with _libraries().limit(limits=1):
+    with _ONE_THREAD:
         return function(task)
 
 
@@ -50,7 +72,7 @@ class Runner:
         self.cores = loky.cpu_count()
 
     def __enter__(self) -> "Runner":
-        self._limit = _libraries().limit(limits=1)
+        _ONE_THREAD.__enter__()
         self._threads = ThreadPoolExecutor(self.cores)
         self._bar = tqdm(
             disable=None
@@ -66,7 +88,7 @@ class Runner:
     def __exit__(self, *error: object) -> None:
         self._bar.close()
         self._threads.shutdown(cancel_futures=True)
-        self._limit.restore_original_limits()
+        _ONE_THREAD.__exit__()
 
     def map(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], count: int, label: str

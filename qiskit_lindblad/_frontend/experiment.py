@@ -11,17 +11,17 @@ from qiskit import QuantumCircuit
 from qiskit.providers import Backend
 from qiskit_experiments.framework import BaseExperiment, ExperimentData, Options
 
-from .._algebra.errors import LindbladError, positive, whole_number
+from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
-from .._algebra.regions import SearchSpace, edge_list, qubit_list
+from .._algebra.regions import SearchSpace, qubit_list
 from .._core import device, settings
 from .._tools.planning import Plan
 from . import circuits as build
 from . import submission
 from .analysis import LindbladianLearningAnalysis
+from .options import plain_option
 from .results import METADATA, METADATA_VERSION, LearningData
 
-MAX_DELAYS = 1000
 MAX_CIRCUITS = 1_000_000
 MAX_SETTINGS = 50_000_000  # circuits times qubits
 MAX_BOUND_SETTINGS = 2_000_000
@@ -72,7 +72,7 @@ class LindbladianLearning(BaseExperiment):
         super().__init__(qubits, analysis=LindbladianLearningAnalysis(), backend=backend)
         # The saved configuration takes everything else from the options, in forms that JSON keeps.
         self.__init_args__ = {"physical_qubits": list(qubits)}
-        self.__init_kwargs__: dict[str, Any] = {}
+        self.__init_kwargs__ = {"backend": backend}
         self.set_experiment_options(
             locality=locality,
             edges=edges,
@@ -105,7 +105,7 @@ class LindbladianLearning(BaseExperiment):
 
     def set_experiment_options(self, **fields: Any) -> None:
         """Set options. If they are refused, the earlier ones stay."""
-        fields = {name: _plain(name, value) for name, value in fields.items()}
+        fields = {name: plain_option(name, value) for name, value in fields.items()}
         if fields.get("seed", 0) is None:
             fields["seed"] = secrets.randbits(48)
         trial = self.copy()
@@ -396,30 +396,3 @@ class LindbladianLearning(BaseExperiment):
             data.note_failure(failure)
         data.add_jobs(jobs)
         return experiment.analysis.run(data) if experiment.analysis else data
-
-
-def _plain(name: str, value: Any) -> Any:
-    """Check one option, and return it in types that JSON keeps."""
-    if value is None:
-        return None
-    if name == "edges":
-        return (
-            value
-            if isinstance(value, str) and value == "coupling_map"
-            else [list(e) for e in edge_list(value)]
-        )
-    if name == "delays":
-        times = sorted(positive("Each delay", t, or_zero=True) for t in np.ravel(value).tolist())
-        if len(set(times)) < len(times) or not 2 <= len(times) <= MAX_DELAYS:
-            raise LindbladError(
-                f"delays must be 2 to {MAX_DELAYS:,} different times; got {value!r}."
-            )
-        return times
-    if name in ("max_delay", "alpha"):
-        return positive(name, value)
-    if name == "skip_unusable":
-        return bool(value)
-    if name == "num_delays":
-        return whole_number(name, value, 2, MAX_DELAYS)
-    counts = ("locality", "hamiltonian_locality", "num_settings", "max_circuits", "seed")
-    return whole_number(name, value, int(name != "seed")) if name in counts else value

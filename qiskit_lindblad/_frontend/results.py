@@ -79,9 +79,9 @@ def run_description(experiment_data: ExperimentData) -> dict[str, Any]:
 
 def shadow_data(experiment_data: ExperimentData) -> ShadowData:
     """The counts of a run."""
-    entries = experiment_data.data()
+    description, entries = run_description(experiment_data), experiment_data.data()
     if not entries:
-        failures = " ".join(run_description(experiment_data).get("failures", []))
+        failures = " ".join(description.get("failures", []))
         raise LindbladError(
             f"The experiment has no counts to analyse. {failures or 'No job has returned data.'} "
             "Run it again, or fetch finished jobs with resume()."

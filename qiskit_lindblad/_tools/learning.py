@@ -106,7 +106,7 @@ def learn(
             inner = space.within(live)
             found = derivative.estimate(data, survey, inner, thresholds, choices, runner)
         found.findings[:0] = survey.findings(data.physical_qubits)
-        found.details["false_discovery"] = false_discovery
+        found.details["false_discovery"] = float(false_discovery)
         fit = assemble(
             found, method, space, data.physical_qubits, unusable, projection, thresholds.baseline
         )

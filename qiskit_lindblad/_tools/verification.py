@@ -159,7 +159,7 @@ def _fit_spam(problem: Problem, rates: Parameters, survey: Survey, runner: Runne
         parts = runner.map(spam_equations, patches, count, "Fitting readout")
         priors = {key: (1.0, PREP_PRIOR) for key in spam if key[1] == PREP}
         joint = Joint(spam, (part for result in parts for part in result), priors, 1.0)
-        solution = joint.solve([key for key in joint.keys if key not in spam], draws=4)
+        solution = joint.solve({key: 0.0 for key in joint.keys if key not in spam}, draws=4)
         step = (solution.values - joint.start)[: len(spam)].clip(-0.2, 0.2)
         spam = {key: value + float(x) for (key, value), x in zip(spam.items(), step, strict=True)}
         if np.all(np.abs(step) < 0.002):

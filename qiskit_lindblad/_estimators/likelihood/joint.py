@@ -1,6 +1,6 @@
 """The normal equations of all regions together, over the selected parameters."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,11 @@ class Solution:
         """The standard errors."""
         return np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
 
+    @property
+    def scores(self) -> Array:
+        """Each value's distance from zero, in standard errors."""
+        return np.abs(self.values) / (self.errors + 1e-300)
+
     def chi2(self, rows: list[int]) -> float:
         """Wald's statistic for some parameters being zero together."""
         covariance = self.factor[rows] @ self.factor[rows].T
@@ -46,12 +51,10 @@ class Joint:
         self, parameters: Parameters, parts: Iterable[Equations], priors: Priors, window: float
     ) -> None:
         self.index = {key: j for j, key in enumerate(parameters)}
-        self.proposed: set[Key] = set()
         self.dephasing: dict[Key, float] = {}
         noise: list[Array] = [np.zeros(NOISE_DRAWS, np.float32) for _ in parameters]
         rows, blocks, gradients = [], [], []
         for part in parts:
-            self.proposed.update(part.proposed)
             self.dephasing |= part.dephasing
             rows.append(np.array([self.index.setdefault(k, len(self.index)) for k in part.keys]))
             noise += [
@@ -81,18 +84,15 @@ class Joint:
         )
         self._matrix = matrix + sparse.diags_array(precision + 1e-12 * matrix.diagonal())
 
-    def solve(self, pinned: Mapping[Key, float] | Collection[Key] = (), draws: int = 1) -> Solution:
-        """Solve with some parameters held: at the values given, or at zero.
+    def solve(self, pinned: Mapping[Key, float], draws: int = 1) -> Solution:
+        """Solve with some parameters held at given values.
 
         With ``draws`` above 1, that many noise draws are added into one, which is faster.
         """
         step, free = np.zeros(len(self.keys)), np.ones(len(self.keys), bool)
-        for key in pinned:
+        for key, value in pinned.items():
             j = self.index[key]
-            free[j], step[j] = (
-                False,
-                (pinned[key] if isinstance(pinned, Mapping) else 0) - self.start[j],
-            )
+            free[j], step[j] = False, value - self.start[j]
         scale = self._matrix.diagonal()[free] ** -0.5
         matrix = sparse.diags_array(scale) @ self._matrix[free][:, free] @ sparse.diags_array(scale)
         noise = self._noise.reshape(len(free), -1, draws).sum(axis=2)

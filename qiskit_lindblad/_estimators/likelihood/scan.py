@@ -22,11 +22,10 @@ _OUTLYING = 5.0
 class Equations:
     """A region's share of the joint normal equations."""
 
-    keys: list[Key]
+    keys: list[Key]  # those that were fitted, then those that the region proposes
     matrix: Array
     gradient: Array
     noise: Array
-    proposed: list[Key] = field(default_factory=list)
     dephasing: dict[Key, float] = field(default_factory=dict)  # its z score where not fitted
 
 
@@ -157,7 +156,6 @@ def _scan(region: Linearised, patch: Patch, thresholds: Thresholds) -> Equations
     scale = dispersion(state.chi2, len(columns))
     result = equations(region, columns, scale)
     gains = state.gains() / scale
-    result.proposed = [keys[j] for j in added]
     result.dephasing = {keys[j]: float(np.sqrt(gains[j])) for j in pairs if j not in columns}
     return result
 

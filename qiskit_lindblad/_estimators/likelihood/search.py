@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import BASELINE, G_XX, G_Z_Z, H_ZZ, IM_G_XY, Key, diagonals, is_hamiltonian
 from ..parallel import LOGGER, Runner
-from ..selection import Thresholds, families
+from ..selection import Thresholds
 from ..survey import Survey
 from .joint import Joint, Solution
 from .problem import CONTRAST, IDEAL, OFFSET, PREP, PREP_PRIOR, Parameters, Problem, generator
+from .pruning import Pruned, Pruner
 from .scan import scan
 
 _GROWTH = (2.0, 4.0)
@@ -27,6 +27,7 @@ _LINEAR_RETENTION = 0.8
 _PASSES_PER_WINDOW = 6
 _FINAL_PASSES = 16
 _LARGEST_STEP = 0.5  # radians over the window; the phase turns by twice that
+_LARGEST_SPAM_STEP = 0.2
 _PINNED = 1e-4
 _CROWDED = 40
 
@@ -136,7 +137,7 @@ class Search:
     def _nominate_dephasing(self, found: Found) -> bool:
         """Take a closer look at hints of correlated dephasing. Pruning then decides."""
         scores = dict(found.joint.dephasing)
-        z = np.abs(found.solution.values) / (found.solution.errors + 1e-300)
+        z = found.solution.scores
         scores |= {
             k: z[j] if z[j] else _HINT for k, j in found.joint.index.items() if k[1] == G_Z_Z
         }
@@ -181,100 +182,43 @@ class Search:
         results = self.runner.map(scan, ((p, self.thresholds) for p in patches), count, label)
         parts = (part for result in results for part in result)
         joint = Joint(self.parameters, parts, self._priors(window), window)
-        dropped, solution = self._prune(joint, held, 1.0 if final else 0.7)
-
-        step = solution.values - joint.start
-        rates = np.array([key[1] >= 0 for key in joint.keys])
-        decays = np.array([key[1] >= 0 and not is_hamiltonian(key) for key in joint.keys])
-        room = np.where(
-            rates, np.maximum(_LARGEST_STEP / window, decays * np.abs(joint.start) / 2), 0.2
+        pruned = Pruner(joint, self.thresholds, self._permanent, self._dephasing_pairs()).run(
+            held, final
         )
-        values = joint.start + step.clip(-room, room)
-        updated = {k: float(v) for k, v in zip(joint.keys, values, strict=True) if k not in dropped}
-        for needed in [d for key in updated if key[1] >= 0 for d in diagonals(key)]:
-            updated.setdefault(needed, 0.0)
-        for key, value in updated.items():  # a far negative rate would make predictions explode
-            if key[1] >= 0 and not is_hamiltonian(key) and not diagonals(key):
-                updated[key] = max(value, -_LARGEST_STEP / window)
+        dropped, solution, self._limits = pruned.dropped, pruned.solution, pruned.limits
+        before, self.parameters = self.parameters, _damped_step(joint, pruned, window)
 
-        size = np.abs(step) * np.where(rates, window, 1)
-        score = np.abs(step) / (solution.errors + 1e-300)
-        kept = np.array([key not in dropped and key not in held for key in joint.keys])
-        converged = near = bool(np.all((size < 0.12) | (score < 2) | ~kept))
+        moving = [j for j, key in enumerate(joint.keys) if key not in dropped and key not in held]
+        step = np.abs(solution.values - joint.start)[moving]
+        size = step * np.array([window if joint.keys[j][1] >= 0 else 1 for j in moving])
+        score = step / (solution.errors[moving] + 1e-300)
+        converged = near = bool(np.all((size < 0.12) | (score < 2)))
         if final:
             # The last step is taken in the linear model, whose error is of second order in it.
-            calm = (score * size < 0.25) | (score < 0.2) | ~kept
-            same = all(k in self.parameters for k in updated) and not any(
-                abs(self.parameters.get(k, 0)) > 0.02 for k in dropped
-            )
-            converged = same and bool(calm.all()) and score[kept].max() < 10
-            if np.all(size[kept] < 0.03):
+            calm = np.all((score * size < 0.25) | (score < 0.2)) and score.max() < 10
+            lost = max((abs(before.get(key, 0)) for key in dropped), default=0)
+            converged = bool(calm and lost <= 0.02 and self.parameters.keys() <= before.keys())
+            if size.max() < 0.03:  # a term that keeps coming back and going is not tried again
                 self._rejections.update(dropped)
-            witnessed = self.problem.witnessed
-            self.problem.witnessed = {p: x for p, x in witnessed.items() if (p, G_Z_Z) in updated}
+            for pair in [p for p in self.problem.witnessed if (p, G_Z_Z) not in self.parameters]:
+                del self.problem.witnessed[pair]
         LOGGER.debug(
-            "window %.3f: %d parameters, %d proposed, %d dropped, largest step %.2g (%.2g sigma)",
-            *(
-                window,
-                len(updated),
-                len(joint.proposed),
-                len(dropped),
-                size.max(),
-                score[kept].max(),
-            ),
+            "%s: %d parameters, largest step %.2g σ", label, len(self.parameters), score.max()
         )
-        self.parameters = updated
-        return Found(updated, joint, dropped, held, solution, near, converged, self._passes)
+        return Found(self.parameters, joint, dropped, held, solution, near, converged, self._passes)
 
-    def _prune(
-        self, joint: Joint, held: Parameters, strictness: float
-    ) -> tuple[set[Key], Solution]:
-        """Drop insignificant terms. Of two that stand in for each other, only the weaker goes."""
-        dropped: set[Key] = set()
-        optional = [key for key in joint.keys if key not in self._permanent]
-        baseline = [joint.index[key] for key in self._permanent if key[1] >= 0]
-        pairs = self._dephasing_pairs()
-        while True:
-            solution = joint.solve(
-                dict.fromkeys(dropped, 0.0) | held, draws=1 if strictness == 1 else 4
-            )
-            errors = solution.errors + 1e-300
-            z = {
-                k: abs(solution.values[j := joint.index[k]]) / errors[j]
-                for k in optional
-                if k not in dropped
-            }
-            found = [key for key in z if z[key] > self.thresholds(key)]
-            count = len(found) + sum(
-                abs(solution.values[j]) > self.thresholds.baseline * errors[j] for j in baseline
-            )
-            for family in (
-                f
-                for pair in {k[0] for k in z if k[1] != H_ZZ and len(k[0]) == 2}
-                for f in families(pair)
-            ):
-                present = [key for key in family if key in z]
-                if len(present) > 1 and solution.chi2(
-                    [joint.index[k] for k in present]
-                ) > self.thresholds.for_family(len(family)):
-                    found += present
-            self._limits = self.thresholds.eased(found, int(count))
-            likely = [(pair, G_Z_Z) for pair in pairs]
-            cut = self.thresholds.for_dephasing((z[k] for k in likely if k in z), len(likely))
-            self._limits |= {key: min(cut, self.thresholds(key)) for key in likely}
-            margin = {k: z[k] / (self._limits.get(k) or self.thresholds(k)) for k in z}
-            needed = {d for key in z for d in diagonals(key)}
-            weak = sorted(
-                (k for k in z if margin[k] < strictness and k not in needed), key=margin.__getitem__
-            )
-            if not weak:
-                return dropped, solution
-            going: dict[int, list[Array]] = {}
-            for key in weak:
-                j = joint.index[key]
-                unit = solution.factor[j] / errors[j]
-                rivals = [other for q in key[0] for other in going.get(q, ())]
-                if not rivals or np.abs(np.array(rivals) @ unit).max() < 0.4:
-                    dropped.add(key)
-                    for q in key[0]:
-                        going.setdefault(q, []).append(unit)
+
+def _damped_step(joint: Joint, pruned: Pruned, window: float) -> Parameters:
+    """The parameters after a step that stays where the linearisation can be trusted."""
+    updated: Parameters = {}
+    limit = _LARGEST_STEP / window
+    for key, old, new in zip(joint.keys, joint.start, pruned.solution.values, strict=True):
+        if key in pruned.dropped:
+            continue
+        decay = key[1] >= 0 and not is_hamiltonian(key)
+        room = _LARGEST_SPAM_STEP if key[1] < 0 else max(limit, decay * abs(old) / 2)
+        updated[key] = float(min(max(new, old - room), old + room))
+        if decay and not diagonals(key):  # a far negative rate would make predictions explode
+            updated[key] = max(updated[key], -limit)
+    needed = [d for key in updated if key[1] >= 0 for d in diagonals(key)]
+    return updated | {key: 0.0 for key in needed if key not in updated}
