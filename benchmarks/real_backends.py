@@ -1,6 +1,9 @@
-"""A fake IBM backend with all defaults, beside the default Sampler route; and hardware counts."""
+"""A fake IBM backend with all defaults, beside the default Sampler route.
 
-from pathlib import Path
+CSV files of hardware counts, named as arguments, are learned too.
+"""
+
+import sys
 
 from common import coupled, measured
 from qiskit_aer import AerSimulator
@@ -8,8 +11,6 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_lindblad import LindbladianLearning, ShadowData, learn
-
-HARDWARE = Path(__file__).resolve().parents[2] / "shared" / "data" / "aloy_one_qubit.csv"
 
 
 def manila(seed):
@@ -37,6 +38,6 @@ if __name__ == "__main__":
         "baseline, bound circuits on the default Sampler: "
         f"{run.seconds * len(circuits) / 32:.0f} s (from 32 circuits)"
     )
-    if HARDWARE.exists():
-        fit = learn(ShadowData.read_csv(HARDWARE))
+    for path in sys.argv[1:]:
+        fit = learn(ShadowData.read_csv(path))
         print(fit, "\nreadout contrast", 1 - fit.readout_error.sum(), fit.details["regions"])
