@@ -82,7 +82,10 @@ class Runner:
             leave=False,
             bar_format="{desc} {percentage:3.0f}%|{bar:20}| {n}/{total} [{elapsed}]",
             total=1,
+            miniters=1,
         )
+        if (getattr(self._bar, "ncols", None) or 0) < 0:  # a terminal that reports no size
+            self._bar.ncols = self._bar.nrows = None
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -95,7 +98,8 @@ class Runner:
     ) -> Iterator[Outcome]:
         """Yield ``function(task)`` for ``count`` tasks. Only a few are held at a time."""
         LOGGER.info("%s: %d tasks", label, count)
-        self._bar.total, self._bar.n, self._bar.desc = count, 0, label
+        self._bar.total, self._bar.desc = count, label
+        self._bar.n = self._bar.last_print_n = 0  # reset() would also restart the clock
         executor = self._executor
         if executor is None:
             many = count >= _PROCESSES_FROM and self.cores > 1 and _may_have_children()
