@@ -177,7 +177,7 @@ def kossakowski(fit: LindbladFit) -> Figure:
     regions = sorted(maximal(sizes), key=lambda r: (-len(r), -sizes[r]))[:_BLOCKS]
     columns = min(3, max(1, len(regions)))
     rows = -(-len(regions) // columns) or 1
-    figure = Figure((3.6 * columns + 1.2, 3.5 * rows + 0.6), layout="constrained")
+    figure = Figure((3.6 * columns + 1.2, 3.7 * rows + 0.7), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in grid[len(regions) :]:
         axes.set_axis_off()
@@ -190,7 +190,7 @@ def kossakowski(fit: LindbladFit) -> Figure:
         present = np.flatnonzero(block.diagonal()) if len(region) > 1 else np.arange(3)
         block = block[np.ix_(present, present)]
         shown = np.triu(block.real) + np.tril(block.imag, -1)
-        image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         labels = [paulis.label(j + 1, len(region)) for j in present.tolist()]
         font = min(10, 220 / len(labels))
         axes.set_xticks(range(len(labels)), labels, fontsize=font, rotation=90 * (len(labels) > 8))
