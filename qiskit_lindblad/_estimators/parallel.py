@@ -100,6 +100,8 @@ class Runner:
         LOGGER.info("%s: %d tasks", label, count)
         self._bar.total, self._bar.desc = count, label
         self._bar.n = self._bar.last_print_n = 0  # reset() would also restart the clock
+        if self._progress:
+            self._bar.refresh()
         executor = self._executor
         if executor is None:
             many = count >= _PROCESSES_FROM and self.cores > 1 and _may_have_children()
