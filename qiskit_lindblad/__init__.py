@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ._core.data import ShadowData
     from ._core.fit import LindbladFit
     from ._core.model import Lindbladian
+    from ._core.slow_noise import SlowNoise
     from ._frontend.analysis import LindbladianLearningAnalysis
     from ._frontend.experiment import LindbladianLearning
     from ._simulation.backend import LindbladSimulator
@@ -27,6 +28,7 @@ __all__ = [
     "LindbladianLearning",
     "LindbladianLearningAnalysis",
     "ShadowData",
+    "SlowNoise",
     "compare",
     "digital_twin",
     "learn",
@@ -43,6 +45,7 @@ _HOMES = {
     "LindbladianLearning": "._frontend.experiment",
     "LindbladianLearningAnalysis": "._frontend.analysis",
     "ShadowData": "._core.data",
+    "SlowNoise": "._core.slow_noise",
     "compare": "._tools.drift",
     "digital_twin": "._simulation.twin",
     "learn": "._tools.learning",

@@ -15,6 +15,7 @@ from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key, Terms
 from . import exports, prediction, quantities
 from .coefficients import Coefficients, Magnitudes, pack_terms, unpack_terms
 from .model import Lindbladian
+from .slow_noise import SlowNoise
 from .storage import Stored
 
 if TYPE_CHECKING:
@@ -111,6 +112,7 @@ class LindbladFit(Stored):
     _space: SearchSpace
     _spread: Spread
     details: dict[str, Any] = field(default_factory=dict)
+    slow_noise: SlowNoise = field(default_factory=SlowNoise)
 
     @property
     def quality(self) -> str:

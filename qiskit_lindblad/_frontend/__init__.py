@@ -1,1 +1,1 @@
-"""The experiment, its analysis, figures and the command line. The top layer."""
+"""The experiment, its jobs, its analysis and the command line. The top layer."""

@@ -25,7 +25,7 @@ from .._core.fit import Finding, LindbladFit
 from .._estimators.derivative.estimator import Choices
 from .._estimators.parallel import LOGGER
 from .._tools.learning import MIN_DELAYS, choose_method, learn
-from . import plots, ranking
+from .._views import plots, ranking
 from .results import run_description, shadow_data
 
 _FROM_EXPERIMENT = ("locality", "hamiltonian_locality", "edges")

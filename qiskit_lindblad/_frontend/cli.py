@@ -170,7 +170,7 @@ def _learn(arguments: argparse.Namespace) -> Outcome:
     """Learn a generator from counts."""
     from .._algebra.regions import SearchSpace
     from .._tools.learning import learn
-    from . import ranking
+    from .._views import ranking
 
     _check_output(arguments.output, arguments.files)
     first, *rest = (_read(path, arguments.physical_qubits) for path in arguments.files)
@@ -208,7 +208,7 @@ def _report(arguments: argparse.Namespace) -> Outcome:
     """Write a fit as one HTML page."""
     from .._core.fit import LindbladFit
     from .._core.storage import atomic_write
-    from .report import page
+    from .._views.report import page
 
     fit = LindbladFit.load(arguments.fit)
     output = arguments.output or arguments.fit.with_suffix(".html")

@@ -12,7 +12,7 @@ from .._core.fit import LindbladFit
 from .._core.model import Lindbladian
 from .._core.storage import atomic_write
 from .._simulation.backend import LindbladSimulator
-from . import plots, ranking
+from .._views import plots, ranking
 from .experiment import LindbladianLearning
 
 _TERMS_SHOWN = 14

@@ -21,7 +21,7 @@ from .._estimators.likelihood.estimator import ALL_PAIRS_UP_TO, obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
 from .._simulation.engine import error_rates
-from . import sample_counts, structure
+from .._theory import sample_counts, structure
 
 _MIN_SHOTS = 10
 _NUM_DELAYS = 16
