@@ -74,7 +74,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         (CLEAN.replace("0r-,ZZX,12.25,000", "0r,ZZX,12.25,000"), "row 5.*unequal width"),
         (CLEAN.replace(",110,", ",11,"), "row 3.*unequal width"),
         (CLEAN.replace(",110,", ",1101,"), "row 3.*3 bits"),
-        (CLEAN.replace("ZZX", "ZIX"), "row 4.*not a basis"),
+        (CLEAN.replace("ZZX", "ZQX"), "row 4.*not a basis"),
         (CLEAN.replace("0r-", "#NAME?"), "row 4.*not a preparation"),
         (CLEAN.replace("0.5", "0,5"), "row 2.*decimal comma"),
         (CLEAN[:-5], "row 5.*4 cells"),
@@ -192,9 +192,9 @@ def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
     with pytest.raises(LindbladError, match="not a saved"):
         ShadowData.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(ShadowData, "_VERSION", 2)
+        patch.setattr(ShadowData, "_VERSION", 3)
         EXPECTED.save(path)
-    with pytest.raises(LindbladError, match="version 2.*upgrade"):
+    with pytest.raises(LindbladError, match="version 3.*upgrade"):
         ShadowData.load(path)
     with pytest.raises(LindbladError, match="Cannot read"):
         ShadowData.load(tmp_path / "absent")

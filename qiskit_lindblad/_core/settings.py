@@ -1,7 +1,8 @@
 """Preparations, measurement bases and delays.
 
-A basis is an axis, 0 to 2 for X, Y and Z. A preparation is twice its axis, plus one if it is the
--1 eigenstate. Arrays have one column for each qubit, qubit 0 first; labels have qubit 0 last.
+A basis is an axis, 0 to 2 for X, Y and Z, or 3 for a qubit that was not read. A preparation is
+twice its axis, plus one if it is the -1 eigenstate. Arrays have one column for each qubit, qubit 0
+first; labels have qubit 0 last.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 
 PREP_LETTERS = "+-rl01"
-BASIS_LETTERS = "XYZ"
-GROUND, Z_AXIS = 4, 2
+BASIS_LETTERS = "XYZI"
+GROUND, Z_AXIS, UNREAD = 4, 2, 3
 BLOCH = np.column_stack([np.ones(6), np.kron(np.eye(3), [[1], [-1]])])
 """The values of I, X, Y and Z in each preparation."""
 
@@ -42,7 +43,9 @@ def prep_label(text: Any) -> str:
 def basis_label(text: Any) -> str:
     """Return a checked measurement basis."""
     if not isinstance(text, str) or not text or text.strip(BASIS_LETTERS):
-        raise LindbladError(f"{text!r} is not a basis. Give one letter of XYZ for each qubit.")
+        raise LindbladError(
+            f"{text!r} is not a basis. Give one letter of XYZ for each qubit, or I if unread."
+        )
     return text
 
 
