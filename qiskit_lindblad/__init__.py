@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._core.slow_noise import SlowNoise
     from ._frontend.analysis import LindbladianLearningAnalysis
     from ._frontend.experiment import LindbladianLearning
+    from ._frontend.layer_cover import covering_layers
     from ._simulation.backend import LindbladSimulator
     from ._simulation.twin import digital_twin
     from ._tools.drift import compare
@@ -30,6 +31,7 @@ __all__ = [
     "ShadowData",
     "SlowNoise",
     "compare",
+    "covering_layers",
     "digital_twin",
     "learn",
     "plan",
@@ -47,6 +49,7 @@ _HOMES = {
     "ShadowData": "._core.data",
     "SlowNoise": "._core.slow_noise",
     "compare": "._tools.drift",
+    "covering_layers": "._frontend.layer_cover",
     "digital_twin": "._simulation.twin",
     "learn": "._tools.learning",
     "plan": "._tools.planning",
