@@ -38,8 +38,8 @@ class Cluster:
 
     Attributes:
         qubits: In rising order. The first is the lowest bit of ``unitary``.
-        gates: The ideal gates, on positions in ``qubits``. They leave out an ``rz`` that only
-            trims a phase.
+        gates: The ideal gates, on positions in ``qubits``. An ``rz`` that only trims a phase
+            has lost that angle.
         unitary: Their product.
         period: The least power of ``unitary`` that is the identity; 1 if it is its own
             Hamiltonian.
@@ -117,9 +117,9 @@ def _cluster(qubits: Region, gates: tuple[Operation, ...]) -> Cluster:
     trimmed = _without_trims(gates)
     names = {op.name for op in gates} - {"id"}
     if "rzz" in names and names <= {"rzz", "rz"}:
-        return Cluster(qubits, trimmed, _closure(trimmed, size)[0], 1, True)
+        return Cluster(qubits, trimmed, closure(trimmed, size)[0], 1, True)
     for ideal in (gates, trimmed):
-        unitary, period = _closure(ideal, size)
+        unitary, period = closure(ideal, size)
         if period:
             return Cluster(qubits, ideal, unitary, period, False)
     raise LindbladError(
@@ -135,13 +135,12 @@ def _without_trims(gates: Sequence[Operation]) -> tuple[Operation, ...]:
     for op in gates:
         if op.name == "rz" and abs(off := math.remainder(op.params[0], math.pi / 2)) < MAX_TRIM:
             op = op._replace(params=(op.params[0] - off,))
-        if op.name != "rz" or op.params[0]:
-            ideal.append(op)
+        ideal.append(op)
     return tuple(ideal)
 
 
 @lru_cache(maxsize=1024)
-def _closure(gates: tuple[Operation, ...], size: int) -> tuple[Array, int]:
+def closure(gates: tuple[Operation, ...], size: int) -> tuple[Array, int]:
     """The gates' product, and its least power that is the identity up to a phase, or 0."""
     identity = np.eye(2**size, dtype=complex)
     product = Operator(identity)

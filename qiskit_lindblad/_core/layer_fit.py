@@ -1,0 +1,143 @@
+"""A fit under a layer: its noise apart from the ideal gates, and what it could not see."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._algebra.paulis import Array
+from .._algebra.regions import Region
+from .._algebra.terms import H_ZZ, Key, Terms, is_hamiltonian, key_paulis, term_name
+from .coefficients import Coefficients, Magnitudes
+from .layer import Layer
+from .layer_average import Combination, CycleAverage, is_lost
+from .layer_terms import known_hamiltonian
+from .model import Lindbladian
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .fit import LindbladFit
+
+_EXAMPLES = 3
+
+
+def ideal_model(layer: Layer | None, physical_qubits: Region, sign: int = 1) -> Lindbladian:
+    """What the ideal layer does between whole cycles: nothing, unless it has ``rzz`` gates."""
+    known = {} if layer is None else known_hamiltonian(layer, physical_qubits)
+    h = {key_paulis(key)[0]: complex(sign * value) for key, value in known.items()}
+    return Lindbladian._from_sums(len(physical_qubits), h, [])
+
+
+def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
+    """Take the ideal Hamiltonian out of an estimator's fit, and mark what is averaged out.
+
+    Such a term gets an infinite error, unless the fit found it all the same: imperfect pulses can
+    leave one.
+    """
+    from .fit import Finding
+
+    names, n = fit.physical_qubits, fit.model.num_qubits
+    undone = ideal_model(layer, names, -1)
+    model = fit.model + undone if undone._terms.blocks else fit.model
+    estimate = {
+        support: (codes, values + undone._terms.on(support, codes))
+        for support, (codes, values) in fit.estimate._terms.blocks.items()
+    }
+    average = CycleAverage(layer, names)
+    errors, lost, merged = {}, [], 0
+    for support, (codes, sizes) in fit.stderr._terms.blocks.items():
+        images = average.block(support, codes)[1]
+        gone = np.array(list(map(is_lost, images)), bool) & (model._terms.on(support, codes) == 0)
+        errors[support] = (codes, np.where(gone, np.inf, sizes))
+        lost += [(support, code) for code in codes[gone].tolist()]
+        merged += sum(len(image) > 1 for image in images)
+    findings = list(fit.findings)
+    if lost or merged:
+        findings.append(Finding("averaged_out", (), _losses(lost, merged, names), bad=False))
+    if spread := _beyond_locality(fit, average):
+        message = (
+            "The layer's gates carry ZZ crosstalk onto three or more qubits, which this fit cannot "
+            "hold, and that may be why it is bad. Set hamiltonian_locality=3, and keep the targets "
+            "of CX and ECR gates apart."
+        )
+        findings.append(Finding("spread", spread, message, bad=False))
+    return replace(
+        fit,
+        model=model,
+        estimate=Coefficients(Terms(estimate), n),
+        stderr=Magnitudes(Terms(errors), n),
+        findings=findings,
+    )
+
+
+def _losses(lost: list[Key], merged: int, names: Region) -> str:
+    ranked = sorted(lost, key=lambda key: (not is_hamiltonian(key), len(key[0]), -key[1]))
+    examples = ", ".join(_name(key, names) for key in ranked[:_EXAMPLES])
+    parts = [f"averages out {len(lost):,} terms, such as {examples}"] if lost else []
+    parts += [f"leaves only sums of {merged:,} {'others' if lost else 'terms'}"] if merged else []
+    return (
+        f"The layer's cycle {', and '.join(parts)}. What it removes is unmeasured, not zero; "
+        "averaged_out() lists it."
+    )
+
+
+def _beyond_locality(fit: "LindbladFit", average: CycleAverage) -> Region:
+    """The physical qubits with a bad finding whose ZZ couplings the cycle spreads too far."""
+    bad = {q for finding in fit.findings if finding.bad for q in finding.qubits}
+    pairs = [pair for pair in fit.estimate._terms.blocks if len(pair) == 2]
+    limit = fit._space.hamiltonian_locality
+    return tuple(
+        sorted(
+            {
+                name
+                for pair in pairs
+                if bad.issuperset(names := [fit.physical_qubits[q] for q in pair])
+                and any(len(support) > limit for support, _ in average({(pair, H_ZZ): 1.0}))
+                for name in names
+            }
+        )
+    )
+
+
+def _name(key: Key, names: Region) -> str:
+    return f"{term_name(key[1], len(key[0]))} on {[names[q] for q in key[0]]}"
+
+
+def block_images(
+    average: CycleAverage, support: Region, codes: Array
+) -> Iterator[tuple[Key, Combination]]:
+    """Each coefficient of a block, with its average over the cycle."""
+    qubits, images = average.block(support, codes)
+    for code, image in zip(codes.tolist(), images, strict=True):
+        moved = {(tuple(qubits[j] for j in s), c): weight for (s, c), weight in image.items()}
+        yield (support, code), moved
+
+
+def averaged_out(fit: "LindbladFit", layer: Layer | None) -> "pd.DataFrame":
+    """The terms that do not come through the layer's cycle whole: term, qubits, kept, becomes.
+
+    A term of size 1 in the gate appears in the model as the sum ``becomes``. ``kept`` is that
+    sum's squared size; at 0 the term is unmeasured.
+    """
+    import pandas as pd
+
+    rows = []
+    if layer is not None:
+        average = CycleAverage(layer, fit.physical_qubits)
+        names = tuple(average.number)
+        for support, (codes, _) in fit.estimate._terms.blocks.items():
+            for key, image in block_images(average, support, codes):
+                if abs(image.get(key, 0) - 1) > 1e-3:
+                    seen = {} if is_lost(image) else image
+                    kept = float(sum(weight**2 for weight in seen.values()))
+                    term, qubits = term_name(key[1], len(support)), [names[q] for q in support]
+                    rows.append((not is_hamiltonian(key), term, tuple(qubits), kept, seen))
+    rows.sort(key=lambda row: (row[0], row[3]))
+    table = [(*row[1:4], _sum_text(row[4], names)) for row in rows]
+    return pd.DataFrame(table, columns=["term", "qubits", "kept", "becomes"])
+
+
+def _sum_text(terms: Mapping[Key, float], names: Region) -> str:
+    return " ".join(f"{weight:+.3g} {_name(key, names)}" for key, weight in terms.items()) or "0"
