@@ -1,24 +1,22 @@
 """Counts from product-Pauli circuits."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
-from . import settings
+from . import frequencies, settings, spreadsheet
+from .counts import tally
+from .layer import Layer, as_layer
+from .notices import listed, warn
 from .provenance import RunInfo
-from .spreadsheet import read_rows, write_rows
-from .storage import FilePath, Stored
-
-if TYPE_CHECKING:
-    from .layer import Layer
-
-EXACT_SHOTS = 1e12
+from .rounds import parse_rounds, round_shifts
+from .storage import Destination, Stored, name_of
+from .units import Units, check_plausible
 
 
 class ShadowData(Stored):
@@ -49,7 +47,7 @@ class ShadowData(Stored):
         physical_qubits: Sequence[int] | None = None,
         *,
         rounds: Any = None,
-        layer: "Layer | None" = None,
+        layer: Layer | None = None,
         run: RunInfo | None = None,
     ) -> None:
         """Internal: packed bits ``outcomes[j]`` came ``weights[j]`` times in ``circuit[j]``."""
@@ -62,8 +60,12 @@ class ShadowData(Stored):
                 f"{width}; give one name for each."
             )
         self._named = physical_qubits is not None
-        self.layer, self.run = layer, run or RunInfo()
-        rounds = _parse_rounds(rounds, len(preps))
+        if run is not None and not isinstance(run, RunInfo):
+            raise LindbladError(
+                f"run must be the `run` of other data, or None; got {type(run).__name__}."
+            )
+        self.layer, self.run = as_layer(layer), run or RunInfo()
+        rounds = parse_rounds(rounds, len(preps))
         if (bases == settings.UNREAD).any():
             read = np.packbits(bases != settings.UNREAD, axis=1, bitorder="little")
             outcomes = outcomes & read[circuit]
@@ -93,12 +95,17 @@ class ShadowData(Stored):
         cls,
         preps: Sequence[str],
         bases: Sequence[str],
-        delays: Sequence[float],
-        counts: Sequence[Mapping[Any, float]],
+        delays: Sequence[Any] | Array,
+        counts: Any,
         physical_qubits: Sequence[int] | None = None,
         *,
+        unit: str | None = None,
+        dt: float | None = None,
+        shots: int | Sequence[int] | None = None,
+        reverse_bits: bool = False,
+        invert_bits: bool = False,
         rounds: Sequence[int] | Array | None = None,
-        layer: "Layer | None" = None,
+        layer: Layer | None = None,
         run: RunInfo | None = None,
     ) -> Self:
         """Build the data from one entry for each circuit. Qubit 0 is rightmost in every string.
@@ -106,48 +113,96 @@ class ShadowData(Stored):
         Args:
             preps: Labels over ``01+-rl``, or an axis and a sign for each qubit, as in ``X+Z-``.
             bases: Labels over ``XYZ``, with ``I`` for a qubit that was not read.
-            delays: Seconds.
-            counts: Qiskit count dictionaries. The values are weights and may be fractions.
-                If they sum to 1 in every circuit they are taken as exact probabilities.
+            delays: Numbers, or values with their own unit: ``"20 us"``, timedeltas, Qiskit's
+                delays and durations, and quantities.
+            counts: Count dictionaries, ``BitArray`` objects, a sampler's results or lists of
+                bitstrings. Counts are weights and may be fractions. Frequencies need ``shots``;
+                without, those that sum to 1 are taken as exact probabilities, with a warning.
             physical_qubits: Names for the qubits in results; by default 0, 1, 2, ...
+            unit: Of delays that are bare numbers: s (the default), ms, us, ns, ps or dt.
+            dt: The seconds in one dt.
+            shots: One number, or one for each circuit.
+            reverse_bits: The outcomes, unlike the labels, have qubit 0 leftmost.
+            invert_bits: The outcomes have 1 for the +1 eigenstate.
             rounds: The pass through the settings in which each circuit ran, counted from 0.
             layer: The gates that ran during the delays.
             run: Where and when the counts were taken.
         """
-        prep_codes, basis_codes, times = settings.parse_circuits(preps, bases, delays)
-        if isinstance(counts, Mapping) or len(counts) != len(times):
-            raise LindbladError(
-                f"Give a list with one count dictionary for each of the {len(times)} circuits."
-            )
-        rows = [_parse_counts(c, prep_codes.shape[1], j) for j, c in enumerate(counts)]
-        outcomes, weights = map(np.concatenate, zip(*rows, strict=True))
-        circuit = np.repeat(np.arange(len(rows)), [len(w) for _, w in rows])
-        if np.allclose(np.bincount(circuit, weights), 1) and not np.allclose(
-            weights, weights.round()
-        ):
-            warnings.warn(
-                "The counts of every circuit sum to 1, so they are taken as exact probabilities. "
-                "If they are measured frequencies, multiply them by the number of shots.",
-                stacklevel=2,
-            )
-            weights = weights * EXACT_SHOTS
-        return cls(
-            prep_codes,
-            basis_codes,
-            times,
-            circuit,
-            outcomes,
+        codes = settings.parse_circuits(preps, bases, delays, Units(unit, dt))
+        seen = tally(counts, codes[1], reverse_bits, invert_bits)
+        stated = seen.shots if shots is None else frequencies.parse_shots(shots, len(codes[2]))
+        shares = frequencies.are_frequencies(seen.weights)
+        weights = frequencies.as_counts(
+            seen.circuit, seen.weights, stated, shares, "circuit {}".format
+        )
+        data = cls(
+            *codes,
+            seen.circuit,
+            seen.outcomes,
             weights,
             physical_qubits,
             rounds=rounds,
             layer=layer,
             run=run,
         )
+        return data._checked(unit)
 
     @classmethod
-    def read_csv(cls, path: FilePath, physical_qubits: Sequence[int] | None = None) -> Self:
-        """Read the columns ``prep,basis,delay_us,outcome,count``; see ``docs/formats.md``."""
-        return cls.from_counts(*read_rows(path), physical_qubits=physical_qubits)
+    def read_csv(
+        cls,
+        path: Any,
+        physical_qubits: Sequence[int] | None = None,
+        *,
+        unit: str | None = None,
+        dt: float | None = None,
+        shots: int | None = None,
+        reverse_bits: bool = False,
+        invert_bits: bool = False,
+        sheet: str | None = None,
+        select: Mapping[str, Any] | None = None,
+        layer: Layer | None = None,
+    ) -> Self:
+        """Read the columns ``prep,basis,delay_us,outcome,count``; see ``docs/formats.md``.
+
+        Args:
+            path: A path, a pipe or an open file, with CSV (which may be compressed) or an
+                ``.xlsx`` workbook; or a pandas DataFrame.
+            unit: Of a delay column whose name has none. No unit is ever assumed.
+            sheet: The sheet to read, where several hold counts.
+            select: Read only the rows with these values, as in ``{"qubit": 3}``.
+
+        The other arguments are those of :meth:`from_counts`.
+        """
+        table = spreadsheet.read_table(path, Units(unit, dt), sheet, select, as_layer(layer))
+        names = spreadsheet.choose_names(table.about, physical_qubits, name_of(path))
+        stated = spreadsheet.choose_shots(table, shots, name_of(path))
+        spreadsheet.fill_other_outcome(table, stated)
+        codes = settings.parse_circuits(table.preps, table.bases, table.delays)
+        seen = tally(table.counts, codes[1], reverse_bits, invert_bits)
+        weights = frequencies.as_counts(
+            seen.circuit,
+            seen.weights,
+            stated,
+            table.shares,
+            lambda j: f"the circuit in row {table.rows[j]}",
+        )
+        data = cls(
+            *codes,
+            seen.circuit,
+            seen.outcomes,
+            weights,
+            names,
+            rounds=table.rounds,
+            layer=table.about.layer,
+            run=table.about.run,
+        )
+        return data._checked(unit)
+
+    def _checked(self, unit: str | None) -> Self:
+        """Warn of implausible delays, unless the caller or a backend vouches for their unit."""
+        if unit is None and self.layer is None and not self.run.backend:
+            check_plausible(self.delays)
+        return self
 
     def to_counts(self) -> tuple[list[str], list[str], list[float], list[dict[str, float]]]:
         """The four arguments of :meth:`from_counts`."""
@@ -160,9 +215,13 @@ class ShadowData(Stored):
         bases = settings.to_labels(self._bases, settings.BASIS_LETTERS)
         return preps, bases, self.delays.tolist(), counts
 
-    def to_csv(self, path: FilePath) -> None:
-        """Write a file that :meth:`read_csv` reads."""
-        write_rows(path, *self.to_counts())
+    def to_csv(self, path: Destination) -> None:
+        """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``."""
+        numbered = self.physical_qubits == tuple(range(self.num_qubits))
+        about = spreadsheet.About(None if numbered else self.physical_qubits, self.layer, self.run)
+        spreadsheet.write_table(
+            path, spreadsheet.Table(*self.to_counts(), self._rounds.tolist(), about)
+        )
 
     @property
     def num_qubits(self) -> int:
@@ -192,8 +251,17 @@ class ShadowData(Stored):
                 )
             order = [other.physical_qubits.index(q) for q in self.physical_qubits]
             parts.append(other if order == sorted(order) else other.marginal(order))
+            if any(parts[-1] == earlier for earlier in parts[:-1]):
+                warn(
+                    "Two of the merged data sets are identical, count for count. If they are one "
+                    "run given twice, drop one: a copy makes the errors too small."
+                )
         offsets = np.cumsum([0, *map(len, parts[:-1])])
-        shifts = list(zip(parts, _round_shifts(parts), strict=True))
+        shifts = list(
+            zip(
+                parts, round_shifts([p._rounds for p in parts], [p.run for p in parts]), strict=True
+            )
+        )
         return type(self)(
             np.concatenate([p._preps for p in parts]),
             np.concatenate([p._bases for p in parts]),
@@ -235,7 +303,7 @@ class ShadowData(Stored):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ShadowData):
             return NotImplemented
-        mine, theirs = self._arrays(), other._arrays()
+        mine, theirs = self._arrays(), other._arrays()  # the run is a note, and does not count
         return (self.physical_qubits, self.layer) == (other.physical_qubits, other.layer) and all(
             np.array_equal(mine[k], theirs[k]) for k in mine
         )
@@ -294,7 +362,7 @@ class ShadowData(Stored):
             counts,
             names if named else None,
             rounds=arrays["rounds"] if header["version"] > 1 else None,
-            layer=_layer(header.get("layer")),
+            layer=None if header.get("layer") is None else Layer.from_header(header["layer"]),
             run=RunInfo.from_header(header.get("run")),
         )
 
@@ -302,10 +370,13 @@ class ShadowData(Stored):
 def as_data(value: Any) -> ShadowData:
     """Return ``value``, which must be a data set."""
     if not isinstance(value, ShadowData):
-        raise LindbladError(
-            f"Expected a ShadowData; got {type(value).__name__}. Build it with "
-            "ShadowData.from_counts, read_csv or load."
+        route = (
+            "Take it from the result with analysis.shadow_data(result)."
+            if hasattr(value, "analysis_results")
+            else "Build it with ShadowData.read_csv from a file or a DataFrame, "
+            "ShadowData.from_counts from counts or BitArrays, or ShadowData.load from a saved file."
         )
+        raise LindbladError(f"Expected a ShadowData; got {type(value).__name__}. {route}")
     return value
 
 
@@ -319,71 +390,25 @@ def aligned(data: Any, physical_qubits: Sequence[int], owner: str = "the fit") -
         return data
     place = {q: j for j, q in enumerate(data.physical_qubits)}
     if not data._named and data.num_qubits == len(wanted) and data.layer is None:
-        warnings.warn(
+        warn(
             f"The data does not name its qubits, so they are taken to be those of {owner}, "
-            f"{_listed(wanted)}, rightmost first. Give physical_qubits to have that checked.",
-            stacklevel=3,
+            f"{listed(wanted)}, rightmost first. Give physical_qubits to have that checked.",
         )
         renamed = copy.copy(data)
         renamed.physical_qubits, renamed._named = wanted, True
         return renamed
     if missing := [q for q in wanted if q not in place]:
         raise LindbladError(
-            f"The data is of qubits {_listed(data.physical_qubits)} and {owner} of qubits "
-            f"{_listed(wanted)}: the data lacks {_listed(missing)}. Give counts of the same "
+            f"The data is of qubits {listed(data.physical_qubits)} and {owner} of qubits "
+            f"{listed(wanted)}: the data lacks {listed(missing)}. Give counts of the same "
             "qubits, or name them with physical_qubits."
         )
     return data.marginal([place[q] for q in wanted])
 
 
-def describe_layer(layer: "Layer | None") -> str:
+def describe_layer(layer: Layer | None) -> str:
     """What ran during the delays, for a message."""
     return "idle qubits" if layer is None else f"the layer ({layer.describe()})"
-
-
-def _listed(qubits: Sequence[int], most: int = 12) -> str:
-    more = f" and {len(qubits) - most} more" if len(qubits) > most else ""
-    return f"{list(qubits[:most])}{more}"
-
-
-def _layer(header: Any) -> "Layer | None":
-    if header is None:
-        return None
-    from .layer import Layer
-
-    return Layer.from_header(header)
-
-
-def _parse_rounds(rounds: Any, count: int) -> Array:
-    if rounds is None:
-        return np.zeros(count, np.int64)
-    try:
-        values = np.asarray(rounds, float)
-    except (TypeError, ValueError):
-        values = np.full(count, np.nan)
-    whole = (values >= 0) & (values < 2**31) & (values == values.round())
-    if values.shape != (count,) or not whole.all():
-        raise LindbladError(
-            f"rounds must hold a whole number, 0 or more, for each of the {count} circuits."
-        )
-    return values.astype(np.int64)
-
-
-def _round_shifts(parts: Sequence[ShadowData]) -> list[int]:
-    """What to add to each part's rounds so that no two runs share one.
-
-    Parts without rounds count as one run.
-    """
-    shifts = [0] * len(parts)
-    taken: set[int] = set()
-    unknown: int | None = None
-    for j in sorted(range(len(parts)), key=lambda j: parts[j].run.started()):
-        own = np.unique(parts[j]._rounds)
-        shifts[j] = 0 if taken.isdisjoint(own.tolist()) else max(taken) + 1
-        if not own.any():
-            shifts[j] = unknown = shifts[j] if unknown is None else unknown
-        taken.update((own + shifts[j]).tolist())
-    return shifts
 
 
 def _as_bytes(values: Array, dtype: str) -> Array:
@@ -396,44 +421,3 @@ def _distinct_rows(*columns: Array) -> tuple[Array, Array]:
     keys = table.view(f"S{table.shape[1]}").ravel()
     _, first, rank = np.unique(keys, return_index=True, return_inverse=True)
     return first, rank
-
-
-def _parse_counts(counts: Any, width: int, index: int) -> tuple[Array, Array]:
-    """The packed outcomes and the weights of one circuit."""
-    if not isinstance(counts, Mapping):
-        raise LindbladError(
-            f"The counts of circuit {index} must be a dictionary such as {{'01': 57}}; "
-            f"got {type(counts).__name__}."
-        )
-    keys = list(counts)
-    if not all(isinstance(k, str) and len(k) == width for k in keys) or _not_bits("".join(keys)):
-        keys = [_bitstring(k, width, index) for k in keys]
-    try:
-        weights = np.array(list(counts.values()), float).reshape(len(keys))
-    except (TypeError, ValueError):
-        weights = np.full(len(keys), np.nan)
-    # Exact probabilities from another program may dip below zero by its rounding.
-    if not (np.isfinite(weights) & (weights >= -1e-9 * weights.max(initial=0))).all():
-        raise LindbladError(
-            f"Circuit {index} has a count that is negative or not a finite number; "
-            "give raw counts, without readout mitigation."
-        )
-    bits = np.frombuffer("".join(keys).encode(), np.uint8).reshape(len(keys), width)[:, ::-1] & 1
-    return np.packbits(bits, axis=1, bitorder="little"), weights
-
-
-def _not_bits(text: str) -> bool:
-    return bool(text.encode().translate(None, b"01"))
-
-
-def _bitstring(key: Any, width: int, index: int) -> str:
-    """Read the other forms of a Qiskit outcome: with spaces, hexadecimal or an integer."""
-    text = f"{key:0{width}b}" if isinstance(key, int | np.integer) else str(key).replace(" ", "")
-    if text.startswith("0x") and len(text) > 2 and not text[2:].strip("0123456789abcdefABCDEF"):
-        text = f"{int(text, 16):0{width}b}"
-    if len(text) != width or _not_bits(text):
-        raise LindbladError(
-            f"The outcome {key!r} of circuit {index} is not a string of {width} bits; "
-            "give one bit for each qubit of the preparation."
-        )
-    return text

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
+from .units import Units
 
 PREP_LETTERS = "+-rl01"
 BASIS_LETTERS = "XYZI"
@@ -70,11 +71,15 @@ def to_labels(codes: Array, letters: str) -> list[str]:
     ]
 
 
-def parse_circuits(preps: Any, bases: Any, delays: Any) -> tuple[Array, Array, Array]:
+def parse_circuits(
+    preps: Any, bases: Any, delays: Any, units: Units | None = None
+) -> tuple[Array, Array, Array]:
     """Check one preparation, basis and delay for each circuit, and return them as arrays."""
     try:
-        times = np.array(delays, float)
+        times = (units or Units()).seconds(delays)
         sizes = (len(preps), len(bases), len(times))
+    except LindbladError:
+        raise
     except (TypeError, ValueError) as error:
         raise LindbladError(
             f"Give preps, bases and delays as lists, with delays as numbers of seconds ({error})."

@@ -1,284 +1,313 @@
-"""Counts as CSV, read as labs and spreadsheets save it."""
+"""Counts as a table, read as labs and spreadsheets save it."""
 
-import codecs
 import csv
+import gzip
 import io
-import math
-import os
+import json
 import re
-import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+import zlib
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from .._algebra.errors import LindbladError
-from . import settings
-from .storage import FilePath, atomic_write, open_to_read
+from .._algebra.paulis import Array
+from .._algebra.regions import qubit_list
+from . import settings, sources
+from .columns import METADATA, Header, NoHeader, find_header, tidy
+from .frequencies import are_frequencies, parse_shots
+from .layer import Layer
+from .notices import listed, warn
+from .provenance import RunInfo
+from .rows import Rows
+from .storage import Destination, atomic_write, check_version, name_of
+from .units import Units
 
-Circuits = tuple[list[str], list[str], list[float], list[dict[str, float]]]
-
-MAX_BYTES = 2 * 2**30
-MAX_QUBITS = 10_000
-_HEADER_LINES = 200
-_DIGITS_KEPT = 15  # by a spreadsheet's numbers
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_NAMES = {"prep": "prep", "preparation": "prep", "basis": "basis", "outcome": "outcome"}
-_NAMES |= {"count": "count", "counts": "count"}
-_COLUMNS = "prep, basis, delay_us (or delay_s, delay_ms, delay_ns), outcome and count"
-_GROUPED = re.compile(r"[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*")
-_MIXED = re.compile(r"[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-
-
-def write_rows(
-    path: FilePath,
-    preps: list[str],
-    bases: list[str],
-    delays: list[float],
-    counts: list[dict[str, float]],
-) -> None:
-    """Write one row for each outcome. Preparations take the ``X+`` form, which is no formula."""
-    signed = str.maketrans({letter: pair for pair, letter in settings.SIGNED.items()})
-    with atomic_write(path) as stream:
-        stream.write(b"prep,basis,delay_us,outcome,count\n")
-        for prep, basis, delay, seen in zip(preps, bases, delays, counts, strict=True):
-            start = f"{prep.translate(signed)},{basis},{delay * 1e6:.13g}"
-            stream.write("".join(f"{start},{k},{v}\n" for k, v in seen.items()).encode())
-
-
-def read_rows(path: FilePath) -> Circuits:
-    """Return the arguments of ``ShadowData.from_counts`` that a file holds."""
-    with open_to_read(path) as stream:
-        if os.fstat(stream.fileno()).st_size > MAX_BYTES:
-            raise LindbladError(
-                f"{path} is larger than {MAX_BYTES // 2**30} GiB, the limit for CSV; split it and "
-                "merge the parts, or use ShadowData.from_counts."
-            )
-        text = _decode(stream.read(MAX_BYTES), path)
-    lines = io.StringIO(text, newline=None)
-    header, skipped = _find_header(lines, path)
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
-    table = _Table(header, text)
-    try:
-        for cells in reader:
-            table.row = skipped + reader.line_num
-            table.add(cells)
-        table.check_short_outcomes()
-    except LindbladError as error:
-        raise LindbladError(f"{path}, row {table.row}: {error}") from None
-    except csv.Error as error:
-        raise LindbladError(
-            f"{path}, row {max(table.row, skipped) + 1}: {error}; look for an unclosed quote."
-        ) from None
-    if not table.counts:
-        raise LindbladError(f"{path} has a header but no rows of counts.")
-    preps, bases, delays = map(list, zip(*table.counts, strict=True))
-    return preps, bases, delays, list(table.counts.values())
-
-
-def _decode(raw: bytes, path: FilePath) -> str:
-    """Every cell that is read is ASCII but for the micro sign, so no code page need be guessed."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise LindbladError(f"{path} is a workbook or an archive, not text; save it as CSV.")
-    if encoding is None and b"\0" in raw[:200]:
-        little = raw[1:200:2].count(0) > raw[:200:2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8").replace("\ufeff", "").rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise LindbladError(
-                f"{path} is not readable text ({error.reason}); save it again as UTF-8 CSV."
-            ) from None
-    # The micro sign is 0xb5 in Windows and Mac code pages, and 0xe6 in DOS ones.
-    return raw.replace(b"\xe6s", b"us").decode("cp1252", "replace").rstrip("\x1a")
-
-
-@lru_cache(maxsize=4096)
-def _tidy(cell: str) -> str:
-    """Undo what editors do to a cell: wide and typographic characters, and guards for text."""
-    text = unicodedata.normalize("NFKC", cell).strip().removeprefix("=").strip("\"'“”‘’")
-    return re.sub("[\u200b-\u200f]", "", re.sub("[−–—‐]", "-", text)).strip()
-
-
-def _column(cell: str) -> str:
-    return re.sub(r"[\W_]|(?<=\s)in(?=\s)", "", _tidy(cell).lower().replace("μ", "u"))
+VERSION = 2
+_LONGEST_CELL = 2**26  # characters; the metadata of a large device passes the csv module's default
+_TAG = re.compile(r"layer-[\da-f]{8}")
 
 
 @dataclass
-class _Header:
-    delimiter: str
-    names: list[str]
-    index: list[int]  # of prep, basis, delay, outcome and count
-    unit: float
+class About:
+    """What a table says of all its rows."""
+
+    physical_qubits: tuple[int, ...] | None = None
+    layer: Layer | None = None
+    run: RunInfo = field(default_factory=RunInfo)
 
 
-def _find_header(lines: Iterator[str], path: FilePath) -> tuple[_Header, int]:
-    closest = f"{path} has no header row. The columns must be {_COLUMNS}."
-    for number, line in zip(range(1, _HEADER_LINES + 1), lines, strict=False):
-        for delimiter in ",;\t|":
-            cells = next(
-                csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            names = [_column(cell) for cell in cells]
-            roles = ["delay" if n.startswith("delay") else _NAMES.get(n) for n in names]
-            wanted = ("prep", "basis", "delay", "outcome", "count")
-            missing = [role for role in wanted if role not in roles]
-            where = f"{path}, row {number}"
-            if 0 < len(missing) <= 2:
-                closest = f"{where}: the header lacks {' and '.join(missing)}. It needs {_COLUMNS}."
-            if missing:
-                continue
-            for role in wanted:
-                if roles.count(role) > 1:
-                    raise LindbladError(f"{where}: there are two {role} columns; keep one.")
-            index = [roles.index(role) for role in wanted]
-            unit = names[index[2]].removeprefix("delay")
-            if unit not in _UNITS:
-                raise LindbladError(
-                    f"{where}: the column {cells[index[2]]!r} has no known unit; "
-                    "name it delay_s, delay_ms, delay_us or delay_ns."
-                )
-            return _Header(delimiter, names, index, _UNITS[unit]), number
-    raise LindbladError(closest)
+@dataclass
+class Table:
+    """The circuits of a table, one entry each.
+
+    Attributes:
+        shots: As stated in the table; None if any circuit lacks them.
+        rows: The row in which each circuit first stands.
+        cells: How many values were added into each.
+        shares: Whether the values are frequencies.
+    """
+
+    preps: list[str]
+    bases: list[str]
+    delays: list[float]
+    counts: list[dict[str, float]]
+    rounds: list[int]
+    about: About
+    shots: list[int] | None = None
+    rows: list[int] = field(default_factory=list)
+    cells: list[int] = field(default_factory=list)
+    shares: bool = False
 
 
-class _Table:
-    """Collects rows. Rows that repeat a circuit and an outcome are further shots, and add up."""
+def write_table(path: Destination, table: Table) -> None:
+    """Write one row for each outcome. Preparations take the ``X+`` form, which is no formula.
 
-    def __init__(self, header: _Header, text: str) -> None:
-        self.header = header
-        self.text = text
-        self.counts: dict[tuple[str, str, float], dict[str, float]] = {}
-        self.known: dict[tuple[str, str, str], dict[str, float]] = {}
-        self.width = 0
-        self.row = 0
-        self.padded = False
-        self.stripped: tuple[int, str] | None = None
-        self.long_tails: set[bool] = set()
-        self.marks: dict[int, set[str]] = {}
+    Rounds, the layer's tag and the metadata follow in further columns, where there are any.
+    """
+    signed = str.maketrans({letter: pair for pair, letter in settings.SIGNED.items()})
+    layer, metadata, rounds = table.about.layer, _metadata(table.about), any(table.rounds)
+    untimed = layer is not None and layer.duration is None
+    titles = ["prep", "basis", "depth" if untimed else "delay_us", "outcome", "count"]
+    titles += ["round"] * rounds + ["layer"] * (layer is not None) + [METADATA] * bool(metadata)
+    tag = "" if layer is None else f",{_tag(layer)}"
+    first = ',"{}"'.format(metadata.replace('"', '""')) if metadata else ""
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(atomic_write(path))
+        if not hasattr(path, "write") and str(path).lower().endswith(".gz"):
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0))
+        stream.write(f"{','.join(titles)}\n".encode())
+        for j, seen in enumerate(table.counts):
+            delay = table.delays[j] * (1 if untimed else 1e6)
+            start = f"{table.preps[j].translate(signed)},{table.bases[j]},{delay:.13g}"
+            end = f",{table.rounds[j]}" * rounds + tag
+            lines = [f"{start},{k},{_count(v)}{end}{',' * bool(metadata)}" for k, v in seen.items()]
+            if j == 0 and metadata:
+                lines[0] = lines[0][:-1] + first
+            stream.write("".join(f"{line}\n" for line in lines).encode())
 
-    def add(self, cells: list[str]) -> None:
-        header = self.header
-        while cells and not cells[-1].strip():
-            cells.pop()
-        if not cells or re.match(r"\s*#(?![A-Z/0]+[?!]?$)", cells[0]):  # a comment, unlike #NAME?
-            return
-        if not max(header.index) < len(cells) <= len(header.names):
-            raise LindbladError(
-                f"it has {len(cells)} cells where the header has {len(header.names)}. Fill or "
-                "delete the row; numbers with a decimal comma need quotes or semicolons."
-            )
-        prep, basis, delay, outcome, count = (cells[j] for j in header.index)
-        if (prep, basis, delay) not in self.known:
-            if [_column(cell) for cell in cells] == header.names[: len(cells)]:
-                return
-            self.known[prep, basis, delay] = self._circuit(prep, basis, delay)
-        seen = self.known[prep, basis, delay]
-        bits = self._outcome(outcome)
-        seen[bits] = seen.get(bits, 0) + self._number(count, "count", header.index[4])
 
-    def check_short_outcomes(self) -> None:
-        """Short outcomes are numbers that lost their leading zeros, unless the rest says not."""
-        if self.stripped is None:
-            return
-        self.row, cell = self.stripped
-        if self.padded:
-            raise LindbladError(
-                f"the strings have unequal width: the outcome {cell!r} has fewer than "
-                f"{self.width} bits, though outcomes in this file keep their leading zeros; "
-                "correct the row."
-            )
-        if self.long_tails == {False}:
-            raise LindbladError(
-                f"outcomes such as {cell!r} were turned into numbers, and the long ones lost "
-                f"every bit after the first {_DIGITS_KEPT}; export the counts again with the "
-                "outcome column as text."
-            )
-
-    def _circuit(self, prep: str, basis: str, delay: str) -> dict[str, float]:
-        axes = settings.basis_label(_tidy(basis).replace(" ", "").upper())
-        self.width = self.width or len(axes)
-        if self.width > MAX_QUBITS:
-            raise LindbladError(f"the basis covers more than {MAX_QUBITS:,} qubits, the limit.")
-        text = _tidy(prep).replace(" ", "")
-        state = settings.prep_label(text.upper() if text[:1] in "xyzXYZ" else text.lower())
-        if not len(state) == len(axes) == self.width:
-            raise LindbladError(
-                f"the strings have unequal width: the preparation {prep!r} covers {len(state)} "
-                f"qubits, the basis {basis!r} {len(axes)}, and the first row {self.width}. If a "
-                "spreadsheet took preparations for numbers, write them in the form X+Z-."
-            )
-        seconds = self._number(delay, "delay", self.header.index[2]) * self.header.unit
-        return self.counts.setdefault((state, axes, seconds), {})
-
-    def _outcome(self, cell: str) -> str:
-        bits = cell
-        if not cell or cell.strip("01"):
-            bits = re.sub(r"^0b|[.,]0{1,2}$|[ ,]", "", _tidy(cell))
-            if _NUMBER.fullmatch(bits) and "e" in bits.lower():
-                raise LindbladError(
-                    f"the outcome {cell!r} was turned into a number, and its bits are lost; "
-                    "export the counts again with the outcome column as text."
-                )
-        if not bits or bits.strip("01") or len(bits) > self.width:
-            raise LindbladError(
-                f"the outcome {cell!r} is not a string of {self.width} bits, "
-                "the width of the basis; correct the row."
-            )
-        if len(bits) < self.width:
-            self.stripped = self.stripped or (self.row, cell)
-        self.padded = self.padded or (len(bits) > 1 and bits[0] == "0")
-        if len(bits) > _DIGITS_KEPT:
-            self.long_tails.add("1" in bits[_DIGITS_KEPT:])
-        return bits.zfill(self.width)
-
-    def _number(self, cell: str, name: str, column: int) -> float:
-        if cell.isascii() and cell.isdigit() and len(cell) < 19:
-            return int(cell)
-        text = _tidy(cell)
-        if mixed := _MIXED.fullmatch(text):
-            text = text.replace(mixed[1], "")
-        elif (grouped := _GROUPED.fullmatch(text)) and self._groups(grouped, name, column):
-            text = text.replace(grouped[1], "")
-        value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
-        if not math.isfinite(value):
-            raise LindbladError(f"the {name} {cell!r} is not a finite number; correct the row.")
-        if value < 0:
-            raise LindbladError(f"the {name} {cell!r} is negative; give the value as measured.")
-        return value
-
-    def _groups(self, match: re.Match[str], name: str, column: int) -> bool:
-        """Whether the mark in a number such as 1,234 groups thousands."""
-        mark = match[1]
-        if mark not in ".," or match[2]:
-            return True
-        own = self._decimal_marks(column)
-        if len(own) == 1:
-            return mark not in own
-        delays = self._decimal_marks(self.header.index[2])
-        if delays == {".", ","} - {mark}:
-            return True
-        if mark == "." and self.header.delimiter == "," and (name == "delay" or delays == {"."}):
-            return False
+def read_table(
+    source: Any, units: Units, sheet: str | None, select: Any, layer: Layer | None
+) -> Table:
+    """Read a table. Every row is read, is blank or a comment, was not selected, or is refused."""
+    if select is not None and not isinstance(select, Mapping):
+        raise LindbladError(f"select must be a dictionary such as {{'qubit': 3}}; got {select!r}.")
+    name, text = _choose_sheet(source, sheet)
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    lines = io.StringIO(text, newline=None)
+    header = find_header(lines, name)
+    rows = Rows(header, text, units, select or {})
+    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+    done = 0
+    try:
+        for cells in reader:
+            rows.row = header.row + done + 1
+            if reader.line_num > done + 1:
+                _check_quote(cells, header)
+            done = reader.line_num
+            rows.add(cells)
+    except LindbladError as error:
+        raise LindbladError(f"{name}, row {rows.row}: {error}") from None
+    except csv.Error as error:
         raise LindbladError(
-            f"the {name} {match[0]!r} is ambiguous: its {mark!r} may mark decimals or thousands. "
-            "Save the numbers without thousands separators, or with other than three decimals."
+            f"{name}, row {header.row + done + 1}: {error}; look for an unclosed quote."
+        ) from None
+    rows.finish(name)
+    return _table(rows, _about(rows, name, layer), name)
+
+
+def _choose_sheet(source: Any, sheet: str | None) -> tuple[str, str]:
+    """The name and the text of the one table in a source."""
+    name, texts = name_of(source), sources.tables(source)
+    if None in texts:
+        if sheet is not None:
+            raise LindbladError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
+        return name, texts[None]
+    if sheet is None:
+        found: dict[str | None, Header] = {}
+        missing = []
+        for title, text in texts.items():
+            try:
+                found[title] = find_header(io.StringIO(text), f"{name}, sheet {title!r}")
+            except NoHeader as error:
+                missing.append(error)
+        if not found:
+            raise max(missing, key=lambda error: "lacks" in str(error), default=NoHeader(name))
+        sheet, header = next(iter(found.items()))
+        others = [
+            title
+            for title, text in texts.items()
+            if title != sheet and (title in found or any(map(header.is_data, text.splitlines())))
+        ]
+        if others:
+            raise LindbladError(
+                f"{name} has counts on the sheets {listed([sheet, *others])}; choose one with "
+                "sheet= (--sheet), and merge them if they belong together."
+            )
+    if not isinstance(sheet, str) or sheet not in texts:
+        raise LindbladError(f"{name} has no sheet {sheet!r}; it has {listed(list(texts))}.")
+    return f"{name}, sheet {sheet!r}", texts[sheet]
+
+
+def _check_quote(cells: list[str], header: Header) -> None:
+    """A quoted cell may run over lines, but not over rows of counts."""
+    swallowed = sum(map(header.is_data, header.delimiter.join(cells).split("\n")[1:]))
+    if swallowed:
+        raise LindbladError(
+            f"a quote opens here and swallows the {swallowed:,} rows after it; close or delete it."
         )
 
-    def _decimal_marks(self, column: int) -> set[str]:
-        """The marks in a column's numbers that can only be decimal marks."""
-        if column not in self.marks:
-            rows = csv.reader(io.StringIO(self.text, newline=None), delimiter=self.header.delimiter)
-            cells = {_tidy(row[column]) for row in rows if len(row) > column}
-            plain = [c for c in cells if _NUMBER.fullmatch(c) and not _GROUPED.fullmatch(c)]
-            self.marks[column] = {m for c in plain for m in ".," if m in c}
-            self.marks[column] |= {re.findall("[.,]", c)[-1] for c in cells if _MIXED.fullmatch(c)}
-        return self.marks[column]
+
+def _table(rows: Rows, about: About, name: str) -> Table:
+    step = 1.0
+    if rows.header.unit == "depth":
+        if about.layer is None:
+            raise LindbladError(
+                f"{name} has a depth column and no layer; give layer=, or a delay_us column."
+            )
+        step = about.layer.step
+    table = Table([], [], [], [], [], about)
+    table.shares = rows.percent or rows.header.shares or are_frequencies(np.array([*rows.values]))
+    for setting, circuit in rows.circuits.items():
+        table.preps.append(setting.prep)
+        table.bases.append(setting.basis)
+        table.delays.append(setting.delay * step)
+        table.rounds.append(setting.round)
+        table.rows.append(circuit.row)
+        table.cells.append(circuit.cells)
+        size = max(circuit.known, 1) if rows.outcomes.skip_unread and circuit.known else rows.width
+        counts = circuit.counts
+        table.counts.append(
+            counts if size == rows.width else {k[-size:]: counts[k] for k in counts}
+        )
+    if rows.header.shares and max(rows.values, default=0) > 1 + 1e-6:
+        if max(rows.values) > 100:
+            raise LindbladError(
+                f"{name}: the columns are named for probabilities, but hold {max(rows.values):g}; "
+                "if these are counts, name them so."
+            )
+        table.counts = [{key: n / 100 for key, n in counts.items()} for counts in table.counts]
+    shots = [setting.shots for setting in rows.circuits if setting.shots]
+    table.shots = shots if len(shots) == len(table.rows) else None
+    return table
+
+
+def choose_names(about: About, given: Sequence[int] | None, name: str) -> Sequence[int] | None:
+    """The physical qubits, from the caller or else from the table."""
+    own = about.physical_qubits
+    if given is None:
+        return own
+    names = qubit_list("physical_qubits", given)
+    if own is not None and names != own and len(names) == len(own):
+        clash = f"{name} names its qubits {listed(own)}, and physical_qubits says {listed(names)}"
+        if about.layer is not None:
+            raise LindbladError(f"{clash}. Its layer is on the former; drop physical_qubits.")
+        warn(f"{clash}. The latter are used.")
+        about.run = RunInfo(about.run.backend, about.run.date, about.run.job_ids, about.run.timing)
+    return names
+
+
+def choose_shots(table: Table, given: Any, name: str) -> Array | None:
+    """The shots of each circuit, from the table or else from the caller."""
+    own = None if table.shots is None else np.array(table.shots, float)
+    shots = own if given is None else parse_shots(given, len(table.rows))
+    if own is not None and not np.array_equal(own, np.asarray(shots)):
+        raise LindbladError(
+            f"{name} has a shots column that says otherwise; drop shots= (--shots)."
+        )
+    return shots
+
+
+def fill_other_outcome(table: Table, shots: Array | None) -> None:
+    """Complete a table that lists only one of the two outcomes of a single qubit."""
+    listed_outcomes = {key for counts in table.counts for key in counts}
+    if shots is None or listed_outcomes not in ({"0"}, {"1"}):
+        return
+    (given,) = listed_outcomes
+    for counts, total, row, repeats in zip(
+        table.counts, shots, table.rows, table.cells, strict=True
+    ):
+        rest = repeats * (1 if table.shares else total) - counts[given]
+        if rest < -1e-9:
+            raise LindbladError(
+                f"The table lists only the outcome {given}, and the circuit in row {row} has "
+                f"{counts[given]:g} of it, which is more than all; list both outcomes."
+            )
+        counts["10"[int(given)]] = max(rest, 0)
+
+
+def _about(rows: Rows, name: str, layer: Layer | None) -> About:
+    def labels(role: str) -> list[str]:
+        return [text for text in rows.labels.get(rows.header.index.get(role, -1), ()) if text]
+
+    records = [_from_metadata(text, name) for text in labels("metadata")] or [About()]
+    if len({(record.physical_qubits, record.layer) for record in records}) > 1:
+        raise LindbladError(
+            f"{name} joins tables of different qubits or layers, which must not add up; keep them "
+            "in separate files."
+        )
+    about = records[0]
+    about.run = RunInfo.merged([record.run for record in records])
+    if layer is not None and about.layer not in (None, layer):
+        raise LindbladError(f"{name} records another layer than the one given; drop layer=.")
+    about.layer = about.layer if layer is None else layer
+    for tag in labels("layer")[:1]:
+        if _TAG.fullmatch(tag) and about.layer is None:
+            raise LindbladError(
+                f"{name} holds counts of a layer, but the cell under {METADATA} that describes it "
+                "is gone; copy it back into any row, or give layer=."
+            )
+        if about.layer is None and tag.lower() not in ("idle", "none", "delay"):
+            warn(f"{name} names the layer {tag!r}, but is read as idle qubits; give layer=.")
+    for text in labels("qubits")[:1] if about.physical_qubits is None else ():
+        names = tuple(map(int, re.findall(r"\d+", tidy(text).removesuffix(".0"))))
+        if len(set(names)) == len(names) == rows.width:
+            about.physical_qubits = names
+        elif names:
+            warn(
+                f"{name} is marked as qubits {text!r}, but its labels cover {rows.width}; the "
+                "mark is ignored."
+            )
+    return about
+
+
+def _metadata(about: About) -> str:
+    record = {
+        "physical_qubits": about.physical_qubits,
+        "layer": None if about.layer is None else about.layer.to_header(),
+        "run": about.run.to_header(),
+    }
+    known = {key: value for key, value in record.items() if value}
+    return json.dumps({"version": VERSION, **known}, separators=(",", ":")) if known else ""
+
+
+def _from_metadata(text: str, name: str) -> About:
+    try:
+        record = json.loads(text)
+        check_version(name, record["version"], VERSION)
+        names, layer = record.get("physical_qubits"), record.get("layer")
+        return About(
+            None if names is None else tuple(map(int, names)),
+            None if layer is None else Layer.from_header(layer),
+            RunInfo.from_header(record.get("run")),
+        )
+    except LindbladError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise LindbladError(
+            f"{name}: the cell under {METADATA} is damaged ({error}); restore it from a copy."
+        ) from None
+
+
+def _tag(layer: Layer) -> str:
+    """A short name for each row, which keeps different layers apart if tables are joined."""
+    return f"layer-{zlib.crc32(json.dumps(layer.to_header()).encode()):08x}"
+
+
+def _count(value: float) -> str:
+    text = str(value)
+    return text + "0" * (text[-4:-3] == "." and "e" not in text)  # 1.2340 groups no thousands

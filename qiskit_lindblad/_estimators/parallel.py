@@ -2,8 +2,10 @@
 
 import logging
 import multiprocessing
+import os
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +24,7 @@ LOGGER = logging.getLogger("qiskit_lindblad")
 _PROCESSES_FROM = 12  # tasks; below it, starting processes costs more than it gains
 _IN_FLIGHT = 64
 _QUIET_SECONDS = 3.0
+_WATCH_SECONDS = 0.25
 
 
 class _OneThread:
@@ -105,7 +108,7 @@ class Runner:
         executor = self._executor
         if executor is None:
             many = count >= _PROCESSES_FROM and self.cores > 1 and _may_have_children()
-            executor = loky.get_reusable_executor(self.cores, timeout=30) if many else self._threads
+            executor = _processes(self.cores) if many else self._threads
         pending: deque[Any] = deque()
         try:
             for task in tasks:
@@ -122,6 +125,28 @@ class Runner:
         result = future.result()
         self._bar.update()
         return result
+
+
+def _processes(cores: int) -> Any:
+    return loky.get_reusable_executor(
+        cores, timeout=30, initializer=_end_with, initargs=(os.getpid(),)
+    )
+
+
+def _end_with(parent: int) -> None:
+    """End this worker once its parent is gone, whatever signal took it.
+
+    A POSIX system gives an orphan another parent. Linux's own parent-death signal would not do:
+    it fires when the thread that started the worker ends, and analyses run in threads.
+    """
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix" and loky.backend.context.get_start_method() != "forkserver":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _in_notebook() -> bool:
