@@ -9,6 +9,7 @@ from qiskit.quantum_info import PTM, Operator, PauliLindbladMap
 from .._algebra.errors import LindbladError
 from .._algebra.regions import qubit_list, unname
 from .layer import Layer
+from .layer_clusters import box_qubits
 
 if TYPE_CHECKING:
     from .fit import LindbladFit
@@ -35,7 +36,7 @@ def layer_map(fit: "LindbladFit", layer: Layer | None, qubits: Any = None) -> Pa
         )
     names = fit.physical_qubits
     if isinstance(qubits, CircuitInstruction):
-        qubits = [qubit._index for qubit in qubits.qubits]
+        qubits = box_qubits(qubits)[0]
     chosen = sorted(names if qubits is None else qubit_list("qubits", qubits))
     keep = unname(chosen, names, "list of qubits")
     measured = {names[q] for q in fit._space.qubits}.difference(fit.left_out)

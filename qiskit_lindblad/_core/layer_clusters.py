@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import rustworkx as rx
-from qiskit.circuit import Barrier, Delay, Gate, Instruction
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
@@ -88,6 +88,17 @@ def instruction(operation: Operation) -> Instruction:
     if name in WAITS:
         return Barrier(len(qubits)) if name == "barrier" else Delay(params[0], "s")
     return _standard_gates()[name].base_class(*params)
+
+
+def box_qubits(box: CircuitInstruction) -> tuple[list[int], int]:
+    """The numbers of a box's qubits in the circuit that it came from, and that circuit's width."""
+    registers = {qubit._register for qubit in box.qubits}
+    if len(registers) != 1 or None in registers:
+        raise LindbladError(
+            "The box's qubits are not of one register, so their numbers are unknown; take it from "
+            "a circuit with one quantum register."
+        )
+    return [qubit._index for qubit in box.qubits], registers.pop().size
 
 
 def find_clusters(operations: Iterable[Operation]) -> tuple[Cluster, ...]:

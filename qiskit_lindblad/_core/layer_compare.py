@@ -59,8 +59,8 @@ def under_layer(idle: LindbladFit, layer: Layer) -> LindbladFit:
 
     rows: dict[Key, np.ndarray] = defaultdict(lambda: np.zeros(idle._spread.factor.shape[1]))
     for key, noise in zip(idle._spread.keys, idle._spread.factor, strict=True):
-        image = average({key: 1.0})
-        for other, weight in () if is_lost(image) else image.items():
+        mean = average({key: 1.0})
+        for other, weight in () if is_lost(mean) else mean.items():
             if other[0][-1] < n:
                 rows[other] += weight * noise
     for key in (key for direction in implied.directions for key in direction):

@@ -90,7 +90,7 @@ def layer_space(layer: Layer, physical_qubits: Region, space: SearchSpace) -> Se
             )
     if space.edges is None:
         return space
-    couplings = {(pair, H_ZZ): 1.0 for pair in space.supports if len(pair) == 2}
+    couplings: Combination = {(pair, H_ZZ): 1.0 for pair in space.supports if len(pair) == 2}
     reached = [
         support
         for support, _ in average(couplings)
@@ -126,7 +126,8 @@ def _processes(cluster: Cluster, average: CycleAverage) -> Iterator[Combination]
     """The errors that every gate has to some degree. Flips by X and by Y count as one."""
     for q in average.qubits(cluster):
         yield {((q,), G_XX): 1.0, ((q,), G_YY): 1.0}
-        yield from ({((q,), code): 1.0} for code in (IM_G_XY, G_ZZ, H_Z))
+        for code in (IM_G_XY, G_ZZ, H_Z):
+            yield {((q,), code): 1.0}
     for pair, own in gate_axes(cluster, average).items():
         yield from ({key: 1.0} for key in {own, (pair, H_ZZ)})
         for first, second in product(("XY", "Z"), repeat=2):

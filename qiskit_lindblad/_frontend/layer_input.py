@@ -9,7 +9,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from .._algebra.errors import LindbladError, positive
 from .._core.layer import Layer
-from .._core.layer_clusters import WAITS, Operation, checked_operation, find_clusters
+from .._core.layer_clusters import WAITS, Operation, box_qubits, checked_operation, find_clusters
 
 DELAY_IN_SAMPLES = "delay_dt"  # stays in samples until a backend gives their length
 MAX_OPERATIONS = 100_000
@@ -52,13 +52,9 @@ def _rows(value: Any, physical_qubits: Sequence[int]) -> Iterator[Operation]:
     if isinstance(value, Layer):
         yield from value.operations
     elif isinstance(value, CircuitInstruction) and isinstance(value.operation, BoxOp):
-        if any(qubit._register is None for qubit in value.qubits):
-            raise LindbladError("The box's qubits have no numbers; give the circuit that holds it.")
-        registers = {qubit._register for qubit in value.qubits}
-        if len(registers) > 1:
-            raise LindbladError("The box spans several registers; give the circuit that holds it.")
-        wires = _wires(registers.pop().size, physical_qubits, False)
-        yield from _flatten(value.operation, [wires[qubit._index] for qubit in value.qubits])
+        indices, width = box_qubits(value)
+        wires = _wires(width, physical_qubits, False)
+        yield from _flatten(value.operation, [wires[index] for index in indices])
     elif isinstance(value, BoxOp):
         yield from _flatten(value, _wires(value.num_qubits, physical_qubits, False))
     elif isinstance(value, QuantumCircuit):
