@@ -8,6 +8,8 @@ from itertools import combinations
 from math import comb, inf
 from typing import Any
 
+import rustworkx as rx
+
 from .errors import LindbladError, whole_number
 
 Region = tuple[int, ...]
@@ -70,9 +72,25 @@ def positions(part: Iterable[int], whole: Sequence[int]) -> list[int]:
     return [whole.index(q) for q in part]
 
 
+def graph_of(regions: Iterable[Region], num_qubits: int = 0) -> rx.PyGraph:
+    """The graph in which node q is qubit q, and the qubits of a region are all neighbours."""
+    graph = rx.PyGraph(multigraph=False)
+    graph.add_nodes_from(range(num_qubits))
+    graph.extend_from_edge_list([pair for region in regions for pair in combinations(region, 2)])
+    return graph
+
+
+class _Touching(dict[int, list[Region]]):
+    """Regions by qubit. It keeps their graph, because one table is searched thousands of times."""
+
+    @cached_property
+    def graph(self) -> rx.PyGraph:
+        return graph_of({region for regions in self.values() for region in regions})
+
+
 def by_qubit(regions: Iterable[Region]) -> dict[int, list[Region]]:
-    """The regions that contain each qubit."""
-    touching: dict[int, list[Region]] = {}
+    """The regions that contain each qubit. Do not change the result."""
+    touching = _Touching()
     for region in regions:
         for q in region:
             touching.setdefault(q, []).append(region)
@@ -80,25 +98,20 @@ def by_qubit(regions: Iterable[Region]) -> dict[int, list[Region]]:
 
 
 def shells(start: Iterable[int], touching: Mapping[int, list[Region]]) -> Iterator[list[int]]:
-    """The qubits at distance 0, 1, 2, ... from ``start``."""
-    shell = list(start)
-    seen = set(shell)
-    while shell:
-        yield shell
-        shell = sorted({q for s in shell for r in touching.get(s, ()) for q in r} - seen)
-        seen.update(shell)
+    """The qubits at distance 0, 1, 2, ... from ``start``; all but the first in rising order."""
+    if first := list(start):
+        yield first
+        graph = (touching if isinstance(touching, _Touching) else _Touching(touching)).graph
+        sources = [q for q in first if graph.has_node(q)]
+        yield from map(sorted, rx.bfs_layers(graph, sources)[1:])
 
 
 def components(qubits: Iterable[int], regions: Iterable[Region]) -> list[Region]:
-    """The connected sets that contain ``qubits``."""
-    touching = by_qubit(regions)
-    seen: set[int] = set()
-    found = []
-    for q in qubits:
-        if q not in seen:
-            found.append(tuple(sorted(p for shell in shells([q], touching) for p in shell)))
-            seen.update(found[-1])
-    return found
+    """The connected sets that contain ``qubits``, in the order in which these meet them."""
+    parts = (tuple(sorted(part)) for part in rx.connected_components(graph_of(regions)))
+    home = {q: part for part in parts for q in part}
+    met = (home.get(q, (q,)) for q in qubits)
+    return list({part[0]: part for part in met}.values())
 
 
 @dataclass(frozen=True)
