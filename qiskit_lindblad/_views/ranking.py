@@ -1,80 +1,86 @@
 """The terms of a fit that deserve attention."""
 
 import math
+from typing import Any
 
 import pandas as pd
 
 from .._algebra.regions import Region
 from .._algebra.terms import BASELINE, term_name
 from .._core.fit import LindbladFit
+from .._core.layer import Layer
+from .._core.provenance import RunInfo
 from .layout import shortcuts
+from .words import quantity, qubit_label  # noqa: F401
 
 _EXPECTED = {term_name(code, 1) for code in BASELINE}
-_TO_HZ = 2 / math.pi
-_PREFIXES = ((1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
+
+
+def run_of(fit: Any) -> RunInfo:
+    """The record of the fit's run; empty if there is none."""
+    return getattr(fit, "run", None) or RunInfo()
+
+
+def layer_of(fit: Any) -> Layer | None:
+    """The layer that was repeated, if any."""
+    return getattr(fit, "layer", None)
+
+
+def named(fit: LindbladFit, qubits: Region) -> Region:
+    """The physical names of some of the model's qubits, in rising order."""
+    return tuple(sorted(fit.physical_qubits[q] for q in qubits))
 
 
 def lattice(fit: LindbladFit) -> set[Region]:
     """The pairs, by the model's numbers, on which a ZZ coupling is no surprise.
 
-    They are the backend's coupling map, or else the edges that were given, or else the couplings
-    that were found, less any between distant qubits.
+    They are the backend's coupling map, or else the edges that were given, or else the pairs with
+    published values, or else the couplings that were found, less any between distant qubits.
     """
     index = {q: j for j, q in enumerate(fit.physical_qubits)}
-    if "coupling_map" in fit.details:
-        return {tuple(sorted(index[q] for q in pair)) for pair in fit.details["coupling_map"]}
-    if fit._space.edges is not None:
+    run = run_of(fit)
+    pairs = fit.details.get("coupling_map")
+    if pairs is None and fit._space.edges is not None:
         return {support for support in fit._space.supports if len(support) == 2}
+    if pairs is not None or run.zz or run.gate_error:
+        known = [*run.zz, *run.gate_error] if pairs is None else pairs
+        return {tuple(sorted(index[q] for q in p)) for p in known if index.keys() >= set(p)}
     found: list[Region] = [support for support in fit.model._terms.blocks if len(support) == 2]
     found.sort(key=lambda pair: abs(fit.model.zz(pair)))
     return set(found) - shortcuts(len(index), found)
 
 
+def gate_sites(fit: LindbladFit) -> set[Region]:
+    """The physical qubits and pairs whose terms are the errors of a layer's own gates."""
+    layer = layer_of(fit)
+    gates = [op for op in layer.operations if op.name not in ("delay", "barrier")] if layer else []
+    return {site for op in gates for site in (tuple(sorted(op.qubits)), *zip(op.qubits))}
+
+
 def unexpected(fit: LindbladFit) -> pd.DataFrame:
-    """The terms beyond relaxation, dephasing, detuning and ZZ on the lattice, largest first."""
+    """The terms beyond relaxation, dephasing, detuning and ZZ on the lattice, largest first.
+
+    Under a layer, the terms within one of its gates are expected too.
+    """
     table = fit.to_dataframe()
-    pairs = {tuple(fit.physical_qubits[q] for q in pair) for pair in lattice(fit)}
-    rows = zip(table["term"], table["qubits"], strict=True)
+    pairs, gates = {named(fit, pair) for pair in lattice(fit)}, gate_sites(fit)
+    sites = (tuple(sorted(qubits)) for qubits in table["qubits"])
     odd = [
-        name not in _EXPECTED and not (name == "h[ZZ]" and qubits in pairs) for name, qubits in rows
+        name not in _EXPECTED and site not in gates and not (name == "h[ZZ]" and site in pairs)
+        for name, site in zip(table["term"], sites, strict=True)
     ]
     return table.loc[odd]
 
 
 def worst(fit: LindbladFit, count: int) -> pd.DataFrame:
-    """The shortest T1 and T2 and the largest zz: ``count`` rows of the summary for each."""
+    """The shortest times and the largest zz and gate errors: ``count`` summary rows for each."""
     table = fit.summary()
-    table = table[(table["value"] != 0) & (table["value"].abs() < math.inf)]
+    known = (table["value"].abs() < math.inf) & (table["stderr"] < math.inf)
+    table = table[known & (table["value"] != 0)]
     parts = [
         table[table["name"] == name]
-        .sort_values("value", key=abs, ascending=name != "zz")
+        .sort_values("value", key=abs, ascending=name.startswith("T"))
         .head(count)
-        for name in ("T1", "T2", "zz")
+        for name in ("gate_error", "T1", "T2", "T2star", "zz")
     ]
     return pd.concat(parts)
-
-
-def quantity(value: float, error: float | None, unit: str) -> str:
-    """A value with its error, such as ``148.2 ± 2.3 µs``."""
-    if not abs(value) < math.inf:
-        return "not resolved"
-    scale, prefix = 1.0, ""
-    if unit in ("s", "Hz"):
-        size = max(abs(value), error if error and error < math.inf else 0) or 1
-        scale, prefix = next((p for p in _PREFIXES if size >= p[0]), _PREFIXES[-1])
-    if error is None or not 0 < error < math.inf:
-        return f"{value / scale:.5g} {prefix}{unit}"
-    digits = max(0, 1 - int(f"{error / scale:e}".split("e")[1]))
-    return f"{value / scale:.{digits}f} ± {error / scale:.{digits}f} {prefix}{unit}"
-
-
-def term_text(name: str, value: float, error: float, unit: str) -> tuple[str, str]:
-    """A term's name and size, with a ZZ coupling as zz."""
-    if name == "h[ZZ]":
-        return "zz", quantity(value * _TO_HZ, error * _TO_HZ, "Hz")
-    return name, quantity(value, error, unit)
-
-
-def qubit_label(qubits: Region) -> str:
-    """Such as ``3-4``."""
-    return "-".join(map(str, qubits))

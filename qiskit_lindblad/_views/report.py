@@ -1,120 +1,275 @@
-"""A fit as one self-contained HTML page."""
+"""One or several fits as a self-contained HTML page."""
 
-import base64
-import io
-from collections.abc import Iterable, Sequence
-from html import escape
+import math
+from collections.abc import Iterator, Sequence
+from xml.etree.ElementTree import Element
 
-from matplotlib.figure import Figure
+import numpy as np
 
+from .. import __version__
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from . import plots, ranking
+from .._core.storage import FilePath, atomic_write
+from . import attention, effects, ranking, tables, traces, trends, words
+from .atlas import Atlas
+from .markup import Content, document, folded, tag
+from .payload import History, payload
+from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, quantities
 
-_ROWS = 200
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-       max-width: 1150px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h2 { margin-top: 2rem; border-bottom: 1px solid #ddd; }
-img { max-width: 100%; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem 1.2rem .2rem 0; text-align: left; border-bottom: 1px solid #eee;
-         white-space: nowrap; }
-.scroll { overflow-x: auto; }
-.good, .bad { padding: .15rem .6rem; border-radius: .3rem; color: #fff; background: #1a7f37; }
-.bad { background: #c62828; }
-summary { cursor: pointer; margin: .6rem 0; }
-"""
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MARKS = 5  # of one line, before the rest fold away
 
 
-def _image(figure: Figure, description: str) -> str:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="svg")
-    encoded = base64.b64encode(stream.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
+def write_report(
+    fits: LindbladFit | Sequence[LindbladFit],
+    path: FilePath,
+    data: ShadowData | None = None,
+    *,
+    title: str | None = None,
+    labels: Sequence[str] | None = None,
+) -> None:
+    """Write one HTML page that works offline.
+
+    Args:
+        fits: A fit, or several of one device for trends. They are put in order of date if all
+            have one, and otherwise taken as oldest first. The page is about the last.
+        path: The file to write.
+        data: The last fit's counts, to show them against the model.
+        title: By default, the backend's name and the number of qubits.
+        labels: A name for each fit; by default its date.
+    """
+    text = page(fits, title, data, labels=labels)
+    with atomic_write(path) as stream:
+        stream.write(text.encode())
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    body = "".join(
-        "<tr>" + "".join(f"<td>{escape(str(x))}</td>" for x in row) + "</tr>" for row in rows
+def page(
+    fits: LindbladFit | Sequence[LindbladFit],
+    title: str | None = None,
+    data: ShadowData | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+) -> str:
+    """The text that :func:`write_report` writes."""
+    ordered, names = trends.in_order(fits, labels)
+    fit = ordered[-1]
+    data = None if data is None else traces.matched(fit, data)
+    atlas = Atlas.of(fit)
+    results = [*map(quantities, ordered[:-1]), atlas.quantities]
+    history = History(names, results, trends.changes(ordered))
+    searches = effects.searches(fit, atlas.effects)
+    heading = str(title or _title(fit))
+    regions = tables.regions(fit)
+    body = [
+        tag("header", tag("h1", heading), _verdict(fit, atlas)),
+        _attention(fit, atlas, history, searches),
+        _facts(fit, data),
+        _section("map", "The device", _explorer()),
+        _section("distributions", "Medians and distributions", _distributions(atlas)),
+        _trends(history) if len(ordered) > 1 else None,
+        _searches(fit, searches),
+        _section(
+            "results",
+            "Every qubit and pair",
+            _hint("A heading sorts its column, the worst first. Italics mark a bad fit."),
+            tables.results(atlas, pairs=False),
+            tables.results(atlas, pairs=True),
+            None if regions is None else folded("The test of fit, by region", regions),
+        ),
+        tag(
+            "footer",
+            "Errors are one standard deviation; < and > are 95% limits. "
+            f"Written by qiskit-lindblad {__version__}.",
+        ),
+    ]
+    return document(heading, body, payload(fit, atlas, history, data))
+
+
+def _title(fit: LindbladFit) -> str:
+    count = words.counted(len(fit.physical_qubits), "qubit")
+    backend = ranking.run_of(fit).backend
+    kind = "Noise of a layer on" if ranking.layer_of(fit) else "Idle noise of"
+    return f"{kind} {count}{f' of {backend}' if backend else ''}"
+
+
+def _section(name: str, heading: str, *content: Content) -> Element:
+    return tag("section", tag("h2", heading), content, id=name)
+
+
+def _hint(text: str) -> Element:
+    return tag("p.hint", text)
+
+
+def _verdict(fit: LindbladFit, atlas: Atlas) -> Element:
+    total = words.counted(len(atlas.points), "qubit")
+    where = f" on {len(atlas.bad)} of {total}" * (0 < len(atlas.bad) < len(atlas.points))
+    return tag(f"span.verdict.{fit.quality}", f"Fit quality {fit.quality}{where}")
+
+
+def _attention(
+    fit: LindbladFit, atlas: Atlas, history: History, searches: Sequence[effects.Search]
+) -> Element:
+    items = attention.items(fit, atlas, history.changes[-1])
+    urgent = any(item.level != "note" for item in items)
+    absent = [
+        f"{search.kind} ({search.typical})"
+        for search in searches
+        if search.kind in effects.LIKELIEST and search.places and not search.found
+    ]
+    return _section(
+        "attention",
+        "Needs attention" if urgent else "Nothing needs attention",
+        tag("ul.items", map(_item, items)) if items else None,
+        _hint(f"None found, with the size that would have been seen: {', '.join(absent)}.")
+        if absent
+        else None,
     )
-    head = "".join(f"<th>{escape(name)}</th>" for name in columns)
-    return (
-        f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
-        if body
-        else "<p>None.</p>"
-    )
 
 
-def _folded(title: str, content: str) -> str:
-    return f"<details><summary>{escape(title)}</summary>{content}</details>"
-
-
-def _terms(rows: Iterable[Sequence]) -> str:
-    return _table(
-        ("Term", "Qubits", "Value"),
-        ((term, ranking.qubit_label(q), ranking.quantity(*size)) for term, q, *size in rows),
-    )
-
-
-def _quantities(rows: Iterable[Sequence]) -> str:
-    return _table(
-        ("Quantity", "Qubits", "Value", "Quality"),
-        (
-            (name, ranking.qubit_label(q), ranking.quantity(*size), quality)
-            for name, q, *size, quality in rows
+def _item(item: attention.Item) -> Element:
+    links = [tables.link(*mark) for mark in item.marks]
+    shown = _MARKS if any(mark.text for mark in item.marks) else 3 * _MARKS
+    more = folded(f"{len(links) - shown} more", links[shown:]) if links[shown:] else None
+    first, rest = item.messages[:1], item.messages[1:]
+    return tag(
+        f"li.{item.level.split()[0]}",
+        tag("span.level", item.level),
+        tag(
+            "div.what", tag("strong", words.capital(item.headline)), " ", tag("small", item.remark)
+        ),
+        tag(
+            "div.where",
+            links[:shown],
+            more,
+            map(_hint, first),
+            folded(words.counted(len(rest), "more message"), map(_hint, rest)) if rest else None,
         ),
     )
 
 
-def page(fit: LindbladFit, title: str, data: ShadowData | None = None) -> str:
-    """The page. All text in it is escaped, and it loads and runs nothing."""
-    figures = plots.figures(fit, data)
-    regions = sorted(
-        fit.details.get("regions", []), key=lambda r: (r["verdict"] == "good", -r["chi2_per_dof"])
-    )
-    verdicts = (
+def _facts(fit: LindbladFit, data: ShadowData | None) -> Element:
+    run, layer = ranking.run_of(fit), ranking.layer_of(fit)
+    run = run or (run if data is None else data.run)
+    shots = fit.details.get("shots") or (None if data is None else data.shots.sum())
+    window = fit.details.get("window")
+    if window is not None:
+        depth = layer and words.counted(round(window / layer.step), "layer")
+        window = depth or words.quantity(window, None, "s", 3)
+    facts = {
+        "Backend": run.backend,
+        "Date": trends.date_text(run.date),
+        "Shots": shots and f"{shots:,.0f}",
+        "Window": window,
+        "Version": fit.details.get("version"),
+        "Qubits": f"{len(fit.physical_qubits):,}",
+        "Method": fit.method,
+    }
+    facts |= {"Layer": layer.describe()} if layer else {}
+    facts |= {"Jobs": ", ".join(run.job_ids)} if run.job_ids else {}
+    return tag(
+        "dl.facts",
         (
-            ranking.qubit_label(r["qubits"]),
-            r["verdict"],
-            f"{r['chi2_per_dof']:.3f}",
-            f"{r['widening']:.1f}",
-        )
-        for r in regions
+            tag("div", tag("dt", name), tag("dd", str(v)) if v else tag("dd.hint", "not recorded"))
+            for name, v in facts.items()
+        ),
     )
-    terms = fit.to_dataframe()
-    parts = [
-        f"<h1>{escape(title)}</h1>",
-        f'<p>Fit quality <span class="{fit.quality}">{fit.quality}</span> &nbsp; '
-        f"{fit.model.num_qubits} qubits, {escape(fit.method)} method, {len(terms):,} terms. "
-        "Errors are one standard deviation.</p>",
-        "<ul>" + "".join(f"<li>{escape(text)}</li>" for text in fit.warnings) + "</ul>",
-        _folded(
-            "Fit by region", _table(("Qubits", "Verdict", "χ²/dof", "Errors widened by"), verdicts)
-        )
-        * bool(regions),
-        "<h2>Device map</h2>",
-        _image(figures["device_map"], "The qubits and their couplings"),
-        "<h2>Unexpected terms</h2>",
-        _terms(ranking.unexpected(fit).head(_ROWS).itertuples(index=False)),
-        "<h2>Worst qubits and couplings</h2>",
-        _quantities(ranking.worst(fit, 5).itertuples(index=False)),
-        _folded("Every qubit and pair", _quantities(fit.summary().itertuples(index=False))),
-        _folded("Every term, largest first", _terms(terms.itertuples(index=False))),
-        "<h2>Dissipation</h2>",
-        _image(figures["kossakowski"], "Blocks of the Kossakowski matrix"),
+
+
+def _explorer() -> Content:
+    """The places that the script fills."""
+    return [
+        tag("noscript", _hint("The map and the charts need JavaScript; the tables do not.")),
+        tag("div", id="tabs", role="group", aria_label="Quantity on the map"),
+        tag(
+            "div.explorer",
+            tag("div.card", tag("div", id="drawing"), tag("div", id="legend")),
+            tag("aside.card", id="details", aria_live="polite"),
+        ),
     ]
-    if data is not None:
-        parts += [
-            "<h2>Data and model</h2>",
-            _image(figures["data_and_model"], "Counts against the model"),
-        ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
+
+
+def _distributions(atlas: Atlas) -> Content:
+    shown = [q for q in atlas.quantities.values() if q.name not in SLOW_PARTS]
+    old = SLOW_NOISE not in atlas.quantities
+    return [
+        _hint(
+            "Of magnitudes. Bars are the fit's; an outline or rings are what the backend published."
+            + " This fit has no results for slow noise." * old
+        ),
+        tag("div.cards", map(_distribution, shown)),
+    ]
+
+
+def _distribution(quantity: Quantity) -> Element:
+    absent = [r.limit for r in quantity.readings.values() if not r.measured]
+    limits = [limit for limit in absent if 0 < limit < math.inf]
+    figure = "undetermined" if not limits else "not resolved" if quantity.is_time else "none found"
+    return tag(
+        "div.card",
+        tag("h3", quantity.label + " (published)" * (not quantity.readings)),
+        tag("p.median", quantity.rounded(quantity.median) if quantity.sizes else figure),
+        tag("div.histogram", data_chart=quantity.name),
+        map(_hint, _remarks(quantity, limits, len(absent) - len(limits))),
+    )
+
+
+def _remarks(quantity: Quantity, limits: list[float], unknown: int) -> Iterator[str]:
+    noun = "pair" if quantity.on_pairs else "qubit"
+    published = [abs(value) for value in quantity.published.values()]
+    if published and quantity.readings:
+        yield f"Published median {quantity.rounded(float(np.median(published)))}"
+    if len(quantity.sizes) > 1:
+        low, high = map(quantity.rounded, np.quantile(list(quantity.sizes.values()), (0.25, 0.75)))
+        yield f"Half of {words.counted(len(quantity.sizes), noun)} from {low} to {high}"
+    if limits:
+        verdict, side = ("Not resolved", "above") if quantity.is_time else ("None found", "below")
+        typical = quantity.rounded(float(np.median(limits)), 2)
+        yield f"{verdict} on {words.counted(len(limits), noun)}: typically {side} {typical}"
+    if unknown:
+        yield f"Undetermined on {words.counted(unknown, noun)}"
+
+
+def _trends(history: History) -> Element:
+    before, after = history.results[-2:]
+    tests = sum(len(q.readings) for q in after.values())
+    cards = []
+    for name, quantity in after.items():
+        if name in SLOW_PARTS or not quantity.readings:
+            continue
+        count = sum(change.name == name for changes in history.changes for change in changes)
+        size = trends.visible_change(before[name], quantity, tests) if name in before else math.nan
+        text = words.counted(count, "significant change") if count else "No significant change"
+        if math.isfinite(size):
+            text += f"; one of {quantity.rounded(size, 2)} would typically be seen"
+        elif not count:
+            text = "The last two fits do not both determine it"
+        chart = tag("div.trend", data_chart=name)
+        cards.append(tag("div.card", tag("h3", quantity.label), chart, _hint(text)))
+    total = sum(map(len, history.changes))
+    cut = f"The table has the latest {tables.MOST_CHANGES:,} of {total:,} changes."
+    return _section(
+        "trends",
+        f"Trends over {len(history.labels)} fits",
+        _hint(
+            "A line for each qubit or pair, and the median in black. Red marks a significant "
+            f"change; on an unchanged device at most {trends.FALSE_ALARM:.0%} of steps show one."
+        ),
+        tag("div.cards.wide", cards),
+        tables.changes(history) if total else None,
+        _hint(cut) if total > tables.MOST_CHANGES else None,
+    )
+
+
+def _searches(fit: LindbladFit, searches: Sequence[effects.Search]) -> Element:
+    space = fit._space
+    pairs = math.comb(len(fit.physical_qubits), 2) - space.count(2)
+    return _section(
+        "search",
+        "What was looked for",
+        _hint(
+            "An effect of the size given would be found about 19 times in 20, or more often. "
+            + f"The search left out {words.counted(pairs, 'pair')} of qubits." * bool(pairs)
+        ),
+        tables.searches(searches)
+        if searches
+        else _hint("The fit has no estimates of other terms."),
     )

@@ -99,14 +99,26 @@ def _dissipative(left: str, right: str) -> str:
     return "joint flips" if flips == {"11"} else "other correlated noise"
 
 
-def term_size(name: str, value: float) -> tuple[float, str]:
-    """A coefficient in a lab's units: zz is 2h/π, any other frequency h/π, and G stays a rate."""
-    if name.startswith("h"):
-        return value * (2 if name == "h[ZZ]" else 1) / math.pi, "Hz"
-    return value, "1/s"
+def term_size(name: str, value: float, step: float | None = None) -> tuple[float, str]:
+    """A coefficient in a lab's units: zz is 2h/π, any other frequency h/π, and G stays a rate.
+
+    For a layer that lasts ``step``, they are the angle 2π·frequency·step and the chance G·step.
+    """
+    if not name.startswith("h"):
+        return (value, "1/s") if step is None else (value * step, "")
+    hertz = value * (2 if name == "h[ZZ]" else 1) / math.pi
+    return (hertz, "Hz") if step is None else (2 * math.pi * hertz * step, "rad")
 
 
-def term_quantity(name: str, value: float, error: float | None = None) -> str:
+def term_quantity(
+    name: str, value: float, error: float | None = None, step: float | None = None, digits: int = 5
+) -> str:
     """A coefficient with its error, in the units of :func:`term_size`."""
-    size, unit = term_size(name, value)
-    return quantity(size, None if error is None else term_size(name, error)[0], unit)
+    size, unit = term_size(name, value, step)
+    text = quantity(size, None if error is None else term_size(name, error, step)[0], unit, digits)
+    return f"{text} a layer" if step and math.isfinite(size + (error or 0)) else text
+
+
+def plain(message: str) -> str:
+    """A message with the names of coefficients put into words."""
+    return _TERM.sub(lambda match: physical(match[0]), message)

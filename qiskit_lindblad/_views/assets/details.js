@@ -1,0 +1,57 @@
+// The panel beside the map: the worst sites, or everything about the selected one.
+
+const WORST = 12;
+
+const siteButton = (site) => html("button", { class: "site", "data-site": site.key }, html("b", {}, site.label));
+const row = (...cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell)));
+const hint = (text) => html("p", { class: "hint" }, text);
+const published = (cell) => cell.published && html("small", {}, `published ${cell.published}`);
+
+function worstList() {
+  const { quantity } = state;
+  const rows = quantity.worst.slice(0, WORST).map((key) => {
+    const cell = quantity.cells[key];
+    return row([swatch(cell.colour), siteButton(sites.get(key))], cell.text, published(cell));
+  });
+  return [
+    html("h3", {}, `${quantity.label}, worst first`),
+    rows.length ? html("table", { class: "numbers" }, rows) : hint("No value was measured; the tables give any limits."),
+    hint("Click a qubit or an edge for its numbers and its data."),
+  ];
+}
+
+function siteDetails(site) {
+  const numbers = report.quantities.map((quantity) => {
+    const cell = quantity.cells[site.key];
+    return cell && row([swatch(cell.colour), quantity.label], cell.text, published(cell));
+  });
+  const shares = (other) => other.qubits.some((q) => site.qubits.includes(q));
+  const related = report.sites.filter(
+    (other) => other.path.length && shares(other) && (other.qubits.length === 1) !== (site.qubits.length === 1),
+  );
+  const charted = [state.quantity, ...mapped].find((quantity) => quantity.cells[site.key]?.values);
+  const missing = report.axis ? "There are no counts to set against the model here." : "Write the report with the counts to see them against the model.";
+  return [
+    html(
+      "div",
+      { class: "heading" },
+      html("h3", {}, siteTitle(site)),
+      html("span", {}, related.map(siteButton)),
+      html("button", { id: "close", "aria-label": "Close" }, "×"),
+    ),
+    site.notes.map(([kind, text]) => html("p", { class: `remark ${kind}` }, text)),
+    html("table", { class: "numbers" }, numbers),
+    site.panels.map(comparison),
+    hint(site.panels.length ? "Points are counts, lines the model, and the band ±2σ of shot noise." : missing),
+    charted && html("figure", {}, html("figcaption", {}, html("b", {}, `${charted.label} over the fits`)), trend(charted, [site.key])),
+    site.terms.length &&
+      html("details", {}, html("summary", {}, "Every term"), html("table", { class: "numbers" }, site.terms.map((cells) => row(...cells)))),
+  ];
+}
+
+function drawDetails() {
+  const panel = byId("details");
+  panel.replaceChildren();
+  fill(panel, {}, state.site ? siteDetails(state.site) : worstList());
+  panel.scrollTop = 0;
+}

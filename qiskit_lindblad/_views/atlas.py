@@ -1,0 +1,68 @@
+"""What a map of the device shows, whichever way it is drawn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.paulis import Array
+from .._algebra.regions import Region
+from .._core.fit import LindbladFit
+from . import layout, ranking
+from .effects import Effect, unexpected_effects
+from .readings import Quantity, quantities
+
+RADIUS = 0.33
+"""Of a qubit's disc."""
+
+_BULGE = 0.5
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A fit laid out on its device. Qubits are physical, and sites are in rising order.
+
+    Attributes:
+        points: Where each qubit stands; neighbours are about one apart, and y points down.
+        lattice: The pairs of the coupling map and of a layer's gates.
+        strays: The other sets of qubits that share an effect or have a result.
+        bad: The qubits on which the fit is bad.
+    """
+
+    points: dict[int, tuple[float, float]]
+    lattice: list[Region]
+    strays: list[Region]
+    bad: set[int]
+    quantities: dict[str, Quantity]
+    effects: list[Effect]
+
+    @classmethod
+    def of(cls, fit: LindbladFit) -> "Atlas":
+        """Lay out a fit."""
+        names, results, effects = fit.physical_qubits, quantities(fit), unexpected_effects(fit)
+        index = {q: j for j, q in enumerate(names)}
+        gates = {s for s in ranking.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)}
+        lattice = sorted({ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates)
+        pairs = [tuple(index[q] for q in pair) for pair in lattice]
+        points = layout.places(names, pairs, ranking.run_of(fit).coords).tolist()
+        shared = {e.qubits for e in effects} | {s for q in results.values() for s in q.sizes}
+        return cls(
+            {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
+            lattice,
+            sorted(site for site in shared.difference(lattice) if len(site) > 1),
+            {q for q in names if fit._quality_of([q]) == "bad"},
+            results,
+            effects,
+        )
+
+    def path(self, site: Region) -> Array:
+        """A straight line on the lattice, an arc from rim to rim off it, or a loop of qubits."""
+        points = np.array([self.points[q] for q in site])
+        if len(site) > 2:
+            return np.vstack([points, points[:1]])
+        if site not in self.strays:
+            return points
+        start, line = points[0], points[1] - points[0]
+        length = np.hypot(*line)
+        rim = min(RADIUS / np.hypot(length, 4 * _BULGE), 0.4)
+        t = np.linspace(rim, 1 - rim, 24)[:, None]
+        return start + t * line + 4 * t * (1 - t) * _BULGE * line[::-1] * (1, -1) / length

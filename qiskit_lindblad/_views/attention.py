@@ -1,0 +1,149 @@
+"""What needs attention on a device, most urgent first."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from .._algebra.regions import Region
+from .._core.fit import Finding, LindbladFit
+from . import words
+from .atlas import Atlas
+from .effects import Effect
+from .readings import READOUT, SLOW_NOISE, Quantity
+from .trends import Change
+
+# A result stands out when it is this many times worse than the median. Frequencies scatter over a
+# healthy device far more widely than times and gate errors do.
+_OUTLYING = {"T1": 3, "T2": 3, "gate_error": 3, "zz": 5, "detuning": 5, SLOW_NOISE: 5}
+_FOR_A_MEDIAN = 5  # results
+_HIGH_READOUT = 0.05
+_BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
+_SURE = 2  # standard errors beyond a threshold
+_SPELLED_OUT = 3  # effects of one kind that each get a line
+_FINDINGS = {
+    "aliased": "ambiguous frequency",
+    "drift": "drift during the run",
+    "left_out": "no results",
+    "misfit": "counts that the model does not explain",
+    "missing_data": "missing counts",
+    "no_dynamics": "no dynamics seen",
+    "no_relaxation": "no relaxation seen",
+    "not_converged": "a fit that did not settle",
+    "not_local": "an interaction beyond the search",
+    "not_markovian": "rates that change with the delay",
+    "not_positive": "counts that no valid generator gives",
+    "outlying_delay": "a delay that disagrees with the rest",
+    "too_fast": "dynamics faster than the delays resolve",
+    "truncated": "a truncated neighbourhood",
+    "undetermined": "undetermined terms",
+    "window": "a shortened window",
+}
+
+
+class Mark(NamedTuple):
+    """A place that an item points to, with what was measured there and the quantity's name."""
+
+    site: Region
+    text: str = ""
+    quantity: str = ""
+
+
+@dataclass(frozen=True)
+class Item:
+    """One line of the list. ``remark`` is a few words, and ``messages`` are whole sentences."""
+
+    level: Literal["bad fit", "unexpected", "changed", "outlier", "note"]
+    headline: str
+    marks: Sequence[Mark] = ()
+    remark: str = ""
+    messages: list[str] = field(default_factory=list)
+
+
+def items(fit: LindbladFit, atlas: Atlas, changes: Sequence[Change] = ()) -> list[Item]:
+    """Bad fits, unexpected effects, changes since the last fit, outliers, and then notes."""
+    return [
+        *_findings([f for f in fit.findings if f.bad]),
+        *_effects(atlas.effects),
+        *_changes(changes),
+        *(item for quantity in atlas.quantities.values() for item in _outliers(quantity)),
+        *_findings([f for f in fit.findings if not f.bad]),
+    ]
+
+
+def _where(sites: Sequence[Region]) -> str:
+    if len(sites) == 1:
+        return f"on {'qubit ' * (len(sites[0]) == 1)}{words.qubit_label(sites[0])}"
+    nouns = {min(len(site), 3) for site in sites}
+    noun = {1: "qubit", 2: "pair"}.get(nouns.pop(), "place") if len(nouns) == 1 else "place"
+    return f"on {words.counted(len(sites), noun)}"
+
+
+def _findings(findings: list[Finding]) -> Iterator[Item]:
+    kinds: dict[str, list[Finding]] = defaultdict(list)
+    for finding in sorted(findings, key=lambda f: -f.size):
+        kinds[finding.kind].append(finding)
+    for kind, group in kinds.items():
+        sites = [(q,) for q in dict.fromkeys(q for finding in group for q in finding.qubits)]
+        headline = _FINDINGS.get(kind, kind.replace("_", " "))
+        yield Item(
+            "bad fit" if group[0].bad else "note",
+            f"{headline} {_where(sites)}" if sites else headline,
+            [Mark(site) for site in sites],
+            messages=list(dict.fromkeys(words.plain(finding.message) for finding in group)),
+        )
+
+
+def _effects(effects: list[Effect]) -> Iterator[Item]:
+    kinds: dict[str, list[Effect]] = defaultdict(list)
+    for effect in effects:
+        kinds[effect.kind].append(effect)
+    for kind, group in kinds.items():
+        for part in [group] if len(group) > _SPELLED_OUT else [[effect] for effect in group]:
+            marks = [Mark(effect.qubits, effect.size) for effect in part]
+            yield Item("unexpected", f"{kind} {_where([m.site for m in marks])}", marks)
+
+
+def _changes(changes: Sequence[Change]) -> Iterator[Item]:
+    kinds: dict[str, list[Change]] = defaultdict(list)
+    for change in sorted(changes, key=lambda c: -c.ratio):
+        kinds[change.label].append(change)
+    for label, group in kinds.items():
+        marks = [Mark(c.site, f"{c.before} → {c.after}", c.name) for c in group]
+        headline = f"{label} changed {_where([m.site for m in marks])}"
+        yield Item("changed", headline, marks, "since the fit before")
+
+
+def _outliers(quantity: Quantity) -> Iterator[Item]:
+    name, label = quantity.name, words.physical(quantity.name)
+    sign, adjective = (-1, "short") if quantity.is_time else (1, "large")
+
+    def beyond(site: Region, size: float, factor: float = 1) -> bool:
+        reading = quantity.readings[site]
+        return sign * (abs(reading.value) - abs(size) * factor**sign) > _SURE * reading.error
+
+    sites = [site for site in quantity.sizes if site in quantity.readings]
+    found, remark = [], ""
+    if name == READOUT:
+        found = [site for site in sites if beyond(site, _HIGH_READOUT)]
+        remark = f"above {_HIGH_READOUT:.0%}"
+    elif name in _OUTLYING and len(sites) >= _FOR_A_MEDIAN:
+        found = [site for site in sites if beyond(site, quantity.median, _OUTLYING[name])]
+        remark = f"the median is {quantity.rounded(quantity.median)}"
+    if found:
+        marks = [Mark(s, quantity.rounded(quantity.readings[s].value), name) for s in found]
+        yield Item("outlier", f"{adjective} {label} {_where(found)}", marks, remark)
+
+    # A published zz is often zero or absent, and a published gate error is of another layer.
+    published = quantity.published if quantity.is_time or name == READOUT else {}
+    behind = [s for s in sites if beyond(s, published.get(s, math.nan), _BEHIND_PUBLISHED)]
+    if behind:
+        marks = [
+            Mark(
+                s, f"{quantity.rounded(quantity.sizes[s])}, not {quantity.published_text(s)}", name
+            )
+            for s in behind
+        ]
+        share = "under half" if quantity.is_time else "over twice"
+        yield Item("outlier", f"{label} {share} the published {_where(behind)}", marks)

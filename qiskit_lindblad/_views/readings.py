@@ -1,0 +1,184 @@
+"""A fit's results by quantity, beside what the backend published."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_hex
+
+from .._algebra.regions import Region
+from .._core.fit import LindbladFit
+from . import ranking, words
+
+SLOW_NOISE, READOUT = "slow_noise", "readout_error"
+SLOW_PARTS = {"quasi_static": "width", "parity_splitting": "splitting"}
+PALETTE = ("#e4edf3", "#f8e9bf", "#f6b361", "#dd5330", "#7c0d1e")
+"""From ordinary to worst. It darkens steadily, so it also reads without colour."""
+
+COLOURS = LinearSegmentedColormap.from_list("severity", PALETTE)
+
+_ORDER = ("T1", "T2", "T2star", "detuning", "zz", READOUT, SLOW_NOISE, *SLOW_PARTS)
+_LEAST_SPAN = math.log(4)  # so that a few per cent between equals does not look alarming
+_LIMIT = 2.0  # 2·√(x² + σ²) is never below the 95% limit |x| + 1.645·σ
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One result. A value of zero was not found, and an infinite time was not resolved.
+
+    Attributes:
+        limit: For those two, the 95% limit: from above on a size, and from below on a time.
+        bad: Whether the fit's quality is bad here.
+    """
+
+    value: float
+    error: float
+    bad: bool = False
+    limit: float = math.nan
+
+    @property
+    def measured(self) -> bool:
+        """Whether there is a value, not just a limit."""
+        return bool(self.value and math.isfinite(self.value) and math.isfinite(self.error))
+
+    def text(self, unit: str) -> str:
+        """Such as ``4.02 ± 0.03 kHz``, ``< 90 Hz`` or ``undetermined``."""
+        if not self.measured and 0 < self.limit < math.inf:
+            return f"{'>' if self.value else '<'} {words.quantity(self.limit, None, unit, 2)}"
+        return words.quantity(self.value, self.error, unit)
+
+
+@dataclass
+class Quantity:
+    """One kind of result over the device. Sites are physical qubits in rising order."""
+
+    name: str
+    unit: str
+    readings: dict[Region, Reading] = field(default_factory=dict)
+    published: dict[Region, float] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The name in words."""
+        return words.capital(words.physical(self.name))
+
+    @property
+    def is_time(self) -> bool:
+        """Whether small values are the bad ones."""
+        return self.name in ("T1", "T2", "T2star")
+
+    @property
+    def on_pairs(self) -> bool:
+        """Whether it belongs to pairs of qubits."""
+        return any(len(site) > 1 for site in self.readings or self.published)
+
+    @cached_property
+    def sizes(self) -> dict[Region, float]:
+        """The measured magnitudes, worst first; the published ones if none was fitted."""
+        values = {site: r.value for site, r in self.readings.items() if r.measured}
+        sizes = {s: abs(v) for s, v in (values if self.readings else self.published).items() if v}
+        return dict(sorted(sizes.items(), key=lambda item: item[1], reverse=not self.is_time))
+
+    @cached_property
+    def median(self) -> float:
+        """The median of :attr:`sizes`."""
+        return float(np.median(list(self.sizes.values()))) if self.sizes else math.nan
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The sizes at the ends of the colour scale: the better quartile, and the worst."""
+        sign = -1 if self.is_time else 1
+        badness = sign * np.log(list(self.sizes.values()) or [1.0])
+        calm = float(np.quantile(badness, 0.25))
+        return math.exp(sign * calm), math.exp(sign * max(badness.max(), calm + _LEAST_SPAN))
+
+    def severity(self, site: Region) -> float | None:
+        """A site's place on the logarithmic colour scale, or None where nothing is known."""
+        if site in self.sizes:
+            calm, worst = self.span
+            return min(max(math.log(self.sizes[site] / calm) / math.log(worst / calm), 0.0), 1.0)
+        reading = self.readings.get(site)
+        return 0.0 if reading and 0 < reading.limit < math.inf else None
+
+    def colour(self, site: Region) -> str | None:
+        """The colour of :meth:`severity`."""
+        severity = self.severity(site)
+        return None if severity is None else to_hex(COLOURS(severity))
+
+    def ticks(self, count: int = 5) -> list[str]:
+        """Evenly spaced labels for the colour scale."""
+        return [self.rounded(size, 2) for size in np.geomspace(*self.span, count)]
+
+    def rounded(self, value: float, digits: int = 3) -> str:
+        """A value without an error."""
+        return words.quantity(value, None, self.unit, digits)
+
+    def text(self, site: Region) -> str:
+        """The result at a site; the published value if the quantity was not fitted."""
+        if site in self.readings:
+            return self.readings[site].text(self.unit)
+        return "" if self.readings or site not in self.published else self.published_text(site)
+
+    def published_text(self, site: Region) -> str:
+        """The published value at a site, if there is one."""
+        return self.rounded(self.published[site]) if site in self.published else ""
+
+
+def quantities(fit: LindbladFit) -> dict[str, Quantity]:
+    """The summary's rows, readout and slow noise, by name. A layer's own results come first."""
+    index = {q: j for j, q in enumerate(fit.physical_qubits)}
+    found: dict[str, Quantity] = {}
+    for row in fit.summary().itertuples():
+        limit = _limit(fit, row.name, index[row.qubits[0]], row.value, row.stderr)
+        reading = Reading(row.value, row.stderr, row.quality == "bad", limit)
+        quantity = found.setdefault(row.name, Quantity(row.name, row.unit or ""))
+        quantity.readings[tuple(sorted(row.qubits))] = reading
+    live = {q: j for q, j in index.items() if q not in fit.left_out}
+    found[READOUT] = Quantity(READOUT, "", {(q,): _readout(fit, j) for q, j in live.items()})
+    if slow := _slow_noise(fit, live):
+        found[SLOW_NOISE] = Quantity(SLOW_NOISE, "Hz", slow)
+    run = ranking.run_of(fit).restricted(index)
+    for name in ("T1", "T2", READOUT, "zz", "gate_error"):
+        values = {s if isinstance(s, tuple) else (s,): v for s, v in getattr(run, name).items()}
+        if values and (name in found or name == "gate_error"):
+            found.setdefault(name, Quantity(name, "")).published = values
+    first = [name for name in found if name not in _ORDER and found[name].readings]
+    first.sort(key=lambda name: name != "gate_error")
+    return {name: found[name] for name in (*first, *_ORDER, *found) if name in found}
+
+
+def _limit(fit: LindbladFit, name: str, qubit: int, value: float, error: float) -> float:
+    if name in ("T1", "T2") and math.isinf(value):
+        x, y, z = (fit.upper_limit.g(p, p, [qubit]).real for p in "XYZ")
+        return 1 / (2 * (x + y) if name == "T1" else x + y + 2 * z)
+    if value or not math.isfinite(error):
+        return math.nan
+    noise: Any = fit.slow_noise
+    if name in SLOW_PARTS:
+        return getattr(noise.upper_limit, SLOW_PARTS[name])(qubit)
+    return _LIMIT * error
+
+
+def _readout(fit: LindbladFit, qubit: int) -> Reading:
+    """The mean of P(1|0) and P(0|1), which is what backends publish."""
+    value, error = fit.readout_error[qubit].mean(), math.hypot(*fit.readout_stderr[qubit]) / 2
+    bad = fit._quality_of([fit.physical_qubits[qubit]]) == "bad"
+    return Reading(float(value), error, bad, _LIMIT * error)
+
+
+def _slow_noise(fit: LindbladFit, live: Mapping[int, int]) -> dict[Region, Reading]:
+    noise: Any = fit.slow_noise
+    if getattr(noise, "stderr", None) is None:
+        return {}
+    return {
+        (q,): Reading(
+            noise.rms(j),
+            noise.stderr.rms(j),
+            fit._quality_of([q]) == "bad",
+            math.nan if noise.rms(j) else noise.upper_limit.rms(j),
+        )
+        for q, j in live.items()
+    }
