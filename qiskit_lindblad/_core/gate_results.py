@@ -11,7 +11,7 @@ from .._algebra import paulis
 from .._algebra.regions import Region, subsets
 from .._algebra.terms import H_Z, H_ZZ, Key, Terms, is_hamiltonian, key_paulis
 from .layer import Layer
-from .layer_average import CycleAverage
+from .layer_average import NEGLIGIBLE, CycleAverage
 from .layer_terms import gate_axes, h_key, whole_clusters
 
 if TYPE_CHECKING:
@@ -96,7 +96,12 @@ class _Reader:
             return UNMEASURED
         pairs = (s for s in self.model.touching.get(qubit, ()) if len(s) == 2)
         couplings = [(pair, H_ZZ) for pair in pairs if self.model.get((pair, H_ZZ))]
-        return self.linear(dict.fromkeys([own, *couplings], 2.0))
+        return self.linear({own: 2.0} | {key: 2 * self._gain(key) for key in couplings})
+
+    def _gain(self, key: Key) -> float:
+        """What undoes the cycle's thinning of a coupling: 2 at the target of a CX gate."""
+        kept = self.average({key: 1.0}, within=False).get(key, 0.0)
+        return 1 / kept if abs(kept) > NEGLIGIBLE else 1.0
 
     def conditional_phase(self, own: Key) -> tuple[float, float]:
         """−4T h[ZZ], or the same about the gate's own axes."""
@@ -104,7 +109,7 @@ class _Reader:
 
     def crosstalk(self, pair: Region) -> tuple[float, float]:
         """−4T h[ZZ] of a pair that has no gate."""
-        return self.linear({(pair, H_ZZ): -4.0})
+        return self.linear({(pair, H_ZZ): -4 * self._gain((pair, H_ZZ))})
 
     def swap_angle(self, pair: Region) -> tuple[float, float]:
         """T |h[XX] + h[YY] + i (h[XY] − h[YX])|, less the size that noise alone would give."""

@@ -7,13 +7,14 @@ from itertools import product
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import LETTERS
-from .._algebra.regions import Region, SearchSpace, edge_list
+from .._algebra.regions import MAX_LOCALITY, Region, SearchSpace, edge_list
 from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, Pauli, entry_keys
 from .layer import Layer
 from .layer_average import Combination, CycleAverage, is_lost
 from .layer_clusters import Cluster
 
 _ABOUT_ZX = ("cx", "ecr")
+_ALL_TRIPLES_UP_TO = 6  # qubits: the likelihood method's limit without edges
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,14 @@ def known_hamiltonian(layer: Layer, physical_qubits: Region) -> Combination:
     return dict(known)
 
 
-def layer_space(layer: Layer, physical_qubits: Region, space: SearchSpace) -> SearchSpace:
-    """The search space, widened by the layer's clusters and by where it carries each edge's ZZ."""
+def layer_space(
+    layer: Layer, physical_qubits: Region, space: SearchSpace, widen: bool = False
+) -> SearchSpace:
+    """The search space, with the layer's clusters and the places to which it carries each ZZ.
+
+    A CX or ECR gate turns a coupling of its target into a term on three qubits. With ``widen``,
+    H may then have such terms, unless that means all triples of a large device.
+    """
     average = CycleAverage(layer, physical_qubits)
     clusters = whole_clusters(layer, average, space.qubits)
     for cluster in clusters:
@@ -88,16 +95,16 @@ def layer_space(layer: Layer, physical_qubits: Region, space: SearchSpace) -> Se
                 f"The layer's gates spread errors over qubits {list(cluster.qubits)}; use a "
                 f"locality of at least {len(cluster.qubits)}."
             )
-    if space.edges is None:
+    if space.edges is None and len(space.qubits) > _ALL_TRIPLES_UP_TO:
         return space
     couplings: Combination = {(pair, H_ZZ): 1.0 for pair in space.supports if len(pair) == 2}
-    reached = [
-        support
-        for support, _ in average(couplings)
-        if len(support) <= space.hamiltonian_locality and set(support) <= set(space.qubits)
-    ]
-    joined = [average.qubits(cluster) for cluster in clusters]
-    added = [e for e in edge_list([*reached, *joined]) if e not in set(space.supports)]
+    reached = [support for support, _ in average(couplings) if set(support) <= set(space.qubits)]
+    if widen and any(len(support) == MAX_LOCALITY for support in reached):
+        space = replace(space, hamiltonian_locality=MAX_LOCALITY)
+    if space.edges is None:
+        return space
+    needed = edge_list([*reached, *map(average.qubits, clusters)])
+    added = {e for e in needed if len(e) <= space.hamiltonian_locality}.difference(space.supports)
     return replace(space, edges=tuple(sorted({*space.edges, *added})))
 
 
