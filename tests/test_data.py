@@ -66,7 +66,7 @@ def test_csv_as_people_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("delay_us", "delay"), "row 1.*no known unit"),
+        (CLEAN.replace("delay_us", "delay"), "of row 1 has no known unit"),
         (CLEAN.replace(",110,", ",1E+15,"), "row 3.*turned into a number"),
         (CLEAN.replace(",34", ",-34"), "row 3.*negative"),
         (CLEAN.replace(",34", ",nan"), "row 3.*not a finite number"),
@@ -208,7 +208,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     EXPECTED.save(tmp_path / "data")
     monkeypatch.setattr(np, "savez_compressed", fill_disk)
     with pytest.raises(LindbladError, match="No space left"):
-        (EXPECTED + EXPECTED).save(tmp_path / "data")
+        EXPECTED.marginal([0]).save(tmp_path / "data")
     assert [path.name for path in tmp_path.iterdir()] == ["data"]
     assert ShadowData.load(tmp_path / "data") == EXPECTED
 

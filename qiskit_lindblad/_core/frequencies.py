@@ -12,6 +12,7 @@ from .notices import warn
 EXACT_SHOTS = 1e12
 _SLACK = 0.02  # of a circuit's total: what rounding and dropping the rarest outcomes may lose
 _MOST_DECIMALS = 8  # a value with more was not rounded by hand
+_TELLING = 8  # values; fewer may be round by chance
 _GIVE_SHOTS = "give the shots of each circuit: a shots column, or shots= (--shots)"
 
 
@@ -70,7 +71,8 @@ def as_counts(
             f"The frequencies of {where(j)} add up to {totals[j]:.4g}, not 1; give every outcome "
             "of each circuit."
         )
-    if step**2 / 12 > 0.05 / shots.max():  # a fifth of the largest variance from shot noise
+    # Rounding matters from a fifth of the largest variance of shot noise, 1/(4·shots).
+    if len(weights) >= _TELLING and step**2 / 12 > 0.05 / shots.max():
         warn(
             f"The frequencies are rounded to {step:g}, which adds to the shot noise of "
             f"{shots.max():,.0f} shots and can look like a misfit; export more digits, or counts."

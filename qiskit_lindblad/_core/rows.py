@@ -17,7 +17,8 @@ MAX_QUBITS = 10_000
 _COPIES = 6  # repeated rows that all equal their first; chance does not give so many
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[?!]?$)")  # unlike a spreadsheet's #NAME?
 _SYSTEMS = re.compile(
-    r"(physical)?qubit.*|q\d?|(backend|device|chip|qpu)(name|id)?|layer|pair|edge"
+    r"(physical)?qubits?(id|index|no|number|name|label|pair|[\dab])?|q\d?|"
+    r"(backend|device|chip|qpu)(name|id)?|layer|pair|edge"
 )
 _REPEATS = re.compile(
     r"|unnamed\d*|index|row|id|no|line|notes?|comments?|remarks?|timestamp|time|seed|total|"

@@ -18,6 +18,7 @@ from typing import IO, Any
 
 from .._algebra.errors import LindbladError
 from .storage import DAMAGE, name_of, open_to_read
+from .units import Units
 
 MAX_BYTES = 2 * 2**30
 _CHUNK = 2**20
@@ -176,7 +177,7 @@ def _cell(value: Any) -> str:
     if value is None or isinstance(value, str):
         return " ".join((value or "").splitlines())
     if hasattr(value, "total_seconds"):
-        return f"{value.total_seconds() + getattr(value, 'nanoseconds', 0) * 1e-9:.13e} s"
+        return f"{Units().seconds([value])[0]:.13e} s"
     if isinstance(value, Mapping):
         return json.dumps({str(key): _cell(count) for key, count in value.items()})
     if isinstance(value, Real) and not isinstance(value, int) and math.isfinite(value):

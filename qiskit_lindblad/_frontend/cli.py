@@ -1,37 +1,29 @@
-"""The ``qiskit-lindblad`` command. Each subcommand imports only what it needs."""
+"""The ``qiskit-lindblad`` command: its arguments, its two forms of output and its exit codes."""
 
 import argparse
 import json
 import math
 import os
+import re
 import sys
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, Any
 
 from .. import __version__
 from .._algebra.errors import LindbladError
+from . import cli_commands
+from .cli_commands import BAD_INPUT, Outcome
 
-if TYPE_CHECKING:
-    from .._core.data import ShadowData
-    from .._core.fit import LindbladFit
-
-BAD_INPUT, BAD_FIT, DRIFT, INTERRUPTED = 2, 3, 4, 130
+INTERRUPTED = 130
 JSON_VERSION = 1
 _EXIT_CODES = (
-    "exit codes: 0 success; 2 bad input; 3 a fit's quality is bad; 4 compare found a change; "
-    "1 an internal error"
+    "exit codes: 0 success; 2 bad input, or a result that could not be saved; 3 more qubits are "
+    "bad than --bad-share allows; 4 compare found a change; 1 an internal error"
 )
-
-
-@dataclass
-class Outcome:
-    """What a command prints for people and for programs, and its exit code."""
-
-    text: str
-    record: dict[str, Any]
-    code: int = 0
+_PLAIN = str.maketrans({"±": "+/-", "µ": "u", "–": "-", "×": "x"})
 
 
 def _qubits(text: str) -> list[int]:
@@ -44,12 +36,44 @@ def _qubits(text: str) -> list[int]:
 
 
 def _edges(text: str) -> list[list[int]]:
+    parts = [] if text.strip().lower() == "none" else text.split(",")
     try:
-        return [[int(q) for q in part.split("-")] for part in text.split(",") if part.strip()]
+        return [[int(q) for q in re.split("[-–]", part)] for part in parts if part.strip()]
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a list of edges such as 0-1,1-2"
         ) from None
+
+
+def _share(text: str) -> float:
+    try:
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        share = math.nan
+    if not 0 <= share <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.05 or 5%")
+    return share
+
+
+def _selection(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not column or not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column and a value, such as qubit=3")
+    return column, value
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading a table of counts").add_argument
+    add("--physical-qubits", type=_qubits, help="names for its qubits, rightmost first")
+    add("--unit", help="of a delay column that names none: s, ms, us, ns, ps or dt")
+    add("--dt", type=float, help="the seconds in one dt")
+    add("--shots", type=int, help="of each circuit, where the table holds frequencies")
+    add("--reverse-bits", action="store_true", help="its outcomes have qubit 0 leftmost")
+    add("--invert-bits", action="store_true", help="its outcomes have 0 and 1 swapped")
+    add("--sheet", help="of a workbook with several tables")
+    add(
+        "--select", type=_selection, action="append", metavar="COLUMN=VALUE", help="only these rows"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,10 +83,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(function: Any, structure: bool = False) -> Any:
+    def command(
+        function: Any, structure: bool = False, verdict: bool = False, table: bool = False
+    ) -> Any:
         summary = function.__doc__
         sub = commands.add_parser(
-            function.__name__[1:], help=summary, description=summary, epilog=_EXIT_CODES
+            function.__name__, help=summary, description=summary, epilog=_EXIT_CODES
         )
         sub.set_defaults(function=function)
         sub.add_argument("--json", action="store_true", help="print one JSON object")
@@ -70,14 +96,26 @@ def _parser() -> argparse.ArgumentParser:
         if structure:
             sub.add_argument("--locality", type=int, help="most qubits in a term (default 2)")
             sub.add_argument("--hamiltonian-locality", type=int, help="a higher locality for H")
-            sub.add_argument("--edges", type=_edges, help="such as 0-1,1-2 (default: search all)")
+            sub.add_argument(
+                "--edges", type=_edges, help="such as 0-1,1-2, or none (default: search all)"
+            )
+        if verdict:
+            sub.add_argument(
+                "--bad-share",
+                type=_share,
+                default=0.0,
+                metavar="SHARE",
+                help="of bad qubits to tolerate before exit code 3, such as 5%% (default 0)",
+            )
+        if table:
+            _add_table_options(sub)
         return sub.add_argument
 
-    add = command(_demo)
+    add = command(cli_commands.demo)
     add("-o", "--output", type=Path, default=Path("lindblad-demo"), help="folder for the results")
     add("--seed", type=int, default=1)
 
-    add = command(_plan, structure=True)
+    add = command(cli_commands.plan, structure=True)
     add("--qubits", type=int, help="how many (default: the pilot's)")
     add("--accuracy", type=float, required=True, help="target for every coefficient, in 1/s")
     add("--delta", type=float, default=0.05, help="chance of missing it (default 0.05)")
@@ -89,167 +127,32 @@ def _parser() -> argparse.ArgumentParser:
     add("--readout-error", type=float, help="default 0.02")
     add("--max-delay", type=float, help="seconds (default: the best)")
 
-    add = command(_learn, structure=True)
+    add = command(cli_commands.learn, structure=True, verdict=True, table=True)
     add(
-        "files", nargs="+", type=Path, metavar="FILE", help="CSV or saved ShadowData; several merge"
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="CSV, a workbook or saved ShadowData, or - for standard input; several merge",
     )
     add("-o", "--output", type=Path, help="save the fit here")
-    add("--physical-qubits", type=_qubits, help="names for a CSV's qubits, rightmost first")
     add("--method", choices=("auto", "likelihood", "derivative"), default="auto")
     add("--false-discovery", type=float, default=0.02, help="default 0.02")
+    add("--no-slow-noise", action="store_true", help="fit a Lindbladian alone")
+    add("--all", action="store_true", help="print every row, also for a large device")
 
-    add = command(_report)
-    add("fit", type=Path, metavar="FIT", help="a saved fit")
-    add("-o", "--output", type=Path, help="the page (default: FIT with .html)")
-    add("--data", type=Path, help="the counts, to plot them against the model")
-    add("--title", help="default: the name of FIT")
+    add = command(cli_commands.report, verdict=True, table=True)
+    add("fits", nargs="+", type=Path, metavar="FIT", help="saved fits, oldest first")
+    add("-o", "--output", type=Path, help="the page (default: the last FIT with .html)")
+    add("--data", type=Path, help="its counts, to plot them against the model")
+    add("--title", help="default: the name of the last FIT")
 
-    add = command(_compare)
+    add = command(cli_commands.compare, verdict=True)
     add("before", type=Path, metavar="BEFORE", help="a saved fit")
     add("after", type=Path, metavar="AFTER", help="a later one")
     add("--false-alarm", type=float, default=0.01, help="default 0.01")
+    add("--all", action="store_true", help="print every change, however many")
     return parser
-
-
-def _progress(arguments: argparse.Namespace) -> bool | None:
-    return False if arguments.quiet else None
-
-
-def _read(path: Path, names: Sequence[int] | None = None) -> "ShadowData":
-    from .._core.data import ShadowData
-    from .._core.storage import open_to_read
-
-    with open_to_read(path) as stream:
-        archive = stream.read(2) == b"PK" and path.suffix.lower() not in (".xlsx", ".ods")
-    return ShadowData.load(path) if archive else ShadowData.read_csv(path, names)
-
-
-def _check_output(output: Path | None, inputs: Sequence[Path | None]) -> None:
-    """Refuse, before any long work, an output that cannot be written or would replace an input."""
-    if output is None:
-        return
-    if any(path and path.resolve() == output.resolve() for path in inputs):
-        raise LindbladError(f"The output {output} is also an input; choose another name.")
-    folder = output.resolve().parent
-    if output.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise LindbladError(f"Cannot write {output}; name a file in a writable folder that exists.")
-
-
-def _verdict(fit: "LindbladFit") -> tuple[dict[str, Any], int]:
-    record = {"quality": fit.quality, "method": fit.method, "warnings": fit.warnings}
-    return record, 0 if fit.quality == "good" else BAD_FIT
-
-
-def _demo(arguments: argparse.Namespace) -> Outcome:
-    """Learn a simulated three-qubit device, and compare with the truth."""
-    from . import demo
-
-    fit, rows = demo.run(arguments.output, arguments.seed, _progress(arguments))
-    record, code = _verdict(fit)
-    text = f"{demo.table(rows)}\nFit quality: {fit.quality}. "
-    text += f"The figures, the counts and the fit are in {arguments.output}"
-    return Outcome(text, record | {"results": rows, "output": str(arguments.output)}, code)
-
-
-def _plan(arguments: argparse.Namespace) -> Outcome:
-    """Find the delays, settings and shots for a target accuracy."""
-    from .._core.fit import LindbladFit
-    from .._tools.planning import plan
-
-    pilot = LindbladFit.load(arguments.pilot) if arguments.pilot else None
-    if pilot is None and arguments.qubits is None:
-        raise LindbladError("Give --qubits, or a fit with --pilot.")
-    qubits = pilot.physical_qubits if pilot and arguments.qubits is None else arguments.qubits
-    others = {"command", "function", "json", "quiet", "qubits", "pilot"}
-    options = {name: value for name, value in vars(arguments).items() if name not in others}
-    found = plan(qubits, model=pilot, progress=_progress(arguments), **options)
-    return Outcome(str(found), asdict(found) | {"total_shots": found.total_shots})
-
-
-def _learn(arguments: argparse.Namespace) -> Outcome:
-    """Learn a generator from counts."""
-    from .._algebra.regions import SearchSpace
-    from .._tools.learning import learn
-    from .._views import ranking
-
-    _check_output(arguments.output, arguments.files)
-    first, *rest = (_read(path, arguments.physical_qubits) for path in arguments.files)
-    if arguments.physical_qubits and tuple(arguments.physical_qubits) != first.physical_qubits:
-        raise LindbladError(f"{arguments.files[0]} names its own qubits; drop --physical-qubits.")
-    data = first.merge(*rest) if rest else first
-    space = SearchSpace.named(
-        data.physical_qubits, arguments.locality, arguments.hamiltonian_locality, arguments.edges
-    )
-    fit = learn(
-        data,
-        space.locality,
-        space.edges,
-        arguments.method,
-        hamiltonian_locality=space.hamiltonian_locality,
-        false_discovery=arguments.false_discovery,
-        progress=_progress(arguments),
-    )
-    if arguments.output:
-        fit.save(arguments.output)
-    record, code = _verdict(fit)
-    record |= {
-        "results": fit.summary().to_dict("records"),
-        "terms": fit.to_dataframe().to_dict("records"),
-    }
-    text = str(fit)
-    if len(odd := ranking.unexpected(fit)):
-        text += "\nunexpected terms:\n" + odd.to_string(
-            index=False, max_rows=30, float_format="{:.4g}".format
-        )
-    return Outcome(text, record, code)
-
-
-def _report(arguments: argparse.Namespace) -> Outcome:
-    """Write a fit as one HTML page."""
-    from .._core.fit import LindbladFit
-    from .._core.storage import atomic_write
-    from .._views.report import page
-
-    fit = LindbladFit.load(arguments.fit)
-    output = arguments.output or arguments.fit.with_suffix(".html")
-    _check_output(output, [arguments.fit, arguments.data])
-    data = _read(arguments.data) if arguments.data else None
-    if data is not None and data.num_qubits != fit.model.num_qubits:
-        raise LindbladError(
-            f"{arguments.data} has {data.num_qubits} qubits and the fit {fit.model.num_qubits}; "
-            "give the counts that the fit came from."
-        )
-    html = page(fit, arguments.title or arguments.fit.name, data)
-    with atomic_write(output) as stream:
-        stream.write(html.encode(errors="replace"))
-    record, code = _verdict(fit)
-    return Outcome(
-        f"Wrote {output}; fit quality {fit.quality}", record | {"output": str(output)}, code
-    )
-
-
-def _compare(arguments: argparse.Namespace) -> Outcome:
-    """List what changed significantly between two fits."""
-    from .._core.fit import LindbladFit
-    from .._tools.drift import compare
-
-    paths = {"before": arguments.before, "after": arguments.after}
-    fits = {name: LindbladFit.load(path) for name, path in paths.items()}
-    changes = compare(fits["before"], fits["after"], arguments.false_alarm)
-    bad = [name for name, fit in fits.items() if fit.quality == "bad"]
-    lines = [
-        changes.to_string(index=False, float_format="{:.4g}".format)
-        if len(changes)
-        else "No significant change."
-    ]
-    lines += [
-        f"warning: the quality of {paths[name]} is bad, which can hide a change" for name in bad
-    ]
-    record = {
-        "changes": changes.to_dict("records"),
-        "quality": {k: f.quality for k, f in fits.items()},
-    }
-    return Outcome("\n".join(lines), record, DRIFT if len(changes) else BAD_FIT if bad else 0)
 
 
 def _finite(value: Any) -> Any:
@@ -261,23 +164,61 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@contextmanager
+def _notices() -> Iterator[list[str]]:
+    """Print warnings as they come, as plain lines, and keep them."""
+    seen: list[str] = []
+    original = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **rest: Any) -> None:
+        if not issubclass(category, UserWarning):
+            original(message, category, *place, **rest)
+        elif str(message) not in seen:
+            seen.append(str(message))
+            _print(f"qiskit-lindblad: warning: {message}", sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield seen
+
+
+def _print(text: str, stream: IO[str]) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        text = text.translate(_PLAIN).encode(encoding, "replace").decode(encoding)
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _is_standard_output(path: Path | None) -> bool:
+    try:
+        return path is not None and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit code."""
     arguments = _parser().parse_args(argv)
-    try:
-        outcome = arguments.function(arguments)
-    except LindbladError as error:
-        print(f"qiskit-lindblad: error: {error}", file=sys.stderr)
-        outcome = Outcome("", {"error": str(error)}, BAD_INPUT)
-    except KeyboardInterrupt:
-        return INTERRUPTED
+    output = getattr(arguments, "output", None)
+    taken = _is_standard_output(output) and str(output) != os.devnull
+    with _notices() as notices:
+        try:
+            outcome = arguments.function(arguments)
+        except LindbladError as error:
+            outcome = Outcome("", {"error": str(error)}, BAD_INPUT)
+        except KeyboardInterrupt:
+            return INTERRUPTED
     text = outcome.text
     if arguments.json:
-        text = json.dumps({"version": JSON_VERSION, **_finite(outcome.record)})
-    encoding = sys.stdout.encoding or "utf-8"
-    try:
-        if text:
-            print(text.encode(encoding, "replace").decode(encoding), flush=True)
-    except BrokenPipeError:  # as under `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        text = json.dumps({"version": JSON_VERSION, **_finite(outcome.record), "notices": notices})
+    if text:
+        _print(text, sys.stderr if taken else sys.stdout)
+    if "error" in outcome.record:
+        _print(f"qiskit-lindblad: error: {outcome.record['error']}", sys.stderr)
     return outcome.code

@@ -1,6 +1,8 @@
 """A simulated three-qubit device, learned from its counts."""
 
-import io
+import hashlib
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +10,20 @@ import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
 from .._algebra.errors import LindbladError
+from .._algebra.regions import Region
+from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian
 from .._core.storage import atomic_write
 from .._simulation.backend import LindbladSimulator
-from .._views import plots, ranking
+from .._tools.verification import verify
+from .._views import plots, words
+from . import cli_files, cli_text
 from .experiment import LindbladianLearning
 
 _TERMS_SHOWN = 14
+_READOUT_ERROR = (0.01, 0.025)
+_TELLING_SHOTS = 1e5  # with fewer, another device's counts might pass for the demo's
 
 
 def true_model() -> Lindbladian:
@@ -37,49 +45,99 @@ def true_model() -> Lindbladian:
     return Lindbladian(hamiltonian, jumps)
 
 
-def run(folder: Path, seed: int, progress: bool | None) -> tuple[LindbladFit, list[dict[str, Any]]]:
-    """Learn the device and save the results. Returns the fit, and its values beside the truth."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as failure:
-        raise LindbladError(f"Cannot make the folder {folder}: {failure.strerror}.") from failure
-    truth = true_model()
-    backend = LindbladSimulator(truth, readout_error=(0.01, 0.025), seed=seed)
+def run(seed: int, progress: bool | None) -> tuple[LindbladFit, ShadowData]:
+    """Simulate the device, and learn it."""
+    backend = LindbladSimulator(true_model(), readout_error=_READOUT_ERROR, seed=seed)
     experiment = LindbladianLearning([0, 1, 2], backend, seed=seed)
     experiment.analysis.set_options(plot=False, progress=progress)
     result = experiment.run().block_for_results()
     if result.errors():
         raise LindbladError(result.errors())
-    fit, data = result.artifacts("lindbladian").data, experiment.analysis.shadow_data(result)
-    for name, figure in plots.figures(fit, data).items():
-        with atomic_write(folder / f"{name}.png") as stream:
-            figure.savefig(stream, format="png", dpi=130)
+    return result.artifacts("lindbladian").data, experiment.analysis.shadow_data(result)
+
+
+def check_folder(folder: Path) -> None:
+    """Make the folder, and refuse it if the demo would replace data that is not its own."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as failure:
+        raise LindbladError(f"Cannot make the folder {folder}: {failure.strerror}.") from failure
+    cli_files.check_output(folder / "fit.npz", [], "fit")
+    counts = folder / "counts.csv"
+    if counts.is_file() and counts.stat().st_size and not _is_own(counts):
+        raise LindbladError(
+            f"{counts} holds counts that the demo did not write; choose another folder with -o."
+        )
+
+
+def save(folder: Path, fit: LindbladFit, data: ShadowData) -> None:
+    """Write the counts, the fit and the figures."""
+    data.run = replace(data.run, job_ids=[_signature(data)])
     data.to_csv(folder / "counts.csv")
     fit.save(folder / "fit.npz")
+    for name, figure in plots.figures(fit, data).items():
+        cli_files.check_output(folder / f"{name}.png", [], "figure")
+        with atomic_write(folder / f"{name}.png") as stream:
+            figure.savefig(stream, format="png", dpi=130)
 
+
+def _signature(data: ShadowData) -> str:
+    """A job id that fits only these counts."""
+    preps, bases, _, counts = data.to_counts()
+    return "demo-" + hashlib.sha256(repr((preps, bases, counts)).encode()).hexdigest()[:16]
+
+
+def _is_own(path: Path) -> bool:
+    """Whether the demo wrote these counts. Unsigned ones must follow its device."""
+    try:
+        data = ShadowData.read_csv(path)
+        if data.run or data.physical_qubits != (0, 1, 2) or data.shots.sum() < _TELLING_SHOTS:
+            return list(data.run.job_ids) == [_signature(data)]
+        return path.with_name("fit.npz").exists() and verify(true_model(), data, None, 1e-6).passed
+    except LindbladError:
+        return False
+
+
+def beside_truth(fit: LindbladFit) -> list[dict[str, Any]]:
+    """The fit's results and its largest terms, each with its true value."""
+    truth = true_model()
+    results = fit.summary()[["name", "qubits", "value", "stderr", "unit"]]
     rows = [
-        (name, qubits, value, error, unit, truth._quantity(name, *qubits))
-        for name, qubits, value, error, unit, _ in fit.summary().itertuples(index=False)
+        (name, qubits, value, error, unit, _true_value(truth, name, qubits))
+        for name, qubits, value, error, unit in results.itertuples(index=False)
     ]
     table = truth.to_dataframe()
     true = dict(zip(zip(table["term"], table["qubits"], strict=True), table["value"], strict=True))
-    for term, qubits, value, error, unit in (
-        fit.to_dataframe().head(_TERMS_SHOWN).itertuples(index=False)
-    ):
+    terms = fit.to_dataframe()[["term", "qubits", "value", "stderr", "unit"]].head(_TERMS_SHOWN)
+    for term, qubits, value, error, unit in terms.itertuples(index=False):
         rows.append((term, qubits, value, error, unit, true.get((term, qubits), 0.0)))
     names = ("name", "qubits", "learned", "stderr", "unit", "true")
-    return fit, [dict(zip(names, row, strict=True)) for row in rows]
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+def _true_value(truth: Lindbladian, name: str, qubits: Region) -> float:
+    """The device has no slow noise, so its T2* is its T2."""
+    if name in ("quasi_static", "parity_splitting"):
+        return 0.0
+    methods: dict[str, Any] = {
+        "T1": truth.t1,
+        "T2": truth.t2,
+        "T2star": truth.t2,
+        "detuning": truth.detuning,
+        "zz": truth.zz,
+    }
+    return methods[name](*qubits) if name in methods else math.nan
 
 
 def table(rows: list[dict[str, Any]]) -> str:
     """The comparison as text."""
-    text = io.StringIO()
-    print(f"{'':<14}{'qubits':<8}{'learned':>26}{'true':>16}", file=text)
-    for row in rows:
-        learned = ranking.quantity(row["learned"], row["stderr"], row["unit"])
-        true = ranking.quantity(row["true"], None, row["unit"])
-        print(
-            f"{row['name']:<14}{ranking.qubit_label(row['qubits']):<8}{learned:>26}{true:>16}",
-            file=text,
+    cells = [
+        (
+            row["name"] if words.is_term(row["name"]) else words.physical(row["name"]),
+            words.qubit_label(row["qubits"]),
+            words.quantity(row["learned"], row["stderr"], row["unit"]),
+            words.quantity(row["true"], None, row["unit"]),
         )
-    return text.getvalue()
+        for row in rows
+    ]
+    return "\n".join(cli_text.aligned_columns([("", "qubits", "learned", "true"), *cells]))
