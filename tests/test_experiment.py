@@ -221,7 +221,7 @@ def test_jobs_stay_under_ibms_limits_and_the_time_is_known_beforehand():
         work = list(small._work(small.backend, direct=False))
         sizes = [sum(len(rows) for _, rows in pubs) * each for pubs, each in work]
         assert max(sizes) <= 10**7 and sum(sizes) == 2400 * shots
-        assert {len(pubs) for pubs, _ in work} == {16}
+        assert all(len({c.metadata["xval"] for c, _ in pubs}) == 16 for pubs, _ in work)
         assert len(work) == small.job_info()["Total number of jobs"]
 
 

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qiskit.exceptions import QiskitError
 
 from .._algebra.regions import Region
 
 _USELESS_READOUT = 0.4
 _USELESS_GATE = 0.25
+_STALE = 1.0  # the error that IBM lists for a gate that it has not benchmarked lately
 
 
 def coherence_times(target: Any, qubit: int) -> tuple[float | None, float | None]:
@@ -26,12 +29,25 @@ def published_error(target: Any, name: str, qubit: int) -> float:
     return float(getattr(properties, "error", None) or 0.0)
 
 
+def pair_errors(target: Any, qubits: Sequence[int]) -> dict[Region, float]:
+    """The lowest published error of a two-qubit gate on each rising pair, unless it is stale."""
+    errors: dict[Region, float] = {}
+    wanted = set(qubits)
+    for name in target.operation_names:
+        for pair, properties in target[name].items():
+            error = getattr(properties, "error", None) or 0.0
+            if len(pair or ()) == 2 and wanted.issuperset(pair) and 0 < error < _STALE:
+                key = tuple(sorted(pair))
+                errors[key] = min(float(error), errors.get(key, _STALE))
+    return errors
+
+
 def readout_errors(backend: Any, qubit: int) -> tuple[float, float]:
     """P(1|0) and P(0|1) where a backend publishes both; otherwise its one figure twice."""
     try:
         listed = backend.properties().qubit_property(qubit)
         return listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]
-    except (AttributeError, KeyError):
+    except (AttributeError, KeyError, QiskitError):
         error = published_error(backend.target, "measure", qubit)
         return error, error
 
@@ -49,19 +65,30 @@ def coupled_pairs(target: Any, qubits: Sequence[int]) -> list[Region] | None:
     return sorted({tuple(sorted(e)) for e in coupling_map.get_edges() if set(e) <= set(qubits)})
 
 
+def pulse_name(target: Any) -> str | None:
+    """The native gate for a quarter turn: ``sx`` beside ``rz``, or one that takes a phase."""
+    names = set(target.operation_names)
+    if {"sx", "rz"} <= names:
+        return "sx"
+    return next((name for name in ("r", "prx") if name in names), None)
+
+
 def unusable_qubits(target: Any, qubits: Sequence[int]) -> dict[int, str]:
-    """The qubits that cannot be characterised, each with the reason."""
-    publishes = any(any(coherence_times(target, q)) for q in range(target.num_qubits))
+    """The qubits that cannot be characterised, each with the reason.
+
+    A figure that is missing or stale is no evidence against a qubit.
+    """
+    pulse = pulse_name(target) or "sx"
+    operations = [name for name in (pulse, "measure") if name in target]
     reasons = {}
     for q in qubits:
-        readout = published_error(target, "measure", q)
-        operations = [name for name in ("sx", "measure") if name in target]
-        if not all(target.instruction_supported(name, (q,)) for name in operations):
-            reasons[q] = "the backend lists it as not operational"
-        elif published_error(target, "sx", q) > _USELESS_GATE:
-            reasons[q] = "the backend lists its sx gate as unusable"
-        elif publishes and None in coherence_times(target, q):
-            reasons[q] = "the backend publishes no coherence times for it"
+        gate, readout = (published_error(target, name, q) for name in (pulse, "measure"))
+        if lacking := [n for n in operations if not target.instruction_supported(n, (q,))]:
+            reasons[q] = f"the backend lists it as not operational, without {lacking[0]}"
+        elif _USELESS_GATE < gate < _STALE:
+            reasons[q] = f"the backend lists its {pulse} gate as unusable"
+        elif gate >= _STALE and not any(coherence_times(target, q)):
+            reasons[q] = f"the backend has neither a calibrated {pulse} nor coherence times for it"
         elif readout > _USELESS_READOUT:
             reasons[q] = f"its published readout error is {readout:.0%}"
     return reasons
@@ -79,17 +106,81 @@ def delay_grid(target: Any) -> int:
     return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
 
 
+def configured(backend: Any, name: str) -> Any:
+    """An attribute of a backend or of its configuration, or None."""
+    value = getattr(backend, name, None)
+    if value is None and callable(getattr(backend, "configuration", None)):
+        value = getattr(backend.configuration(), name, None)
+    return value
+
+
+def max_shots(backend: Any) -> int | None:
+    """The most shots that a backend takes for one circuit, if it says."""
+    caps = [configured(backend, "max_shots")]
+    bounds = getattr(getattr(backend, "options", None), "validator", {}).get("shots")
+    if isinstance(bounds, tuple | list):
+        caps.append(max(bounds))
+    return min((int(cap) for cap in caps if cap and 0 < cap < math.inf), default=None)
+
+
+# IBM's usage rule and job limits. A backend's own figures replace the first two.
 REP_DELAY = 250e-6
-_JOB_OVERHEAD = 2.0
 _SHOT_OVERHEAD = 100e-6
+JOB_OVERHEAD = 2.0
 MAX_EXECUTIONS = 10_000_000
+MAX_JOB_SECONDS = 3 * 3600
+MAX_INSTRUCTIONS = 26_800_000  # of the control system, for each qubit
+_USUAL_REP_TIME = 1e-3
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What a run costs: jobs × ``per_job`` + shots × (``rep_delay`` + ``per_shot`` + delay)."""
+
+    rep_delay: float = REP_DELAY
+    per_shot: float = _SHOT_OVERHEAD
+    per_job: float = JOB_OVERHEAD
+
+    @classmethod
+    def of(cls, backend: Any, qubits: Sequence[int], rep_delay: float | None = None) -> "Clock":
+        """A backend's timing, at its default ``rep_delay`` unless one is given.
+
+        The cost of a job is IBM's, so it is not charged on a backend that has no ``rep_delay``.
+        """
+        if backend is None:
+            return cls(REP_DELAY if rep_delay is None else rep_delay)
+        published = configured(backend, "default_rep_delay")
+        if published is None and configured(backend, "rep_times"):
+            published = _USUAL_REP_TIME  # old devices repeat at one rate, listed in mixed units
+        chosen = (rep_delay, published, getattr(backend.options, "rep_delay", None), REP_DELAY)
+        target = backend.target
+        steps = [(pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
+        length = sum(n * max(_duration(target, name, q) for q in qubits) for name, n in steps)
+        return cls(
+            float(next(value for value in chosen if value is not None)),
+            max(_SHOT_OVERHEAD, length),
+            0.0 if published is None else JOB_OVERHEAD,
+        )
+
+    def shot(self, delays: Any) -> float:
+        """The mean seconds of one shot."""
+        return self.rep_delay + self.per_shot + float(np.mean(delays))
+
+    def run(self, executions: float, delays: Any, jobs: int) -> float:
+        """The seconds of a whole run."""
+        return max(JOB_OVERHEAD, jobs * self.per_job) + executions * self.shot(delays)
+
+
+def _duration(target: Any, name: str, qubit: int) -> float:
+    properties = target[name].get((qubit,)) if name in target else None
+    return float(getattr(properties, "duration", None) or 0.0)
 
 
 def shot_time(delays: Any, rep_delay: float | None = None) -> float:
     """The mean seconds of one shot, by IBM's rule of 0.35 ms at the default ``rep_delay``."""
-    return (REP_DELAY if rep_delay is None else rep_delay) + _SHOT_OVERHEAD + float(np.mean(delays))
+    return Clock.of(None, (), rep_delay).shot(delays)
 
 
 def device_time(executions: float, delays: Any, jobs: int, rep_delay: float | None = None) -> float:
     """The estimated seconds on the device."""
-    return jobs * _JOB_OVERHEAD + executions * shot_time(delays, rep_delay)
+    return Clock.of(None, (), rep_delay).run(executions, delays, jobs)

@@ -3,6 +3,7 @@
 import inspect
 import logging
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,13 +27,17 @@ from .._estimators.derivative.estimator import Choices
 from .._estimators.parallel import LOGGER
 from .._tools.learning import MIN_DELAYS, choose_method, learn
 from .._views import plots, ranking
-from .results import run_description, shadow_data
+from .internals import figure_policy
+from .manifest import Description
+from .results import shadow_data
+from .run_counts import Counts
 
 _FROM_EXPERIMENT = ("locality", "hamiltonian_locality", "edges")
 _LEARN_OPTIONS = {
     name: "experiment" if name in _FROM_EXPERIMENT else parameter.default
     for name, parameter in list(inspect.signature(learn).parameters.items())[1:]
 }
+_OF_THIS_PROCESS = ("executor", "progress")
 _UNEXPECTED_ROWS = 100
 
 
@@ -42,10 +47,9 @@ class LindbladianLearningAnalysis(BaseAnalysis):
     The options are the arguments of ``learn``, on physical qubits, and ``plot``. ``locality``,
     ``hamiltonian_locality`` and ``edges`` default to ``"experiment"``: the experiment's own.
 
-    The results are ``T1``, ``T2``, ``detuning`` and ``readout_error`` for each qubit, ``zz`` for
-    each pair, and any other term of the model under its own name. The artifact ``lindbladian``
-    holds the fit. A failure leaves a result named ``lindblad_failure``, which composite
-    experiments pass on.
+    The results are the rows of ``fit.summary()``, ``readout_error`` for each qubit, and any other
+    term of the model under its own name. The artifact ``lindbladian`` holds the fit. A failure
+    leaves a result named ``lindblad_failure``, which composite experiments pass on.
     """
 
     @classmethod
@@ -62,16 +66,35 @@ class LindbladianLearningAnalysis(BaseAnalysis):
             raise LindbladError(
                 f"{unknown[0]} is not an analysis option; they are {', '.join(known)}."
             )
-        super().set_options(**{name: value for name, value in fields.items() if name in known})
+        kept = {
+            n: list(v) if isinstance(v, Iterator) else v for n, v in fields.items() if n in known
+        }
+        super().set_options(**kept)
+
+    def _portable_options(self) -> dict[str, Any]:
+        """The options that were set, and that another process can use."""
+        return {n: v for n, v in self.config().options.items() if n not in _OF_THIS_PROCESS}
+
+    def _prefer(self, experiment_options: Options) -> None:
+        """Search what a resuming experiment names, whatever the jobs recorded."""
+        for name in _FROM_EXPERIMENT:
+            given = experiment_options[name]
+            if given not in (None, "coupling_map") and name not in self.config().options:
+                self.set_options(**{name: given})
+
+    def _chosen(self, description: Description) -> dict[str, Any]:
+        """The options: those that were set, over those that jobs carried, over the defaults."""
+        carried = {n: v for n, v in description.get("analysis", {}).items() if n in self.options}
+        return vars(self.options) | carried | self.config().options
 
     @staticmethod
     def shadow_data(experiment_data: ExperimentData) -> ShadowData:
         """The counts of a run, for ``learn`` or for saving. They outlive a failed analysis."""
         return shadow_data(experiment_data)
 
-    def _arguments(self, names: Region, description: dict[str, Any]) -> dict[str, Any]:
+    def _arguments(self, names: Region, description: Description) -> dict[str, Any]:
         """The arguments of ``learn``, on the data's own qubit numbers."""
-        options = {name: self.options[name] for name in _LEARN_OPTIONS}
+        options = {n: v for n, v in self._chosen(description).items() if n in _LEARN_OPTIONS}
         inherited = [
             n
             for n in _FROM_EXPERIMENT
@@ -96,7 +119,7 @@ class LindbladianLearningAnalysis(BaseAnalysis):
             ]
         return options
 
-    def _check(self, names: Region, description: dict[str, Any], num_delays: int) -> None:
+    def _check(self, names: Region, description: Description, num_delays: int) -> None:
         """Refuse options that would fail only after the shots are spent."""
         options = self._arguments(names, description)
         space = SearchSpace.checked(len(names), *(options[name] for name in _FROM_EXPERIMENT))
@@ -112,7 +135,8 @@ class LindbladianLearningAnalysis(BaseAnalysis):
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         try:
-            data, fit = self._fit(experiment_data)
+            counts = Counts(experiment_data.metadata, experiment_data.data())
+            data, fit = self._fit(counts)
         except Exception as error:
             # A composite experiment reports success whatever its children raise.
             qubits = experiment_data.metadata.get("physical_qubits", [])
@@ -124,11 +148,11 @@ class LindbladianLearningAnalysis(BaseAnalysis):
             )
             warnings.warn(f"Lindblad learning failed on qubits {qubits}: {error}", stacklevel=1)
             raise
-        for finding in fit.findings[:10]:
-            LOGGER.log(logging.WARNING if finding.bad else logging.INFO, finding.message)
+        for line in fit.warnings:
+            LOGGER.log(logging.WARNING if fit.quality == "bad" else logging.INFO, "%s", line)
         figures = []
-        wanted = getattr(self, "_generate_figures", "always")
-        if self.options.plot and (
+        wanted = figure_policy(self)
+        if self._chosen(counts.description)["plot"] and (
             wanted == "always" or (wanted == "selective" and fit.quality == "bad")
         ):
             label = "_".join(f"Q{q}" for q in fit.physical_qubits[:5])
@@ -138,12 +162,11 @@ class LindbladianLearningAnalysis(BaseAnalysis):
             ]
         return [*_rows(fit), ArtifactData(name="lindbladian", data=fit)], figures
 
-    def _fit(self, experiment_data: ExperimentData) -> tuple[ShadowData, LindbladFit]:
-        description, data = run_description(experiment_data), shadow_data(experiment_data)
+    def _fit(self, counts: Counts) -> tuple[ShadowData, LindbladFit]:
+        description, data = counts.description, counts.shadow_data()
         failures = list(description.get("failures", []))
-        missing = description.get("circuits", 0) - len(experiment_data.data())
-        if missing > 0:
-            failures.append(f"{missing:,} of {description['circuits']:,} circuits have no counts.")
+        if counts.missing:
+            failures.append(f"{counts.missing:,} of {counts.expected:,} circuits have no counts.")
         try:
             fit = learn(data, **self._arguments(data.physical_qubits, description))
         except LindbladError as error:

@@ -27,7 +27,7 @@ def plain_option(name: str, value: Any) -> Any:
                 f"delays must be 2 to {MAX_DELAYS:,} different times; got {value!r}."
             )
         return times
-    if name in ("max_delay", "alpha"):
+    if name in ("max_delay", "alpha", "device_time"):
         return positive(name, value)
     if name == "skip_unusable":
         return bool(value)

@@ -1,103 +1,181 @@
 """Experiment data that understands parametrised jobs, and outlives a failed one."""
 
+import threading
 import warnings
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from typing import Any, Self
 
+from qiskit.primitives import PrimitiveJob
+from qiskit_aer.jobs import AerJob
 from qiskit_experiments.framework import ExperimentData
 
 from .._algebra.errors import LindbladError
 from .._core.data import ShadowData
-from .._core.storage import check_version
+from .._estimators.parallel import LOGGER
+from .entries import Labels, read_result
+from .internals import JobData, before_threads_are_joined
+from .manifest import METADATA
+from .run_counts import Counts
+from .submission import how_to_resume, show_ids
+from .waiting import Outcome, fetch
 
-METADATA = "lindblad"
-METADATA_VERSION = 1
+Gate = Future[tuple[str, bool]]
+_AWAITED: dict[Gate, tuple["LearningData", Any]] = {}
 
 
-class LearningData(ExperimentData):
+@dataclass
+class _Arrivals:
+    """What only matters while jobs are on their way. It is not saved."""
+
+    fetches: dict[str, Future[Outcome]] = field(default_factory=dict)  # not yet taken in
+    labels: dict[str, Labels] = field(default_factory=dict)
+    path: str | None = None
+    called_back: bool = False
+    interrupted: bool = False
+    lock: threading.RLock = field(default_factory=threading.RLock)
+
+
+class LearningData(JobData):
     """Holds one entry for each setting, however it was submitted.
 
     Stored JSON names this class by its module, so it must stay importable from here.
     """
 
+    def __init__(self, *args: Any, **options: Any) -> None:
+        self._arrivals = _Arrivals()
+        super().__init__(*args, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k != "_arrivals"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._arrivals = _Arrivals()
+
     def note_failure(self, message: str) -> None:
         """Record that part of the run is missing."""
-        self.metadata[METADATA]["failures"].append(message)
+        self.metadata.setdefault(METADATA, {}).setdefault("failures", []).append(message)
         warnings.warn(f"{message} The rest of the run is analysed.", stacklevel=2)
 
-    def _add_job_data(self, job: Any) -> tuple[str, bool]:
-        # The base class cancels the analysis when any job fails.
-        try:
-            result = job.result()
-        except Exception as error:
-            self.note_failure(f"Job {job.job_id()} failed ({error}).")
-            return job.job_id(), True
-        if not getattr(result, "success", True):
-            self.note_failure(f"Job {job.job_id()} failed ({result.status}).")
-        else:
-            super()._add_job_data(_Finished(job, result))
-        return job.job_id(), True
+    def _expect(
+        self,
+        labels: dict[str, Labels],
+        path: str | None,
+        fetches: dict[str, Future[Outcome]] | None = None,
+    ) -> None:
+        """Before jobs are added: what each holds, where counts go, and fetches under way."""
+        self._arrivals.labels.update(labels)
+        self._arrivals.fetches.update(fetches or {})
+        self._arrivals.path = path
+
+    def _holds(self, job_id: str) -> bool:
+        return any(entry.get("job_id") == job_id for entry in self._entries())
+
+    def _watch(self, job: Any) -> Gate:
+        job_id, arrivals = job.job_id(), self._arrivals
+        gate: Gate = Future()
+        with arrivals.lock:
+            if self._holds(job_id):  # saved data asks its provider for every job again
+                arrivals.fetches.pop(job_id, None)
+                gate.set_result((job_id, True))
+                return gate
+            if job_id not in arrivals.fetches:
+                read = partial(read_result, job_id=job_id, sent=arrivals.labels.pop(job_id, None))
+                arrivals.fetches[job_id] = fetch(job, read)
+            fetching = arrivals.fetches[job_id]
+        _AWAITED[gate] = self, job
+
+        def arrive(done: Future[Outcome]) -> None:
+            try:
+                self._take_in(job_id, done.result())
+            finally:
+                _AWAITED.pop(gate, None)
+                with suppress(InvalidStateError):
+                    gate.set_result((job_id, True))  # False would cancel the analysis
+
+        fetching.add_done_callback(arrive)
+        return gate
+
+    def _take_in(self, job_id: str, outcome: Outcome) -> None:
+        with self._arrivals.lock:
+            self._extend(outcome.entries)
+            self._arrivals.fetches.pop(job_id, None)
+            failures = self.metadata.get(METADATA, {}).get("failures", [])
+            failures[:] = [text for text in failures if not text.startswith(f"Job {job_id} ")]
+            if outcome.entries:
+                self.end_datetime = datetime.now()
+                self._save_counts()
+            if outcome.failure:
+                self.note_failure(outcome.failure)
+
+    def _save_counts(self) -> None:
+        if path := self._arrivals.path:
+            try:
+                Counts(self.metadata, self._entries()).shadow_data().save(path)
+            except LindbladError as error:
+                LOGGER.warning("The counts are in memory, but not in %s: %s", path, error)
 
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
-        if hasattr(result, "results") or "preps" not in result[0].metadata.get(
-            "circuit_metadata", {}
-        ):
+        if hasattr(result, "results"):
             super()._add_result_data(result, job_id)
-            return
-        entries = []
-        for pub in result:
-            metadata, bits = pub.metadata["circuit_metadata"], pub.join_data()
-            for row, (prep, basis) in enumerate(
-                zip(metadata["preps"], metadata["bases"], strict=True)
-            ):
-                entries.append(
-                    {
-                        "job_id": job_id,
-                        "counts": bits.get_counts(row),
-                        "shots": bits.num_shots,
-                        "meas_level": 2,
-                        "metadata": {"xval": metadata["xval"], "prep": prep, "basis": basis},
-                    }
-                )
-        with self._result_data.lock:
-            for entry in entries:
-                self._result_data.append(entry)
+        else:
+            self._extend(read_result(result, job_id).entries)
+
+    def add_analysis_callback(self, callback: Callable[..., Any], **options: Any) -> None:
+        """As for any experiment data. Python waits at exit for a callback of the user's."""
+        self._arrivals.called_back |= callback.__name__ != "run_analysis"
+        super().add_analysis_callback(callback, **options)
+
+    def block_for_results(self, timeout: float | None = None) -> Self:
+        """Wait for the jobs and the analysis. An interrupt shows the ids of the jobs."""
+        try:
+            return super().block_for_results(timeout)
+        except KeyboardInterrupt as interrupt:
+            if not getattr(interrupt, "__notes__", None) and _remote(self.jobs()):
+                show_ids(interrupt, self.job_ids)
+            self._arrivals.interrupted = True
+            raise
+
+    def copy(self, copy_results: bool = True) -> Self:
+        """A copy that also gets the counts of the jobs that are still on their way."""
+        with self._arrivals.lock:
+            fetches = dict(self._arrivals.fetches)
+        clone = self._copy_without_waiting(copy_results)
+        clone._arrivals = _Arrivals(fetches=dict(fetches))
+        for job_id in fetches:
+            clone._add_job_future(self._job(job_id))
+        return clone
 
 
-class _Finished:
-    """A job whose result has been fetched, so that it is not downloaded and decoded twice."""
-
-    def __init__(self, job: Any, result: Any) -> None:
-        self.job_id, self.status, self.result = job.job_id, job.status, lambda: result
+def _remote(jobs: list[Any]) -> list[Any]:
+    return [job for job in jobs if job and not isinstance(job, AerJob | PrimitiveJob)]
 
 
-def run_description(experiment_data: ExperimentData) -> dict[str, Any]:
-    """What the experiment recorded about itself; empty for data from elsewhere."""
-    description = experiment_data.metadata.get(METADATA, {})
-    check_version("The experiment data", description.get("version", 1), METADATA_VERSION)
-    return description
+def _let_go() -> None:
+    """Let Python exit while jobs are queued, unless their results have somewhere to go."""
+    for data, _ in list(_AWAITED.values()):
+        arrivals = data._arrivals
+        if (arrivals.path or arrivals.called_back or data.auto_save) and not arrivals.interrupted:
+            data.block_for_results()
+    left: dict[int, list[str]] = {}
+    for gate, (data, job) in list(_AWAITED.items()):
+        with suppress(InvalidStateError):
+            gate.set_result((job.job_id(), False))
+        if _remote([job]) and not data._arrivals.interrupted:
+            left[id(data)] = data.job_ids
+    for job_ids in left.values():
+        LOGGER.warning("Python is exiting. %s", how_to_resume(job_ids))
+
+
+with suppress(RuntimeError):  # imported while Python exits
+    before_threads_are_joined(_let_go)
 
 
 def shadow_data(experiment_data: ExperimentData) -> ShadowData:
     """The counts of a run."""
-    description, entries = run_description(experiment_data), experiment_data.data()
-    if not entries:
-        failures = " ".join(description.get("failures", []))
-        raise LindbladError(
-            f"The experiment has no counts to analyse. {failures or 'No job has returned data.'} "
-            "Run it again, or fetch finished jobs with resume()."
-        )
-    for index, entry in enumerate(entries):
-        missing = [
-            name for name in ("prep", "basis", "xval") if name not in entry.get("metadata", {})
-        ]
-        if missing := missing + ["counts"] * ("counts" not in entry):
-            raise LindbladError(
-                f"Entry {index} of the data has no {missing[0]}; it must come from "
-                "LindbladianLearning circuits, measured with meas_level=2."
-            )
-    columns = ([entry["metadata"][name] for entry in entries] for name in ("prep", "basis", "xval"))
-    preps, bases, delays = columns
-    names = experiment_data.metadata.get("physical_qubits")
-    return ShadowData.from_counts(
-        preps, bases, delays, [entry["counts"] for entry in entries], names
-    )
+    return Counts(experiment_data.metadata, experiment_data.data()).shadow_data()

@@ -1,8 +1,10 @@
-"""The route that jobs take, their size, and their seeds."""
+"""The route that jobs take, their seeds, and their sending."""
 
-import math
+import copy
+import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,56 +15,31 @@ from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from .._algebra.errors import LindbladError
-from .._algebra.paulis import Array
 from .._core import device
+from .._estimators.parallel import LOGGER
 from .._simulation.backend import LindbladSimulator
+from .run_options import RunOptions, checked_rep_delay, sampler_option, sampler_shots
 
-DEFAULT_SHOTS = 400
-_JOB_SECONDS = 2.5 * 3600  # IBM's limit is three hours
-_CIRCUITS_PER_JOB = 100_000  # keeps far below 26.8 million control instructions for each qubit
-_SETTINGS_PER_JOB = 1_000_000  # circuits times qubits; their angles take 32 MB
+TAG = "qiskit-lindblad"
 _AER_UP_TO = 10
 _AER_LIMIT = 20
 _AER_SEED_GAP = 2113
+_SERVICE_ONLY = ("max_execution_time", "job_tags")
 
 
-def check_sampler(sampler: Any) -> None:
-    """Refuse a sampler that would change what is measured."""
-    if getattr(sampler, "_backend", None) is None:
-        raise LindbladError(
-            f"{type(sampler).__name__} has no backend, so delays would do nothing; "
-            "use qiskit_ibm_runtime.SamplerV2(backend), or pass no sampler."
-        )
-    options = getattr(sampler, "options", None)
-    for group, name, wrong, reason in (
-        (
-            "dynamical_decoupling",
-            "enable",
-            True,
-            "its pulses would cancel the dynamics in the delay",
-        ),
-        ("twirling", "enable_gates", True, "gate twirling removes the barriers around the delay"),
-        (
-            "twirling",
-            "enable_measure",
-            True,
-            "measurement twirling adds gates that are not modelled",
-        ),
-        ("execution", "init_qubits", False, "the qubits would not start in |0>"),
-    ):
-        if getattr(getattr(options, group, None), name, None) is wrong:
-            raise LindbladError(
-                f"The sampler has {group}.{name}={wrong}: {reason} "
-                f"({group.replace('_', ' ')}). Set sampler.options.{group}.{name} = {not wrong}."
-            )
-    seed = getattr(getattr(options, "simulator", None), "seed_simulator", None)
-    backend = sampler._backend
-    if isinstance(seed, int) and is_local(backend) and not isinstance(backend, LindbladSimulator):
-        warnings.warn(
-            "A seeded local Sampler repeats its random numbers at every delay, so the error bars "
-            "will be wrong. Pass seed_simulator to run(), without a sampler.",
-            stacklevel=3,
-        )
+@dataclass(frozen=True)
+class Route:
+    """The way to a backend.
+
+    Attributes:
+        send: Submits one job's circuits or PUBs, with a number of shots.
+        bound: Whether it takes bound circuits, and not PUBs.
+        rehearses: Whether the service itself does dry runs. Otherwise one sends nothing.
+    """
+
+    send: Callable[[list[Any], int], Any]
+    bound: bool = False
+    rehearses: bool = False
 
 
 def is_local(backend: Any) -> bool:
@@ -70,97 +47,224 @@ def is_local(backend: Any) -> bool:
     return isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2)
 
 
-def takes_templates(backend: Any) -> bool:
-    """Whether a sampler is the backend's own way in. Any other backend needs its ``run``."""
-    return is_local(backend) or isinstance(backend, IBMBackend)
+def is_ibm(backend: Any) -> bool:
+    """Whether jobs go to IBM's service."""
+    return isinstance(backend, IBMBackend)
 
 
-def simulator_for(backend: Any, active: int) -> Any:
-    """The simulator that stands in for a local backend; any other backend itself."""
-    if not is_local(backend) or isinstance(backend, LindbladSimulator):
-        return backend
-    if not isinstance(backend, AerSimulator):
-        if active <= _AER_UP_TO:
-            return AerSimulator.from_backend(backend)  # a fake backend's own run can lose noise
+def seed_gap(backend: Any) -> int | None:
+    """The shots beyond which Aer, going shot by shot, shares random numbers between circuits."""
+    plain_aer = isinstance(backend, AerSimulator) and not isinstance(backend, LindbladSimulator)
+    by_shot = plain_aer and backend.options.method not in ("automatic", "density_matrix")
+    return _AER_SEED_GAP if by_shot else None
+
+
+def with_sampler(options: RunOptions, sampler: Any, backend: Any) -> RunOptions:
+    """Take in what a user's sampler has set. Two different values for one option are refused."""
+    theirs = {
+        "rep_delay": sampler_option(sampler, "execution", "rep_delay"),
+        "max_execution_time": sampler_option(sampler, "max_execution_time")
+        or sampler_option(sampler, "environment", "max_execution_time"),
+    }
+    if theirs["rep_delay"] is None:
+        theirs["rep_delay"] = sampler_option(sampler, "run_options", "rep_delay")
+    theirs = {name: value for name, value in theirs.items() if value is not None}
+    for name, value in theirs.items():
+        if getattr(options, name) not in (None, value):
+            raise LindbladError(
+                f"The run has {name}={getattr(options, name)!r} and the sampler {value!r}; "
+                "give it once."
+            )
+    if "rep_delay" in theirs:
+        checked_rep_delay(theirs["rep_delay"], backend)
+    return replace(options, **theirs)
+
+
+def choose_route(
+    backend: Any, sampler: Any, direct: bool, options: RunOptions, active: int, run_id: str
+) -> Route:
+    """The route for a run of ``active`` qubits. An option that it cannot honour is refused."""
+    if sampler is not None and options.shots is None and (shots := sampler_shots(sampler)):
         warnings.warn(
-            f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
-            "simulates the published T1, T2 and readout errors, without gate errors.",
-            stacklevel=3,
+            f"The sampler's default_shots={shots} is not used: the run is sized to its budget. "
+            "Pass shots to run().",
+            stacklevel=4,
         )
-        return LindbladSimulator.from_backend(backend)
-    if active > _AER_LIMIT and backend.options.method in (
-        "automatic",
-        "statevector",
-        "density_matrix",
+    if is_ibm(backend) and direct and type(backend).run is IBMBackend.run:
+        raise LindbladError("IBM's backends have no run() any more; drop backend_run=True.")
+    if is_ibm(backend) and not direct:
+        sampler = SamplerV2(backend) if sampler is None else sampler
+        if sampler_option(sampler, "environment") is not None:
+            return _to_ibm(sampler, options, run_id)
+    if sampler is not None:
+        return _through(sampler, backend, options)
+    if direct or not is_local(backend):
+        return _to_backend(backend, options, active)
+    simulator = _simulator_for(backend, active)
+    passed = options.for_backend(simulator, *_SERVICE_ONLY)
+    seeds = _job_seeds(simulator, options.seed_simulator)
+    return Route(
+        lambda job, shots: AerSampler.from_backend(
+            simulator, seed=next(seeds), options={"run_options": passed}
+        ).run(job, shots=shots)
+    )
+
+
+def _to_ibm(given: Any, options: RunOptions, run_id: str) -> Route:
+    options.refuse("IBM's service", "seed_simulator")
+    sampler = copy.copy(given)  # it keeps its session, and the user's own keeps its options
+    sampler.options = copy.deepcopy(given.options)
+    earlier = sampler_option(given, "environment", "job_tags") or []
+    tags = [*earlier, *(options.job_tags or ()), TAG, f"lindblad-{run_id}"]
+    sampler.options.environment.job_tags = list(dict.fromkeys(tags))
+    if options.rep_delay is not None:
+        sampler.options.execution.rep_delay = options.rep_delay
+    if options.max_execution_time is not None:
+        sampler.options.max_execution_time = options.max_execution_time
+    rehearses = "dry_run" in inspect.signature(sampler.run).parameters
+    dry = {"dry_run": True} if options.dry_run else {}
+    return Route(lambda job, shots: sampler.run(job, shots=shots, **dry), rehearses=rehearses)
+
+
+def _through(sampler: Any, backend: Any, options: RunOptions) -> Route:
+    """A user's sampler that is not IBM's service. It takes shots alone."""
+    unmet = ["seed_simulator", "job_tags"]
+    if options.max_execution_time != sampler_option(sampler, "max_execution_time"):
+        unmet.append("max_execution_time")
+    if not is_local(backend) and sampler_option(sampler, "run_options", "rep_delay") is None:
+        unmet.append("rep_delay")
+    remedy = "set it on the sampler, or pass no sampler"
+    options.refuse(f"A run through this {type(sampler).__name__}", *unmet, remedy=remedy)
+    seeds = (
+        sampler_option(sampler, "simulator", "seed_simulator"),
+        sampler_option(sampler, "seed_simulator"),
+    )
+    seeded = any(seed is not None for seed in seeds)
+    if seeded and is_local(backend) and not isinstance(backend, LindbladSimulator):
+        warnings.warn(
+            "A seeded local Sampler repeats its random numbers at every delay, so the error bars "
+            "will be wrong. Pass seed_simulator to run(), without a sampler.",
+            stacklevel=5,
+        )
+    return Route(lambda job, shots: sampler.run(job, shots=shots))
+
+
+def _to_backend(backend: Any, options: RunOptions, active: int) -> Route:
+    """The backend's own ``run``."""
+    local = is_local(backend)
+    passed = options.for_backend(
+        backend, *_SERVICE_ONLY, *(() if local else ("rep_delay", "seed_simulator"))
+    )
+    if local and not isinstance(backend, LindbladSimulator):
+        _check_aer_size(backend, active)
+    qubits = range(backend.num_qubits)
+    if isinstance(backend, FakeBackendV2) and any(
+        None in device.coherence_times(backend.target, q) for q in qubits
     ):
+        warnings.warn(
+            f"{backend.name} lacks a qubit's coherence times, and its own run() then applies no "
+            "noise in any delay. Drop backend_run=True.",
+            stacklevel=5,
+        )
+    seeded = local or "seed_simulator" in passed
+    seeds = _job_seeds(backend, options.seed_simulator)
+
+    def send(job: list[Any], shots: int) -> Any:
+        seed = {"seed_simulator": next(seeds)} if seeded else {}
+        return backend.run(job, **{**passed, **seed, "shots": shots})
+
+    return Route(send, bound=True)
+
+
+def _simulator_for(backend: Any, active: int) -> Any:
+    """The simulator that stands in for a local backend."""
+    if isinstance(backend, LindbladSimulator):
+        return backend
+    if isinstance(backend, AerSimulator):
+        _check_aer_size(backend, active)
+        return backend
+    if type(backend).run not in (FakeBackendV2.run, GenericBackendV2.run):
+        warnings.warn(
+            f"{type(backend).__name__}.run is not called: a simulator of its published noise "
+            "stands in for it. Pass backend_run=True to call it.",
+            stacklevel=5,
+        )
+    if active <= _AER_UP_TO:
+        LOGGER.info("AerSimulator.from_backend stands in for %s.", backend.name)
+        return AerSimulator.from_backend(backend)  # a fake backend's own run can lose noise
+    warnings.warn(
+        f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
+        "simulates what the backend publishes.",
+        stacklevel=5,
+    )
+    return LindbladSimulator.from_backend(backend)
+
+
+def _check_aer_size(backend: Any, active: int) -> None:
+    method = getattr(backend.options, "method", None) or "automatic"
+    if active > _AER_LIMIT and method in ("automatic", "statevector", "density_matrix"):
         raise LindbladError(
-            f"Aer's {backend.options.method} method is limited here to {_AER_LIMIT} qubits; the "
+            f"Aer's {method} method is limited here to {_AER_LIMIT} qubits; the "
             f"experiment has {active}. Use LindbladSimulator.from_backend, which has no limit."
         )
-    return backend
 
 
-def circuits_per_job(
-    shots: int, delays: Array, qubits: int, limit: int | None, rep_delay: float | None
-) -> int:
-    """The most circuits that one job may hold."""
-    executions = min(device.MAX_EXECUTIONS, _JOB_SECONDS / device.shot_time(delays, rep_delay))
-    most = min(_CIRCUITS_PER_JOB, _SETTINGS_PER_JOB // qubits, limit or math.inf)
-    return max(1, int(min(executions // shots, most)))
-
-
-def shot_rounds(shots: int, backend: Any, delays: Array) -> list[int]:
-    """Split shots that are too many for one job to cover every delay, or for Aer's seeds."""
-    most = max(1, device.MAX_EXECUTIONS // len(delays))
-    plain_aer = isinstance(backend, AerSimulator) and not isinstance(backend, LindbladSimulator)
-    if plain_aer and backend.options.method not in ("automatic", "density_matrix"):
-        most = _AER_SEED_GAP  # shot by shot, circuits with more shots share random numbers
-    rounds = math.ceil(shots / most)
-    return [shots // rounds + (j < shots % rounds) for j in range(rounds)]
-
-
-def job_seeds(backend: Any, seed: int | None) -> Iterator[int]:
+def _job_seeds(backend: Any, seed: int | None) -> Iterator[int]:
     """A seed for each local job. Aer's streams overlap unless their seeds lie far apart."""
-    seed = backend.options.seed_simulator if seed is None else seed
+    seed = getattr(backend.options, "seed_simulator", None) if seed is None else seed
     own = seed is None and isinstance(backend, LindbladSimulator)
     rng = np.random.default_rng(backend._next_seed() if own else seed)
     while True:
         yield int(rng.integers(2**31))
 
 
-def sender(
-    backend: Any, sampler: Any, direct: bool, options: Mapping[str, Any]
-) -> Callable[[Any, int], Any]:
-    """A function that submits one job's circuits or PUBs, with a number of shots."""
-    rest = {k: v for k, v in options.items() if k not in ("shots", "seed_simulator")}
-    if sampler is None and isinstance(backend, AerSimulator):
-        seeds = job_seeds(backend, options.get("seed_simulator"))
-        if direct:
-            return lambda job, shots: backend.run(
-                job, shots=shots, seed_simulator=next(seeds), **rest
-            )
-        return lambda job, shots: AerSampler.from_backend(
-            backend, seed=next(seeds), options={"run_options": rest}
-        ).run(job, shots=shots)
-    if direct:
-        return lambda job, shots: backend.run(job, **{**options, "shots": shots})
-    if sampler is None:
-        sampler = SamplerV2(backend)
-        if "rep_delay" in options:
-            sampler.options.execution.rep_delay = options["rep_delay"]
-    return lambda job, shots: sampler.run(job, shots=shots)
+def announce(backend: Any, seconds: float, what: str) -> None:
+    """Log what a run will cost, and warn if an IBM account has less left."""
+    LOGGER.info("%s: about %.0f s of device time on %s.", what, seconds, backend.name)
+    if not is_ibm(backend):
+        return
+    try:
+        left = float(backend.service.usage()["usage_remaining_seconds"])
+    except Exception as error:  # a plan without a limit reports none
+        LOGGER.debug("The account's remaining time is unknown (%r).", error)
+        return
+    if seconds > left:
+        warnings.warn(
+            f"The run needs about {seconds:.0f} s, and the account has {left:.0f} s left, so it "
+            "may be cut short. Size it with device_time.",
+            stacklevel=4,
+        )
+
+
+def how_to_resume(job_ids: Sequence[str]) -> str:
+    """The sentence that a user needs when a process stops before its jobs do."""
+    return (
+        "The jobs that were sent go on. Collect them with "
+        f"LindbladianLearning.resume({list(job_ids)}, service), or cancel them at the service."
+    )
+
+
+def show_ids(interrupt: BaseException, job_ids: Sequence[str]) -> None:
+    """Put the ids in the log, and beneath the traceback."""
+    if job_ids:
+        LOGGER.warning("Interrupted. %s", how_to_resume(job_ids))
+        interrupt.add_note(how_to_resume(job_ids))
 
 
 def submit(
-    send: Callable[[Any, int], Any], work: Iterable[tuple[Any, int]]
+    route: Route, work: Iterable[tuple[list[Any], int]], total: int
 ) -> tuple[list[Any], str | None]:
     """Submit jobs. If one is refused, those before it are kept, and the reason is returned."""
     jobs: list[Any] = []
-    for job, shots in work:
-        try:
-            jobs.append(send(job, shots))
-        except Exception as error:
-            if not jobs:
-                raise
-            return jobs, f"Job {len(jobs) + 1} and any after it could not be submitted ({error})."
+    try:
+        for job, shots in work:
+            jobs.append(route.send(job, shots))
+            LOGGER.info("Sent job %s, %d of %d.", jobs[-1].job_id(), len(jobs), total)
+    except Exception as error:
+        if not jobs:
+            raise
+        return jobs, f"Job {len(jobs) + 1} and any after it could not be submitted ({error})."
+    except BaseException as interrupt:
+        show_ids(interrupt, [job.job_id() for job in jobs])
+        raise
     return jobs, None

@@ -1,0 +1,132 @@
+"""Picking up a run from the ids of its jobs."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, as_completed
+from contextlib import suppress
+from functools import partial, update_wrapper
+from types import MethodType
+from typing import Any
+
+from .._algebra.errors import LindbladError
+from .._estimators.parallel import LOGGER
+from .entries import Labels, read_result
+from .internals import measured_qubits
+from .manifest import Description, carried, check_agreement, other_qubits
+from .submission import show_ids
+from .waiting import Outcome, fetch, job_state
+
+
+class class_or_instance_method:
+    """A method that gets the class in place of ``self`` when it is called on the class."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        update_wrapper(self, function)  # type: ignore[arg-type]
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return MethodType(self._function, owner if instance is None else instance)
+
+
+class Retrieval:
+    """Jobs that were found at a service, each with the fetch of its result.
+
+    Attributes:
+        failures: A sentence for each id that was not found.
+    """
+
+    def __init__(self, job_ids: Any, service: Any) -> None:
+        if not callable(getattr(service, "job", None)) or not isinstance(job_ids, Iterable):
+            raise LindbladError(
+                "resume takes a list of job ids, and then a service with a job(job_id) method, "
+                "such as a QiskitRuntimeService."
+            )
+        self.ids = list(dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids))
+        self.jobs: list[Any] = []
+        self.failures: list[str] = []
+        self.fetches: dict[str, Future[Outcome]] = {}
+        for job_id in self.ids:
+            try:
+                self.jobs.append(service.job(job_id))
+            except Exception as error:
+                self.failures.append(f"Job {job_id} could not be fetched ({error}).")
+        if not self.jobs:
+            raise LindbladError(
+                f"No job was found; check the ids and the account. {' '.join(self.failures)}"
+            )
+
+    def backend(self, qubits: Sequence[int]) -> Any:
+        """The device that ran the jobs, unless it is retired or out of reach."""
+        with suppress(Exception):
+            backend = self.jobs[0].backend()
+            if type(backend).__name__ != "IBMRetiredBackend" and backend.num_qubits > max(qubits):
+                return backend
+        return None
+
+    def start(self, labels: Sequence[Labels] = ()) -> None:
+        """Fetch the results. ``labels`` has what each job held, for a provider that forgets."""
+        sent = dict(zip(self.ids, labels, strict=True)) if len(labels) == len(self.ids) else {}
+        for job in self.jobs:
+            read = partial(_read, job_id=job.job_id(), sent=sent.get(job.job_id()))
+            self.fetches[job.job_id()] = fetch(job, read)
+
+    def records(self, wait: bool) -> dict[str | None, Description] | None:
+        """What the first job to give counts carried; None if none has given any.
+
+        Without ``wait``, only jobs that have finished are asked.
+        """
+        asked = [job for job in self.jobs if wait or job_state(job) == "DONE"]
+        try:
+            for done in as_completed(self.fetches[job.job_id()] for job in asked):
+                if entries := done.result().entries:
+                    return carried(entries)
+        except KeyboardInterrupt as interrupt:
+            show_ids(interrupt, self.ids)
+            raise
+        return None
+
+    def own_record(self) -> Description:
+        """The record that the jobs carry. For older jobs, the qubits that they measured."""
+        records = self.records(wait=True)
+        if records is None:
+            failures = [fetched.result().failure or "" for fetched in self.fetches.values()]
+            raise LindbladError(f"No job gave any counts. {' '.join(self.failures + failures)}")
+        if records:
+            check_agreement({}, None, records)
+            return next(iter(records.values()))
+        raise LindbladError(
+            "These jobs do not say which run they belong to, as those of the first release did "
+            "not; call resume() on an experiment with the same qubits and edges."
+        )
+
+    def check(self, own: Description) -> None:
+        """Refuse at once finished jobs that are not the experiment's. Others wait for analysis."""
+        qubits = own["physical_qubits"]
+        if records := self.records(wait=False):
+            check_agreement(own, qubits, records)
+            return
+        for job in self.jobs:
+            measured = measured_qubits(job)
+            if measured and any(qubits[bit : bit + 1] != [q] for bit, q in measured.items()):
+                raise other_qubits(job.job_id(), [measured[b] for b in sorted(measured)], qubits)
+            if measured is None and records is not None:
+                LOGGER.warning(
+                    "Job %s does not name its qubits; they are taken to be %s.",
+                    job.job_id(),
+                    qubits,
+                )
+
+
+def _read(result: Any, job_id: str, sent: Labels | None) -> Outcome:
+    try:
+        return read_result(result, job_id)
+    except LindbladError:
+        if sent is None:
+            raise
+    outcome = read_result(result, job_id, sent)
+    warnings.warn(
+        f"Job {job_id} came back without labels, so its counts are labelled by the order of this "
+        "experiment's circuits. That is right only with the seed, sizes and job order of the run.",
+        stacklevel=1,
+    )
+    return outcome
