@@ -16,6 +16,13 @@ def published_zz(backend: Any, qubits: Iterable[int] | None = None) -> dict[Regi
     coupling map. A zero stands for "not measured" and is left out, as is a name that fits two
     edges. A backend that publishes nothing gives an empty dictionary.
     """
+    listed = getattr(backend, "_published_zz", None)  # a simulator's, from the backend it imitates
+    found = listed if isinstance(listed, dict) else _from_properties(backend)
+    wanted = None if qubits is None else set(qubits)
+    return {p: found[p] for p in sorted(found) if wanted is None or wanted.issuperset(p)}
+
+
+def _from_properties(backend: Any) -> dict[Region, float]:
     try:
         entries = list(backend.properties().general)
         coupling_map = backend.target.build_coupling_map()
@@ -31,7 +38,6 @@ def published_zz(backend: Any, qubits: Iterable[int] | None = None) -> dict[Regi
         rising.setdefault(f"zz_{a}_{b}", []).append((a, b))
         falling.setdefault(f"zz_{b}{a}", []).append((a, b))
         falling.setdefault(f"zz_{b}_{a}", []).append((a, b))
-    wanted = None if qubits is None else set(qubits)
     found = {}
     for entry in entries:
         try:
@@ -41,4 +47,4 @@ def published_zz(backend: Any, qubits: Iterable[int] | None = None) -> dict[Regi
             continue
         if len(pairs) == 1 and value and math.isfinite(value):
             found[pairs[0]] = value
-    return {p: found[p] for p in sorted(found) if wanted is None or wanted.issuperset(p)}
+    return found

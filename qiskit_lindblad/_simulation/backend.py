@@ -3,60 +3,113 @@
 import copy
 import hashlib
 import uuid
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.providers import BackendV2, QubitProperties
+from qiskit.providers import BackendV2
 from qiskit.result import Result
-from qiskit.transpiler import InstructionProperties, Target
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from qiskit_aer.jobs import AerJob
 
 from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
 from .._core import device, settings
-from .._core.data import ShadowData
-from .._core.jumps import relaxation
+from .._core import published_zz as published
+from .._core.data import ShadowData, _parse_rounds
+from .._core.fit import LindbladFit
+from .._core.jumps import PauliSum, relaxation
 from .._core.model import Lindbladian, as_model
-from .engine import Engine, shadow_program
-from .program import Program, parse
+from .._core.slow_noise import SlowNoise, as_slow_noise
+from . import targets
+from .drift import Drift
+from .engine import Engine
+from .gates import GateError, GateSet
+from .idle import TooLarge
+from .parsing import parse
+from .program import TICK, Program
+from .pulses import PulseErrors
+from .readout import Readout
+from .results import experiment_result, pack, tally
+from .values import error_rates
 
-_ALL_TO_ALL_UP_TO = 10
+PerQubit = float | Sequence[float] | Array
+Course = PerQubit | Callable[[float], PerQubit]
 
 
 class LindbladSimulator(AerSimulator):
     """A backend that evolves all its qubits by exp(tL), exactly, whenever time passes.
 
-    Gates are perfect and take no time; delays take time. Any model works on up to 10 coupled
-    qubits. Idle-device models (Z, ZZ, Z-type dephasing, decay, heating) work at any size. Like a
-    real backend, it publishes T1, T2 and readout errors in its target.
+    Delays take time; by default gates are perfect and take none. Any model works on up to 10
+    coupled qubits. Idle-device models (Z, ZZ, Z-type dephasing, decay, heating) work at any size,
+    with echoes and CZ layers. Like a real backend, it publishes T1, T2 and readout errors in its
+    target. A value for a qubit may be one for all, or a list.
 
     Args:
-        model: The generator.
+        model: The generator, or a fit.
         readout_error: ``(P(1|0), P(0|1))``, or one such pair for each qubit.
-        prep_error: The probability of starting in |1⟩, or one for each qubit.
+        prep_error: The probability of starting in |1⟩.
         seed: Fixes the sequence of runs. Successive runs still differ from one another.
         target: Gates, timing and published properties to present instead of the defaults.
+        slow_noise: Frequency offsets that hold for a shot; by default a fit's own.
+        over_rotation: The radians by which a π/2 pulse turns too far; others err in proportion.
+        tilt: The radians by which a pulse's axis rises out of the equator.
+        zero_delay_phase: The angle of an ``rz`` at a qubit's first barrier or delay after a gate.
+        readout_crosstalk: What a neighbour that is read in |1⟩ adds to a qubit's readout error:
+            a number or a pair for all neighbours, or ``{(source, victim): number or pair}``.
+        frequency_drift: The RMS of a random drift in Hz, or a function from the seconds of device
+            time used so far to the shift.
+        t1_drift: Likewise for x, where T1 is multiplied by exp(x).
+        drift_time: The correlation time of a random drift, in seconds.
+        gate_times: Seconds by the name of a gate. True, for all or as a value, takes the target's.
+        gate_errors: The errors to plant.
     """
 
     def __init__(
         self,
-        model: Lindbladian,
+        model: Lindbladian | LindbladFit,
         readout_error: Any = None,
         prep_error: Any = None,
         seed: int | None = None,
         target: Target | None = None,
+        *,
+        slow_noise: SlowNoise | None = None,
+        over_rotation: PerQubit = 0.0,
+        tilt: PerQubit = 0.0,
+        zero_delay_phase: PerQubit = 0.0,
+        readout_crosstalk: Any = None,
+        frequency_drift: Course | None = None,
+        t1_drift: Course | None = None,
+        drift_time: float = 100.0,
+        gate_times: bool | Mapping[str, float | bool] | None = None,
+        gate_errors: Iterable[GateError] | None = None,
     ) -> None:
-        self._engine = Engine(as_model(model), readout_error, prep_error)
+        generator = as_model(model)
+        n = generator.num_qubits
+        self._slow_noise = slow_noise_of(model, slow_noise)
+        wrong = error_rates("prep_error", prep_error, n, pair=False)
+        self._engine = Engine(generator, wrong, self._slow_noise)
+        self._uncoupled: Engine | None = None
+        self._published_zz: dict[tuple[int, ...], float] = {}
+        pairs = () if readout_crosstalk is None else targets.neighbours(generator, target)
+        self._readout = Readout(n, readout_error, readout_crosstalk, pairs)
+        self._pulses = PulseErrors(n, over_rotation, tilt, zero_delay_phase)
+        self._gates = GateSet(n, gate_times, gate_errors, target)
         self._seeds = np.random.SeedSequence(
             None if seed is None else whole_number("seed", seed, 0)
         )
-        target = _default_target(self._engine) if target is None else target
-        super().__init__(aer_configuration("lindblad_simulator", target), target=target)
+        self._drift = None
+        if frequency_drift is not None or t1_drift is not None:
+            rng = np.random.default_rng(self._next_seed())
+            self._drift = Drift(n, frequency_drift, t1_drift, drift_time, rng)
+        if target is None:
+            target = targets.default_target(generator, self._readout.errors, self._gates)
+        else:
+            target = targets.given_target(target, self._gates)
+        super().__init__(targets.aer_configuration("lindblad_simulator", target), target=target)
 
     @classmethod
     def from_backend(
@@ -66,40 +119,67 @@ class LindbladSimulator(AerSimulator):
         readout_error: Any = None,
         prep_error: Any = None,
         seed: int | None = None,
+        *,
+        published_zz: bool | None = None,
+        **effects: Any,
     ) -> Self:
-        """Simulate a backend's published T1, T2 and readout errors, on its gates and time grid.
+        """Simulate a backend's published T1, T2, zz and readout errors, on its gates and time grid.
 
         T2 is clipped to 2·T1, and a missing time counts as infinite. Gate errors are left out.
+        Each qubit is on resonance while its neighbours are in |0⟩.
 
         Args:
             backend: The backend to imitate.
-            crosstalk: Terms to add, on all the backend's qubits. Backends publish no ZZ.
+            crosstalk: Terms to add, on all the backend's qubits.
             readout_error: Replaces the published values.
             prep_error: As in the constructor.
             seed: As in the constructor.
+            published_zz: Whether to use the published zz, on the pairs where ``crosstalk`` has
+                none. By default it is used unless ``crosstalk`` is given.
+            effects: The constructor's keywords, such as ``slow_noise``.
         """
-        target, jumps = backend.target, []
-        for q in range(backend.num_qubits):
+        if published_zz not in (None, True, False):
+            raise LindbladError(f"published_zz must be True, False or None; got {published_zz!r}.")
+        target, n, jumps = backend.target, backend.num_qubits, []
+        for q in range(n):
             t1, t2 = (time or np.inf for time in device.coherence_times(target, q))
             jumps += relaxation(q, t1, t2)
-        model = Lindbladian._from_sums(backend.num_qubits, {}, jumps)
+        base = Lindbladian._from_sums(n, {}, jumps)
         if crosstalk is not None:
-            model += as_model(crosstalk, "crosstalk")
+            base += as_model(crosstalk, "crosstalk")
+        wanted = crosstalk is None if published_zz is None else published_zz
+        couplings = published.published_zz(backend) if wanted else {}
+        couplings = {pair: zz for pair, zz in couplings.items() if not base.zz(pair)}
+        h: PauliSum = {}
+        for (a, b), zz in couplings.items():
+            h[(a, 3), (b, 3)] = np.pi / 2 * zz
+            for q in (a, b):
+                h[((q, 3),)] = h.get(((q, 3),), 0) - np.pi / 2 * zz
         if readout_error is None:
-            readout_error = [device.readout_errors(backend, q) for q in range(backend.num_qubits)]
-        return cls(model, readout_error, prep_error, seed, target)
+            readout_error = [device.readout_errors(backend, q) for q in range(n)]
+        model = base + Lindbladian._from_sums(n, h, [])
+        simulator = cls(model, readout_error, prep_error, seed, target, **effects)
+        simulator._published_zz = couplings
+        if couplings and published_zz is None:
+            simulator._uncoupled = Engine(base, simulator._engine.prep_error, simulator.slow_noise)
+        return simulator
 
     @property
     def model(self) -> Lindbladian:
         """The generator that is simulated."""
         return self._engine.model
 
+    @property
+    def slow_noise(self) -> SlowNoise:
+        """The slow noise that is simulated."""
+        return self._slow_noise
+
     def __repr__(self) -> str:
         return f"LindbladSimulator({self.model!r})"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The runtime Sampler copies its backend for every job. The copies share one sequence of
-        # seeds, or each job would repeat the shots of the first.
+        # seeds and one clock, or each job would repeat the shots of the first.
         clone = copy.copy(self)
         clone._options = copy.copy(self._options)
         clone._options_configuration = dict(self._options_configuration)
@@ -108,12 +188,51 @@ class LindbladSimulator(AerSimulator):
     def _next_seed(self) -> np.random.SeedSequence:
         return self._seeds.spawn(1)[0]
 
+    def _spend(self, lengths: Array, shots: int) -> Array:
+        """The device time at which each of some circuits runs, where that matters."""
+        return lengths if self._drift is None else self._drift.advance(lengths, shots)
+
+    def _shots(
+        self,
+        program: Program,
+        shots: int,
+        rng: np.random.Generator,
+        seconds: Array,
+        read: Array | None = None,
+    ) -> Array:
+        """Packed bits of shape (rows, shots, bytes). ``read`` says which clbits each row reads."""
+        now = None if self._drift is None else self._drift.at(seconds)
+        try:
+            found = self._engine.run(program, shots, rng, now)
+        except TooLarge:
+            if self._uncoupled is None:
+                raise
+            found = self._uncoupled.run(program, shots, rng, now)
+            warnings.warn(
+                "With the backend's published zz this circuit couples too many qubits, so it ran "
+                "without. Pass published_zz=False to from_backend to accept that, or True to be "
+                "refused.",
+                stacklevel=2,
+            )
+        if read is not None and not read.all():
+            found = [(event, bits & read[:, event.clbit, None]) for event, bits in found]
+            return pack(self._readout.report(program, found, shots, rng) & read[:, :, None])
+        return pack(self._readout.report(program, found, shots, rng))
+
     def sample(
-        self, preps: Sequence[str], bases: Sequence[str], delays: Sequence[float], shots: int
+        self,
+        preps: Sequence[str],
+        bases: Sequence[str],
+        delays: Sequence[float],
+        shots: int,
+        *,
+        rounds: Sequence[int] | None = None,
     ) -> ShadowData:
         """Simulate settings on all qubits without building circuits.
 
         The arguments are those of ``ShadowData.from_counts``, with shots in place of counts.
+        Circuits run round by round, and within a round in the order given. They are prepared and
+        measured by the experiment's pulses, which take no time here.
         """
         prep_codes, basis_codes, times = settings.parse_circuits(preps, bases, delays)
         shots, n = whole_number("shots", shots), self.model.num_qubits
@@ -121,18 +240,23 @@ class LindbladSimulator(AerSimulator):
             raise LindbladError(
                 f"The settings cover {prep_codes.shape[1]} qubits and the model {n}; cover all."
             )
+        numbers = _parse_rounds(rounds, len(times))
+        order, seconds = np.argsort(numbers, kind="stable"), np.empty(len(times))
+        seconds[order] = self._spend(times[order], shots)
         rng = np.random.default_rng(self._next_seed())
         circuit, outcomes, weights = [], [], []
         for time in np.unique(times):
             rows = np.flatnonzero(times == time)
-            program = shadow_program(prep_codes[rows], basis_codes[rows], time)
-            for row, packed in zip(rows, _pack(self._engine.run(program, shots, rng)), strict=True):
-                distinct, _, counts = _tally(packed)
+            program = self._pulses.shadow_program(prep_codes[rows], basis_codes[rows], time)
+            read = basis_codes[rows] != settings.UNREAD
+            drawn = self._shots(program, shots, rng, seconds[rows], read)
+            for row, packed in zip(rows, drawn, strict=True):
+                distinct, _, counts = tally(packed)
                 circuit.append(np.full(len(counts), row))
                 outcomes.append(distinct)
                 weights.append(counts.astype(float))
         index, bits, counted = map(np.concatenate, (circuit, outcomes, weights))
-        return ShadowData(prep_codes, basis_codes, times, index, bits, counted)
+        return ShadowData(prep_codes, basis_codes, times, index, bits, counted, rounds=rounds)
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> AerJob:
         """Run circuits, as ``AerSimulator.run`` does."""
@@ -156,22 +280,29 @@ class LindbladSimulator(AerSimulator):
     def _simulate(
         self, circuits: list[QuantumCircuit], binds: Any, options: dict[str, Any], job_id: str
     ) -> Result:
-        programs = [parse(c, b, self.target.dt) for c, b in zip(circuits, binds, strict=True)]
-        alike: dict[Any, list[int]] = {}
-        for index, program in enumerate(programs):
-            alike.setdefault((program.events, program.num_clbits), []).append(index)
+        # Programs that differ only in their one-qubit gates run together.
+        alike: dict[Any, tuple[list[Program], list[int]]] = {}
+        owners: list[QuantumCircuit] = []
+        lengths: list[float] = []
+        for circuit, values in zip(circuits, binds, strict=True):
+            for program in parse(circuit, values, self.target.dt, self._gates, self._pulses):
+                programs, rows = alike.setdefault((program.events, program.num_clbits), ([], []))
+                if programs:
+                    program.events = programs[0].events  # one copy is enough to hold
+                programs.append(program)
+                rows += range(len(owners), len(owners) + program.rows)
+                owners += [circuit] * program.rows
+                lengths += [program.length * TICK] * program.rows
+        seconds = self._spend(np.array(lengths), options["shots"])
         rng = np.random.default_rng(options["stream"])
-        results: dict[int, list[dict[str, Any]]] = {}
-        for indices in alike.values():
-            program = Program.stack([programs[j] for j in indices])
+        results = {}
+        for programs, rows in alike.values():
+            program = Program.stack(programs)
             if options["seed_simulator"] is not None:
                 rng = np.random.default_rng([options["seed_simulator"], _fingerprint(program)])
-            rows = iter(_pack(self._engine.run(program, options["shots"], rng)))
-            for j in indices:
-                results[j] = [
-                    _experiment_result(circuits[j], next(rows), options["memory"])
-                    for _ in range(programs[j].rows)
-                ]
+            drawn = self._shots(program, options["shots"], rng, seconds[rows])
+            for row, packed in zip(rows, drawn, strict=True):
+                results[row] = experiment_result(owners[row], packed, options["memory"])
         return Result.from_dict(
             {
                 "backend_name": self.name,
@@ -180,44 +311,14 @@ class LindbladSimulator(AerSimulator):
                 "success": True,
                 "status": "COMPLETED",
                 "metadata": {},
-                "results": [row for j in sorted(results) for row in results[j]],
+                "results": [results[row] for row in sorted(results)],
             }
         )
 
 
-def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
-    """The configuration that Aer needs beside a target."""
-    return AerBackendConfiguration(
-        backend_name=name,
-        backend_version="1",
-        n_qubits=target.num_qubits,
-        basis_gates=list(target.operation_names),
-        gates=[],
-        max_shots=10**9,
-        coupling_map=None,
-        description="Applies a Lindbladian to idling qubits",
-    )
-
-
-def _default_target(engine: Engine) -> Target:
-    """IBM's gates without a time grid. The coupling map follows the model's own couplings."""
-    model, gates = engine.model, get_standard_gate_name_mapping()
-    qubits = range(model.num_qubits)
-    published = [QubitProperties(t1=model.t1(q), t2=model.t2(q)) for q in qubits]
-    target = Target(num_qubits=model.num_qubits, qubit_properties=published)
-    for name in ("id", "rz", "sx", "x", "delay", "reset"):
-        target.add_instruction(gates[name], {(q,): InstructionProperties(0.0, 0.0) for q in qubits})
-    errors = engine.readout_error.mean(axis=1)
-    target.add_instruction(
-        gates["measure"], {(q,): InstructionProperties(0.0, errors[q]) for q in qubits}
-    )
-    pairs = [s for s in model._terms.blocks if len(s) == 2]
-    if model.num_qubits <= _ALL_TO_ALL_UP_TO:
-        pairs = [(a, b) for a in qubits for b in qubits if a < b]
-    if pairs:
-        both_ways = pairs + [pair[::-1] for pair in pairs]
-        target.add_instruction(gates["cx"], {p: InstructionProperties(0.0, 0.0) for p in both_ways})
-    return target
+def slow_noise_of(model: Any, given: SlowNoise | None) -> SlowNoise:
+    """The slow noise that was asked for, or else a fit's own."""
+    return as_slow_noise(getattr(model, "slow_noise", None) if given is None else given)
 
 
 def _fingerprint(program: Program) -> int:
@@ -226,35 +327,3 @@ def _fingerprint(program: Program) -> int:
     for unitaries in program.unitaries:
         digest.update(unitaries.tobytes())
     return int.from_bytes(digest.digest()[:8])
-
-
-def _pack(clbits: Array) -> Array:
-    return np.packbits(clbits.transpose(0, 2, 1), axis=2, bitorder="little")
-
-
-def _tally(packed: Array) -> tuple[Array, Array, Array]:
-    """The distinct rows of bytes, the index of each shot among them, and their counts."""
-    keys = np.ascontiguousarray(packed).view(f"S{packed.shape[1]}").ravel()
-    _, first, index, counts = np.unique(
-        keys, return_index=True, return_inverse=True, return_counts=True
-    )
-    return packed[first], index, counts
-
-
-def _experiment_result(circuit: QuantumCircuit, packed: Array, memory: bool) -> dict[str, Any]:
-    data: dict[str, Any] = {}
-    if packed.shape[1]:
-        distinct, index, counts = _tally(packed)
-        keys = [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct]
-        data["counts"] = dict(zip(keys, counts.tolist(), strict=True))
-        if memory:
-            data["memory"] = [keys[j] for j in index.tolist()]
-    header = {
-        "name": circuit.name,
-        "metadata": circuit.metadata,
-        "memory_slots": circuit.num_clbits,
-        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-        "n_qubits": circuit.num_qubits,
-    }
-    done = {"success": True, "status": "DONE", "meas_level": 2}
-    return {**done, "shots": len(packed), "data": data, "header": header}

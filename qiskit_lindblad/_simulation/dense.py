@@ -1,136 +1,219 @@
-"""Exact simulation of a few coupled qubits, as a vector over all Pauli strings."""
+"""Exact sampling of any circuit on a few coupled qubits."""
 
-from collections.abc import Sequence
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, reduce
+from functools import partial, reduce
+from itertools import product
 
 import loky
 import numpy as np
-from qiskit.quantum_info import pauli_basis
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions
-from .._algebra.terms import Terms
-from .._core.evolution import Propagator
-from .._core.neighbourhood import Neighbourhood
-from .program import Event, Program
+from .._algebra.terms import H_Z, Terms
+from .._core.model import Lindbladian
+from . import quadrature
+from .channels import Cache, Channels, Setting
+from .drift import Conditions
+from .program import TICK, Event, Program
+from .steps import Branch, Map, Step, Wait, fold, unroll
 
 MAX_QUBITS = 10
 _MAX_ELEMENTS = 2**25
 _BATCH_ELEMENTS = 2**16
 _BATCH_ROWS = 16  # sparse products vectorise over rows
-_DOUBLE_UP_TO = 6
+_POWERS_UP_TO = 5  # qubits; a larger cycle's channel takes 134 MB
 _THREADS = 4
-_PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1], [1, 0, 0, -1])])
+_SLOW_ELEMENTS = 2**27  # evolving states of so many elements in all takes minutes
 _READ = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
 
-
-@cache
-def _paulis(size: int) -> Array:
-    return pauli_basis(size).to_matrix(array=True)
-
-
-def _transfer(unitaries: Array) -> Array:
-    basis = _paulis(unitaries.shape[1].bit_length() - 1)
-    turned = unitaries[:, None] @ basis @ unitaries.conj().transpose(0, 2, 1)[:, None]
-    flat = turned.reshape(len(unitaries), len(basis), -1)
-    return (basis.conj().reshape(len(basis), -1) @ flat.transpose(0, 2, 1)).real / unitaries.shape[
-        1
-    ]
+Rule = tuple[Array, Array]
 
 
 class DenseSystem:
-    """The generator on a set of qubits that nothing else couples to."""
+    """A set of qubits that nothing else couples to."""
 
-    def __init__(self, terms: Terms, qubits: Region, prep_error: Array) -> None:
-        """``terms`` number the qubits 0, 1, 2, ...; programs call them ``qubits``."""
-        self.qubits = qubits
-        size = len(qubits)
-        basis = Neighbourhood(terms, tuple(range(size))).basis(np.arange(4**size))
-        # Single precision leaves errors near 10⁻⁶, below the noise of any run that fits in memory.
-        precision = (np.float32, 1e-7) if size > _DOUBLE_UP_TO else (np.float64, 0.0)
-        self.evolve = Propagator(basis.matrix.T.tocsr(), *precision)
+    def __init__(
+        self, model: Lindbladian, qubits: Region, prep_error: Array, slow: Array, cache: Cache
+    ) -> None:
+        """``slow`` has the width and the splitting of each of the model's qubits."""
+        self.qubits, self.slow = qubits, slow[list(qubits)]
+        self.channels = Channels(model, qubits, cache)
         self.fresh = [np.array([1, 0, 0, 1 - 2 * prep_error[q]]) for q in qubits]
+        self._start = reduce(np.kron, self.fresh[::-1]).reshape(1, 1, *[4] * len(qubits))
 
-    def sample(self, program: Program, shots: int, rng: np.random.Generator) -> dict[int, Array]:
-        """The bits, of shape (rows, shots), of each measurement event on these qubits."""
-        mine = [j for j, event in enumerate(program.events) if event.qubits[0] in self.qubits]
-        while mine and program.events[mine[-1]].kind != "measure":
-            mine.pop()
-        if not mine:
-            return {}
-        events = [program.events[j] for j in mine]
-        # A measurement that nothing follows needs no branch of its own.
-        last = [
-            e.kind == "measure"
-            and e.time == events[-1].time
-            and not any(e.qubits[0] in later.qubits for later in events[j + 1 :])
-            for j, e in enumerate(events)
-        ]
-        early = [j for j, e in enumerate(events) if e.kind == "measure" and not last[j]]
-        final = [j for j in range(len(events)) if last[j]]
-        elements = 4 ** len(self.qubits) * 2 ** len(early)
+    def sample(
+        self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None
+    ) -> list[tuple[Event, Array]]:
+        """Each measurement of a program on these qubits, with its bits of shape (rows, shots)."""
+        events, size = program.events, len(self.qubits)
+        if not events:
+            return []
+        early, final = _measurements(events)
+        elements = 4**size * 2 ** len(early)
         if elements > _MAX_ELEMENTS:
             raise LindbladError(
                 f"{len(early)} measurements come before the end of a circuit on "
-                f"{len(self.qubits)} coupled qubits, too many to follow; measure at one time."
+                f"{size} coupled qubits, too many to follow; measure at one time."
             )
-        step = max(_BATCH_ELEMENTS // elements, min(_BATCH_ROWS, _MAX_ELEMENTS // 2 // elements), 1)
+        steps = unroll(program, self.qubits, self.fresh, set(final))
+        rules = self._average(steps, program.length * TICK, program.rows * shots)
+        nodes = math.prod(len(weights) for _, weights in rules)
+        if nodes > 1 and min(nodes, shots) * program.rows * elements > _SLOW_ELEMENTS:
+            warnings.warn(
+                f"Slow noise on {size} coupled qubits needs {min(nodes, shots):,} evolutions of "
+                "each circuit here, which is slow. Give it to fewer qubits, or take fewer shots.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if size <= _POWERS_UP_TO:
+            # A cycle's channel costs as much as 4ⁿ rows, and later circuits use it again.
+            steps = fold(steps, max(4, 4 ** (size - 1) // (program.rows + 8)))
+        measured = positions([events[j].qubits[0] for j in final], self.qubits)
+        drawn = np.empty((program.rows, shots), np.int64)
+        for rows, setting in self._settings(program.rows, now):
+            chances = partial(self._chances, steps, measured, elements, setting)
+            draw = _from_average if nodes <= shots else _shot_by_shot
+            drawn[rows] = draw(chances, rules, rows, shots, rng)
+        order = early + final
+        return [
+            (events[j], (drawn >> (len(order) - 1 - k) & 1).astype(bool))
+            for k, j in enumerate(order)
+        ]
 
-        def chances(start: int) -> Array:
-            rows = slice(start, min(start + step, program.rows))
-            steps = [
-                (events[j], program.unitaries[at][rows]) for j, at in enumerate(mine) if not last[j]
-            ]
-            state = self._run(steps, rows.stop - rows.start, events[-1].time)
-            return self._read(state, [events[j].qubits[0] for j in final]).clip(min=0)
+    def _settings(self, rows: int, now: Conditions | None) -> Iterator[tuple[Array, Setting]]:
+        """The rows that share the state of the drift, with that state."""
+        if now is None:
+            yield np.arange(rows), self.channels.steady
+            return
+        for moment in np.unique(now.moment):
+            same = np.flatnonzero(now.moment == moment)
+            shift, decay = (x[same[0], list(self.qubits)].tolist() for x in (now.shift, now.decay))
+            yield same, Setting(tuple(shift), tuple(decay))
 
-        with ThreadPoolExecutor(min(loky.cpu_count(), _THREADS)) as pool:
-            batches = pool.map(chances, range(0, program.rows, step))
-            outcomes = [
-                rng.choice(len(p), shots, p=p / p.sum()) for batch in batches for p in batch
-            ]
-        drawn = np.array(outcomes)
-        return {
-            mine[j]: (drawn >> k & 1).astype(bool) for k, j in enumerate(reversed(early + final))
-        }
+    def _average(self, steps: list[Step], time: float, shots: int) -> list[Rule]:
+        """Each qubit's rule for averaging over slow noise.
 
-    def _run(self, steps: Sequence[tuple[Event, Array]], rows: int, end: float) -> Array:
-        """The state at ``end``: shape (rows, branches, 4, ..., 4), with qubit 0 last."""
-        size = len(self.qubits)
-        state = np.tile(reduce(np.kron, self.fresh[::-1]), (rows, 1)).reshape(rows, 1, *[4] * size)
-        now = 0.0
-        for event, unitaries in steps:
-            state, now = self._wait(state, event.time - now), event.time
-            slots = positions(event.qubits, self.qubits)
-            if event.kind == "gate":
-                state = _apply(state, _transfer(unitaries), slots)
-            elif event.kind == "reset":
-                state = _apply(state, np.outer(self.fresh[slots[0]], [1, 0, 0, 0]), slots)
+        If all that happens between the first wait and the last commutes with a qubit's Z
+        rotations, the average is a factor on its coherence, which is put into ``steps``.
+        """
+        rules: list[Rule] = [(np.zeros(1), np.ones(1))] * len(self.qubits)
+        waits = [j for j, step in enumerate(steps) if isinstance(step, Wait)]
+        noisy = np.flatnonzero(self.slow.any(axis=1)).tolist()
+        if not waits or not noisy:
+            return rules
+        turned = self._turned(steps[waits[0] : waits[-1] + 1]).intersection(noisy)
+        for slot in noisy:
+            width, splitting = self.slow[slot].tolist()
+            if slot in turned:
+                error = quadrature.tolerance(shots) / len(turned)
+                rules[slot] = quadrature.offsets(width, splitting, time, error)
             else:
-                both = np.stack([_apply(state, p, slots) for p in _PROJECT], axis=2)
-                state = both.reshape(rows, -1, *[4] * size)
-        return self._wait(state, end - now)
+                turn = 2 * np.pi * time
+                factor = np.exp(-((turn * width) ** 2) / 2) * np.cos(turn * splitting)
+                steps.insert(waits[-1] + 1, Map((slot,), np.diag([1, factor, factor, 1])))
+        return rules
 
-    def _wait(self, state: Array, time: float) -> Array:
-        if time <= 0:
-            return state
-        columns = np.ascontiguousarray(state.reshape(-1, 4 ** len(self.qubits)).T)
-        return self.evolve(columns, np.array([time]))[0].T.reshape(state.shape)
+    def _turned(self, steps: Sequence[Step]) -> set[int]:
+        """The qubits whose Z rotations do not commute with all these steps."""
+        found = {step.slot for step in steps if isinstance(step, Branch)}
+        for step in {id(step): step for step in steps if isinstance(step, Map)}.values():
+            found.update(_not_commuting(step.transfer, step.slots))
+        drives = {drive for step in steps if isinstance(step, Wait) for drive in step.drives}
+        for drive in (None, *drives):
+            for support, block in self.channels.terms(drive).blocks.items():
+                if len(support) > _POWERS_UP_TO:
+                    found.update(support)
+                else:
+                    found.update(_not_commuting(Terms({support: block}).ptm(support), support))
+        return found
 
-    def _read(self, state: Array, measured: Sequence[int]) -> Array:
-        axes = [state.ndim - 1 - slot for slot in positions(measured, self.qubits)]
-        ordered = np.moveaxis(state, axes, range(2, 2 + len(axes)))
-        chances = ordered.reshape(*ordered.shape[: 2 + len(axes)], -1)[..., 0]
-        for _ in axes:
-            chances = np.tensordot(chances, _READ, (2, 1))
-        return chances.reshape(len(state), -1)
+    def _chances(
+        self,
+        steps: Sequence[Step],
+        measured: Sequence[int],
+        elements: int,
+        setting: Setting,
+        rows: Array,
+        offsets: Sequence[float],
+    ) -> Array:
+        """The probability of each outcome in some rows, at given frequency offsets."""
+        setting = Setting(tuple(np.add(setting.shift, offsets).tolist()), setting.decay)
+
+        def batch(some: Array) -> Array:
+            start = np.repeat(self._start, len(some), axis=0)
+            return _read(self.channels.apply(start, steps, some, setting), measured).clip(min=0)
+
+        step = max(_BATCH_ELEMENTS // elements, min(_BATCH_ROWS, _MAX_ELEMENTS // 2 // elements), 1)
+        if len(rows) <= step:
+            return batch(rows)
+        with ThreadPoolExecutor(min(loky.cpu_count(), _THREADS)) as pool:
+            batches = np.split(rows, range(step, len(rows), step))
+            return np.concatenate(list(pool.map(batch, batches)))
 
 
-def _apply(state: Array, transfer: Array, slots: Sequence[int]) -> Array:
-    axes = [state.ndim - 1 - slot for slot in reversed(slots)]
-    front = range(1, 1 + len(axes))
-    moved = np.moveaxis(state, axes, front)
-    result = transfer @ moved.reshape(len(state), 4 ** len(axes), -1)
-    return np.moveaxis(result.reshape(moved.shape), front, axes)
+def _from_average(
+    chances: Callable[..., Array],
+    rules: Sequence[Rule],
+    rows: Array,
+    shots: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Outcomes of shape (rows, shots), from probabilities averaged over every node."""
+    total: Array = np.zeros(1)
+    for node in product(*(zip(*rule, strict=True) for rule in rules)):
+        offsets, weights = zip(*node, strict=True)
+        total = total + math.prod(weights) * chances(rows, offsets)
+    return np.array([rng.choice(len(p), shots, p=p / p.sum()) for p in total])
+
+
+def _shot_by_shot(
+    chances: Callable[..., Array],
+    rules: Sequence[Rule],
+    rows: Array,
+    shots: int,
+    rng: np.random.Generator,
+) -> Array:
+    """The same distribution where nodes outnumber shots: each shot draws its own."""
+    picks = np.column_stack([rng.choice(x, len(rows) * shots, p=weights) for x, weights in rules])
+    order = np.lexsort(picks.T)
+    changes = np.flatnonzero(np.diff(picks[order], axis=0).any(axis=1)) + 1
+    drawn = np.empty(len(order), np.int64)
+    for same in np.split(order, changes):
+        some, index = np.unique(same // shots, return_inverse=True)
+        below = chances(rows[some], picks[same[0]]).cumsum(axis=1)[index]
+        drawn[same] = (below < rng.random((len(same), 1)) * below[:, -1:]).sum(axis=1)
+    return drawn.reshape(len(rows), shots)
+
+
+def _measurements(events: Sequence[Event]) -> tuple[list[int], list[int]]:
+    """The measurements that need a branch of their own, and those that nothing follows."""
+    early: list[int] = []
+    final: list[int] = []
+    later: set[int] = set()
+    for j, event in reversed(list(enumerate(events))):
+        if event.kind == "measure":
+            last = event.time == events[-1].time and event.qubits[0] not in later
+            (final if last else early).append(j)
+        later.update(event.qubits)
+    return early[::-1], final[::-1]
+
+
+def _not_commuting(matrix: Array, slots: Region) -> Iterator[int]:
+    """The qubits whose Z rotations do not commute with a transfer matrix on ``slots``."""
+    for j, slot in enumerate(slots):
+        turn = Terms.from_items([(((j,), H_Z), 1.0)]).ptm(range(len(slots)))
+        if np.abs(matrix @ turn - turn @ matrix).max() > 1e-10 * np.abs(matrix).max():
+            yield slot
+
+
+def _read(state: Array, measured: Sequence[int]) -> Array:
+    axes = [state.ndim - 1 - slot for slot in measured]
+    ordered = np.moveaxis(state, axes, range(2, 2 + len(axes)))
+    chances = ordered.reshape(*ordered.shape[: 2 + len(axes)], -1)[..., 0]
+    for _ in axes:
+        chances = np.tensordot(chances, _READ, (2, 1))
+    return chances.reshape(len(state), -1)

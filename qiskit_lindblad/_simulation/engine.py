@@ -1,7 +1,6 @@
 """Runs programs under a Lindbladian, choosing an exact method for each set of coupled qubits."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,40 +9,31 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region, components
 from .._algebra.terms import term_name
 from .._core.model import Lindbladian
-from . import dense, idle
-from .program import Event, Program
+from .._core.slow_noise import SlowNoise
+from . import dense, timeline, window
+from .channels import Cache
+from .drift import Conditions
+from .idle import IdleSampler, TooLarge
+from .idle_terms import Feature, features, jump_rates, offending_terms
+from .program import Drive, Event, Program
+from .values import error_rates
+
+__all__ = ["Engine", "error_rates"]
 
 _DENSE_PREFERRED = 5
+_QUADRATURE_PREFERRED = 2  # qubits; on more, an echo under slow noise is quicker shot by shot
 
-
-def error_rates(name: str, value: Any, num_qubits: int, pair: bool) -> Array:
-    """Read one value for all qubits or one for each: a probability, or a pair of them."""
-    shape = (num_qubits, 2) if pair else (num_qubits,)
-    try:
-        given = np.asarray(0.0 if value is None else value, float)
-        rates = np.array(np.broadcast_to(given, shape))
-    except (TypeError, ValueError):
-        rates = np.full(shape, np.nan)
-    if not ((rates >= 0) & (rates <= 1)).all():
-        form = "a pair (P(1|0), P(0|1))" if pair else "a probability"
-        raise LindbladError(
-            f"{name} must be {form}, or one for each of the {num_qubits} qubits, "
-            f"with values from 0 to 1; got {value!r}."
-        )
-    return rates
+Outcomes = list[tuple[Event, Array]]
 
 
 class Engine:
-    """A model with its preparation and readout errors."""
+    """A model with its preparation errors and slow noise."""
 
-    def __init__(self, model: Lindbladian, readout_error: Any, prep_error: Any) -> None:
-        self.model = model
-        n = model.num_qubits
-        self.readout_error = error_rates("readout_error", readout_error, n, pair=True)
-        self.prep_error = error_rates("prep_error", prep_error, n, pair=False)
-        offenders = idle.offending_terms(model._terms)
+    def __init__(self, model: Lindbladian, prep_error: Array, slow_noise: SlowNoise) -> None:
+        self.model, self.prep_error = model, prep_error
+        self.slow = np.column_stack(slow_noise._arrays(model.num_qubits))
         self._general: set[int] = set()  # the qubits that the idle sampler cannot take
-        for support, code in offenders:
+        for support, code in offending_terms(model._terms):
             if support[0] not in self._general:
                 group = components(support[:1], model._terms.blocks)[0]
                 if len(group) > dense.MAX_QUBITS:
@@ -54,52 +44,43 @@ class Engine:
                         "decay and heating do. Use model.subsystem() or model.predict()."
                     )
                 self._general.update(group)
+        self._cache = Cache()
         self._systems: dict[Region, dense.DenseSystem] = {}
+        self._features: dict[Region, dict[Feature, float]] = {}
 
-    @cached_property
-    def _idle_qubits(self) -> Region:
-        return tuple(q for q in range(self.model.num_qubits) if q not in self._general)
-
-    @cached_property
-    def _idle_device(self) -> idle.IdleDevice:
-        qubits = self._idle_qubits
-        terms = self.model.subsystem(qubits)._terms
-        return idle.IdleDevice(terms, len(qubits), self.prep_error[list(qubits)])
-
-    def run(self, program: Program, shots: int, rng: np.random.Generator) -> Array:
-        """The classical bits, of shape (rows, clbits, shots)."""
-        used = sorted({q for event in program.events for q in event.qubits})
+    def run(
+        self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None = None
+    ) -> Outcomes:
+        """Each measurement in order, with the bits that it finds, of shape (rows, shots)."""
+        links = {event.qubits for event in program.events}
+        used = sorted({q for qubits in links for q in qubits})
         if used and used[-1] >= self.model.num_qubits:
             raise LindbladError(
                 f"The circuit uses qubit {used[-1]}, and the model has {self.model.num_qubits}."
             )
-        groups = self._groups(program, used)
-        measured: dict[int, Array] = {}
-        large = [g for g in groups if len(g) > _DENSE_PREFERRED and self._general.isdisjoint(g)]
-        if large and _is_one_idle_layer(program):
-            measured = self._sample_idle(program, shots, rng)
-            groups = [g for g in groups if not self._general.isdisjoint(g)]
+        lines, groups = self._divide(program, self._groups(links, used))
         for group in groups:
-            if len(group) > dense.MAX_QUBITS:
-                raise LindbladError(
+            if len(group) > dense.MAX_QUBITS and program.on(group).events:
+                raise TooLarge(
                     f"The circuit couples {len(group)} qubits. Above {dense.MAX_QUBITS} it must be "
-                    "one-qubit gates, one delay common to all qubits, one-qubit gates and "
-                    "measurements. Use fewer qubits, or digital_twin()."
+                    "one-qubit gates, a middle that is as long for all qubits, one-qubit gates and "
+                    "measurements. The middle may hold delays, x, y, rz, cz and rzz, with Z-type "
+                    "errors, decay and depolarising. Use fewer qubits, or digital_twin()."
                 )
+        found: Outcomes = []
+        for qubits, line in lines.items():
+            found += self._sample_idle(program, qubits, line, shots, rng, now)
         for group in groups:
-            if group not in self._systems:
-                terms = self.model.subsystem(group, "ground")._terms
-                self._systems[group] = dense.DenseSystem(terms, group, self.prep_error)
-            measured |= self._systems[group].sample(program, shots, rng)
-        clbits = np.zeros((program.rows, program.num_clbits, shots), bool)
-        for index in sorted(measured):
-            event, bits = program.events[index], measured[index]
-            up, down = self.readout_error[event.qubits[0]].tolist()
-            draw = rng.random(bits.shape, np.float32)
-            clbits[:, event.clbit] = (bits & (draw >= down)) | (~bits & (draw < up))
-        return clbits
+            if (part := program.on(group)).events:
+                if group not in self._systems:
+                    self._systems[group] = dense.DenseSystem(
+                        self.model, group, self.prep_error, self.slow, self._cache
+                    )
+                found += self._systems[group].sample(part, shots, rng, now)
+        rank = {id(event): j for j, event in enumerate(program.events) if event.kind == "measure"}
+        return sorted(found, key=lambda item: rank[id(item[0])])
 
-    def _groups(self, program: Program, used: list[int]) -> list[Region]:
+    def _groups(self, links: set[Region], used: list[int]) -> list[Region]:
         """The sets of qubits that must evolve together.
 
         In an idle-device model an unused qubit stays in |0⟩ or, if it can start or become
@@ -107,52 +88,66 @@ class Engine:
         """
         terms = self.model._terms
         near = {q for support in terms.near(used).blocks for q in support}
-        restless = {q for q in near if self.prep_error[q] or idle.jump_rates(terms, q)[0]}
+        restless = {q for q in near if self.prep_error[q] or jump_rates(terms, q)[0]}
         involved = self._general | restless | set(used)
-        links = [tuple(q for q in support if q in involved) for support in terms.blocks]
-        return components(used, links + [event.qubits for event in program.events])
+        coupled = [tuple(q for q in support if q in involved) for support in terms.blocks]
+        return components(used, [*coupled, *links])
+
+    def _divide(
+        self, program: Program, groups: list[Region]
+    ) -> tuple[dict[Region, timeline.Timeline], list[Region]]:
+        """The timelines for the idle sampler, and the groups that are left for the dense one."""
+        idle = [g for g in groups if self._general.isdisjoint(g)]
+        wanted = [g for g in idle if len(g) > _DENSE_PREFERRED or self._is_echo(program, g)]
+        if any(len(g) > _DENSE_PREFERRED for g in wanted):
+            together = tuple(sorted(q for group in idle for q in group))
+            if line := self._timeline(program, together):
+                return {together: line}, [g for g in groups if not self._general.isdisjoint(g)]
+        lines = {g: line for g in wanted if (line := self._timeline(program, g))}
+        return lines, [g for g in groups if g not in lines]
+
+    def _is_echo(self, program: Program, group: Sequence[int]) -> bool:
+        """Whether slow noise meets one-qubit gates in mid-circuit, all of them instant."""
+        if self.slow[list(group)].any(axis=1).sum() <= _QUADRATURE_PREFERRED:
+            return False
+        part = program.on(group)
+        if any(e.drive is not None and e.drive.pulse is not None for e in part.events):
+            return False
+        return any(
+            0 < e.time < part.length and len(e.qubits) == 1 and u.size and window.flips(u)
+            for e, u in zip(part.events, part.unitaries, strict=True)
+        )
+
+    def _timeline(self, program: Program, qubits: Region) -> timeline.Timeline | None:
+        def rates(drive: Drive | None) -> dict[Feature, float] | None:
+            if drive is not None:
+                terms = drive.model._terms
+                return None if offending_terms(terms) else features(terms)
+            if qubits not in self._features:
+                own = features(self.model.subsystem(qubits, "ground")._terms)
+                self._features[qubits] = {
+                    (kind, tuple(qubits[j] for j in slots)): value
+                    for (kind, slots), value in own.items()
+                }
+            return self._features[qubits]
+
+        part = program.on(qubits)
+        parts = window.split(part) if part.events else None
+        return None if parts is None else timeline.build(parts, qubits, program.rows, rates)
 
     def _sample_idle(
-        self, program: Program, shots: int, rng: np.random.Generator
-    ) -> dict[int, Array]:
-        slot = {q: j for j, q in enumerate(self._idle_qubits)}
-        time = program.events[-1].time
-        layers = np.tile(np.eye(2, dtype=complex), (2, program.rows, len(slot), 1, 1))
-        wanted = {}
-        for index, (event, unitaries) in enumerate(
-            zip(program.events, program.unitaries, strict=True)
-        ):
-            if event.qubits[0] in slot:
-                at = slot[event.qubits[0]]
-                if event.kind == "gate":
-                    layer = layers[int(event.time > 0), :, at]
-                    layer[:] = unitaries @ layer
-                else:
-                    wanted[index] = at
-        bits = self._idle_device.sample(layers[0], layers[1], time, shots, rng)
-        return {index: bits[:, at] for index, at in wanted.items()}
-
-
-def _is_one_idle_layer(program: Program) -> bool:
-    end, done = program.events[-1].time, set()
-    for event in program.events:
-        fits = event.time == end or (event.time == 0 and event.kind == "gate")
-        if not fits or event.kind == "reset" or len(event.qubits) > 1 or event.qubits in done:
-            return False
-        if event.kind == "measure":
-            done.add(event.qubits)
-    return True
-
-
-_H = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-_TO_AXIS = np.array([_H, np.diag([1, 1j]) @ _H, np.eye(2)])
-_PREPARE = np.array([u[:, ::order] for u in _TO_AXIS for order in (1, -1)])
-
-
-def shadow_program(preps: Array, bases: Array, time: float) -> Program:
-    """The program that prepares, waits and measures, with a row for each setting."""
-    qubits = range(preps.shape[1])
-    events = [Event(at, "gate", (q,)) for at in (0.0, time) for q in qubits]
-    events += [Event(time, "measure", (q,), q) for q in qubits]
-    unitaries = [*_PREPARE[preps.T], *_TO_AXIS.conj().transpose(0, 2, 1)[bases.T]]
-    return Program(tuple(events), unitaries + [np.zeros(0)] * len(qubits), len(preps), len(qubits))
+        self,
+        program: Program,
+        qubits: Region,
+        line: timeline.Timeline,
+        shots: int,
+        rng: np.random.Generator,
+        now: Conditions | None,
+    ) -> Outcomes:
+        index, shape = list(qubits), (program.rows, len(qubits))
+        shift = np.zeros(shape) if now is None else now.shift[:, index]
+        decay = np.ones(shape) if now is None else np.ascontiguousarray(now.decay[:, index])
+        sampler = IdleSampler(line, self.prep_error[index], self.slow[index])
+        bits, slot = sampler.sample(shift, decay, shots, rng), {q: j for j, q in enumerate(qubits)}
+        measured = (e for e in program.events if e.kind == "measure" and e.qubits[0] in slot)
+        return [(event, bits[:, slot[event.qubits[0]]]) for event in measured]

@@ -20,8 +20,8 @@ from .._algebra.regions import Region, components, maximal, qubit_list
 from .._core import jumps as operators
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian, as_model
-from .backend import aer_configuration
-from .program import delay_seconds, instant
+from .program import delay_seconds
+from .targets import aer_configuration
 
 _EXACT_UP_TO = 3
 _MAX_PIECE = 4
@@ -167,6 +167,11 @@ class _Twin(AerSimulator):
         for _ in range(count):
             yield from half
             yield from reversed(half)
+
+
+def instant(time: float) -> float:
+    """Round a time, so that sums of equal durations in any order agree."""
+    return float(f"{time:.12g}")
 
 
 def _pieces(model: Lindbladian) -> list[tuple[Region, Lindbladian]]:
