@@ -13,15 +13,18 @@ if TYPE_CHECKING:
     from ._frontend.experiment import LindbladianLearning
     from ._frontend.layer_cover import covering_layers
     from ._simulation.backend import LindbladSimulator
+    from ._simulation.gates import GateError
     from ._simulation.twin import digital_twin
     from ._tools.drift import compare
     from ._tools.learning import learn
     from ._tools.planning import plan
     from ._tools.verification import verify
+    from ._views.report import write_report
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GateError",
     "LindbladError",
     "LindbladFit",
     "LindbladSimulator",
@@ -36,10 +39,12 @@ __all__ = [
     "learn",
     "plan",
     "verify",
+    "write_report",
 ]
 
 # Names load on first use, so that worker processes start without Aer or qiskit-experiments.
 _HOMES = {
+    "GateError": "._simulation.gates",
     "LindbladError": "._algebra.errors",
     "LindbladFit": "._core.fit",
     "LindbladSimulator": "._simulation.backend",
@@ -54,6 +59,7 @@ _HOMES = {
     "learn": "._tools.learning",
     "plan": "._tools.planning",
     "verify": "._tools.verification",
+    "write_report": "._views.report",
 }
 
 
