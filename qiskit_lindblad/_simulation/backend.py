@@ -19,10 +19,11 @@ from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
 from .._core import device, settings
 from .._core import published_zz as published
-from .._core.data import ShadowData, _parse_rounds
+from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.jumps import PauliSum, relaxation
 from .._core.model import Lindbladian, as_model
+from .._core.rounds import parse_rounds
 from .._core.slow_noise import SlowNoise, as_slow_noise
 from . import targets
 from .drift import Drift
@@ -240,7 +241,7 @@ class LindbladSimulator(AerSimulator):
             raise LindbladError(
                 f"The settings cover {prep_codes.shape[1]} qubits and the model {n}; cover all."
             )
-        numbers = _parse_rounds(rounds, len(times))
+        numbers = parse_rounds(rounds, len(times))
         order, seconds = np.argsort(numbers, kind="stable"), np.empty(len(times))
         seconds[order] = self._spend(times[order], shots)
         rng = np.random.default_rng(self._next_seed())
