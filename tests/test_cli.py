@@ -182,8 +182,9 @@ def test_commands_replace_their_own_output(folder, capsys):
     Path("empty").touch()
     for output in ("fit.npz", "empty"):
         assert run(capsys, "learn", "a.csv", "-o", output)[0] == 0
-    for _ in range(2):
-        assert run(capsys, "report", "empty")[1]["output"] == "empty.html"
+    for fits in (["empty"], ["fit.npz", "empty"]):
+        assert run(capsys, "report", *fits, "--data", "a.csv")[1]["output"] == "empty.html"
+        assert ("fit.npz" in Path("empty.html").read_text(encoding="utf-8")) == (len(fits) == 2)
 
 
 def test_results_are_printed_when_saving_fails(folder, capsys, monkeypatch):

@@ -125,6 +125,13 @@ def test_tables_that_labs_have(text, options):
         (with_column(LONG, "qubits", ["3-4", "3-4", "4-5", "4-5"]), {}, "'qubits'.*select="),
         (with_column(LONG, "Backend", "aabb"), {}, "'Backend' holds"),
         (with_column(LONG, "layer", ["cz", "cz", "", ""]), {}, "'layer' holds"),
+        (LONG + ",,,Total,2048\n", {}, "row 6.*totals"),
+        (
+            "prep,basis,delay_us,0,1\n"
+            + "".join(f"1,Z,{k},0.0{k},0.{100 - k}\n" for k in range(1, 6)),
+            {},
+            "frequencies, not counts",
+        ),
         (LONG, {"select": {"qubit": 3}}, "select names the column 'qubit'"),
         (LONG.replace(",10,", ",2,"), {}, "row 3.*0x"),
         (wide("00,01,10,11").replace(",324,0", ""), {}, "row 2.*5 cells"),

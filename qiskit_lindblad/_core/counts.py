@@ -66,9 +66,8 @@ def _entries(counts: Any, expected: int) -> list[Any]:
     elif hasattr(counts, "get_counts") or hasattr(counts, "quasi_dists"):
         call = "get_counts()" if hasattr(counts, "get_counts") else "quasi_dists"
         raise LindbladError(f"{wanted}; got a {type(counts).__name__}, so pass its {call}.")
-    if not (isinstance(counts, Iterable) and getattr(counts, "ndim", 1)) or isinstance(
-        counts, Mapping | str | bytes
-    ):
+    single = isinstance(counts, Mapping | str | bytes) or getattr(counts, "ndim", None) == 0
+    if single or not isinstance(counts, Iterable):
         raise LindbladError(f"{wanted}; got {type(counts).__name__}.")
     entries: list[Any] = []
     for entry in counts:

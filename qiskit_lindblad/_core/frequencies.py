@@ -48,7 +48,7 @@ def as_counts(
     """
     if not weights.any():
         return weights
-    totals = np.bincount(circuit, weights, minlength=0 if shots is None else len(shots))
+    totals: Array = np.bincount(circuit, weights, minlength=0 if shots is None else len(shots))
     used = totals > 0
     step = _rounding_step(weights)
     slack = np.bincount(circuit, minlength=len(totals)) * step / 2 + 1e-6
@@ -56,6 +56,8 @@ def as_counts(
         (np.abs(totals - 100) <= np.maximum(slack, _SLACK * 50))[used].all()
     )
     if shots is None:
+        if shares and step > 1e-7 and len(np.unique(weights)) >= _TELLING:
+            raise _not_counts()  # rounded, so not exact even where they sum to 1
         return _without_shots(circuit, weights, totals, shares, percent and 0 < step < 1, where)
 
     if percent and (100 % shots).any():
@@ -100,9 +102,7 @@ def _without_shots(
         )
         return weights * EXACT_SHOTS
     if shares:
-        raise LindbladError(
-            f"The values are frequencies, not counts, so their errors are unknown; {_GIVE_SHOTS}."
-        )
+        raise _not_counts()
     fractional = np.bincount(circuit, ~_whole(weights), len(totals)) > 0
     if (mixed := fractional & (np.abs(totals - 1) <= _SLACK)).any():
         raise LindbladError(
@@ -115,6 +115,12 @@ def _without_shots(
             f"shots. If they are percentages, {_GIVE_SHOTS}."
         )
     return weights
+
+
+def _not_counts() -> LindbladError:
+    return LindbladError(
+        f"The values are frequencies, not counts, so their errors are unknown; {_GIVE_SHOTS}."
+    )
 
 
 def _check_totals(totals: Array, shots: Array, slack: Array, where: Callable[[int], str]) -> None:

@@ -92,7 +92,7 @@ class Rows:
         header, written = self.header, len(cells)
         while cells and not cells[-1].strip():
             cells.pop()
-        if not cells:
+        if not cells or cells == ["```"]:  # the end of a block copied from Markdown
             return
         if "#" in cells[0] and _COMMENT.match(cells[0]):
             if 0 not in self._keys and header.is_data(header.delimiter.join(cells)):
@@ -186,6 +186,11 @@ class Rows:
     def _circuit(self, cells: list[str]) -> Circuit:
         index = self.header.index
         prep, basis = cells[index["prep"]], cells[index["basis"]]
+        if not basis.strip():
+            raise LindbladError(
+                "it has no basis. Delete a row of totals, move units into the header, and repeat "
+                "the value of a merged cell in each row."
+            )
         axes = settings.basis_label(tidy(basis).replace(" ", "").upper())
         self.width = self.width or len(axes)
         if self.width > MAX_QUBITS:

@@ -190,7 +190,7 @@ def _cell(value: Any) -> str:
 def _decode(raw: bytes, name: str) -> str:
     """Every cell that is read is ASCII but for the micro sign, so no code page need be guessed."""
     encoding = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 8:
         little = raw[1:200:2].count(0) > raw[:200:2].count(0)
         encoding = "utf-16-le" if little else "utf-16-be"
     try:

@@ -1,6 +1,5 @@
 """What each subcommand does. Each imports only what it needs."""
 
-import math
 from argparse import Namespace
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -107,16 +106,14 @@ def report(arguments: Namespace) -> Outcome:
     """Write a fit as one HTML page; several fits show their trends."""
     from .._core.data import aligned
     from .._core.fit import LindbladFit
-    from .._core.provenance import RunInfo
     from .._core.storage import atomic_write
     from .._views.report import page
+    from .._views.trends import in_order
     from . import cli_files
 
-    loaded = [(path, LindbladFit.load(path)) for path in arguments.fits]
-    started = {path: getattr(fit, "run", RunInfo()).started() for path, fit in loaded}
-    if all(map(math.isfinite, started.values())):
-        loaded.sort(key=lambda entry: started[entry[0]])
-    last, fit = loaded[-1]
+    fits = [LindbladFit.load(path) for path in arguments.fits]
+    ordered, paths = in_order(fits, list(map(str, arguments.fits)))
+    fit, last = ordered[-1], Path(paths[-1])
     output = arguments.output or last.with_suffix(".html")
     cli_files.check_output(output, [*arguments.fits, arguments.data], "page")
     data = None
@@ -126,12 +123,7 @@ def report(arguments: Namespace) -> Outcome:
             data = aligned(data, fit.physical_qubits, str(last))
         except LindbladError as error:
             raise LindbladError(f"{arguments.data}: {error}") from None
-    title = arguments.title or last.name
-    if len(loaded) > 1:
-        paths, fits = zip(*loaded, strict=True)
-        html = page(list(fits), title, data, labels=_labels(paths))
-    else:
-        html = page(fit, title, data)
+    html = page(fits, arguments.title or last.name, data, labels=_labels(arguments.fits))
     with atomic_write(output) as stream:
         stream.write(html.encode(errors="replace"))
     record, code = _verdict(fit, arguments.bad_share)
@@ -143,6 +135,7 @@ def compare(arguments: Namespace) -> Outcome:
     """List what changed significantly between two fits."""
     from .._core.fit import LindbladFit
     from .._tools import drift
+    from .._views.effects import step_of
     from . import cli_text
 
     paths = {"before": arguments.before, "after": arguments.after}
@@ -150,7 +143,8 @@ def compare(arguments: Namespace) -> Outcome:
     changes = drift.compare(fits["before"], fits["after"], arguments.false_alarm).to_dict("records")
     if lone := sorted(set(fits["before"].physical_qubits) ^ set(fits["after"].physical_qubits)):
         warn(f"Qubits {listed(lone)} are in only one of the fits, and were not compared.")
-    lines = [cli_text.changes_text(changes, arguments.all)]
+    step = step_of(fits["after"]) or step_of(fits["before"])
+    lines = [cli_text.changes_text(changes, step, arguments.all)]
     lines += [
         f"warning: the quality of {paths[name]} is bad, which can hide a change"
         for name, fit in fits.items()
@@ -174,7 +168,7 @@ def _table(arguments: Namespace) -> dict[str, Any]:
     return options | {"select": select or None}
 
 
-def _labels(paths: tuple[Path, ...]) -> list[str]:
+def _labels(paths: list[Path]) -> list[str]:
     """The files' names, or their paths where names repeat."""
     names = [path.name for path in paths]
     return names if len(set(names)) == len(names) else list(map(str, paths))

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from .._algebra.regions import Region
 from .._core.data import ShadowData, describe_layer
 from .._core.fit import LindbladFit
-from .._views import ranking, words
+from .._views import effects, words
 
 WHOLE_UP_TO = 8  # qubits; the table of more no longer fits on two screens
-_WORST, _MOST_LINES, _MOST_QUBITS = 3, 10, 20
+_WORST, _MOST_LINES, _MOST_QUBITS, _DIGITS = 3, 10, 20, 4
 _SHORT_IS_BAD = ("T1", "T2", "T2star")
-READOUT = ("readout P(1|0)", "readout P(0|1)")
+_READOUT = ("readout P(1|0)", "readout P(0|1)")
 
 
 class Row(NamedTuple):
@@ -43,7 +43,7 @@ def bad_qubits(fit: LindbladFit) -> list[int]:
 def readout_rows(fit: LindbladFit) -> list[Row]:
     """P(1|0) and then P(0|1), for each qubit that has results."""
     bad, rows = set(bad_qubits(fit)), []
-    for side, name in enumerate(READOUT):
+    for side, name in enumerate(_READOUT):
         for j, q in enumerate(fit.physical_qubits):
             if q not in fit.left_out:
                 value, error = float(fit.readout_error[j, side]), float(fit.readout_stderr[j, side])
@@ -58,8 +58,8 @@ def fit_text(fit: LindbladFit, data: ShadowData, whole: bool) -> str:
     summary = fit.summary()[list(Row._fields)].itertuples(index=False)
     rows = [*(Row(*row) for row in summary), *readout_rows(fit)]
     lines = [repr(fit)[1:-1], _origin(data), "", *(_table(rows) if whole else _overview(rows))]
-    if effects := _unexpected(fit):
-        lines += ["", "unexpected terms:", *(f"  {line}" for line in _first(effects, whole))]
+    if odd := list(map(str, effects.unexpected_effects(fit))):
+        lines += ["", "unexpected terms:", *(f"  {line}" for line in _first(odd, whole))]
     notes = [f"warning: {warning}" for warning in _first(fit.warnings, whole)]
     if (bad := bad_qubits(fit)) and len(fit.physical_qubits) > 1:
         shown = bad if whole else bad[:_MOST_QUBITS]
@@ -69,43 +69,41 @@ def fit_text(fit: LindbladFit, data: ShadowData, whole: bool) -> str:
     return "\n".join(lines if whole else [*lines, "", "--all prints every row."])
 
 
-def changes_text(changes: list[dict[str, Any]], whole: bool) -> str:
-    """The rows of ``compare``, the clearest first."""
+def changes_text(changes: list[dict[str, Any]], step: float | None, whole: bool) -> str:
+    """The rows of ``compare``, the clearest first. ``step`` is the time of a layer, if any."""
     if not changes:
         return "No significant change."
     shown = changes if whole else changes[: 2 * _MOST_LINES]
     lines = [("change", "qubits", "before", "after", "z")]
     for change in shown:
         name = change["name"]
-        before, after = (size(name, change[w], None, change["unit"]) for w in ("before", "after"))
+        before, after = (_change(change, when, step) for when in ("before", "after"))
         qubits = words.qubit_label(change["qubits"])
-        lines.append((title(name), qubits, before, after, f"{change['z']:.1f}"))
+        lines.append((_title(name), qubits, before, after, f"{change['z']:.1f}"))
     rest = len(changes) - len(shown)
     return "\n".join(
         [*aligned_columns(lines), *[f"and {rest:,} more; --all lists them"] * (rest > 0)]
     )
 
 
-def title(name: str) -> str:
+def _title(name: str) -> str:
     """A quantity in words; a coefficient keeps its symbol beside them."""
     if name == "h[Z]":  # not the detuning, which has the other sign and includes zz
         return "Z field, h[Z]"
     return f"{words.physical(name)}, {name}" if words.is_term(name) else words.physical(name)
 
 
-def size(name: str, value: float, error: float | None, unit: str) -> str:
-    """A quantity or a coefficient in a lab's units."""
-    if words.is_term(name):
-        value, unit, scale = *words.term_size(name, value), words.term_size(name, 1.0)[0]
-        error = None if error is None else error * scale
-    return words.quantity(value, error, unit, digits=4)
+def _change(change: dict[str, Any], when: str, step: float | None) -> str:
+    if words.is_term(change["name"]):
+        return words.term_quantity(change["name"], change[when], None, step, _DIGITS)
+    return words.quantity(change[when], None, change["unit"], _DIGITS)
 
 
 def _origin(data: ShadowData) -> str:
     counts = f"{data.shots.sum():,.0f} shots in {words.counted(len(data), 'circuit')}"
     untimed = data.layer is not None and data.layer.duration is None
     longest = float(data.delays[-1])
-    window = f"{longest:g} layers" if untimed else words.quantity(longest, None, "s", digits=4)
+    window = f"{longest:g} layers" if untimed else words.quantity(longest, None, "s", _DIGITS)
     layer = None if data.layer is None else describe_layer(data.layer)
     return "; ".join(
         filter(None, [f"{counts}, to {window}", layer, data.run.backend, data.run.date])
@@ -115,9 +113,9 @@ def _origin(data: ShadowData) -> str:
 def _table(rows: list[Row]) -> list[str]:
     cells = [
         (
-            title(r.name),
+            _title(r.name),
             words.qubit_label(r.qubits),
-            size(r.name, r.value, r.stderr, r.unit),
+            words.quantity(r.value, r.stderr, r.unit),
             r.quality,
         )
         for r in rows
@@ -132,24 +130,16 @@ def _overview(rows: list[Row]) -> list[str]:
         own = [row for row in rows if row.name == name]
         known = [row for row in own if math.isfinite(row.value) and math.isfinite(row.stderr)]
         good = [row.value for row in known if row.quality == "good"]
-        middle = size(name, median(good), None, own[0].unit) if good else "-"
+        middle = words.quantity(median(good), None, own[0].unit, _DIGITS) if good else "-"
         known.sort(key=lambda row: abs(row.value), reverse=name not in _SHORT_IS_BAD)
         worst = [
-            f"{words.qubit_label(r.qubits)}: {size(name, r.value, r.stderr, r.unit)}"
+            f"{words.qubit_label(r.qubits)}: {words.quantity(r.value, r.stderr, r.unit)}"
             + " (bad)" * (r.quality == "bad")
             for r in known[:_WORST]
             if r.value
         ]
-        lines.append((title(name), f"{len(good)}/{len(own)}", middle, ";  ".join(worst) or "-"))
+        lines.append((_title(name), f"{len(good)}/{len(own)}", middle, ";  ".join(worst) or "-"))
     return aligned_columns(lines)
-
-
-def _unexpected(fit: LindbladFit) -> list[str]:
-    return [
-        f"{title(r.term)} on {words.qubit_label(r.qubits)}: "
-        f"{size(r.term, r.value, r.stderr, r.unit)}"
-        for r in ranking.unexpected(fit).itertuples()
-    ]
 
 
 def _first(lines: list[str], whole: bool) -> list[str]:
