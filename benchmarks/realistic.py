@@ -7,6 +7,7 @@ Run this file to time the sampling, and to see the errors of the informed fit.
 """
 
 import argparse
+import copy
 import time
 from dataclasses import dataclass, replace
 
@@ -17,10 +18,11 @@ from qiskit_ibm_runtime import fake_provider
 
 from qiskit_lindblad import Lindbladian, LindbladSimulator, SlowNoise
 from qiskit_lindblad._core import settings as shadow
-from qiskit_lindblad._core.device import coherence_times, readout_errors
+from qiskit_lindblad._core.device import coherence_times
 from qiskit_lindblad._core.published_zz import published_zz
 from qiskit_lindblad._simulation.drift import SHOT_OVERHEAD
 from qiskit_lindblad._simulation.gates import GateError
+from qiskit_lindblad._simulation.targets import imitate, readout_errors
 
 DELAYS = shadow.chebyshev_delays(140e-6, 16)
 SETTINGS, SHOTS, ROUNDS = 150, 400, 10
@@ -43,6 +45,12 @@ class Course:
         if exponent:
             self.values += np.log(np.exp(-self.values).mean(axis=1, keepdims=True))
 
+    def over(self, seconds):
+        """The same course, stretched to a job of another length."""
+        stretched = copy.copy(self)
+        stretched.times = np.linspace(0, seconds, len(self.times))
+        return stretched
+
     def __call__(self, seconds):
         return np.array([np.interp(seconds, self.times, row) for row in self.values])
 
@@ -56,6 +64,7 @@ class Device:
     values: Values
     edges: list
     hidden: list
+    backend: object
     target: object
     frequency_drift: Course | None
     t1_drift: Course | None
@@ -68,7 +77,11 @@ class Device:
         """A backend for this device; ``effects`` are further keywords of ``LindbladSimulator``."""
         own = {name: getattr(self, name) for name in ("slow_noise", "frequency_drift", "t1_drift")}
         readout, prep = self.values.readout_error, self.values.prep_error
-        return LindbladSimulator(self.model, readout, prep, seed, self.target, **own | effects)
+        made = LindbladSimulator(self.model, readout, prep, seed, self.target, **own | effects)
+        if self.target is not None:
+            imitate(made, self.backend)
+            made._published_zz = published_zz(self.backend)
+        return made
 
 
 def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
@@ -89,7 +102,7 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
     times = np.array([coherence_times(backend.target, q) for q in range(size)], float)
     times = np.where(np.isnan(times), np.nanmedian(times, axis=0), times).clip(min=20e-6)
     t1, t2 = np.tile(times, (copies, 1)).T
-    readout = np.array([readout_errors(backend, q) for q in range(size)]).clip(max=0.2)
+    readout = np.array(readout_errors(backend)).clip(max=0.2)
     one = sorted({tuple(sorted(edge)) for edge in backend.coupling_map.get_edges()})
     known = published_zz(backend)
     zz = {
@@ -113,6 +126,7 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
         values,
         sorted(zz),
         distant,
+        backend,
         backend.target if copies == 1 else None,
         Course(n, FREQUENCY_DRIFT, rng) if drift else None,
         Course(n, T1_DRIFT, rng, exponent=True) if drift else None,
@@ -162,6 +176,10 @@ def sample(device, seed=0, *, delays=DELAYS, settings=SETTINGS, shots=SHOTS, dra
             for j in rows
         ]
     ).T
+    seconds = settings * shots * (SHOT_OVERHEAD + np.asarray(delays)).sum()
+    for name in ("frequency_drift", "t1_drift"):
+        if course := getattr(device, name):
+            effects.setdefault(name, course.over(seconds))
     return device.simulator(seed, **effects).sample(
         shadow.to_labels(preps[delay, row], "+-rl01"),
         shadow.to_labels(bases[delay, row], "XYZ"),

@@ -157,9 +157,10 @@ class LindbladSimulator(AerSimulator):
             for q in (a, b):
                 h[((q, 3),)] = h.get(((q, 3),), 0) - np.pi / 2 * zz
         if readout_error is None:
-            readout_error = [device.readout_errors(backend, q) for q in range(n)]
+            readout_error = targets.readout_errors(backend)
         model = base + Lindbladian._from_sums(n, h, [])
         simulator = cls(model, readout_error, prep_error, seed, target, **effects)
+        targets.imitate(simulator, backend)
         simulator._published_zz = couplings
         if couplings and published_zz is None:
             simulator._uncoupled = Engine(base, simulator._engine.prep_error, simulator.slow_noise)

@@ -1,7 +1,10 @@
 """What a simulator publishes about itself."""
 
 import copy
+from functools import cache
 from itertools import combinations
+from types import SimpleNamespace
+from typing import Any
 
 from qiskit.circuit import Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
@@ -12,6 +15,7 @@ from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
+from .._core import device
 from .._core.model import Lindbladian
 from .gates import GateSet
 
@@ -30,6 +34,20 @@ def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
         coupling_map=None,
         description="Applies a Lindbladian to idling qubits",
     )
+
+
+def imitate(simulator: Any, backend: Any) -> None:
+    """Give a simulator a backend's repetition delay and map, which no target holds."""
+    for name in ("default_rep_delay", "rep_delay_range", "coords"):
+        if (value := device.configured(backend, name)) is not None:
+            setattr(simulator, name, value)
+
+
+def readout_errors(backend: Any) -> list[tuple[float, float]]:
+    """Every qubit's published errors. A fake backend builds its properties anew at each call."""
+    properties = cache(getattr(backend, "properties", lambda: None))
+    once = SimpleNamespace(target=backend.target, properties=properties)
+    return [device.readout_errors(once, q) for q in range(backend.num_qubits)]
 
 
 def neighbours(model: Lindbladian, target: Target | None) -> list[Region]:
