@@ -231,6 +231,6 @@ def test_version_1_experiment_data():
     again = result.experiment.analysis.run(result, plot=False).block_for_results()
     for data in (result, again):
         assert data.artifacts("lindbladian").data.model.t1(0) == pytest.approx(50e-6, rel=0.05)
-    result.metadata["lindblad"]["version"] = 2
+    result.metadata["lindblad"]["version"] = 99
     with pytest.raises(LindbladError, match="upgrade"):
         result.experiment.analysis.shadow_data(result)

@@ -124,6 +124,8 @@ def test_data_is_matched_to_qubits_by_name(tmp_path):
     with pytest.warns(UserWarning, match="does not name"):
         assert aligned(ShadowData.load(tmp_path / "True"), [7, 3]) == build()
     with pytest.raises(LindbladError, match="lacks"):
+        aligned(ShadowData.read_csv(io.StringIO(as_csv(build([0, 1], run=RUN)))), [7, 3])
+    with pytest.raises(LindbladError, match="lacks"):
         aligned(ShadowData.load(tmp_path / "False"), [7, 3])
 
 

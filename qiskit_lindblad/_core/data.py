@@ -218,7 +218,8 @@ class ShadowData(Stored):
     def to_csv(self, path: Destination) -> None:
         """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``."""
         numbered = self.physical_qubits == tuple(range(self.num_qubits))
-        about = spreadsheet.About(None if numbered else self.physical_qubits, self.layer, self.run)
+        plain = not self._named or (numbered and self.layer is None and not self.run)
+        about = spreadsheet.About(None if plain else self.physical_qubits, self.layer, self.run)
         spreadsheet.write_table(
             path, spreadsheet.Table(*self.to_counts(), self._rounds.tolist(), about)
         )

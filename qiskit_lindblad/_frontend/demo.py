@@ -22,6 +22,7 @@ from . import cli_files, cli_text
 from .experiment import LindbladianLearning
 
 _TERMS_SHOWN = 14
+_DEVICE_TIME = 360  # simulated seconds; more than the default, for errors near 1%
 _READOUT_ERROR = (0.01, 0.025)
 _TELLING_SHOTS = 1e5  # with fewer, another device's counts might pass for the demo's
 
@@ -48,7 +49,7 @@ def true_model() -> Lindbladian:
 def run(seed: int, progress: bool | None) -> tuple[LindbladFit, ShadowData]:
     """Simulate the device, and learn it."""
     backend = LindbladSimulator(true_model(), readout_error=_READOUT_ERROR, seed=seed)
-    experiment = LindbladianLearning([0, 1, 2], backend, seed=seed)
+    experiment = LindbladianLearning([0, 1, 2], backend, device_time=_DEVICE_TIME, seed=seed)
     experiment.analysis.set_options(plot=False, progress=progress)
     result = experiment.run().block_for_results()
     if result.errors():
