@@ -77,6 +77,7 @@ def test_a_layer_without_a_duration_is_written_by_depth():
     layer = Layer(CZ.operations)
     data = ShadowData.from_counts(PREPS, BASES, [2, 2, 8], COUNTS, [7, 3], layer=layer)
     assert "depth" in as_csv(data) and ShadowData.read_csv(io.StringIO(as_csv(data))) == data
+    assert "up to 8 layers" in repr(data) and "up to 100 layers" in repr(full())
     table = io.StringIO("prep,basis,depth,outcome,count\n00,ZZ,10,00,5\n")
     assert ShadowData.read_csv(table, [7, 3], layer=CZ).delays == pytest.approx([680e-9])
 

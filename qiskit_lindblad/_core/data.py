@@ -310,9 +310,12 @@ class ShadowData(Stored):
         )
 
     def __repr__(self) -> str:
+        span = f"delays up to {self.delays[-1]:.3g} s"
+        if self.layer is not None:
+            span = f"depths up to {round(self.delays[-1] / self.layer.step)} layers"
         return (
             f"<ShadowData: {self.num_qubits} qubits, {len(self):,} circuits at "
-            f"{len(np.unique(self.delays))} delays up to {self.delays[-1]:.3g} s, "
+            f"{len(np.unique(self.delays))} {span}, "
             f"{self.shots.sum():,.0f} shots>"
         )
 

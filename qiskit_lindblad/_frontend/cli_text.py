@@ -101,10 +101,11 @@ def _change(change: dict[str, Any], when: str, step: float | None) -> str:
 
 def _origin(data: ShadowData) -> str:
     counts = f"{data.shots.sum():,.0f} shots in {words.counted(len(data), 'circuit')}"
-    untimed = data.layer is not None and data.layer.duration is None
     longest = float(data.delays[-1])
-    window = f"{longest:g} layers" if untimed else words.quantity(longest, None, "s", _DIGITS)
-    layer = None if data.layer is None else describe_layer(data.layer)
+    window, layer = words.quantity(longest, None, "s", _DIGITS), None
+    if data.layer is not None:
+        window = words.counted(round(longest / data.layer.step), "layer")
+        layer = describe_layer(data.layer)
     return "; ".join(
         filter(None, [f"{counts}, to {window}", layer, data.run.backend, data.run.date])
     )
