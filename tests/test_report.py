@@ -78,7 +78,7 @@ def test_fits_are_put_in_order_and_only_real_changes_are_marked(nights):
     assert "T1 changed on qubit 13" in text and "zz changed" not in text
     before, after = map(float, re.search(r"([\d.]+) µs → ([\d.]+) µs", text).groups())
     assert (before, after) == pytest.approx((150, 90), rel=0.05)
-    assert re.search(r"zz No significant change; one of \d+ Hz would typically be seen", text)
+    assert re.search(r"zz No significant change; visible from about \d+ Hz", text)
 
 
 def test_bad_arguments_are_named(nights, pair_fit):

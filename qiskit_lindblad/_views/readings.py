@@ -20,8 +20,10 @@ PALETTE = ("#e4edf3", "#f8e9bf", "#f6b361", "#dd5330", "#7c0d1e")
 
 COLOURS = LinearSegmentedColormap.from_list("severity", PALETTE)
 
-_ORDER = ("T1", "T2", "T2star", "detuning", "zz", READOUT, SLOW_NOISE, *SLOW_PARTS)
+_TIMES = ("T1", "T2", "T2star")
+_ORDER = (*_TIMES, "detuning", "zz", READOUT, SLOW_NOISE, *SLOW_PARTS)
 _LEAST_SPAN = math.log(4)  # so that a few per cent between equals does not look alarming
+_ONE_SIDED_95 = 1.645
 _LIMIT = 2.0  # 2·√(x² + σ²) is never below the 95% limit |x| + 1.645·σ
 
 
@@ -68,7 +70,7 @@ class Quantity:
     @property
     def is_time(self) -> bool:
         """Whether small values are the bad ones."""
-        return self.name in ("T1", "T2", "T2star")
+        return self.name in _TIMES
 
     @property
     def on_pairs(self) -> bool:
@@ -132,8 +134,11 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
     index = {q: j for j, q in enumerate(fit.physical_qubits)}
     found: dict[str, Quantity] = {}
     for row in fit.summary().itertuples():
-        limit = _limit(fit, row.name, index[row.qubits[0]], row.value, row.stderr)
-        reading = Reading(row.value, row.stderr, row.quality == "bad", limit)
+        value, limit = row.value, _limit(fit, row.name, index[row.qubits[0]], row.value, row.stderr)
+        if row.name in _TIMES and value / _LIMIT < row.stderr < math.inf:
+            # The rate could be zero, so the time has no upper end.
+            value, limit = math.inf, value / (1 + _ONE_SIDED_95 * row.stderr / value)
+        reading = Reading(value, row.stderr, row.quality == "bad", limit)
         quantity = found.setdefault(row.name, Quantity(row.name, row.unit or ""))
         quantity.readings[tuple(sorted(row.qubits))] = reading
     live = {q: j for q, j in index.items() if q not in fit.left_out}

@@ -17,6 +17,7 @@ from .payload import History, payload
 from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, quantities
 
 _MARKS = 5  # of one line, before the rest fold away
+_FOR_QUARTILES = 8  # values
 
 
 def write_report(
@@ -202,11 +203,12 @@ def _distributions(atlas: Atlas) -> Content:
 def _distribution(quantity: Quantity) -> Element:
     absent = [r.limit for r in quantity.readings.values() if not r.measured]
     limits = [limit for limit in absent if 0 < limit < math.inf]
+    median = [quantity.rounded(quantity.median), " ", tag("small", "median")]
     figure = "undetermined" if not limits else "not resolved" if quantity.is_time else "none found"
     return tag(
         "div.card",
         tag("h3", quantity.label + " (published)" * (not quantity.readings)),
-        tag("p.median", quantity.rounded(quantity.median) if quantity.sizes else figure),
+        tag("p.median", median if quantity.sizes else figure),
         tag("div.histogram", data_chart=quantity.name),
         map(_hint, _remarks(quantity, limits, len(absent) - len(limits))),
     )
@@ -217,7 +219,7 @@ def _remarks(quantity: Quantity, limits: list[float], unknown: int) -> Iterator[
     published = [abs(value) for value in quantity.published.values()]
     if published and quantity.readings:
         yield f"Published median {quantity.rounded(float(np.median(published)))}"
-    if len(quantity.sizes) > 1:
+    if len(quantity.sizes) >= _FOR_QUARTILES:
         low, high = map(quantity.rounded, np.quantile(list(quantity.sizes.values()), (0.25, 0.75)))
         yield f"Half of {words.counted(len(quantity.sizes), noun)} from {low} to {high}"
     if limits:
@@ -239,7 +241,7 @@ def _trends(history: History) -> Element:
         size = trends.visible_change(before[name], quantity, tests) if name in before else math.nan
         text = words.counted(count, "significant change") if count else "No significant change"
         if math.isfinite(size):
-            text += f"; one of {quantity.rounded(size, 2)} would typically be seen"
+            text += f"; visible from about {quantity.rounded(size, 2)}"
         elif not count:
             text = "The last two fits do not both determine it"
         chart = tag("div.trend", data_chart=name)
@@ -250,7 +252,7 @@ def _trends(history: History) -> Element:
         "trends",
         f"Trends over {len(history.labels)} fits",
         _hint(
-            "A line for each qubit or pair, and the median in black. Red marks a significant "
+            "A line for each qubit or pair, and the median of many in black. Red marks a significant "
             f"change; on an unchanged device at most {trends.FALSE_ALARM:.0%} of steps show one."
         ),
         tag("div.cards.wide", cards),

@@ -88,10 +88,11 @@ function trend(quantity, keys) {
   const cells = keys.map((key) => quantity.cells[key]);
   const known = cells.flatMap((cell) => cell.values ?? []).filter((value) => value !== null);
   if (!known.length) return "";
-  const [left, right, bottom] = [44, 352, alone ? 110 : 160];
+  const many = keys.length > FEW;
+  const [left, right, bottom] = [44, many || alone ? 352 : 322, alone ? 110 : 160];
   const ends = (cell, j) => [cell.values[j] - cell.errors[j], cell.values[j] + cell.errors[j]];
   const range = alone ? cells[0].values.flatMap((v, j) => (v === null ? [] : ends(cells[0], j))) : known;
-  const y = scale(range, bottom, 14, { wide: !alone });
+  const y = scale(range, bottom, 20, { wide: !alone });
   const x = scale([0, report.fits.length - 1], left, right, { margin: 0.03 });
   const points = (values) => values.map((value, j) => (value === null ? null : [x(j), y(value)]));
   const lines = keys.map((key, k) => {
@@ -99,17 +100,18 @@ function trend(quantity, keys) {
     const dot = (p, j) => p && svg("circle", { cx: p[0], cy: p[1], r: 2.5, class: cell.changed.includes(j) ? "moved" : null });
     return svg(
       "g",
-      { class: keys.length > FEW ? "line faint" : "line", "data-site": key, "data-quantity": quantity.name },
+      { class: many ? "line faint" : "line", "data-site": key, "data-quantity": quantity.name },
       svg("title", {}, siteTitle(sites.get(key))),
       svg("path", { d: polyline(at), class: "target" }),
       svg("path", { d: polyline(at) }),
       cell.changed.map((j) => svg("path", { d: polyline(at.slice(j - 1, j + 1)), class: "moved" })),
       alone && at.map((p, j) => p && rule(p[0], y(ends(cell, j)[0]), p[0], y(ends(cell, j)[1]), "error")),
-      keys.length <= FEW && at.map(dot),
+      !many && at.map(dot),
+      !many && !alone && at.at(-1) && label(right - 2, at.at(-1)[1] + 3.5, sites.get(key).label, "start"),
     );
   });
   const medians = report.fits.map((_, j) => median(cells.map((cell) => cell.values[j])));
-  const cut = (text) => (text.length > 26 ? `…${text.slice(-25)}` : text);
+  const cut = (text) => (text.length > 22 ? `…${text.slice(-21)}` : text);
   return frame(
     360,
     bottom + 20,
@@ -120,7 +122,7 @@ function trend(quantity, keys) {
     label(left, bottom + 15, cut(report.fits[0]), "start"),
     label(right, bottom + 15, cut(report.fits.at(-1)), "end"),
     lines,
-    keys.length > 2 && svg("path", { d: polyline(points(medians)), class: "middle" }),
+    many && svg("path", { d: polyline(points(medians)), class: "middle" }),
   );
 }
 
