@@ -44,7 +44,9 @@ class Atlas:
         lattice = sorted({ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates)
         pairs = [tuple(index[q] for q in pair) for pair in lattice]
         points = layout.places(names, pairs, ranking.run_of(fit).coords).tolist()
-        shared = {e.qubits for e in effects} | {s for q in results.values() for s in q.sizes}
+        shared = {e.qubits for e in effects} | {
+            site for name in ("zz", "gate_error") if name in results for site in results[name].sizes
+        }
         return cls(
             {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
             lattice,

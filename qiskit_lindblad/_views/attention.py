@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from .._algebra.regions import Region
 from .._core.fit import Finding, LindbladFit
-from . import words
+from . import ranking, words
 from .atlas import Atlas
 from .effects import Effect
 from .readings import READOUT, SLOW_NOISE, Quantity
@@ -16,7 +16,9 @@ from .trends import Change
 
 # A result stands out when it is this many times worse than the median. Frequencies scatter over a
 # healthy device far more widely than times and gate errors do.
-_OUTLYING = {"T1": 3, "T2": 3, "gate_error": 3, "zz": 5, "detuning": 5, SLOW_NOISE: 5}
+_OUTLYING = {"T1": 3, "T2": 3, "gate_error": 3, SLOW_NOISE: 5}
+_OUTLYING_IDLE = _OUTLYING | {"zz": 5, "detuning": 5}
+_OUTLYING_LAYER = _OUTLYING | {"conditional_phase": 5, "crosstalk": 5, "phase": 5}
 _FOR_A_MEDIAN = 5  # results
 _HIGH_READOUT = 0.05
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
@@ -24,6 +26,7 @@ _SURE = 2  # standard errors beyond a threshold
 _SPELLED_OUT = 3  # effects of one kind that each get a line
 _FINDINGS = {
     "aliased": "ambiguous frequency",
+    "averaged_out": "terms that the cycle averages out",
     "drift": "drift during the run",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
@@ -63,11 +66,12 @@ class Item:
 
 def items(fit: LindbladFit, atlas: Atlas, changes: Sequence[Change] = ()) -> list[Item]:
     """Bad fits, unexpected effects, changes since the last fit, outliers, and then notes."""
+    factors = _OUTLYING_LAYER if ranking.layer_of(fit) else _OUTLYING_IDLE
     return [
         *_findings([f for f in fit.findings if f.bad]),
         *_effects(atlas.effects),
         *_changes(changes),
-        *(item for quantity in atlas.quantities.values() for item in _outliers(quantity)),
+        *(item for n, q in atlas.quantities.items() for item in _outliers(q, factors.get(n))),
         *_findings([f for f in fit.findings if not f.bad]),
     ]
 
@@ -115,7 +119,7 @@ def _changes(changes: Sequence[Change]) -> Iterator[Item]:
         yield Item("changed", headline, marks, "since the fit before")
 
 
-def _outliers(quantity: Quantity) -> Iterator[Item]:
+def _outliers(quantity: Quantity, outlying: float | None) -> Iterator[Item]:
     name, label = quantity.name, words.physical(quantity.name)
     sign, adjective = (-1, "short") if quantity.is_time else (1, "large")
 
@@ -128,8 +132,8 @@ def _outliers(quantity: Quantity) -> Iterator[Item]:
     if name == READOUT:
         found = [site for site in sites if beyond(site, _HIGH_READOUT)]
         remark = f"above {_HIGH_READOUT:.0%}"
-    elif name in _OUTLYING and len(sites) >= _FOR_A_MEDIAN:
-        found = [site for site in sites if beyond(site, quantity.median, _OUTLYING[name])]
+    elif outlying and len(sites) >= _FOR_A_MEDIAN:
+        found = [site for site in sites if beyond(site, quantity.median, outlying)]
         remark = f"the median is {quantity.rounded(quantity.median)}"
     if found:
         marks = [Mark(s, quantity.rounded(quantity.readings[s].value), name) for s in found]

@@ -110,15 +110,20 @@ def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
                 kind = OFF_MAP
             if kind not in ORDINARY and len(own := values[np.isin(codes, members)]):
                 errors[kind, name].append(own.max())
+    if screened := fit.details.get("screened_zz_stderr"):
+        # Of the pairs that were only screened, the fit keeps the median and the largest error.
+        typical, largest = np.multiply(screened, np.pi / 2)
+        others = fit._space.count(2) - len(lattice) - len(errors[OFF_MAP, "h[ZZ]"])
+        errors[OFF_MAP, "h[ZZ]"] += [*[typical] * (others - 1), largest]
     level = fit.details.get("false_discovery", _DEFAULT_LEVEL) / _CLASSES
     factor, step = visible_from(level, fit._space.size), step_of(fit)
     result = []
     for (kind, name), listed in errors.items():
         sizes = [factor * error for error in listed if np.isfinite(error)]
-        typical, worst = (
+        middle, worst = (
             words.term_quantity(name, float(pick(sizes)), None, step, 2) if sizes else ""
             for pick in (np.median, np.max)
         )
         found = sum(effect.kind == kind for effect in effects)
-        result.append(Search(kind, found, len(sizes), len(listed) - len(sizes), typical, worst))
+        result.append(Search(kind, found, len(sizes), len(listed) - len(sizes), middle, worst))
     return sorted(result, key=lambda s: (*LIKELIEST, s.kind).index(s.kind))

@@ -38,7 +38,7 @@ def payload(
     fit: LindbladFit, atlas: Atlas, history: History, data: ShadowData | None
 ) -> dict[str, Any]:
     """The sites with their places and curves, and the quantities with their values."""
-    listed = {site for q in atlas.quantities.values() for site in q.readings or q.published}
+    listed = {site for q in atlas.quantities.values() for site in q.sites}
     drawn = {*atlas.lattice, *atlas.strays}
     sites = [
         *((q,) for q in sorted(atlas.points)),
@@ -131,7 +131,7 @@ def _quantity(quantity: Quantity, history: History) -> dict[str, Any]:
         for change in changes:
             changed[change.site] += [j] * (change.name == quantity.name)
     cells = {}
-    for site in quantity.readings or quantity.published:
+    for site in quantity.sites:
         cell: dict[str, Any] = {
             "text": quantity.text(site),
             "colour": quantity.colour(site),
@@ -149,7 +149,7 @@ def _quantity(quantity: Quantity, history: History) -> dict[str, Any]:
     published = [abs(v) / scale for v in quantity.published.values() if v and quantity.readings]
     return {
         "name": quantity.name,
-        "label": quantity.label + " (published)" * (not quantity.readings),
+        "label": quantity.label,
         "unit": unit,
         "mapped": quantity.name not in SLOW_PARTS,
         "pairs": quantity.on_pairs,

@@ -11,7 +11,6 @@ from .._core.fit import LindbladFit
 from .._core.layer import Layer
 from .._core.provenance import RunInfo
 from .layout import shortcuts
-from .words import quantity, qubit_label  # noqa: F401
 
 _EXPECTED = {term_name(code, 1) for code in BASELINE}
 

@@ -29,7 +29,7 @@ _LIMIT = 2.0  # 2·√(x² + σ²) is never below the 95% limit |x| + 1.645·σ
 
 @dataclass(frozen=True)
 class Reading:
-    """One result. A value of zero was not found, and an infinite time was not resolved.
+    """One result. A value may be too small to tell from zero, and a time too long to resolve.
 
     Attributes:
         limit: For those two, the 95% limit: from above on a size, and from below on a time.
@@ -43,12 +43,12 @@ class Reading:
 
     @property
     def measured(self) -> bool:
-        """Whether there is a value, not just a limit."""
-        return bool(self.value and math.isfinite(self.value) and math.isfinite(self.error))
+        """Whether the value stands clear of its error, so that it can be ranked."""
+        return bool(_LIMIT * self.error < abs(self.value) < math.inf)
 
     def text(self, unit: str) -> str:
         """Such as ``4.02 ± 0.03 kHz``, ``< 90 Hz`` or ``undetermined``."""
-        if not self.measured and 0 < self.limit < math.inf:
+        if self.value in (0, math.inf) and 0 < self.limit < math.inf:
             return f"{'>' if self.value else '<'} {words.quantity(self.limit, None, unit, 2)}"
         return words.quantity(self.value, self.error, unit)
 
@@ -65,7 +65,7 @@ class Quantity:
     @property
     def label(self) -> str:
         """The name in words."""
-        return words.capital(words.physical(self.name))
+        return words.capital(words.physical(self.name)) + " (published)" * (not self.readings)
 
     @property
     def is_time(self) -> bool:
@@ -73,9 +73,14 @@ class Quantity:
         return self.name in _TIMES
 
     @property
+    def sites(self) -> list[Region]:
+        """Where it was fitted; where it was published, if nowhere."""
+        return list(self.readings or self.published)
+
+    @property
     def on_pairs(self) -> bool:
-        """Whether it belongs to pairs of qubits."""
-        return any(len(site) > 1 for site in self.readings or self.published)
+        """Whether it belongs to pairs of qubits, at least in part."""
+        return any(len(site) > 1 for site in self.sites)
 
     @cached_property
     def sizes(self) -> dict[Region, float]:
@@ -149,10 +154,12 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
     for name in ("T1", "T2", READOUT, "zz", "gate_error"):
         values = {s if isinstance(s, tuple) else (s,): v for s, v in getattr(run, name).items()}
         if values and (name in found or name == "gate_error"):
-            found.setdefault(name, Quantity(name, "")).published = values
+            quantity = found.setdefault(name, Quantity(name, ""))
+            quantity.published = {s: values[s] for s in quantity.readings or values if s in values}
     first = [name for name in found if name not in _ORDER and found[name].readings]
     first.sort(key=lambda name: name != "gate_error")
-    return {name: found[name] for name in (*first, *_ORDER, *found) if name in found}
+    order = (*first, *_ORDER, *found)
+    return {name: found[name] for name in order if name in found and found[name].sites}
 
 
 def _limit(fit: LindbladFit, name: str, qubit: int, value: float, error: float) -> float:
@@ -160,7 +167,7 @@ def _limit(fit: LindbladFit, name: str, qubit: int, value: float, error: float) 
         x, y, z = (fit.upper_limit.g(p, p, [qubit]).real for p in "XYZ")
         return 1 / (2 * (x + y) if name == "T1" else x + y + 2 * z)
     if value or not math.isfinite(error):
-        return math.nan
+        return abs(value) + _ONE_SIDED_95 * error
     noise: Any = fit.slow_noise
     if name in SLOW_PARTS:
         return getattr(noise.upper_limit, SLOW_PARTS[name])(qubit)
@@ -171,7 +178,7 @@ def _readout(fit: LindbladFit, qubit: int) -> Reading:
     """The mean of P(1|0) and P(0|1), which is what backends publish."""
     value, error = fit.readout_error[qubit].mean(), math.hypot(*fit.readout_stderr[qubit]) / 2
     bad = fit._quality_of([fit.physical_qubits[qubit]]) == "bad"
-    return Reading(float(value), error, bad, _LIMIT * error)
+    return Reading(float(value), error, bad, value + _ONE_SIDED_95 * error)
 
 
 def _slow_noise(fit: LindbladFit, live: Mapping[int, int]) -> dict[Region, Reading]:
@@ -183,7 +190,7 @@ def _slow_noise(fit: LindbladFit, live: Mapping[int, int]) -> dict[Region, Readi
             noise.rms(j),
             noise.stderr.rms(j),
             fit._quality_of([q]) == "bad",
-            math.nan if noise.rms(j) else noise.upper_limit.rms(j),
+            noise.upper_limit.rms(j),
         )
         for q, j in live.items()
     }

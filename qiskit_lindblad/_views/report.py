@@ -207,7 +207,7 @@ def _distribution(quantity: Quantity) -> Element:
     figure = "undetermined" if not limits else "not resolved" if quantity.is_time else "none found"
     return tag(
         "div.card",
-        tag("h3", quantity.label + " (published)" * (not quantity.readings)),
+        tag("h3", quantity.label),
         tag("p.median", median if quantity.sizes else figure),
         tag("div.histogram", data_chart=quantity.name),
         map(_hint, _remarks(quantity, limits, len(absent) - len(limits))),
@@ -215,7 +215,7 @@ def _distribution(quantity: Quantity) -> Element:
 
 
 def _remarks(quantity: Quantity, limits: list[float], unknown: int) -> Iterator[str]:
-    noun = "pair" if quantity.on_pairs else "qubit"
+    noun = "gate" if quantity.name == "gate_error" else "pair" if quantity.on_pairs else "qubit"
     published = [abs(value) for value in quantity.published.values()]
     if published and quantity.readings:
         yield f"Published median {quantity.rounded(float(np.median(published)))}"

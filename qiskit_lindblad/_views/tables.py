@@ -56,11 +56,11 @@ def _result(quantity: Quantity, site: Region) -> Element:
 
 def results(atlas: Atlas, pairs: bool) -> Element | None:
     """One row for each qubit, or for each pair."""
-    columns = [q for q in atlas.quantities.values() if q.on_pairs == pairs]
+    columns = [q for q in atlas.quantities.values() if any((len(s) > 1) == pairs for s in q.sites)]
     known = {
         *atlas.lattice,
         *atlas.strays,
-        *(s for q in columns for s in q.readings or q.published),
+        *(s for q in columns for s in q.sites),
     }
     sites = sorted({s for s in known if len(s) > 1} if pairs else zip(atlas.points))
     kinds: dict[Region, list[str]] = {}
@@ -76,7 +76,7 @@ def results(atlas: Atlas, pairs: bool) -> Element | None:
         [_cell(link(site), j), *(_result(q, site) for q in columns), remarks(site)]
         for j, site in enumerate(sites)
     )
-    names = [q.label + " (published)" * (not q.readings) for q in columns]
+    names = [q.label for q in columns]
     first = "Pair" if pairs else "Qubit"
     return _table(f"{first.lower()}s", [first, *names, "Remarks"], rows) if sites else None
 

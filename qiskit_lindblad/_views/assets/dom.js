@@ -4,7 +4,8 @@ const report = JSON.parse(document.getElementById("payload").textContent);
 const sites = new Map(report.sites.map((site) => [site.key, site]));
 const quantities = new Map(report.quantities.map((quantity) => [quantity.name, quantity]));
 const mapped = report.quantities.filter((quantity) => quantity.mapped);
-const state = { quantity: mapped.find((quantity) => quantity.worst.length) ?? mapped[0], site: null };
+const NOTHING = { label: "Results", pairs: false, ticks: [], worst: [], cells: {} };
+const state = { quantity: mapped.find((quantity) => quantity.worst.length) ?? mapped[0] ?? NOTHING, site: null };
 
 const byId = (id) => document.getElementById(id);
 const siteTitle = (site) => `${["Qubit", "Pair"][site.qubits.length - 1] ?? "Qubits"} ${site.label}`;
