@@ -252,8 +252,9 @@ def _trends(history: History) -> Element:
         "trends",
         f"Trends over {len(history.labels)} fits",
         _hint(
-            "A line for each qubit or pair, and the median of many in black. Red marks a significant "
-            f"change; on an unchanged device at most {trends.FALSE_ALARM:.0%} of steps show one."
+            "A line for each qubit or pair, and the median of many in black. Red marks a "
+            "significant change; an unchanged device shows one in at most "
+            f"{trends.FALSE_ALARM:.0%} of steps."
         ),
         tag("div.cards.wide", cards),
         tables.changes(history) if total else None,
