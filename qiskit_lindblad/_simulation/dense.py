@@ -13,12 +13,12 @@ import numpy as np
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions
-from .._algebra.terms import H_Z, Terms
 from .._core.model import Lindbladian
 from . import quadrature
 from .channels import Cache, Channels, Setting
 from .drift import Conditions
-from .program import TICK, Event, Program
+from .program import SAME_TIME, TICK, Event, Program
+from .quadrature import Rule
 from .steps import Branch, Map, Step, Wait, fold, unroll
 
 MAX_QUBITS = 10
@@ -29,8 +29,6 @@ _POWERS_UP_TO = 5  # qubits; a larger cycle's channel takes 134 MB
 _THREADS = 4
 _SLOW_ELEMENTS = 2**27  # evolving states of so many elements in all takes minutes
 _READ = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
-
-Rule = tuple[Array, Array]
 
 
 class DenseSystem:
@@ -121,14 +119,10 @@ class DenseSystem:
         """The qubits whose Z rotations do not commute with all these steps."""
         found = {step.slot for step in steps if isinstance(step, Branch)}
         for step in {id(step): step for step in steps if isinstance(step, Map)}.values():
-            found.update(_not_commuting(step.transfer, step.slots))
+            found.update(quadrature.not_commuting(step.transfer, step.slots))
         drives = {drive for step in steps if isinstance(step, Wait) for drive in step.drives}
         for drive in (None, *drives):
-            for support, block in self.channels.terms(drive).blocks.items():
-                if len(support) > _POWERS_UP_TO:
-                    found.update(support)
-                else:
-                    found.update(_not_commuting(Terms({support: block}).ptm(support), support))
+            found.update(quadrature.turning(self.channels.terms(drive)))
         return found
 
     def _chances(
@@ -194,20 +188,13 @@ def _measurements(events: Sequence[Event]) -> tuple[list[int], list[int]]:
     early: list[int] = []
     final: list[int] = []
     later: set[int] = set()
+    end = events[-1].time
     for j, event in reversed(list(enumerate(events))):
         if event.kind == "measure":
-            last = event.time == events[-1].time and event.qubits[0] not in later
+            last = event.time >= end * (1 - SAME_TIME) and event.qubits[0] not in later
             (final if last else early).append(j)
         later.update(event.qubits)
     return early[::-1], final[::-1]
-
-
-def _not_commuting(matrix: Array, slots: Region) -> Iterator[int]:
-    """The qubits whose Z rotations do not commute with a transfer matrix on ``slots``."""
-    for j, slot in enumerate(slots):
-        turn = Terms.from_items([(((j,), H_Z), 1.0)]).ptm(range(len(slots)))
-        if np.abs(matrix @ turn - turn @ matrix).max() > 1e-10 * np.abs(matrix).max():
-            yield slot
 
 
 def _read(state: Array, measured: Sequence[int]) -> Array:

@@ -1,7 +1,7 @@
 """From circuits to programs."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ from .pulses import PulseErrors, rz
 Binds = Mapping[Parameter, Any]
 
 
-def count_rows(circuit: QuantumCircuit, binds: Binds) -> int:
+def count_rows(parameters: Iterable[Parameter], binds: Binds) -> int:
     """The number of values that each parameter takes."""
-    if unbound := [p for p in circuit.parameters if p not in binds]:
+    if unbound := [p for p in parameters if p not in binds]:
         raise LindbladError(f"The parameter {unbound[0]} has no value; bind it before running.")
     sizes = {np.size(values) for values in binds.values()} or {1}
     if len(sizes) > 1:
@@ -34,7 +34,7 @@ def count_rows(circuit: QuantumCircuit, binds: Binds) -> int:
 
 def bound_rows(circuit: QuantumCircuit, binds: Binds) -> list[QuantumCircuit]:
     """One circuit for each row of values. A delay in dt is rounded to a whole number."""
-    rows = count_rows(circuit, binds)
+    rows = count_rows(circuit.parameters, binds)
     columns = {p: np.ravel(binds[p]).tolist() for p in circuit.parameters}
     waits = [i.operation for i, _, _ in _flat(circuit) if i.name == "delay"]
     for wait in waits:
@@ -59,7 +59,7 @@ def parse(
 
     All rows share one program, unless a parameter sets a delay or a gate that takes time.
     """
-    rows = count_rows(circuit, binds)
+    rows = count_rows(circuit.parameters, binds)
     if circuit.num_parameters and any(
         (i.name == "delay" or gates.takes_time(i.name, qubits)) and i.is_parameterized()
         for i, qubits, _ in _flat(circuit)

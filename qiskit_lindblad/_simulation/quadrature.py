@@ -6,14 +6,43 @@ of a rule.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache, lru_cache
 
 import numpy as np
 from scipy import linalg, special
 
 from .._algebra.paulis import Array
+from .._algebra.regions import Region
+from .._algebra.terms import H_Z, Terms, key_paulis
 
 _MOST_GAUSS_NODES = 24  # beyond this an even grid needs about as few
+_TESTED_UP_TO = 4  # qubits in a term; a larger one counts as not commuting
+
+Rule = tuple[Array, Array]
+"""Offsets in Hz, and their weights."""
+
+
+def not_commuting(matrix: Array, qubits: Region) -> Iterator[int]:
+    """The qubits whose Z rotations do not commute with a transfer matrix on them."""
+    for j, qubit in enumerate(qubits):
+        turn = Terms.from_items([(((j,), H_Z), 1.0)]).ptm(range(len(qubits)))
+        if np.abs(matrix @ turn - turn @ matrix).max() > 1e-10 * np.abs(matrix).max():
+            yield qubit
+
+
+def turning(terms: Terms) -> dict[int, float]:
+    """The qubits whose Z rotations do not commute with a generator, each with a bound in 1/s on
+    the terms at fault.
+    """
+    found: dict[int, float] = {}
+    for support, block in terms.blocks.items():
+        small = len(support) <= _TESTED_UP_TO
+        for q in not_commuting(Terms({support: block}).ptm(support), support) if small else support:
+            keys = [key_paulis((support, code)) for code in block[0].tolist()]
+            flips = [sum(site == q and x != 3 for site, x in row + column) for row, column in keys]
+            found[q] = found.get(q, 0.0) + float(np.abs(block[1]) @ (np.array(flips) > 0))
+    return found
 
 
 def tolerance(shots: int) -> float:
@@ -21,7 +50,7 @@ def tolerance(shots: int) -> float:
     return min(1e-4, 0.03 / math.sqrt(shots))
 
 
-def offsets(width: float, splitting: float, time: float, error: float) -> tuple[Array, Array]:
+def offsets(width: float, splitting: float, time: float, error: float) -> Rule:
     """Offsets in Hz, and positive weights, that average to within ``error`` over ``time``."""
     scale = math.hypot(width, splitting)
     if not scale * time:

@@ -1,31 +1,27 @@
 """A digital twin: an Aer backend that applies a Lindbladian to a circuit's idle periods."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ControlFlowOp
-from qiskit.circuit.library import UnitaryGate
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import Kraus
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from scipy import linalg
 
-from .._algebra.errors import LindbladError, positive
-from .._algebra.regions import Region, components, maximal, qubit_list
-from .._core import jumps as operators
+from .._algebra.errors import LindbladError, positive, whole_number
+from .._algebra.regions import Region, qubit_list
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian, as_model
+from .._core.slow_noise import SlowNoise
+from . import twin_shots
+from .backend import slow_noise_of
+from .parsing import bound_rows
 from .program import delay_seconds
-from .targets import aer_configuration
-
-_EXACT_UP_TO = 3
-_MAX_PIECE = 4
-_MAX_STEPS = 2000
+from .targets import aer_configuration, imitate
+from .twin_noise import IdleNoise, Offset
 
 
 def digital_twin(
@@ -33,6 +29,8 @@ def digital_twin(
     backend: BackendV2 | None = None,
     physical_qubits: Sequence[int] | None = None,
     max_phase: float = 0.1,
+    *,
+    slow_noise: SlowNoise | None = None,
     **options: Any,
 ) -> AerSimulator:
     """An Aer backend that applies a model whenever qubits idle in your own circuits.
@@ -44,6 +42,8 @@ def digital_twin(
       uses it, its idle neighbours see it as |0⟩.
     - Up to three coupled idle qubits evolve exactly. More evolve by a symmetric product formula,
       whose error falls as ``max_phase`` squared.
+    - Slow noise acts while a qubit idles, and holds for a shot, so an echo removes it. Where the
+      model does not commute with Z, it too enters by a product formula.
     - Gates and readout are perfect, unless you pass a ``noise_model``. That model should not
       relax delays as well, or idle noise counts twice.
 
@@ -52,6 +52,7 @@ def digital_twin(
         backend: Supplies the gates, their durations and ``dt``. Without it gates take no time.
         physical_qubits: The circuit qubit of each model qubit; by default a fit's own.
         max_phase: The largest rate times one step of the product formula.
+        slow_noise: For the model's qubits; by default a fit's own.
         options: Passed to ``AerSimulator``.
     """
     generator = as_model(model)
@@ -64,32 +65,51 @@ def digital_twin(
             f"physical_qubits names {len(qubits)} qubits and the model has "
             f"{generator.num_qubits}; give one for each."
         )
-    target = None if backend is None else backend.target
-    return _Twin(generator, qubits, target, positive("max_phase", max_phase), **options)
+    slow = np.column_stack(slow_noise_of(model, slow_noise)._arrays(generator.num_qubits))
+    noise = IdleNoise(generator, slow, qubits, positive("max_phase", max_phase))
+    twin = _Twin(noise, None if backend is None else backend.target, **options)
+    if backend is not None:
+        imitate(twin, backend)
+    return twin
 
 
 class _Twin(AerSimulator):
-    def __init__(
-        self,
-        model: Lindbladian,
-        qubits: Region,
-        target: Target | None,
-        max_phase: float,
-        **options: Any,
-    ) -> None:
-        self._model, self._timing, self._max_phase = model, target, max_phase
-        self._slot = {q: j for j, q in enumerate(qubits)}
-        self._channels = lru_cache(maxsize=4096)(self._idle_channels)
+    def __init__(self, noise: IdleNoise, target: Target | None, **options: Any) -> None:
+        self._noise, self._timing = noise, target
         configuration = None
         if target is not None:
             configuration = aer_configuration("lindblad_twin", target)
-            configuration.basis_gates += ["unitary", "kraus"]
+            configuration.basis_gates += ["unitary", "kraus"] + ["rz"] * ("rz" not in target)
         super().__init__(configuration, target=target, **options)
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> Any:
         """Run circuits with the idle noise inserted."""
-        listed = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
-        return super().run([self._with_noise(c) for c in listed], parameter_binds, **run_options)
+        listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        if parameter_binds and len(parameter_binds) != len(listed):
+            raise LindbladError(
+                f"Give one entry of parameter_binds for each of the {len(listed)} circuits; got "
+                f"{len(parameter_binds)}."
+            )
+        if parameter_binds and any(map(_sweeps_a_delay, listed)):
+            pairs = zip(listed, parameter_binds, strict=True)
+            listed, parameter_binds = [row for pair in pairs for row in bound_rows(*pair)], None
+        noisy = [self._with_noise(circuit) for circuit in listed]
+        if not any(offsets for _, offsets in noisy):
+            return super().run([circuit for circuit, _ in noisy], parameter_binds, **run_options)
+        given = {name: value for name, value in run_options.items() if value is not None}
+        own = {n: given.pop(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")}
+        shots, rng = (
+            whole_number("shots", own["shots"]),
+            np.random.default_rng(own["seed_simulator"]),
+        )
+        rows = [
+            row
+            for (circuit, offsets), binds in zip(
+                noisy, parameter_binds or [{}] * len(noisy), strict=True
+            )
+            for row in twin_shots.divide(circuit, binds, offsets, self._noise.slow, shots, rng)
+        ]
+        return twin_shots.submit(self, super().run, rows, own["memory"], rng, given)
 
     def _duration(self, instruction: CircuitInstruction, qubits: Region) -> float:
         name, target = instruction.name, self._timing
@@ -103,7 +123,8 @@ class _Twin(AerSimulator):
             return 0.0
         return float(getattr(target[name].get(qubits), "duration", None) or 0.0)
 
-    def _with_noise(self, circuit: QuantumCircuit) -> QuantumCircuit:
+    def _with_noise(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, twin_shots.Offsets]:
+        """The noisy circuit, and the angles in it that the slow noise must set."""
         index = {bit: j for j, bit in enumerate(circuit.qubits)}
         clock: dict[Any, float] = {}
         timed = []
@@ -125,7 +146,8 @@ class _Twin(AerSimulator):
         )
 
         noisy = circuit.copy_empty_like()
-        free_at = dict.fromkeys(sorted(used.intersection(self._slot)), 0.0)
+        free_at = dict.fromkeys(sorted(used.intersection(self._noise.slot)), 0.0)
+        offsets = twin_shots.Offsets()
         queue = iter(timed)
         item = next(queue, None)
         for now, later in zip(marks, [*marks[1:], math.inf], strict=True):
@@ -137,68 +159,17 @@ class _Twin(AerSimulator):
                 item = next(queue, None)
             idle = tuple(q for q, time in free_at.items() if time <= now)
             if idle and later < math.inf:
-                for operation, targets in self._channels(idle, instant(later - now)):
+                for operation, targets in self._noise.instructions(idle, instant(later - now)):
+                    if isinstance(operation, Offset):
+                        operation = offsets.gate(targets[0], operation.seconds)
                     noisy.append(operation, targets)
-        return noisy
+        return noisy, offsets
 
-    def _idle_channels(self, idle: Region, time: float) -> list[tuple[Any, list[int]]]:
-        part = self._model.subsystem([self._slot[q] for q in idle], "ground")
-        steps = []
-        for group in components(range(len(idle)), part._terms.blocks):
-            piece = part.subsystem(group)
-            for operation, qubits in self._evolution(piece, time):
-                steps.append((operation, [idle[group[q]] for q in qubits]))
-        return steps
 
-    def _evolution(self, model: Lindbladian, time: float) -> Iterator[tuple[Any, Region]]:
-        if model.num_qubits <= _EXACT_UP_TO:
-            if model._terms.blocks:
-                yield _channel(model, time), tuple(range(model.num_qubits))
-            return
-        pieces = _pieces(model)
-        rate = max(np.abs(values).sum() for _, values in model._terms.blocks.values())
-        count = math.ceil(rate * time / self._max_phase)
-        if count > _MAX_STEPS:
-            raise LindbladError(
-                f"An idle period of {time:.3g} s needs {count:,} steps, above the limit of "
-                f"{_MAX_STEPS:,}; raise max_phase, or use LindbladSimulator."
-            )
-        half = [(_channel(piece, time / count / 2), region) for region, piece in pieces]
-        for _ in range(count):
-            yield from half
-            yield from reversed(half)
+def _sweeps_a_delay(circuit: QuantumCircuit) -> bool:
+    return any(i.name == "delay" and i.is_parameterized() for i in circuit.data)
 
 
 def instant(time: float) -> float:
     """Round a time, so that sums of equal durations in any order agree."""
     return float(f"{time:.12g}")
-
-
-def _pieces(model: Lindbladian) -> list[tuple[Region, Lindbladian]]:
-    """The model as a sum of valid generators on few qubits each."""
-    terms = [{string: value} for string, value in model._h.items()]
-    regions = maximal(operators.support(x) for x in (*terms, *model._jumps))
-    if max(map(len, regions)) > _MAX_PIECE:
-        raise LindbladError(
-            f"The twin takes terms and jump operators on at most {_MAX_PIECE} qubits; "
-            "use LindbladSimulator."
-        )
-    pieces, jumps = [], model._jumps
-    for region in regions:
-        inside = [
-            [x for x in xs if set(operators.support(x)) <= set(region)] for xs in (terms, jumps)
-        ]
-        terms, jumps = (
-            [x for x in xs if x not in taken]
-            for xs, taken in zip((terms, jumps), inside, strict=True)
-        )
-        h = {string: value for term in inside[0] for string, value in term.items()}
-        whole = Lindbladian._from_sums(model.num_qubits, h, inside[1])
-        pieces.append((region, whole.subsystem(region)))
-    return pieces
-
-
-def _channel(model: Lindbladian, time: float) -> Any:
-    if not model._jumps:
-        return UnitaryGate(linalg.expm(-1j * time * model.hamiltonian.to_matrix()))
-    return Kraus(model.channel(time)).to_instruction()
