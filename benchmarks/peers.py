@@ -1,4 +1,7 @@
-"""Other tools on the two transmons, each with 10^6 shots and readout errors of 1% and 2.5%."""
+"""Other tools on the two transmons, each with 360 s of device time.
+
+A shot costs 350 µs and its delay. The readout errors are 1% and 2.5%.
+"""
 
 import time
 import warnings
@@ -19,7 +22,7 @@ from scipy.linalg import logm
 
 from qiskit_lindblad import LindbladianLearning, LindbladSimulator
 
-BUDGET, SEEDS = 10**6, 12
+SECONDS, OVERHEAD, SEEDS = 360, 350e-6, 30
 SYSTEM = truth.two_transmons()
 MODEL = SYSTEM.model
 TRUE = {
@@ -27,6 +30,11 @@ TRUE = {
     "T2": [MODEL.t2(q) for q in (0, 1)],
     "zz": MODEL.zz(0, 1),
 }
+
+
+def affordable(delays, seconds=SECONDS):
+    """The shots that each circuit can have, given the delay of each."""
+    return int(seconds / (OVERHEAD + np.asarray(delays)).sum())
 
 
 def run(experiment, shots):
@@ -40,12 +48,9 @@ def value(result, name):
 
 
 def ours(backend, seed):
-    fit = (
-        run(LindbladianLearning([0, 1], backend, seed=seed), BUDGET // 2400)
-        .artifacts("lindbladian")
-        .data
-    )
-    model = fit.model
+    experiment = LindbladianLearning([0, 1], backend, seed=seed, device_time=SECONDS)
+    experiment.analysis.set_options(plot=False)
+    model = experiment.run().block_for_results().artifacts("lindbladian").data.model
     return [model.t1(q) for q in (0, 1)], [model.t2(q) for q in (0, 1)], model.zz(0, 1)
 
 
@@ -62,7 +67,8 @@ def tomography(delay, referenced=False):
     def channel(backend, seconds):
         circuit = QuantumCircuit(2)
         circuit.delay(seconds, unit="s")
-        result = run(ProcessTomography(circuit, backend), BUDGET // 144 // (1 + referenced))
+        shots = affordable([delay, 0][: 1 + referenced] * 144)
+        result = run(ProcessTomography(circuit, backend), shots)
         return PTM(value(result, "state")).data
 
     def estimate(backend, seed):
@@ -80,7 +86,7 @@ def idle_tomography(step, lengths=(0, 1, 2, 4)):
             2, 2, preferred_prep_basis_signs=("+",) * 3, preferred_meas_basis_signs=("+",) * 3
         )
         idle, data = pygsti.circuits.Circuit(((),), num_lines=2), pygsti.data.DataSet()
-        shots = BUDGET // (len(set(pairs)) * len(lengths))
+        shots = affordable([length * step for length in lengths] * len(set(pairs)))
         for prep, basis in set(pairs):  # pyGSTi writes qubit 0 first
             label = "".join(
                 names["-" * (s < 0) + x] for x, s in zip(prep.rep, prep.signs, strict=True)
@@ -127,21 +133,19 @@ def idle_tomography(step, lengths=(0, 1, 2, 4)):
 
 
 def stock(backend, seed):
-    """Five experiments share the budget, with delays chosen from the true times."""
-    share, t1, t2 = BUDGET // 5, [], []
+    """Five experiments share the time, with delays chosen from the true times."""
+
+    def estimate(experiment, name, delays):
+        return value(run(experiment, affordable(delays, SECONDS / 5)), name).n
+
+    t1, t2 = [], []
     for q in (0, 1):
-        t1.append(
-            value(run(T1([q], np.linspace(0, 4 * MODEL.t1(q), 20), backend), share // 20), "T1").n
-        )
-        ramsey = T2Ramsey([q], np.linspace(0, 2 * MODEL.t2(q), 100), backend, osc_freq=1e4)
-        t2.append(value(run(ramsey, share // 100), "T2star").n)
-    return (
-        t1,
-        t2,
-        value(
-            run(ZZRamsey([0, 1], backend, max_delay=100e-6, num_delays=100), share // 200), "zz"
-        ).n,
-    )
+        delays = np.linspace(0, 4 * MODEL.t1(q), 20)
+        t1.append(estimate(T1([q], delays, backend), "T1", delays))
+        delays = np.linspace(0, 2 * MODEL.t2(q), 100)
+        t2.append(estimate(T2Ramsey([q], delays, backend, osc_freq=1e4), "T2star", delays))
+    ramsey = ZZRamsey([0, 1], backend, max_delay=100e-6, num_delays=100)
+    return t1, t2, estimate(ramsey, "zz", [c.metadata["xval"] for c in ramsey.circuits()])
 
 
 TOOLS = {
@@ -162,7 +166,7 @@ if __name__ == "__main__":
         runs = [tool(LindbladSimulator(MODEL, READOUT, seed=seed), seed) for seed in range(SEEDS)]
         t1, t2, zz = map(np.array, zip(*runs, strict=True))
         print(
-            f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.1%}, "
-            f"of 1/T2 {rms(TRUE['T2'] / t2 - 1):.1%}, of zz {rms(zz - TRUE['zz']):.0f} Hz; "
+            f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.2%}, "
+            f"of 1/T2 {rms(TRUE['T2'] / t2 - 1):.2%}, of zz {rms(zz - TRUE['zz']):.0f} Hz; "
             f"{(time.perf_counter() - start) / SEEDS:.1f} s with simulation"
         )
