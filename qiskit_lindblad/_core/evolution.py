@@ -14,7 +14,24 @@ MAX_PHASE = 2e6
 _DENSE_BELOW = 129
 _STORED_ELEMENTS = 2**24
 
-_legendre = cache(special.roots_legendre)
+_QUADRATURE_ERROR = 1e-4  # of a derivative, relative to its size at rest
+
+
+def gauss_legendre(phase: float) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1] for Duhamel's integral, if a state turns by ``phase`` at most.
+
+    The integrand turns up to twice as fast. With n nodes the error is its Chebyshev coefficient
+    of degree 2n, the Bessel function J₂ₙ(phase).
+    """
+    counts = int(phase / 2) + np.arange(2, 8 + int(3 * np.cbrt(phase)))
+    enough = np.abs(special.jv(2 * counts, phase)) < _QUADRATURE_ERROR
+    return _legendre(int(counts[np.argmax(enough)] if enough.any() else counts[-1]))
+
+
+@cache
+def _legendre(count: int) -> tuple[Array, Array]:
+    nodes, weights = special.roots_legendre(count)
+    return (nodes + 1) / 2, weights / 2
 
 
 class Propagator:
@@ -71,8 +88,8 @@ class Propagator:
 
     def quadrature(self, time: float) -> tuple[Array, Array]:
         """Nodes and weights on ``[0, time]`` for Duhamel's integral, symmetric about the middle."""
-        nodes, weights = _legendre(2 + int((0.4 * self.frequency + 0.5 * self.damping) * time))
-        return (nodes + 1) * time / 2, weights * time / 2
+        nodes, weights = gauss_legendre((self.frequency + self.damping) * time)
+        return nodes * time, weights * time
 
     def _series(self, state: Array, times: Array) -> Array:
         phase = self._scale * times[-1]

@@ -13,7 +13,7 @@ from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
 from ..._core.data import ShadowData
 from ..._core.fit import Finding, Spread
 from ..._core.parities import parities, shot_noise
-from .. import readout
+from ..._forward import readout
 from ..assembly import Estimates, qubit_text
 from ..parallel import Runner
 from ..selection import Thresholds

@@ -13,7 +13,7 @@ from ..._algebra import paulis
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions, subsets
 from ..._algebra.terms import BASELINE, diagonals
-from .. import readout
+from ..._forward import readout
 from ..selection import Thresholds
 from .polynomial import Regression, regress
 from .shadows import Design, Shadows

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.paulis import Array
-from .. import readout
+from ..._forward import readout
 
 
 @dataclass

@@ -12,7 +12,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import subsets
 from ..._algebra.terms import Key
 from ..._core.parities import DRAWS
-from .. import readout
+from ..._forward import readout
 from .problem import CONTRAST, IDEAL, OFFSET, Observed, Patch
 from .response import Response
 

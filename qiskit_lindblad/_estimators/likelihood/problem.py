@@ -19,7 +19,7 @@ from ..._core import settings
 from ..._core.data import ShadowData
 from ..._core.neighbourhood import Neighbourhood, nearest_qubits
 from ..._core.parities import parities, shot_noise
-from .. import readout
+from ..._forward import readout
 
 OFFSET, CONTRAST, PREP = -1, -2, -3
 IDEAL = {OFFSET: 0.0, CONTRAST: 1.0, PREP: 1.0}

@@ -10,7 +10,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import BASELINE, DAMPING, Key, diagonals
 from ..._core.fit import Finding, Spread
-from .. import readout
+from ..._forward import readout
 from ..assembly import FALSE_ALARM, Estimates, qubit_text
 from ..parallel import Runner
 from ..selection import Thresholds

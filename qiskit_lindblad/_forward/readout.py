@@ -43,3 +43,19 @@ def strings(axes: Array) -> Array:
     """(circuits, subsets): the Pauli string that ``axes`` (0 to 2) spell on each subset."""
     size = axes.shape[1]
     return ((axes.astype(np.int64) + 1) << (2 * np.arange(size))) @ membership(size)
+
+
+CROSSTALK_ENTRIES = ((1, 2), (1, 3), (2, 1), (2, 3), (3, 0), (3, 1), (3, 2), (3, 3))
+"""Each crosstalk parameter adds a share of one parity of a pair (the second bit mask) to another.
+
+With the offsets and contrasts of both qubits, these span every confusion matrix of the pair.
+"""
+
+
+def crosstalk(size: int, pair: Sequence[int]) -> Array:
+    """(parameters, subsets, subsets): what crosstalk between two positions adds to a region."""
+    order = masks(size)
+    own = (order >> pair[0] & 1) | (order >> pair[1] & 1) << 1
+    rest = order & ~(1 << pair[0] | 1 << pair[1])
+    alike = rest[:, None] == rest
+    return np.array([alike * np.outer(own == a, own == b) for a, b in CROSSTALK_ENTRIES], float)

@@ -1,0 +1,95 @@
+"""The average over slow frequency noise.
+
+A qubit's noise is held as V = σ² + ν² and K = ν⁴, for an angular width σ and splitting ν. The
+logarithm of its coherence starts as −V·t²/2 − K·t⁴/12, so neither score vanishes at zero.
+
+Where the generator commutes with the qubit's Z rotations, the average shrinks its prepared
+coherence by :func:`coherence`, exactly. Elsewhere that average A is corrected by a quadrature Q
+over one qubit's frequency at a time: A + Σ (Q − A). This is exact for one such qubit. For more,
+the error is of the order of the product of two qubits' corrections.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.paulis import Array
+from .._algebra.terms import H_Z, Terms
+
+VARIANCE, QUARTIC = -6, -7
+"""The codes of V and K among a qubit's parameters."""
+
+Moments = Mapping[int, tuple[float, float]]
+"""V and K for each qubit that has slow noise."""
+
+_TOLERANCE = 3e-4  # in an expectation value: below the shot noise of ten million shots
+_SLOPE_TOLERANCE = 0.02  # relative; slopes only weigh the data and scale the errors
+_SPACING = 1.3  # radians over the window between nodes; π is the limit of sampling
+_MOST_NODES = 60
+
+
+def coherence(variance: float, quartic: float, times: Array) -> Array:
+    """exp(−σ²t²/2)·cos(νt), then its derivatives by V and by K, on a first axis."""
+    square = np.sqrt(max(quartic, 0.0))
+    x = np.sqrt(square) * times
+    envelope = np.exp(-(variance - square) * times**2 / 2)
+    small = np.abs(x) < 0.01
+    bend = np.where(small, -1 / 12, (np.cos(x) - np.sinc(x / np.pi)) / (4 * x**2 + small))
+    value = envelope * np.cos(x)
+    return np.stack([value, -value * times**2 / 2, envelope * bend * times**4])
+
+
+def asymmetry(terms: Terms, qubit: int) -> float:
+    """The rate at which the generator fails to commute with Z rotations of a qubit."""
+    total = 0.0
+    for support in terms.touching.get(qubit, ()):
+        if len(support) > 4:  # too large for a matrix; bounded by its coefficients
+            total += 2 * np.abs(terms.blocks[support][1]).sum()
+            continue
+        own = Terms({support: terms.blocks[support]}).ptm(support)
+        turn = Terms.from_items([(((qubit,), H_Z), 0.5)]).ptm(support)
+        total += np.abs(own @ turn - turn @ own).sum(axis=1).max()
+    return float(total)
+
+
+@dataclass
+class Nodes:
+    """Angular frequency offsets of one qubit, with weights and their derivatives by V and K."""
+
+    qubit: int
+    offsets: Array
+    weights: Array  # (3, offsets)
+
+
+def quadratures(terms: Terms, moments: Moments, time: float) -> list[Nodes]:
+    """A rule, good up to ``time``, for each qubit on which :func:`coherence` would not do."""
+    rules = []
+    for q, (variance, quartic) in sorted(moments.items()):
+        if variance > 0 and (size := variance * time**2 / 2) > _TOLERANCE:
+            mixing = min(asymmetry(terms, q) * time, 1.0)
+            if mixing * min(size, 1.0) > _TOLERANCE:
+                rules.append(_rule(q, variance, quartic, time))
+    return rules
+
+
+def _rule(qubit: int, variance: float, quartic: float, time: float) -> Nodes:
+    """Weights w with Σ w·cos(δt) = coherence(t) throughout the window.
+
+    An expectation value depends on the offset δ through such waves only, so they suffice.
+    """
+    splitting = max(quartic, 0.0) ** 0.25 * time
+    grid = _SPACING * np.arange(int(splitting / _SPACING) + _MOST_NODES)
+    grid = grid[np.argsort(np.abs(grid - splitting), kind="stable")]
+    times = np.linspace(0, 1, 2 * len(grid))
+    wanted = coherence(variance * time**2, quartic * time**4, times).T
+    allowed = np.append(_TOLERANCE, _SLOPE_TOLERANCE * np.abs(wanted[:, 1:]).max(axis=0))
+    for count in range(3, _MOST_NODES):
+        waves = np.cos(np.outer(times, grid[:count]))
+        waves[0], target = 100 * waves[0], np.vstack([100 * wanted[0], wanted[1:]])  # sum to 1
+        weights = np.linalg.lstsq(waves, target)[0]
+        if (np.abs(waves @ weights - target).max(axis=0) < allowed).all():
+            break
+    offsets, index = np.unique(np.append(grid[:count], -grid[:count]), return_inverse=True)
+    shares = [np.bincount(index, np.tile(w, 2) / 2) for w in weights.T]
+    return Nodes(qubit, offsets / time, np.array(shares) * time ** np.array([[0], [2], [4]]))

@@ -1,0 +1,145 @@
+"""The kinds of parameter, and what each knows about itself.
+
+A parameter is a key: some qubits and a code. Codes from zero up are coefficients of the
+generator, as in :mod:`paulis`. The negative ones are listed here. Times are in units of the
+longest delay.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from .._algebra import paulis
+from .._algebra.regions import Region
+from .._algebra.terms import DAMPING, G_XX, G_YY, IM_G_XY, Key, Terms
+from .._core.averaging import QUARTIC, VARIANCE
+
+Parameters = dict[Key, float]
+Ties = Mapping[Key, Mapping[Key, float]]
+"""Parameters that each move several coefficients together, with the weights."""
+
+OFFSET, CONTRAST, PREP, DECAY, HEATING, PHASE = -1, -2, -3, -4, -5, -8
+PREP_TILTS = tuple(range(-10, -22, -1))  # two for each of the six preparations
+AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
+CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
+FIRST_TIE = -100  # and downwards: the directions that a gate layer makes likely
+
+
+class Selection(Enum):
+    """How a parameter enters the model."""
+
+    ALWAYS = auto()
+    ALONE = auto()  # by its own z score
+    GROUP = auto()  # with the others of its kind on its qubits, by their χ²
+    ONE_SIDED = auto()  # a square, which is tested for being above zero
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the fit needs to know about a parameter.
+
+    Attributes:
+        name: In words.
+        power: Its unit is the inverse time to this power.
+        selection: How it enters the model.
+        start: Its value where the effect is absent.
+        damping: Steps are damped as by a prior of this width. A result that rests on it, and not
+            on the data, is undetermined.
+        prior: The width of a true prior about ``start``, which fixes a gauge.
+        step: The largest step that a linearisation is trusted with.
+        bounds: The range in which predictions make sense.
+        in_generator: Whether it is part of the Lindbladian.
+    """
+
+    name: str
+    power: int
+    selection: Selection
+    start: float = 0.0
+    damping: float = 3.0  # three radians over the window: far wider than any useful error
+    prior: float | None = None
+    step: float = 0.5  # a phase then turns by a radian
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    in_generator: bool = False
+
+    def scale(self, value: float, window: float = 1.0) -> float:
+        """The change, from ``value``, that alters predictions within ``window`` by order one."""
+        if self.power < 2:
+            return window**-self.power
+        return self.power * max(1 / window, abs(value) ** (1 / self.power)) ** (self.power - 1) / window
+
+
+_RATE_FLOOR = (-0.5, math.inf)  # a far negative rate would make predictions explode
+COHERENT = Kind("coherent term", 1, Selection.ALONE, in_generator=True)
+RATE = Kind("rate", 1, Selection.ALONE, bounds=_RATE_FLOOR, in_generator=True)
+CROSS_TERM = Kind("off-diagonal entry", 1, Selection.ALONE, in_generator=True)
+TIED = Kind("tied rates", 1, Selection.ALWAYS, bounds=_RATE_FLOOR, in_generator=True)
+# The priors are a few times the sizes seen on transmons, so they matter only along gauges.
+PULSE_PHASE = Kind("phase at zero delay", 0, Selection.GROUP, prior=0.3, step=0.3)
+TILT = Kind("tilted axes", 0, Selection.GROUP, prior=0.1, step=0.2)
+READOUT_CROSSTALK = Kind("readout crosstalk", 0, Selection.GROUP, prior=0.05, step=0.1)
+
+_BY_CODE = {
+    OFFSET: Kind("readout offset", 0, Selection.ALWAYS, damping=0.5, step=0.2),
+    CONTRAST: Kind("readout contrast", 0, Selection.ALWAYS, 1.0, damping=0.5, step=0.2),
+    PREP: Kind("preparation contrast", 0, Selection.ALWAYS, 1.0, prior=0.05, step=0.2),
+    VARIANCE: Kind("slow variance", 2, Selection.ONE_SIDED, bounds=(0, math.inf)),
+    QUARTIC: Kind("splitting to the fourth", 4, Selection.ONE_SIDED, bounds=(0, math.inf)),
+    PHASE: PULSE_PHASE,
+    **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),
+    **dict.fromkeys(CROSSTALK, READOUT_CROSSTALK),
+}
+_GROUPS = {1: [(PHASE,), PREP_TILTS + AXIS_TILTS], 2: [CROSSTALK]}
+_DAMPING = {
+    DECAY: {G_XX: 0.25, G_YY: 0.25, IM_G_XY: -0.25},
+    HEATING: {G_XX: 0.25, G_YY: 0.25, IM_G_XY: 0.25},
+}
+
+
+def kind_of(key: Key) -> Kind:
+    """The kind of a parameter."""
+    support, code = key
+    if code < 0:
+        return _BY_CODE.get(code, TIED)
+    row, column = paulis.split(code, len(support))
+    return COHERENT if column == 0 else RATE if row == column else CROSS_TERM
+
+
+def groups_on(support: Region) -> list[tuple[Key, ...]]:
+    """The groups of pulse and readout parameters that belong to a qubit or a pair."""
+    return [tuple((support, code) for code in codes) for codes in _GROUPS.get(len(support), ())]
+
+
+def value_of(parameters: Mapping[Key, float], key: Key) -> float:
+    """A parameter's value, or that of its absence."""
+    return parameters[key] if key in parameters else kind_of(key).start
+
+
+def coefficients(key: Key, ties: Ties) -> Mapping[Key, float]:
+    """The coefficients of the generator that one unit of a parameter adds."""
+    support, code = key
+    if code in _DAMPING:
+        return {(support, c): weight for c, weight in _DAMPING[code].items()}
+    return {key: 1.0} if code >= 0 else ties.get(key, {})
+
+
+def generator(parameters: Mapping[Key, float], ties: Ties) -> Terms:
+    """The generator that parameters describe."""
+
+    def items() -> Iterator[tuple[Key, float]]:
+        for key, value in parameters.items():
+            for term, weight in coefficients(key, ties).items():
+                yield term, weight * value
+
+    return Terms.from_items(items())
+
+
+def from_terms(terms: Terms) -> Parameters:
+    """The inverse of :func:`generator`, with each qubit's damping as decay and heating."""
+    found = dict(terms.items())
+    for support in [s for s in terms.blocks if len(s) == 1]:
+        xx, yy, xy = (found.pop((support, code), 0.0) for code in DAMPING)
+        found |= {(support, DECAY): 2 * (yy - xy), (support, HEATING): 2 * (yy + xy)}
+        if abs(xx - yy) > 1e-9 * abs(xx + yy):
+            found[support, G_XX] = xx - yy
+    return found
