@@ -106,7 +106,7 @@ def test_a_term_that_does_not_commute_feels_the_slow_noise():
 
 @pytest.mark.parametrize(
     ("extra", "slow", "tolerance"),
-    [({}, (0, 1), 1e-4), (DRIVEN, (0, 1), 1e-3), (SWAPPING, (1, 2), 0.02)],
+    [({}, (0, 1), 1e-4), (DRIVEN, (0, 1), 1e-3), (SWAPPING, (1, 2), 1e-3)],
     ids=["commuting", "one that does not", "two that do not"],
 )
 def test_predictions_with_slow_noise_against_qutip(extra, slow, tolerance):

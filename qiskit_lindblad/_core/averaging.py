@@ -4,13 +4,15 @@ A qubit's noise is held as V = σ² + ν² and K = ν⁴, for an angular width �
 logarithm of its coherence starts as −V·t²/2 − K·t⁴/12, so neither score vanishes at zero.
 
 Where the generator commutes with the qubit's Z rotations, the average shrinks its prepared
-coherence by :func:`coherence`, exactly. Elsewhere that average A is corrected by a quadrature Q
-over one qubit's frequency at a time: A + Σ (Q − A). This is exact for one such qubit. For more,
-the error is of the order of the product of two qubits' corrections.
+coherence by :func:`coherence`, exactly. Elsewhere its frequency takes a quadrature. Where the
+product of those is too large, the shrunk average A is corrected by one qubit's quadrature Q at a
+time, A + Σ (Q − A), for as many qubits as can be afforded.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -27,6 +29,7 @@ _TOLERANCE = 3e-4  # in an expectation value: below the shot noise of ten millio
 _SLOPE_TOLERANCE = 0.02  # relative; slopes only weigh the data and scale the errors
 _SPACING = 1.3  # radians over the window between nodes; π is the limit of sampling
 _MOST_NODES = 60
+_MOST_SAMPLES, _MOST_STRINGS = 64, 2**15  # each sample costs a whole evolution
 
 
 def coherence(variance: float, quartic: float, times: Array) -> Array:
@@ -54,29 +57,54 @@ def asymmetry(terms: Terms, qubit: int) -> float:
 
 
 @dataclass
-class Nodes:
-    """Angular frequency offsets of one qubit, with weights and their derivatives by V and K."""
+class Sample:
+    """One term of the average: some qubits have a fixed offset in place of their slow noise.
 
-    qubit: int
-    offsets: Array
-    weights: Array  # (3, offsets)
+    Attributes:
+        weight: Its share.
+        offsets: The angular frequency offset of each such qubit.
+        slopes: The derivatives of the weight by those qubits' V and K.
+    """
 
-
-def quadratures(terms: Terms, moments: Moments, time: float) -> list[Nodes]:
-    """A rule, good up to ``time``, for each qubit on which :func:`coherence` would not do."""
-    rules = []
-    for q, (variance, quartic) in sorted(moments.items()):
-        if variance > 0 and (size := variance * time**2 / 2) > _TOLERANCE:
-            mixing = min(asymmetry(terms, q) * time, 1.0)
-            if mixing * min(size, 1.0) > _TOLERANCE:
-                rules.append(_rule(q, variance, quartic, time))
-    return rules
+    weight: float
+    offsets: dict[int, float]
+    slopes: dict[int, Array]
 
 
-def _rule(qubit: int, variance: float, quartic: float, time: float) -> Nodes:
-    """Weights w with Σ w·cos(δt) = coherence(t) throughout the window.
+def samples(terms: Terms, moments: Moments, time: float, strings: int) -> list[Sample]:
+    """The terms of the average, good up to ``time``, for evolutions on ``strings`` strings."""
+    sizes = {
+        q: min(variance * time**2 / 2, 1.0) * min(asymmetry(terms, q) * time, 1.0)
+        for q, (variance, _) in moments.items()
+        if variance > 0
+    }
+    needed = sorted((q for q in sizes if sizes[q] > _TOLERANCE), key=lambda q: (-sizes[q], q))
+    rules = {q: _rule(*moments[q], time) for q in needed}
+    budget = min(_MOST_SAMPLES, _MOST_STRINGS // strings)
+    if prod(map(len, rules.values())) <= max(budget, 1):
+        return [_sample(dict(zip(rules, nodes, strict=True))) for nodes in product(*rules.values())]
+    found: list[Sample] = []
+    plain = 1.0
+    for q, rule in rules.items():
+        if len(found) + len(rule) <= budget:
+            found += [_sample({q: node}) for node in rule]
+            plain -= 1
+    return found + [Sample(plain, {}, {})] * bool(plain)
 
-    An expectation value depends on the offset δ through such waves only, so they suffice.
+
+def _sample(nodes: Mapping[int, Array]) -> Sample:
+    def weight(without: int | None = None) -> float:
+        return float(prod(node[1] for q, node in nodes.items() if q != without))
+
+    offsets = {q: float(node[0]) for q, node in nodes.items()}
+    return Sample(weight(), offsets, {q: node[2:] * weight(q) for q, node in nodes.items()})
+
+
+def _rule(variance: float, quartic: float, time: float) -> Array:
+    """Rows of an offset δ, its weight w, and the derivatives of w by V and K.
+
+    Σ w·cos(δt) is the coherence throughout the window. An expectation value depends on δ through
+    such waves only, so that suffices.
     """
     splitting = max(quartic, 0.0) ** 0.25 * time
     grid = _SPACING * np.arange(int(splitting / _SPACING) + _MOST_NODES)
@@ -92,4 +120,4 @@ def _rule(qubit: int, variance: float, quartic: float, time: float) -> Nodes:
             break
     offsets, index = np.unique(np.append(grid[:count], -grid[:count]), return_inverse=True)
     shares = [np.bincount(index, np.tile(w, 2) / 2) for w in weights.T]
-    return Nodes(qubit, offsets / time, np.array(shares) * time ** np.array([[0], [2], [4]]))
+    return np.column_stack([offsets, *shares]) * time ** np.array([-1, 0, 2, 4])

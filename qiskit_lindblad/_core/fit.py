@@ -6,72 +6,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
-from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key, Terms
-from . import exports, prediction, quantities
+from .._algebra.terms import Key, Terms
+from . import exports, gate_export, gate_results, layer_fit, prediction, summary
 from .coefficients import Coefficients, Magnitudes, pack_terms, unpack_terms
+from .findings import Finding, grouped
+from .layer import Layer
 from .model import Lindbladian
-from .slow_noise import SlowNoise
+from .provenance import RunInfo
+from .slow_noise import LearnedSlowNoise, SlowNoise
+from .spread import Spread
 from .storage import Stored
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _ONE_SIDED_95 = 1.6448536269514722
-_ALL_PAIRS_UP_TO = 8
-_NEEDED = {"T1": (G_XX, G_YY), "T2": (G_XX, G_YY, G_ZZ), "detuning": (H_Z,)}
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Something that the user should know about a fit.
-
-    Attributes:
-        kind: A fixed word for programs to act on; ``docs/method.md`` lists them.
-        qubits: The physical qubits concerned; empty if it concerns all.
-        message: The text, which also stands in ``fit.warnings``.
-        bad: Whether it makes the quality bad.
-        size: For a misfit, the RMS excess residual of the measured expectation values.
-    """
-
-    kind: str
-    qubits: Region
-    message: str
-    bad: bool = True
-    size: float = 0.0
-
-
-@dataclass
-class Spread:
-    """The covariance ``factor @ factor.T`` of the coefficients ``keys``."""
-
-    keys: list[Key]
-    factor: Array
-
-    @cached_property
-    def row(self) -> dict[Key, int]:
-        """The row of each key."""
-        return {key: j for j, key in enumerate(self.keys)}
-
-    @cached_property
-    def rows_by_qubit(self) -> dict[int, list[int]]:
-        """The rows that involve each qubit."""
-        found: dict[int, list[int]] = {}
-        for j, (support, _) in enumerate(self.keys):
-            for q in support:
-                found.setdefault(q, []).append(j)
-        return found
-
-    def compact(self) -> "Spread":
-        """The same covariance, with no more columns than rows."""
-        rows, columns = self.factor.shape
-        if not 0 < rows < columns:
-            return self
-        return Spread(self.keys, np.transpose(np.linalg.qr(self.factor.T, mode="r")))
 
 
 @dataclass(eq=False, repr=False)
@@ -82,7 +36,7 @@ class LindbladFit(Stored):
     Tables and warnings use ``physical_qubits``.
 
     Attributes:
-        model: The valid, sparse generator.
+        model: The valid, sparse generator: the Markovian part, whose T2 an echo measures.
         estimate: Every coefficient, before selection and projection.
         stderr: Their standard errors; infinite for terms that the data does not determine.
         method: ``"likelihood"`` or ``"derivative"``.
@@ -94,9 +48,13 @@ class LindbladFit(Stored):
         prep_error: Each qubit's probability of starting in the opposite state.
         prep_stderr: Its error.
         details: What the estimator chose and measured; ``docs/api.md`` lists the keys.
+        slow_noise: The frequency noise that holds for a shot, with ``stderr`` and ``upper_limit``.
+        layer: The gate layer that ran during the delays, if any.
+        run: Where and when the counts were taken, as far as that is known.
     """
 
     _FORMAT = "qiskit_lindblad.LindbladFit"
+    _VERSION = 2
 
     model: Lindbladian
     estimate: Coefficients
@@ -113,6 +71,12 @@ class LindbladFit(Stored):
     _spread: Spread
     details: dict[str, Any] = field(default_factory=dict)
     slow_noise: SlowNoise = field(default_factory=SlowNoise)
+    layer: Layer | None = None
+    run: RunInfo = field(default_factory=RunInfo)
+    _instrument: dict[Key, float] = field(default_factory=dict)  # pulse and readout parameters
+
+    def __post_init__(self) -> None:
+        self.model._omits_slow_noise = bool(self.slow_noise)
 
     @property
     def quality(self) -> str:
@@ -121,8 +85,14 @@ class LindbladFit(Stored):
 
     @property
     def warnings(self) -> list[str]:
-        """What is wrong with the fit, or worth knowing about it."""
-        return [finding.message for finding in self.findings]
+        """What is wrong with the fit, or worth knowing about it. Alike findings share a line."""
+        return grouped(self.findings)
+
+    @property
+    def bad_qubits(self) -> Region:
+        """The physical qubits that a bad finding concerns."""
+        fitted = (self.physical_qubits[q] for q in self._space.qubits)
+        return tuple(q for q in fitted if self._quality_of([q]) == "bad")
 
     @cached_property
     def upper_limit(self) -> Magnitudes:
@@ -137,70 +107,58 @@ class LindbladFit(Stored):
     def predict(
         self, observable: SparsePauliOp, prep: str, t: float, tolerance: float = 1e-4
     ) -> prediction.Prediction:
-        """``model.predict``, with the error of the model's terms in the result's ``stderr``."""
-        model = self.model
-        return prediction.predict(
-            model._terms, model.num_qubits, observable, prep, t, tolerance, self._spread
-        )
+        """``model.predict``, averaged over the slow noise, with its error in ``stderr``."""
+        n, terms = self.model.num_qubits, self._dynamics
+        return prediction.predict(terms, n, observable, prep, t, tolerance, self._spread, self.slow_noise)
+
+    @cached_property
+    def _dynamics(self) -> Terms:
+        """The model, with what the ideal layer does between whole cycles."""
+        ideal = layer_fit.ideal_model(self.layer, self.physical_qubits)._terms
+        return Terms.from_items([*self.model._terms.items(), *ideal.items()])
 
     def _linear(self, name: str, qubits: Region) -> tuple[float, float]:
-        """1/T1, 1/T2, detuning or zz of the model, and its error."""
-        value = quantities.linear(name, qubits, self.model._terms)
-        spread = self._spread
-        if name == "zz" and (key := (tuple(sorted(qubits)), H_ZZ)) not in spread.row:
-            error = np.hypot(self.estimate._terms.get(key), self.stderr._terms.get(key, np.inf))
-            return value, float(2 / np.pi * error)
-        rows = spread.rows_by_qubit.get(qubits[0], [])
-        keys = (spread.keys[j] for j in rows)
-        weights = [quantities.weights(name, qubits, s, np.array([code]))[0] for s, code in keys]
-        error = np.linalg.norm(np.array(weights) @ spread.factor[rows]) if any(weights) else np.inf
-        needed = [(qubits, code) for code in _NEEDED.get(name, ())]
-        error = error if all(key in spread.row for key in needed) else np.inf
-        return value, float(np.hypot(error, self._unselected_zz(qubits[0]) * (name == "detuning")))
-
-    def _unselected_zz(self, qubit: int) -> float:
-        """The size, beyond their noise, of the ZZ couplings that a detuning leaves out."""
-        pairs = (s for s in self.estimate._terms.touching.get(qubit, ()) if len(s) == 2)
-        keys = [key for pair in pairs if (key := (pair, H_ZZ)) not in self._spread.row]
-        excess = [self.estimate._terms.get(k) ** 2 - self.stderr._terms.get(k) ** 2 for k in keys]
-        return float(np.sqrt(max(sum(x for x in excess if np.isfinite(x)), 0)) / np.pi)
+        return summary.linear(self, name, qubits)
 
     def _reported(self) -> list[tuple[str, Region]]:
-        """The quantities that the fit has results for."""
-        live = [q for q in self._space.qubits if self.physical_qubits[q] not in self.left_out]
-        pairs = {s for s in self.model._terms.blocks if len(s) == 2 and set(s) <= set(live)}
-        if self._space.edges is not None or len(self._space.qubits) <= _ALL_PAIRS_UP_TO:
-            pairs |= {s for s in self._space.within(live).supports if len(s) == 2}
-        singles = [(name, (q,)) for name in ("T1", "T2", "detuning") for q in live]
-        return [*singles, *(("zz", pair) for pair in sorted(pairs))]
+        return summary.reported(self)
 
-    def _quality_of(self, names: Sequence[int]) -> str:
-        concern = (f.bad and (not f.qubits or set(names) & set(f.qubits)) for f in self.findings)
-        return "bad" if any(concern) else "good"
+    def _quality_of(self, names: Sequence[int], quantity: str | None = None) -> str:
+        bad = any(f.bad and f.concerns(names, quantity) for f in self.findings)
+        return "bad" if bad else "good"
 
     def summary(self) -> "pd.DataFrame":
-        """T1, T2, detuning and zz of the model: name, qubits, value, stderr, unit and quality."""
+        """T1, T2, T2*, detuning, slow noise and zz, after what a layer's gates do.
+
+        The columns are name, qubits, value, stderr, unit and quality. What the data does not
+        determine has an infinite error and is bad.
+        """
         import pandas as pd
 
         rows = []
-        for name, qubits in self._reported():
-            value, error = quantities.from_linear(name, *self._linear(name, qubits))
+        for name, qubits, value, error, unit in summary.rows(self):
             names = tuple(self.physical_qubits[q] for q in qubits)
-            quality = self._quality_of(names) if np.isfinite(error) else "bad"
-            rows.append((name, names, value, error, quantities.UNITS[name], quality))
+            quality = self._quality_of(names, name) if np.isfinite(error) else "bad"
+            rows.append((name, names, value, error, unit, quality))
         return pd.DataFrame(rows, columns=["name", "qubits", "value", "stderr", "unit", "quality"])
+
+    def averaged_out(self) -> "pd.DataFrame":
+        """The terms that a layer's cycle removes or merges: term, qubits, kept and becomes."""
+        return layer_fit.averaged_out(self, self.layer)
+
+    def to_pauli_lindblad_map(self, qubits: Any = None) -> PauliLindbladMap:
+        """Pauli noise of one layer for the runtime's mitigation, on physical qubits or a box's.
+
+        It assumes that every layer is twirled, and that an error and its image under the gate are
+        equally likely. For idle periods, see the model's method of this name.
+        """
+        return gate_export.layer_map(self, self.layer, qubits)
 
     def _model_errors(self) -> Terms:
         """The error of each term of the model: from the refit, where it took part."""
         spread = self._spread
-        sizes = np.linalg.norm(spread.factor, axis=1)
         return Terms.from_items(
-            (
-                key,
-                sizes[spread.row[key]]
-                if key in spread.row
-                else self.stderr._terms.get(key, np.inf),
-            )
+            (key, spread.error({key: 1}) if key in spread.row else self.stderr._terms.get(key, np.inf))
             for key, _ in self.model._terms.items()
         )
 
@@ -211,19 +169,19 @@ class LindbladFit(Stored):
         value in the model.
         """
         names = self.physical_qubits
-        if not all_terms:
-            return exports.term_table(self.model._terms, names, stderr=self._model_errors())
-        return exports.term_table(
-            self.estimate._terms,
-            names,
-            stderr=self.stderr._terms,
-            upper_limit=self.upper_limit._terms,
-            model=self.model._terms,
-        )
+        if all_terms:
+            columns = {"stderr": self.stderr, "upper_limit": self.upper_limit, "model": self.model}
+            terms = {name: column._terms for name, column in columns.items()}
+            table = exports.term_table(self.estimate._terms, names, **terms)
+        else:
+            table = exports.term_table(self.model._terms, names, stderr=self._model_errors())
+        units = {unit: gate_results.unit_under(self.layer, unit) for unit in set(table["unit"])}
+        return table.assign(unit=table["unit"].map(units))
 
     def __repr__(self) -> str:
-        n = self.model.num_qubits
-        return f"<LindbladFit by {self.method}: {n} qubit{'s' * (n > 1)}, quality {self.quality}>"
+        n, layer = self.model.num_qubits, f", {self.layer.describe()}" if self.layer else ""
+        qubits = f"{n} qubit{'s' * (n > 1)}"
+        return f"<LindbladFit by {self.method}: {qubits}{layer}, quality {self.quality}>"
 
     def __str__(self) -> str:
         table = self.summary().to_string(index=False, max_rows=60, float_format="{:.4g}".format)
@@ -241,10 +199,17 @@ class LindbladFit(Stored):
             "space": asdict(self._space),
             "spread_keys": self._spread.keys,
             "details": self.details,
+            "layer": self.layer.to_header() if self.layer else None,
+            "run": self.run.to_header(),
+            "instrument": [[*key, value] for key, value in self._instrument.items()],
         }
         arrays = pack_terms("estimate", self.estimate._terms)
         arrays["stderr_values"] = pack_terms("stderr", self.stderr._terms)["stderr_values"]
         arrays["spread_factor"] = self._spread.factor
+        if self._spread.null is not None:
+            arrays["spread_null"] = self._spread.null
+        if isinstance(self.slow_noise, LearnedSlowNoise):
+            arrays["slow_noise"] = self.slow_noise._table
         return header, arrays | {name: getattr(self, name) for name in self._SPAM}
 
     @classmethod
@@ -254,16 +219,25 @@ class LindbladFit(Stored):
         space = header["space"]
         edges = None if space["edges"] is None else tuple(map(tuple, space["edges"]))
         keys = [(tuple(support), code) for support, code in header["spread_keys"]]
+        slow = LearnedSlowNoise.unmeasured(model.num_qubits)
+        findings = [
+            Finding(**f | {name: tuple(f.get(name, ())) for name in ("qubits", "quantities")})
+            for f in header["findings"]
+        ]
         return cls(
             model=model,
             estimate=Coefficients(unpack_terms("estimate", arrays), model.num_qubits),
             stderr=Magnitudes(unpack_terms("estimate", errors), model.num_qubits),
             method=header["method"],
             physical_qubits=tuple(header["physical_qubits"]),
-            findings=[Finding(**f | {"qubits": tuple(f["qubits"])}) for f in header["findings"]],
+            findings=findings,
             left_out=tuple(header["left_out"]),
             _space=SearchSpace(**space | {"qubits": tuple(space["qubits"]), "edges": edges}),
-            _spread=Spread(keys, arrays["spread_factor"]),
+            _spread=Spread(keys, arrays["spread_factor"], arrays.get("spread_null")),
+            slow_noise=LearnedSlowNoise(arrays["slow_noise"]) if "slow_noise" in arrays else slow,
+            layer=Layer.from_header(header["layer"]) if header.get("layer") else None,
+            run=RunInfo.from_header(header.get("run")),
+            _instrument={(tuple(s), code): v for s, code, v in header.get("instrument", ())},
             details=header["details"],
             **{name: arrays[name] for name in cls._SPAM},
         )

@@ -1,5 +1,6 @@
 """A valid Lindblad generator."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
@@ -35,6 +36,7 @@ class Lindbladian(Coefficients, Stored):
     """
 
     _FORMAT = "qiskit_lindblad.Lindbladian"
+    _omits_slow_noise = False  # set by the fit that it is the Markovian part of
 
     def __init__(
         self, hamiltonian: SparsePauliOp | None = None, jumps: Iterable[SparsePauliOp] | None = ()
@@ -152,6 +154,14 @@ class Lindbladian(Coefficients, Stored):
         keep = qubit_list("qubits", qubits, self.num_qubits)
         return self._from_sums(len(keep), *exports.reduce(self._h, self._jumps, keep, others))
 
+    def _note_omission(self) -> None:
+        if self._omits_slow_noise:
+            warnings.warn(
+                "This is the fit's Lindbladian alone, which omits its slow noise. That suits an "
+                "echoed qubit; for a free one use fit.predict or digital_twin(fit).",
+                stacklevel=3,
+            )
+
     def _dense(self, qubits: Sequence[int] | None) -> Region:
         chosen = range(self.num_qubits) if qubits is None else qubits
         region = qubit_list("qubits", chosen, self.num_qubits)
@@ -165,6 +175,7 @@ class Lindbladian(Coefficients, Stored):
     def ptm(self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed") -> PTM:
         """The channel of :meth:`channel`, as a Pauli transfer matrix."""
         time = positive("t", t, or_zero=True)
+        self._note_omission()
         return PTM(exports.transfer_matrix(self._terms, self._dense(qubits), time, others))
 
     def channel(
@@ -201,6 +212,7 @@ class Lindbladian(Coefficients, Stored):
 
     def to_qutip(self) -> tuple[Any, list[Any]]:
         """``(H, c_ops)`` for ``qutip.mesolve``. As in Qiskit, qubit 0 is the last tensor factor."""
+        self._note_omission()
         return exports.to_qutip(self.hamiltonian, self.jumps)
 
     def to_pauli_lindblad_map(self, duration: float, coherent: bool = False) -> PauliLindbladMap:
@@ -216,6 +228,7 @@ class Lindbladian(Coefficients, Stored):
                 H leaves a Pauli error of probability sin²(h·duration). Terms are twirled singly.
         """
         time = positive("duration", duration, or_zero=True)
+        self._note_omission()
         return exports.pauli_lindblad_map(self._terms, self.num_qubits, time, coherent)
 
     def to_dataframe(self) -> "pd.DataFrame":

@@ -1,9 +1,9 @@
 """Local observables and reduced states, from the evolution of a neighbourhood."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, pauli_basis
@@ -11,10 +11,12 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, pauli_basis
 from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list, shells
-from .._algebra.terms import Key, Terms
-from . import jumps, settings
+from .._algebra.terms import H_Z, Key, Pauli, Terms
+from . import averaging, jumps, settings
 from .evolution import Propagator
 from .neighbourhood import MAX_QUBITS, Basis, Neighbourhood, expectations, nearest_qubits
+from .slow_noise import SlowNoise, moments
+from .spread import Spread
 
 MAX_STRINGS = 2**17
 MAX_STATE_QUBITS = 4
@@ -48,6 +50,7 @@ class Evolved:
     place: Neighbourhood
     basis: Basis
     start: Array
+    final: Array
     values: Array
     error: float
 
@@ -81,7 +84,7 @@ def evolve(
         if previous is not None and not basis.closed:
             error = min(error, float(np.abs(values - previous).max()) + basis.lost)
         if error <= tolerance or limit >= largest:
-            return Evolved(place, basis, initial, values[-1], error)
+            return Evolved(place, basis, initial, paths[-1], values[-1], error)
         limit, previous = min(4 * limit, largest), values
 
 
@@ -96,15 +99,73 @@ def report_shortfall(error: float, tolerance: float) -> None:
         )
 
 
-def _product_state(prep: str, num_qubits: int) -> Callable[[Neighbourhood, Array], Array]:
+def _product_state(prep: str, num_qubits: int) -> Array:
+    """The values of I, X, Y and Z on each qubit."""
     label = settings.prep_label(prep)
     if len(label) != num_qubits:
         raise LindbladError(
             f"The preparation covers {len(label)} qubits and the model {num_qubits}; "
             "give a state for every qubit."
         )
-    bloch = settings.BLOCH[settings.to_array([label], settings.PREP_LETTERS, num_qubits, "state")]
-    return lambda place, strings: expectations(strings, bloch[:, list(place.qubits)])[:, 0]
+    return settings.BLOCH[settings.to_array([label], settings.PREP_LETTERS, num_qubits, "state")[0]]
+
+
+def _values(bloch: Array, place: Neighbourhood, strings: Array) -> Array:
+    return expectations(strings, bloch[None, list(place.qubits)])[:, 0]
+
+
+@dataclass
+class _Question:
+    """One string of an observable, after a product state."""
+
+    string: Pauli
+    bloch: Array
+    time: float
+    tolerance: float
+
+    def evolved(self, terms: Terms, bloch: Array) -> Evolved:
+        """The answer for one generator and one start."""
+        core = tuple(q for q, _ in self.string)
+        seed = np.array([sum(x << (2 * j) for j, (_, x) in enumerate(self.string))])
+
+        def measure(place: Neighbourhood, strings: Array, path: Array) -> Array:
+            return _values(bloch, place, strings) @ path
+
+        return evolve(terms, core, seed, np.ones((1, 1)), self.time, self.tolerance, measure)
+
+    def averaged(
+        self, terms: Terms, noise: SlowNoise, spread: Spread | None
+    ) -> tuple[float, float, set[int], dict[Key, float]]:
+        """The value under slow noise, its truncation error, the qubits reached, and its slopes."""
+        found = self.evolved(terms, self.bloch)
+        active, time = set(found.place.active(found.basis.strings)), np.array(self.time)
+        keys = [key for key in spread.keys if active.intersection(key[0])] if spread else []
+        slow = {q: moments(noise, q) for q in sorted(active) if noise.rms(q)}
+        kept = {q: averaging.coherence(*pair, time) for q, pair in slow.items()}
+        value, error, slopes = 0.0, 0.0, dict.fromkeys(keys, 0.0)
+        for sample in averaging.samples(terms, slow, self.time, len(found.basis.strings)):
+            bloch = self.bloch.copy()
+            for q in kept.keys() - sample.offsets.keys():
+                bloch[q, 1:3] *= kept[q][0]
+            shifts = [(((q,), H_Z), offset / 2) for q, offset in sample.offsets.items()]
+            if slow:
+                found = self.evolved(Terms.from_items([*terms.items(), *shifts]), bloch)
+            value, error = value + sample.weight * found.values[0], max(error, found.error)
+            state = _values(bloch, found.place, found.basis.strings)
+            generator = [key for key in keys if key[1] >= 0]
+            by_term = _gradient(found, state, generator, self.time) if generator else ()
+            for key, slope in zip(generator, by_term, strict=True):
+                slopes[key] += sample.weight * slope
+            for key in (key for key in keys if key[1] < 0):
+                q, order = key[0][0], int(key[1] == averaging.QUARTIC)
+                if q in sample.offsets:
+                    slopes[key] += sample.slopes[q][order] * found.values[0]
+                    continue
+                changed, factor = bloch.copy(), averaging.coherence(*moments(noise, q), time)
+                changed[q] = self.bloch[q] * [0, 1, 1, 0] * factor[1 + order]
+                turned = _values(changed, found.place, found.basis.strings)
+                slopes[key] += sample.weight * float(turned @ found.final[:, 0])
+        return value, error, active, slopes
 
 
 def predict(
@@ -114,7 +175,8 @@ def predict(
     prep: str,
     t: float,
     tolerance: float,
-    spread: Any = None,
+    spread: Spread | None = None,
+    slow_noise: SlowNoise | None = None,
 ) -> Prediction:
     """One expectation value. ``spread``, a fit's covariance, adds an error bar."""
     strings = jumps.from_operator(observable, "The observable")
@@ -129,38 +191,26 @@ def predict(
     time, tolerance = positive("t", t, or_zero=True), positive("tolerance", tolerance)
     value, error, radius = strings.pop((), 0).real, 0.0, 0
     reached: set[int] = set()
-    noise = np.zeros(1)
+    slopes: dict[Key, float] = defaultdict(float)
     for string, coefficient in strings.items():
         if len(string) > MAX_QUBITS:
             raise LindbladError(
                 f"A term of the observable acts on {len(string)} qubits, and the limit is "
                 f"{MAX_QUBITS}; predict local observables."
             )
-        core = tuple(q for q, _ in string)
-        seed = np.array([sum(x << (2 * j) for j, (_, x) in enumerate(string))])
-        found = evolve(
-            terms,
-            core,
-            seed,
-            np.array([[coefficient.real]]),
-            time,
-            tolerance / len(strings),
-            lambda place, basis, path: state(place, basis) @ path,
-        )
-        active = set(found.place.active(found.basis.strings))
+        weight, core = coefficient.real, tuple(q for q, _ in string)
+        question = _Question(string, state, time, tolerance / len(strings) / abs(weight))
+        own, own_error, active, own_slopes = question.averaged(terms, slow_noise or SlowNoise(), spread)
         depth = sum(1 for shell in shells(core, terms.touching) if active.intersection(shell))
-        value, error = value + found.values[0], error + found.error
+        value, error = value + weight * own, error + abs(weight) * own_error
         radius, reached = max(radius, depth - 1), reached | active
-        if spread is not None:
-            rows = [j for j, key in enumerate(spread.keys) if active.intersection(key[0])]
-            keys = [spread.keys[j] for j in rows]
-            final = state(found.place, found.basis.strings)
-            noise = noise + _gradient(found, final, keys, time) @ spread.factor[rows]
+        for key, slope in own_slopes.items():
+            slopes[key] += weight * slope
     report_shortfall(error, tolerance)
     result = Prediction(value)
     result.truncation_error, result.converged = error, error <= tolerance
     result.radius, result.qubits = radius, tuple(sorted(reached))
-    result.stderr = None if spread is None else float(np.linalg.norm(noise))
+    result.stderr = None if spread is None else spread.error(slopes)
     return result
 
 
@@ -196,7 +246,7 @@ def reduced_state(
         np.eye(size),
         time,
         tolerance,
-        lambda place, basis, path: state(place, basis) @ path,
+        lambda place, basis, path: _values(state, place, basis) @ path,
     )
     report_shortfall(found.error, tolerance)
     matrices = pauli_basis(len(core)).to_matrix(array=True)

@@ -86,3 +86,49 @@ def as_slow_noise(value: Any) -> SlowNoise:
             f"slow_noise must be a SlowNoise, such as SlowNoise(width=800); got {value!r}."
         )
     return SlowNoise() if value is None else value
+
+
+class Sizes:
+    """One figure each, in Hz, for every qubit's width, splitting and RMS."""
+
+    def __init__(self, table: Array) -> None:
+        self._table = table
+
+    def width(self, qubit: int) -> float:
+        """That of the quasi-static width."""
+        return value_at(self._table[0], qubit)
+
+    def splitting(self, qubit: int) -> float:
+        """That of the charge-parity shift."""
+        return value_at(self._table[1], qubit)
+
+    def rms(self, qubit: int) -> float:
+        """That of the root of the sum of their squares."""
+        return value_at(self._table[2], qubit)
+
+
+class LearnedSlowNoise(SlowNoise):
+    """Slow noise from a fit. It is zero where the data does not show any.
+
+    Attributes:
+        stderr: The errors; infinite where the data says nothing, or none was looked for.
+        upper_limit: The limits at 95%.
+    """
+
+    def __init__(self, table: Array) -> None:
+        """Internal: (value or error or limit, width or splitting or RMS, qubits)."""
+        super().__init__(table[0, 0], table[0, 1])
+        self._table = table
+        self.stderr, self.upper_limit = Sizes(table[1]), Sizes(table[2])
+
+    @classmethod
+    def unmeasured(cls, num_qubits: int) -> "LearnedSlowNoise":
+        """That of a fit which did not look for any."""
+        table = np.full((3, 3, num_qubits), np.inf)
+        table[0] = 0
+        return cls(table)
+
+
+def moments(noise: SlowNoise, qubit: int) -> tuple[float, float]:
+    """V = σ² + ν² and K = ν⁴, for the angular width σ and splitting ν."""
+    return (2 * np.pi * noise.rms(qubit)) ** 2, (2 * np.pi * noise.splitting(qubit)) ** 4

@@ -1,6 +1,6 @@
 """What both estimators do last: project, judge, and build the fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +11,15 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import Key, Terms
 from .._core.coefficients import Coefficients, Magnitudes
-from .._core.fit import Finding, LindbladFit, Spread
+from .._core.findings import Finding, qubit_text
+from .._core.fit import LindbladFit
+from .._core.slow_noise import LearnedSlowNoise
+from .._core.spread import Spread
 from .projection import project
 
 FALSE_ALARM = 1e-3
 """The chance that one kind of test calls a correct fit bad."""
 
-_NAMED = 12
 
 
 @dataclass
@@ -31,13 +33,8 @@ class Estimates:
     spam: Array  # (value or error, qubits, P(1|0) or P(0|1) or preparation)
     findings: list[Finding]
     details: dict[str, Any] = field(default_factory=dict)
-
-
-def qubit_text(names: Iterable[int]) -> str:
-    """A phrase such as "qubits 3, 4", cut short if it is long."""
-    listed = sorted(set(names))
-    more = f" and {len(listed) - _NAMED} more" if len(listed) > _NAMED else ""
-    return f"qubit{'s' * (len(listed) > 1)} {', '.join(map(str, listed[:_NAMED]))}{more}"
+    slow_noise: LearnedSlowNoise | None = None
+    instrument: dict[Key, float] = field(default_factory=dict)
 
 
 def assemble(
@@ -48,8 +45,9 @@ def assemble(
     left_out: Sequence[int],
     norm: str,
     symmetry_z: float,
+    idling: bool,
 ) -> LindbladFit:
-    """Build the fit."""
+    """Build the fit. ``idling`` says that no gates ran, so that relaxation is expected."""
     n = len(names)
     estimate, stderr = (
         Terms({s: (block[0], block[part]) for s, block in found.coefficients.items()})
@@ -79,18 +77,21 @@ def assemble(
         qubits = tuple(sorted({names[q] for s, count in unknown.items() if count for q in s}))
         message = (
             f"The data cannot determine {sum(unknown.values()):,} coefficients on "
-            f"{qubit_text(qubits)}; their errors are infinite. Measure more different "
-            "preparations and bases, or more delays."
+            f"{qubit_text(qubits)}; their errors are infinite. The model is the simplest that "
+            "gives these counts. More different preparations and bases would determine the rest."
         )
-        findings.append(Finding("undetermined", qubits, message))
-    if not model._terms.blocks:
+        findings.append(Finding("undetermined", qubits, message, bad=False))
+    spread = Spread(found.spread.keys, factor, found.spread.null).compact()
+    if not model._terms.blocks and not found.slow_noise:
         message = (
             "The data shows no dynamics: no term is significant, so the fit holds upper limits "
             "only. Use longer delays or more shots, and check that a simulator has a noise model."
         )
-        findings.append(Finding("no_dynamics", (), message))
+        findings.append(Finding("no_dynamics", (), message, bad=idling))
     elif lasting := [
-        names[s[0]] for s in found.coefficients if len(s) == 1 and model.t1(s[0]) == np.inf
+        names[s[0]]
+        for s in found.coefficients
+        if idling and len(s) == 1 and model.t1(s[0]) == np.inf
     ]:
         message = (
             f"No relaxation is resolved on {qubit_text(lasting)}, so the model has none there; "
@@ -113,6 +114,8 @@ def assemble(
         prep_error=spam[0, :, 2].clip(0, 1),
         prep_stderr=spam[1, :, 2],
         _space=space,
-        _spread=Spread(found.spread.keys, factor).compact(),
+        _spread=spread,
         details=found.details,
+        slow_noise=LearnedSlowNoise.unmeasured(n) if found.slow_noise is None else found.slow_noise,
+        _instrument=found.instrument,
     )

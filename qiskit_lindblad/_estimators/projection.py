@@ -14,7 +14,7 @@ from .._algebra.paulis import Array
 from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
 from .._core import jumps as operators
-from .._core.fit import Spread
+from .._core.spread import Spread
 from .._core.model import Lindbladian
 
 Block = tuple[Pauli, ...]
@@ -22,6 +22,7 @@ Block = tuple[Pauli, ...]
 _CLARABEL_UP_TO = 16  # strings in a block; its cost grows as the sixth power
 _JOINT_UP_TO = 48
 _CORRELATED_UP_TO = 64  # entries; the noise draws must far outnumber them
+_TIED = 1e-6  # the relative variance between entries that the fit moves as one
 _IMPLAUSIBLE = 0.01
 _WORTH_WIDENING = 6.0  # squared standard errors
 
@@ -167,7 +168,7 @@ class _Problem:
         self.tied: set[Block] = set()
         for q in self.qubits:
             x, y = (self.index.get(((q,), code), -1) for code in (G_XX, G_YY))
-            if min(x, y) >= 0 and abs(target[x] - target[y]) < z * np.linalg.norm(
+            if min(x, y) >= 0 and abs(target[x] - target[y]) <= z * np.linalg.norm(
                 factor[x] - factor[y]
             ):
                 self.tied.add((((q, 1),), ((q, 2),)))
@@ -176,7 +177,7 @@ class _Problem:
         own: Any = sparse.diags_array(1 / errors)
         if len(keys) <= _CORRELATED_UP_TO:
             unit = factor / errors[:, None]
-            correlation = unit @ unit.T + 1e-10 * np.eye(len(keys))
+            correlation = unit @ unit.T + _TIED * np.eye(len(keys))
             own = np.linalg.inv(np.linalg.cholesky(correlation)) / errors
         rest = [np.array([[1 / error]]) for _, error in unselected.values()]
         self.whiten = sparse.csr_array(sparse.block_diag([own, *rest]))
@@ -203,7 +204,9 @@ class _Problem:
             (fill @ x).reshape(len(b), -1)
             for b, (_, fill), x in zip(blocks, layouts, parts, strict=True)
         ]
-        if len(rows) > len(self.target) or any(np.linalg.eigvalsh(m)[0] < 0 for m in matrices):
+        if len(rows) > len(self.target) or any(
+            np.linalg.eigvalsh(m)[0] < -1e-9 * np.abs(m).max() for m in matrices
+        ):
             parts = self._optimise(blocks, layouts)
         total = np.bincount(rows, np.concatenate(parts), len(self.target))
         result = {}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,6 @@ from .parameters import (
     PREP,
     PREP_TILTS,
     Ties,
-    generator,
     kind_of,
     value_of,
 )
@@ -118,21 +118,24 @@ class Forward:
         self._coherence = _Lazy(
             lambda q: averaging.coherence(*self._moments(q), self._times)[:, self._which]
         )
+        plain = averaging.Sample(1.0, {}, {})
         self._main: Evolution
-        self._shifted: list[tuple[averaging.Nodes, list[Evolution]]] = []
         if len(regions) == 1 and closed_form.applies({*parameters, *extra}, regions[0], dense):
-            self._main = closed_form.ClosedForm(self._scene(), extra, self._plain)
+            self._main = closed_form.ClosedForm(self._scene({}), extra, self._plain)
+            samples = [plain]
         else:
-            self._main = StringEvolution(self._scene(), circuits.groups, threads)
-            moments = {q: self._moments(q) for q in self._main.transverse}
-            for rule in averaging.quadratures(generator(parameters, ties), moments, self._times[-1]):
-                scenes = (self._scene(rule.qubit, offset) for offset in rule.offsets)
-                evolutions = [StringEvolution(s, circuits.groups, threads) for s in scenes]
-                self._shifted.append((rule, list(evolutions)))
-        mixture = self._mixture()
-        self._ideal = sum(weight * evolution.values for weight, evolution, _ in mixture)
-        self.truncation = np.max([evolution.truncation for _, evolution, _ in mixture], axis=0)
-        self.usable = min(evolution.usable for _, evolution, _ in mixture)
+            self._main = general = StringEvolution(self._scene({}), circuits.groups, threads)
+            moments = {q: self._moments(q) for q in general.transverse}
+            samples = averaging.samples(general.terms, moments, self._times[-1], general.strings)
+        self._mixture: list[tuple[averaging.Sample, Evolution]] = [
+            (s, StringEvolution(self._scene(s.offsets), circuits.groups, threads))
+            if s.offsets
+            else (s, self._main)
+            for s in samples
+        ]
+        self._ideal: Array = np.sum([s.weight * e.values for s, e in self._mixture], axis=0)
+        self.truncation = np.max([evolution.truncation for _, evolution in self._mixture], axis=0)
+        self.usable = min(evolution.usable for _, evolution in self._mixture)
 
     def _preps(self, qubit: int) -> Array:
         return self._circuits.preps[:, self._circuits.qubits.index(qubit)]
@@ -141,19 +144,18 @@ class Forward:
         variance, quartic = (self.parameters.get(((qubit,), code), 0.0) for code in _SLOW)
         return variance, quartic
 
-    def _shrinking(self, qubit: int, sharp: int | None) -> Array | float:
+    def _shrinking(self, qubit: int, sharp: Collection[int]) -> Array | float:
         """What slow noise leaves of each component of a prepared vector."""
-        if qubit == sharp or not self._moments(qubit)[0]:
+        if qubit in sharp or not self._moments(qubit)[0]:
             return 1.0
         kept = self._coherence[qubit][0]
         return np.column_stack([kept, kept, np.ones(len(kept))])
 
-    def _scene(self, sharp: int | None = None, offset: float = 0.0) -> Scene:
-        """With ``sharp``, that qubit has one frequency offset in place of its slow noise."""
-        parameters, circuits = self.parameters, self._circuits
-        if sharp is not None:
-            key = ((sharp,), H_Z)
-            parameters = {**parameters, key: parameters.get(key, 0.0) + offset / 2}
+    def _scene(self, sharp: Mapping[int, float]) -> Scene:
+        """The qubits in ``sharp`` have one frequency offset in place of their slow noise."""
+        parameters, circuits = dict(self.parameters), self._circuits
+        for q, offset in sharp.items():
+            parameters[(q,), H_Z] = parameters.get(((q,), H_Z), 0.0) + offset / 2
         return Scene(
             parameters,
             self._ties,
@@ -166,15 +168,6 @@ class Forward:
             self._bases,
             np.array([axes for axes, _ in self._axes]),
         )
-
-    def _mixture(self) -> list[tuple[float, Evolution, int | None]]:
-        """The evolutions whose weighted sum is the average, each with its sharp qubit."""
-        parts: list[tuple[float, Evolution, int | None]] = [
-            (float(weight), evolution, rule.qubit)
-            for rule, evolutions in self._shifted
-            for weight, evolution in zip(rule.weights[0], evolutions, strict=True)
-        ]
-        return parts + [(1.0 - len(self._shifted), self._main, None)] * (len(self._shifted) != 1)
 
     def relevant(self, keys: Sequence[Key]) -> list[Key]:
         """The keys that act through preparation or evolution, in their order."""
@@ -225,23 +218,21 @@ class Forward:
     def _ideal_slopes(self, keys: list[Key], dense: list[Region]) -> tuple[Array, list[Array]]:
         terms = [key for key in keys if kind_of(key).in_generator]
         tilted = {key[0][0] for key in keys if key[1] in AXIS_TILTS}
-        total, totals = np.zeros(0), []
-        for j, (weight, evolution, sharp) in enumerate(self._mixture()):
+        totals: list[Array] = []
+        for sample, evolution in self._mixture:
             slopes, blocks = evolution.slopes(terms, tilted, dense, self.usable)
-            arrays = [self._chain(slopes, keys, terms, sharp), *blocks]
-            for array in arrays if weight != 1 else ():
-                array *= np.float32(weight)
-            for kept, array in zip([total, *totals], arrays, strict=True) if j else ():
-                kept += array
-            total, *totals = [total, *totals] if j else arrays
-        for rule, evolutions in self._shifted:
-            values = np.array([evolution.values[: self.usable].T for evolution in evolutions])
-            for code, weights in zip(_SLOW, rule.weights[1:], strict=True):
-                if (key := ((rule.qubit,), code)) in keys:
-                    total[keys.index(key)] += np.tensordot(weights, values, 1)
-        return total, totals
+            arrays = [self._chain(slopes, keys, terms, sample.offsets), *blocks]
+            for array in arrays if sample.weight != 1 else ():
+                array *= np.float32(sample.weight)
+            for j, ((q, *_), code) in enumerate(keys):
+                if code in _SLOW and q in sample.slopes:
+                    arrays[0][j] = sample.slopes[q][_SLOW.index(code)] * evolution.values[: self.usable].T
+            totals = list(map(iadd, totals, arrays)) if totals else arrays
+        return totals[0], totals[1:]
 
-    def _chain(self, slopes: Slopes, keys: list[Key], terms: list[Key], sharp: int | None) -> Array:
+    def _chain(
+        self, slopes: Slopes, keys: list[Key], terms: list[Key], sharp: Collection[int]
+    ) -> Array:
         """(keys, parts, circuits): derivatives by pulses and slow noise, by the chain rule."""
         rows, at = slice(0, self.usable), {key: j for j, key in enumerate(terms)}
         result = np.zeros((len(keys), len(self._parts), self.usable), np.float32)
@@ -262,7 +253,7 @@ class Forward:
                 continue
             elif code not in _SLOW:
                 result[j] = _along(shrunk[q], self._pulses[q][1][code], self._preps(q)[rows])
-            elif q != sharp:
+            elif q not in sharp:
                 change = self._plain[q][rows, :2].T * self._coherence[q][1 + _SLOW.index(code), rows]
                 result[j] = (slopes.prepared[q][:2] * change[:, None]).sum(axis=0)
         return result

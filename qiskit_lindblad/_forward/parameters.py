@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 
 from .._algebra import paulis
 from .._algebra.regions import Region
@@ -23,7 +24,7 @@ OFFSET, CONTRAST, PREP, DECAY, HEATING, PHASE = -1, -2, -3, -4, -5, -8
 PREP_TILTS = tuple(range(-10, -22, -1))  # two for each of the six preparations
 AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
 CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
-FIRST_TIE = -100  # and downwards: the directions that a gate layer makes likely
+_FIRST_TIE = -100  # and downwards: even for rates, odd for what may have either sign
 
 
 class Selection(Enum):
@@ -74,6 +75,7 @@ COHERENT = Kind("coherent term", 1, Selection.ALONE, in_generator=True)
 RATE = Kind("rate", 1, Selection.ALONE, bounds=_RATE_FLOOR, in_generator=True)
 CROSS_TERM = Kind("off-diagonal entry", 1, Selection.ALONE, in_generator=True)
 TIED = Kind("tied rates", 1, Selection.ALWAYS, bounds=_RATE_FLOOR, in_generator=True)
+SIGNED_TIE = Kind("tied terms", 1, Selection.ALWAYS, in_generator=True)
 # The priors are a few times the sizes seen on transmons, so they matter only along gauges.
 PULSE_PHASE = Kind("phase at zero delay", 0, Selection.GROUP, prior=0.3, step=0.3)
 TILT = Kind("tilted axes", 0, Selection.GROUP, prior=0.1, step=0.2)
@@ -96,13 +98,21 @@ _DAMPING = {
 }
 
 
+@lru_cache(maxsize=2**16)
 def kind_of(key: Key) -> Kind:
     """The kind of a parameter."""
     support, code = key
     if code < 0:
-        return _BY_CODE.get(code, TIED)
+        return SIGNED_TIE if code < _FIRST_TIE and code % 2 else _BY_CODE.get(code, TIED)
     row, column = paulis.split(code, len(support))
     return COHERENT if column == 0 else RATE if row == column else CROSS_TERM
+
+
+def tie(direction: Mapping[Key, float], number: int) -> Key:
+    """The key of a parameter that moves several coefficients; ``number`` tells such keys apart."""
+    signed = any(kind_of(key) is not RATE or weight < 0 for key, weight in direction.items())
+    support = tuple(sorted({q for qubits, _ in direction for q in qubits}))
+    return support, _FIRST_TIE - 2 * number - signed
 
 
 def groups_on(support: Region) -> list[tuple[Key, ...]]:

@@ -53,11 +53,12 @@ class StringEvolution:
         self._seeds, self._columns = self._observables()
         self._index = lookup(self._seeds, self._measured)
         self._starts = np.searchsorted(scene.which, np.arange(len(scene.times) + 1))
-        self.place = Neighbourhood(generator(scene.parameters, scene.ties), scene.qubits)
+        self.terms = generator(scene.parameters, scene.ties)
+        self._place = Neighbourhood(self.terms, scene.qubits)
         self._predict()
         strings = self._basis.strings
-        self.active = self.place.active(strings)
-        self.transverse = set(self.place.active((strings ^ strings >> 1) & 0x5555555555555555))
+        self.active = self._place.active(strings)
+        self.transverse = set(self._place.active((strings ^ strings >> 1) & 0x5555555555555555))
 
     def _observables(self) -> tuple[Array, Array]:
         """Every string that a parity can be, and each as the sum that tilted axes make of it."""
@@ -99,14 +100,16 @@ class StringEvolution:
     def _predict(self) -> None:
         core, count, times = self._scene.core, len(self._index), self._scene.times
         self.truncation, self.usable = np.zeros(count), count
-        exact = self.place.closure(self._seeds, core, EXACT_STRINGS)
+        exact = self._place.closure(self._seeds, core, EXACT_STRINGS)
         if exact is not None:
             self._basis, self.values = exact, self._values(exact)
+            self.strings = len(exact.strings)
             return
         start = np.eye(len(self._seeds))
-        large, amplitude = self.place.grow(
+        large, amplitude = self._place.grow(
             self._seeds, start, core, times[-1], PREDICTION_STRINGS, _SMALLEST_AMPLITUDE
         )
+        self.strings = len(large.strings)
         families = np.count_nonzero(amplitude > _SMALLEST_FOR_DERIVATIVES)
         size = min(families * 4**core, max(DERIVATIVE_STRINGS, 32 * 4**core))
         self._basis, self.values = large.take(np.arange(size)), self._values(large)
@@ -132,7 +135,7 @@ class StringEvolution:
         sums: dict[tuple[int, Region, int], tuple[Array, Array]] = {}
         for j, key in enumerate(keys):
             terms = coefficients(key, self._scene.ties)
-            rows = zip(terms.items(), *self.place.directions(strings, list(terms)), strict=True)
+            rows = zip(terms.items(), *self._place.directions(strings, list(terms)), strict=True)
             for ((support, code), weight), source, factor in rows:
                 row, column = paulis.split(code, len(support))
                 slot = (j, support, row ^ column)

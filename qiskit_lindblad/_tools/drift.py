@@ -9,11 +9,13 @@ from .._algebra.errors import LindbladError, probability
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions
 from .._algebra.terms import term_name
-from .._core import exports, quantities
+from .._core import exports, gate_results, quantities, summary
 from .._core.fit import LindbladFit, as_fit
+from .._core.layer_compare import comparable
+from .._core.slow_noise import LearnedSlowNoise
 from .._estimators.derivative.region import DRAWS
 from .._estimators.likelihood.linear import NOISE_DRAWS
-from .._estimators.selection import z_threshold
+from .._estimators.thresholds import z_threshold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,8 +26,10 @@ _COLUMNS = ["name", "qubits", "before", "after", "unit", "z"]
 def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) -> "pd.DataFrame":
     """List what changed significantly between two fits of independent data.
 
-    Qubits are matched by their physical names. Half of ``false_alarm`` goes to T1, T2, detuning
-    and zz, and half to the coefficients that both fits estimate.
+    Qubits are matched by their physical names. Half of ``false_alarm`` goes to the rows of the
+    results and the readout errors, and half to the coefficients that both fits estimate. Slow noise
+    is compared by its RMS, as ``slow_noise``. An idle fit beside a layer's is averaged over that
+    layer's cycle, so the rows show what the gates add.
 
     Args:
         before: The earlier fit.
@@ -35,7 +39,7 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
     Returns:
         A row for each change, the clearest first: name, qubits, before, after, unit and z.
     """
-    fits = as_fit(before, "before"), as_fit(after, "after")
+    fits = comparable(as_fit(before, "before"), as_fit(after, "after"))
     level = probability("false_alarm", false_alarm) / 2
     dof = DRAWS if "derivative" in (before.method, after.method) else NOISE_DRAWS
     old, new = map(_derived, fits)
@@ -48,10 +52,10 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
     rows: list[tuple[Any, ...]] = []
     threshold = z_threshold(level, len(shared), dof)
     for name, qubits in shared:
-        (a, error_a), (b, error_b) = old[name, qubits], new[name, qubits]
+        (a, error_a, unit), (b, error_b, _) = old[name, qubits], new[name, qubits]
         if (z := abs(b - a) / (np.hypot(error_a, error_b) + 1e-300)) > threshold:
-            values = (quantities.from_linear(name, x)[0] for x in (a, b))
-            rows.append((name, qubits, *values, quantities.UNITS[name], z))
+            values = (_shown(name, x) for x in (a, b))
+            rows.append((name, qubits, *values, gate_results.unit_under(after.layer, unit), z))
 
     first, second = map(_coefficients, fits)
     common = [support for support in first if support in second]
@@ -68,11 +72,26 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
     return pd.DataFrame(sorted(rows, key=lambda row: -row[-1]), columns=_COLUMNS)
 
 
-def _derived(fit: LindbladFit) -> dict[tuple[str, Region], tuple[float, float]]:
+def _derived(fit: LindbladFit) -> dict[tuple[str, Region], tuple[float, float, str]]:
+    """Each quantity on the scale where its error is Gaussian, with that error and its unit."""
+    rows = [summary.Row(n, q, *fit._linear(n, q), quantities.UNITS[n]) for n, q in fit._reported()]
+    rows += summary.layer_rows(fit) + [row for row in summary.slow_rows(fit) if row.name == "T2star"]
+    noise = fit.slow_noise
+    for (q,) in (qubits for name, qubits in fit._reported() if name == "T1"):
+        # Fits differ in how much they put down to the preparation, so both count here.
+        lost = (1 - (1 - fit.readout_error[q].sum()) * (1 - 2 * np.nan_to_num(fit.prep_error[q]))) / 2
+        error = float(np.hypot(*fit.readout_stderr[q]) / 2)
+        rows.append(summary.Row("readout_error", (q,), float(lost), error, ""))
+        if isinstance(noise, LearnedSlowNoise):
+            rms, reach = noise.rms(q), noise.rms(q) + 1.96 * noise.stderr.rms(q)
+            rows.append(summary.Row("slow_noise", (q,), rms**2, (reach**2 - rms**2) / 1.96, "Hz"))
     return {
-        (name, tuple(sorted(fit.physical_qubits[q] for q in qubits))): fit._linear(name, qubits)
-        for name, qubits in fit._reported()
+        (row.name, tuple(sorted(fit.physical_qubits[q] for q in row.qubits))): row[2:] for row in rows
     }
+
+
+def _shown(name: str, value: float) -> float:
+    return value**0.5 if name == "slow_noise" else quantities.from_linear(name, value)[0]
 
 
 def _coefficients(fit: LindbladFit) -> dict[Region, Array]:

@@ -1,20 +1,28 @@
 """From counts to a fit."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 
+import numpy as np
+
+from .. import __version__
 from .._algebra.errors import LindbladError, one_of, probability
 from .._algebra.regions import SearchSpace
+from .._core import layer_fit, settings
 from .._core.data import ShadowData, as_data
+from .._core.findings import Finding
 from .._core.fit import LindbladFit
+from .._core.layer_terms import layer_space, layer_terms
 from .._estimators.assembly import assemble
 from .._estimators.derivative import estimator as derivative
 from .._estimators.derivative.region import DRAWS
+from .._estimators.first_look import FirstLook, check_delays
 from .._estimators.likelihood import estimator as likelihood
 from .._estimators.likelihood.linear import NOISE_DRAWS
+from .._estimators.likelihood.starts import Expected
 from .._estimators.parallel import Runner
-from .._estimators.selection import Thresholds
-from .._estimators.survey import Survey, check_delays
+from .._estimators.thresholds import Thresholds
 from .local import Buffered
 
 METHODS = ("auto", "likelihood", "derivative")
@@ -41,6 +49,7 @@ def learn(
     degree: int | None = None,
     robust: bool = True,
     median_of_means: int | None = None,
+    slow_noise: bool = True,
 ) -> LindbladFit:
     """Learn a valid Lindblad generator, with errors, from counts.
 
@@ -69,6 +78,8 @@ def learn(
         degree: Derivative method: the polynomial's degree. By default the data chooses.
         robust: Derivative method: find corrupted delays by robust regression, and drop them.
         median_of_means: Derivative method: the number of batches; by default a plain mean.
+        slow_noise: Likelihood method: also fit each qubit's quasi-static and charge-parity noise,
+            where the data shows any. With False, the model is a Lindbladian alone.
 
     Raises:
         LindbladError: For bad arguments, too few delays, or a projection that fails.
@@ -83,34 +94,86 @@ def learn(
     )
     data = as_data(data)
     space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
+    layer, asked = data.layer, method
+    if layer is not None:
+        space = layer_space(layer, data.physical_qubits, space)
     method = choose_method(method, space, choices, false_discovery, projection)
+    if not isinstance(slow_noise, bool | np.bool_):
+        raise LindbladError(f"slow_noise must be True or False; got {slow_noise!r}.")
     check_delays(data, MIN_DELAYS[method], method)
+    notes = list(_fallback(asked, method, space, choices))
+    for message in [*(note.message for note in notes), *_idle_options(method, around, radius, robust, choices, false_discovery)]:
+        warnings.warn(message, stacklevel=2)
+    run, shots = data.run, float(data.shots.sum())
     buffered = None if around is None else Buffered(data, space, around, radius, support)
     if buffered:
         data, space = buffered.data, buffered.space
-
-    survey = Survey.of(data)
-    unusable = survey.unusable()
+    look, names = FirstLook.of(data), data.physical_qubits
+    unusable = look.unusable()
     unread = {*unusable, *(buffered.spectators if buffered else ())}
     live = tuple(q for q in space.qubits if q not in unread)
     if not live:
-        raise LindbladError("No qubit in the neighbourhood has usable data; choose other qubits.")
-    dof = NOISE_DRAWS if method == "likelihood" else DRAWS
-    thresholds = Thresholds.of(space, false_discovery, dof)
+        raise LindbladError("No qubit has usable data: none is read; check the bases, or `around`.")
+    expected = Expected()
+    if layer is not None:
+        implied = layer_terms(layer, names, live)
+        expected = Expected(implied.qubits, implied.directions, implied.known, idling=False)
+    thresholds = Thresholds.of(space, false_discovery, NOISE_DRAWS if method == "likelihood" else DRAWS)
     with Runner(executor, progress) as runner:
         if method == "likelihood":
             found = likelihood.estimate(
-                likelihood.Setting(data, survey, space, live, thresholds, runner)
+                likelihood.Setting(data, look, space, live, thresholds, runner, bool(slow_noise), expected)
             )
         else:
-            inner = space.within(live)
-            found = derivative.estimate(data, survey, inner, thresholds, choices, runner)
-        found.findings[:0] = survey.findings(data.physical_qubits)
-        found.details["false_discovery"] = float(false_discovery)
-        fit = assemble(
-            found, method, space, data.physical_qubits, unusable, projection, thresholds.baseline
+            _check_derivative(data, live, expected)
+            found = derivative.estimate(data, look, space.within(live), thresholds, choices, runner)
+        found.findings[:0] = look.findings(names, layer is None or layer.duration is not None)
+        found.findings += notes
+        found.details |= {"false_discovery": float(false_discovery), "shots": shots, "version": __version__}
+        fit = assemble(found, method, space, names, unusable, projection, thresholds.baseline, expected.idling)
+    fit = buffered.restore(fit) if buffered else fit
+    fit.layer, fit.run = layer, run
+    return fit if layer is None else layer_fit.finish(fit, layer)
+
+
+def _fallback(asked: str, method: str, space: SearchSpace, choices: derivative.Choices) -> Iterator[Finding]:
+    """Say so if ``"auto"`` has come to mean the derivative method."""
+    if asked == "auto" and method == "derivative":
+        limit = likelihood.obstacle(space)
+        reason = f"the likelihood method searches {limit}; give `edges` to use it"
+        if given := choices.given():
+            reason = f"{given[0]} is one of its options; pass method='derivative' if that is meant"
+        message = (
+            "method='auto' took the derivative method, which cannot see T1 on transmons and has no "
+            f"slow noise, because {reason}."
         )
-    return buffered.restore(fit) if buffered else fit
+        yield Finding("fallback", (), message, bad=False)
+
+
+def _idle_options(
+    method: str, around: object, radius: int, robust: bool, choices: derivative.Choices, false_discovery: float
+) -> Iterator[str]:
+    """Say which of the options that were changed have no effect."""
+    defaults = learn.__kwdefaults__ or {}
+    if around is None and radius != defaults["radius"]:
+        yield "radius has no effect without `around`."
+    if method == "likelihood" and not robust:
+        yield "robust has no effect on the likelihood method, which always tests for corrupted delays."
+    fixed = choices.threshold is not None or choices.support is not None
+    if fixed and false_discovery != defaults["false_discovery"]:
+        yield "false_discovery has no effect on which terms a threshold or a support selects."
+
+
+def _check_derivative(data: ShadowData, live: Sequence[int], expected: Expected) -> None:
+    if (data._bases[:, list(live)] == settings.UNREAD).any():
+        raise LindbladError(
+            "The derivative method needs every qubit read in every circuit, and some bases have "
+            "the letter I; use method='likelihood'."
+        )
+    if expected.known:
+        raise LindbladError(
+            "A layer of rzz gates turns too fast for the derivative method; use method='likelihood'."
+        )
 
 
 def choose_method(
@@ -125,9 +188,7 @@ def choose_method(
     one_of("projection", projection, PROJECTIONS)
     probability("false_discovery", false_discovery)
     choices.check()
-    special = [
-        name for name, value in vars(choices).items() if name != "robust" and value is not None
-    ]
+    special = choices.given()
     limit = likelihood.obstacle(space)
     if method == "auto":
         method = "derivative" if special or limit else "likelihood"

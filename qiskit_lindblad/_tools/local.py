@@ -13,9 +13,10 @@ from .._algebra.regions import Region, SearchSpace, by_qubit, qubit_list, shells
 from .._algebra.terms import Terms
 from .._core.coefficients import Coefficients, Magnitudes
 from .._core.data import ShadowData
-from .._core.fit import LindbladFit, Spread
+from .._core.fit import LindbladFit
 from .._core.jumps import PauliSum, support
 from .._core.model import Lindbladian
+from .._core.slow_noise import LearnedSlowNoise
 
 
 class Buffered:
@@ -68,6 +69,9 @@ class Buffered:
         keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
         named = {self._names[q] for q in self._whole.qubits}
         spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM}
+        slow = LearnedSlowNoise.unmeasured(n)._table
+        if isinstance(fit.slow_noise, LearnedSlowNoise):
+            slow[:, :, list(self._whole.qubits)] = fit.slow_noise._table[:, :, sorted(self._interior)]
         return replace(
             fit,
             model=Lindbladian._from_sums(n, self._sum(h), list(map(self._sum, jumps))),
@@ -77,7 +81,9 @@ class Buffered:
             findings=[f for f in fit.findings if not f.qubits or named.intersection(f.qubits)],
             left_out=tuple(q for q in fit.left_out if q in named),
             _space=self._whole,
-            _spread=Spread(keys, spread.factor[rows]).compact(),
+            _spread=spread.take(rows, keys).compact(),
+            slow_noise=LearnedSlowNoise(slow),
+            _instrument={(self._lift(s), code): v for (s, code), v in fit._instrument.items()},
             details=fit.details | {"neighbourhood": sorted(named)},
             **spam,
         )

@@ -17,7 +17,9 @@ from .._core import device, settings
 from .._core.fit import LindbladFit
 from .._core.jumps import PauliSum, relaxation
 from .._core.model import Lindbladian, as_model
-from .._estimators.likelihood.estimator import ALL_PAIRS_UP_TO, obstacle
+from .._core.slow_noise import SlowNoise
+from .._core.summary import ALL_PAIRS_UP_TO
+from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
 from .._simulation.engine import error_rates
@@ -106,7 +108,7 @@ def plan(
         edges: As for the experiment, on physical qubits.
         delta: The chance that some coefficient misses the target.
         criterion: ``"max"`` holds every coefficient to the target; ``"rms"`` their RMS error.
-        model: Rough rates, as a model of these qubits or a pilot run's fit.
+        model: Rough rates, as a model of these qubits or a pilot run's fit with its slow noise.
         t1: Without a model, every qubit's T1 in seconds.
         t2: Likewise T2.
         zz: Likewise the ZZ in Hz, on each edge or, without edges, along a chain.
@@ -151,14 +153,15 @@ def plan(
             shape = (-1, len(names))
             circuits = preps.reshape(shape), bases.reshape(shape), np.repeat(delays, count)
             sample = sample_regions(fitted, rough._terms, regions)
-            return delays, forecast(rough._terms, fitted, spam, circuits, sample, runner)
+            return delays, forecast(rough if model is None else model, fitted, spam, circuits, sample, runner)
 
         def cost(window: float) -> float:
             delays, found = predict(window, 2)
             return unit_error(found) ** 2 * device.shot_time(delays)
 
         if max_delay is None:
-            decay = max(1 / rough.t2(q) for q in space.qubits)
+            slow = getattr(model, "slow_noise", SlowNoise())
+            decay = max(1 / rough.t2(q) + np.pi * slow.rms(q) for q in space.qubits)
             max_delay = _best_window(
                 cost,
                 min(0.4 / (decay + 1e-300), _MAX_PHASE / 8 / frequency),

@@ -10,22 +10,26 @@ from scipy import special
 
 from .._algebra.errors import LindbladError, probability
 from .._algebra.regions import SearchSpace, edge_list, subsets
-from .._algebra.terms import DAMPING, term_name
-from .._core.data import ShadowData, as_data
+from .._algebra.terms import Key, term_name
+from .._core.data import ShadowData, aligned, as_data, describe_layer
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian, as_model
-from .._estimators.likelihood.check import check, spam_equations
-from .._estimators.likelihood.estimator import ALL_PAIRS_UP_TO
-from .._estimators.likelihood.joint import Joint
-from .._estimators.likelihood.problem import PREP, PREP_PRIOR, Parameters, Problem
-from .._estimators.likelihood.search import initial_parameters
+from .._core.summary import ALL_PAIRS_UP_TO
+from .._estimators.first_look import FirstLook
+from .._estimators.likelihood.comparison import dynamics
+from .._estimators.likelihood.inference.fixed_model import check
+from .._estimators.likelihood.layout import ByQubit, Model
+from .._estimators.likelihood.linear import NOISE_DRAWS
+from .._estimators.likelihood.problem import Parities, Problem
+from .._estimators.likelihood.search import Search, Start
+from .._estimators.likelihood.starts import instrument_at_rest
 from .._estimators.parallel import Runner
-from .._estimators.survey import Survey
+from .._estimators.thresholds import Thresholds
+from .._forward.parameters import DECAY, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SPAM_PASSES = 5
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,8 @@ def verify(
 ) -> Verification:
     """Test a model against counts that it was not fitted to, region by region.
 
-    Readout and preparation errors are fitted afresh; the generator is not. A fit is allowed its
-    own error bars, and a bare model none.
+    Readout and pulse errors are fitted afresh; the generator and a fit's slow noise are not. A fit
+    is allowed its own error bars, and a bare model none.
 
     Args:
         model: A model or a fit.
@@ -80,23 +84,25 @@ def verify(
     """
     import pandas as pd
 
-    generator, level = as_model(model), probability("significance", significance)
+    level = probability("significance", significance)
     data = _aligned(model, as_data(data))
-    survey = Survey.of(data)
-    space = _space(model, data, edges, survey)
-    problem = Problem(data, space, survey.groups)
-    rates = dict(generator._terms.scaled(problem.unit).items())
-    errors = {}
-    if isinstance(model, LindbladFit):
-        sizes = np.linalg.norm(model._spread.factor, axis=1) * problem.unit
-        errors = {k: float(e) for k, e in zip(model._spread.keys, sizes, strict=True) if e > 0}
-        rates = dict.fromkeys(errors, 0.0) | rates
-    for q in survey.unusable():  # its unknown decay still shifts its neighbours
-        rates = {((q,), code): 0.0 for code in DAMPING} | rates
+    look = FirstLook.of(data)
+    space = _space(model, data, edges, look)
+    problem = Problem(Parities(data), space)
+    errors = _errors(model, problem.unit)
+    fixed = dynamics(model, problem.unit)
+    fixed = {key: 0.0 for key in errors if key[1] < 0} | fixed
+    for q in look.unusable():  # its unknown decay still shifts its neighbours
+        fixed = {((q,), DECAY): 0.0} | fixed
+    instrument = instrument_at_rest(space.qubits, look)
+    start = Start(fixed | instrument, instrument, {}, frozen=fixed.keys())
     with Runner(executor, progress) as runner:
-        parameters = rates | _fit_spam(problem, rates, survey, runner)
-        patches, count = problem.patches(parameters, errors=errors, cores=runner.cores)
-        results = [r for part in runner.map(check, patches, count, "Verifying") for r in part]
+        thresholds = Thresholds.of(space, level, NOISE_DRAWS)
+        fitted = Model(Search(problem, start, thresholds, runner, terms=False).settle().parameters, {})
+        groups, near = problem.grouping(fitted, problem.regions), ByQubit(errors).near
+        patches = (problem.patch(g, fitted, threads=max(1, runner.cores // len(groups))) for g in groups)
+        tasks = ((patch, near(patch.circuits.qubits)) for patch in patches)
+        results = [r for part in runner.map(check, tasks, len(groups), "Verifying") for r in part]
     names = data.physical_qubits
     rows: list[dict[str, Any]] = []
     for r in results:
@@ -123,7 +129,6 @@ def verify(
 def _aligned(model: Lindbladian | LindbladFit, data: ShadowData) -> ShadowData:
     """The data, with its qubits in the model's order."""
     n = as_model(model).num_qubits
-    names = getattr(model, "physical_qubits", data.physical_qubits)
     if data.num_qubits != n:
         raise LindbladError(
             f"The data has {data.num_qubits} qubits and the model {n}; take data.marginal() or "
@@ -131,13 +136,26 @@ def _aligned(model: Lindbladian | LindbladFit, data: ShadowData) -> ShadowData:
         )
     if data.delays[-1] == 0:
         raise LindbladError("The data has no delay above zero, so it cannot test a generator.")
-    if names == data.physical_qubits or set(names) != set(data.physical_qubits):
+    if not isinstance(model, LindbladFit):
         return data
-    return data.marginal([data.physical_qubits.index(q) for q in names])
+    if model.layer != data.layer:
+        raise LindbladError(
+            f"The fit is of {describe_layer(model.layer)} and the data of "
+            f"{describe_layer(data.layer)}; give counts of the same."
+        )
+    return aligned(data, model.physical_qubits)
+
+
+def _errors(model: Lindbladian | LindbladFit, unit: float) -> dict[Key, float]:
+    """The error of each of a fit's parameters, for times in units of ``unit`` seconds."""
+    if not isinstance(model, LindbladFit):
+        return {}
+    sizes = zip(model._spread.keys, np.linalg.norm(model._spread.factor, axis=1), strict=True)
+    return {key: float(size) * unit ** kind_of(key).power for key, size in sizes if size > 0}
 
 
 def _space(
-    model: Lindbladian | LindbladFit, data: ShadowData, edges: object, survey: Survey
+    model: Lindbladian | LindbladFit, data: ShadowData, edges: object, look: FirstLook
 ) -> SearchSpace:
     generator = as_model(model)
     n, qubits = generator.num_qubits, set(range(generator.num_qubits))
@@ -148,20 +166,4 @@ def _space(
     if edges is not None:
         pairs = {s for edge in edge_list(edges, n) for s in subsets(edge, 2)}
     chosen = None if edges is None and n <= ALL_PAIRS_UP_TO else sorted(pairs)
-    return SearchSpace.checked(n, None, None, chosen).within(qubits - set(survey.unusable()))
-
-
-def _fit_spam(problem: Problem, rates: Parameters, survey: Survey, runner: Runner) -> Parameters:
-    start = initial_parameters(problem.space.qubits, survey, ())
-    spam = {key: value for key, value in start.items() if key[1] < 0}
-    for _ in range(_SPAM_PASSES):
-        patches, count = problem.patches(rates | spam, cores=runner.cores)
-        parts = runner.map(spam_equations, patches, count, "Fitting readout")
-        priors = {key: (1.0, PREP_PRIOR) for key in spam if key[1] == PREP}
-        joint = Joint(spam, (part for result in parts for part in result), priors, 1.0)
-        solution = joint.solve({key: 0.0 for key in joint.keys if key not in spam}, draws=4)
-        step = (solution.values - joint.start)[: len(spam)].clip(-0.2, 0.2)
-        spam = {key: value + float(x) for (key, value), x in zip(spam.items(), step, strict=True)}
-        if np.all(np.abs(step) < 0.002):
-            break
-    return spam
+    return SearchSpace.checked(n, None, None, chosen).within(qubits - set(look.unusable()))

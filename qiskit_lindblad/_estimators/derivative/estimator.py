@@ -11,13 +11,14 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, subsets
 from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
 from ..._core.data import ShadowData
-from ..._core.fit import Finding, Spread
+from ..._core.findings import Finding, qubit_text
+from ..._core.spread import Spread
 from ..._core.parities import parities, shot_noise
 from ..._forward import readout
-from ..assembly import Estimates, qubit_text
+from ..assembly import Estimates
 from ..parallel import Runner
-from ..selection import Thresholds
-from ..survey import Survey
+from ..thresholds import Thresholds
+from ..first_look import FirstLook
 from .polynomial import outlying_delays, regress
 from .region import DRAWS, Inverted, Options, RegionInput, invert_regions
 from .shadows import Design, Shadows
@@ -38,6 +39,10 @@ class Choices:
     degree: int | None = None
     robust: bool = True
     median_of_means: int | None = None
+
+    def given(self) -> list[str]:
+        """The names of the options that only this method has, and that are set."""
+        return [name for name, value in vars(self).items() if name != "robust" and value is not None]
 
     def check(self) -> None:
         """Refuse values that make no sense."""
@@ -82,7 +87,7 @@ def supplied_support(support: Any, num_qubits: int, locality: int) -> dict[Regio
 
 def estimate(
     data: ShadowData,
-    survey: Survey,
+    look: FirstLook,
     space: SearchSpace,
     thresholds: Thresholds,
     choices: Choices,
@@ -95,7 +100,7 @@ def estimate(
         supports = [s for s in sorted(supplied) if set(s) <= set(space.qubits)]
     else:
         supports = space.supports
-    used, findings = _usable_circuits(data, survey, space.qubits, choices.robust)
+    used, findings = _usable_circuits(data, look, space.qubits, choices.robust)
     design = _design(data, used)
     if choices.degree is not None and choices.degree >= len(design.times):
         raise LindbladError(
@@ -113,7 +118,7 @@ def estimate(
         None if choices.margin is None else choices.margin * window,
         choices.median_of_means,
     )
-    spam, degree = _readout(data, survey, used, design, space.qubits)
+    spam, degree = _readout(data, look, used, design, space.qubits)
     results = list(_descend(data, used, supports, supplied, spam[0], degree, options, runner))
     return _collect(results, data, window, spam, findings)
 
@@ -124,22 +129,22 @@ def _design(data: ShadowData, used: Array) -> Design:
     return Design(index, times / times[-1], data.shots[used], coverage * (coverage.max() > 0.02))
 
 
-def _own_shadows(data: ShadowData, survey: Survey, used: Array, design: Design, q: int) -> Shadows:
-    columns = (data._preps, data._bases, survey.outcomes)
+def _own_shadows(data: ShadowData, look: FirstLook, used: Array, design: Design, q: int) -> Shadows:
+    columns = (data._preps, data._bases, look.outcomes)
     return Shadows(design, *(x[used, q : q + 1] for x in columns))
 
 
 def _usable_circuits(
-    data: ShadowData, survey: Survey, qubits: Region, robust: bool
+    data: ShadowData, look: FirstLook, qubits: Region, robust: bool
 ) -> tuple[Array, list[Finding]]:
     """Leave out delays that a polynomial cannot follow, and corrupted ones."""
     findings = []
-    retention = survey.retention[:, list(qubits)]
+    retention = look.retention[:, list(qubits)]
     turned = (retention < _TURNED * retention[:3].max(axis=0)).any(axis=1)
     lasting = np.flatnonzero(turned[:-2] & turned[1:-1] & turned[2:])
     used = np.arange(len(data))
     if len(lasting) and max(lasting[0], 3) + 1 < len(turned):
-        used = np.flatnonzero(survey.groups <= max(lasting[0], 3))
+        used = np.flatnonzero(look.groups <= max(lasting[0], 3))
         message = (
             f"Only delays up to {data.delays[used[-1]]:.3g} s are used; beyond that the qubits "
             "have turned too far for a polynomial. The likelihood method uses them all."
@@ -148,7 +153,7 @@ def _usable_circuits(
     if not robust:
         return used, findings
     design = _design(data, used)
-    own = [_own_shadows(data, survey, used, design, q) for q in qubits]
+    own = [_own_shadows(data, look, used, design, q) for q in qubits]
     means, counts = (np.vstack([getattr(s, name) for s in own]) for name in ("mean", "count"))
     weights = np.vstack([s.weight for s in own])
     whole = (counts > 0).all(axis=1)
@@ -165,7 +170,7 @@ def _usable_circuits(
 
 
 def _readout(
-    data: ShadowData, survey: Survey, used: Array, design: Design, qubits: Region
+    data: ShadowData, look: FirstLook, used: Array, design: Design, qubits: Region
 ) -> tuple[Array, int]:
     """From each qubit's own traces: its (offset, contrast) with errors, and a degree.
 
@@ -176,7 +181,7 @@ def _readout(
     spam = np.zeros((2, data.num_qubits, 2))
     spam[0, :, 1] = 1
     for q in qubits:
-        shadows = _own_shadows(data, survey, used, design, q)
+        shadows = _own_shadows(data, look, used, design, q)
         fit = regress(design.times, shadows.mean, shadows.weight)
         degrees.append(fit.degree)
         for j, entries in enumerate(([4, 8, 12], [5, 10, 15])):

@@ -14,7 +14,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions, subsets
 from ..._algebra.terms import BASELINE, diagonals
 from ..._forward import readout
-from ..selection import Thresholds
+from ..thresholds import Thresholds
 from .polynomial import Regression, regress
 from .shadows import Design, Shadows
 

@@ -1,28 +1,54 @@
-"""A fit's predictions for the circuits that were measured."""
+"""A fit as parameters of the forward model, and its predictions for circuits that were measured."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..._algebra.paulis import Array
-from ..._algebra.regions import Region
+from ..._algebra.regions import SearchSpace
+from ..._core.averaging import QUARTIC, VARIANCE
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
-from ..survey import delay_groups
-from .problem import PREP, Problem
-from .response import Response
+from ..._core.model import Lindbladian
+from ..._core.slow_noise import moments
+from ..._forward.model import Forward
+from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, from_terms
+from .layout import Model
+from .problem import Parities, Problem
+
+
+def dynamics(source: Lindbladian | LindbladFit, unit: float) -> Parameters:
+    """The generator, and a fit's slow noise, for times in units of ``unit`` seconds."""
+    if isinstance(source, Lindbladian):
+        return from_terms(source._terms.scaled(unit))
+    parameters = from_terms(source._dynamics.scaled(unit))
+    for q in range(source.model.num_qubits):
+        variance, quartic = moments(source.slow_noise, q)
+        if variance:
+            parameters |= {((q,), VARIANCE): variance * unit**2, ((q,), QUARTIC): quartic * unit**4}
+    return parameters
+
+
+def _instrument(fit: LindbladFit) -> Parameters:
+    """The fit's pulses and readout. The derivative method and older files have only the latter."""
+    parameters: Parameters = {}
+    for q, (up, down) in enumerate(np.nan_to_num(fit.readout_error).tolist()):
+        parameters |= {((q,), OFFSET): down - up, ((q,), CONTRAST): 1 - up - down}
+        parameters[(q,), PREP] = 1 - 2 * float(np.nan_to_num(fit.prep_error[q]))
+    return parameters | fit._instrument
 
 
 def own_outcomes(
     fit: LindbladFit, data: ShadowData, qubits: Sequence[int]
 ) -> Iterator[tuple[Array, Array]]:
-    """For each qubit, the measured and the predicted mean outcome of every circuit."""
+    """For each qubit, the measured and the predicted mean outcome of every circuit.
+
+    The measured one is NaN where the qubit was not read.
+    """
+    problem = Problem(Parities(data), SearchSpace(tuple(qubits), 1, 1, ()))
+    model = Model(dynamics(fit, problem.unit) | _instrument(fit), {})
     for q in qubits:
-        region: Region = (q,)
-        problem = Problem(data, fit._space.within(region), delay_groups(data.delays))
-        parameters = dict(fit.model._terms.scaled(problem.unit).items())
-        contrasts = 1 - 2 * np.nan_to_num(fit.prep_error)
-        parameters |= {((p,), PREP): float(value) for p, value in enumerate(contrasts)}
-        ideal = Response(next(problem.patches(parameters)[0])).values[:, 0]
-        up, down = fit.readout_error[q]
-        yield problem.means[:, 0], down - up + (1 - up - down) * ideal
+        patch = problem.patch([(q,)], model)
+        forward = Forward(patch.parameters, {}, patch.circuits, [(q,)])
+        measured = np.where(forward.valid((q,)), problem.means((q,), model), np.nan)
+        yield measured[:, 0], forward.predict((q,))[:, 0]

@@ -1,27 +1,38 @@
-"""The likelihood method from start to end: screen the pairs, search, and refit without outliers."""
+"""The likelihood method from start to end: frequencies, pairs, the search, and the results."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._algebra.paulis import Array
-from ..._algebra.regions import Region, SearchSpace
+from ..._algebra.regions import Region, SearchSpace, by_qubit
+from ..._core import settings
 from ..._core.data import ShadowData
-from ..._core.fit import Finding
+from ..._core.findings import Finding
+from ..._core.summary import ALL_PAIRS_UP_TO
 from ..assembly import Estimates
+from ..first_look import FirstLook
 from ..parallel import Runner
-from ..selection import Thresholds
-from ..survey import Survey
-from .problem import Problem
-from .report import Totals, report
-from .screen import Screen
-from .search import Found, Search, first_window, initial_parameters
+from ..thresholds import Thresholds
+from .frequencies.seeds import Seeds, find_seeds
+from .inference import aliases
+from .inference.findings import Assessment
+from .inference.region_tests import Judge
+from .inference.results import outlying_delay, results
+from .inference.sparse_model import SparseModel
+from .layout import Layout, Model
+from .problem import Parities, Problem
+from .search import Search, Start
+from .selection.screen_pairs import Screen
+from .selection.window import first_window
+from .starts import Expected, start_from
 
-ALL_PAIRS_UP_TO = 8
 ALL_TRIPLES_UP_TO = 6
 SCREEN_UP_TO = 500
 _SCREEN_ROUNDS = 4
+_MOST_OUTLYING = 3
 
 
 def obstacle(space: SearchSpace) -> str | None:
@@ -35,92 +46,121 @@ def obstacle(space: SearchSpace) -> str | None:
 
 
 @dataclass
+class Attempt:
+    """A search on one set of edges and circuits, ready to run over all delays."""
+
+    problem: Problem
+    seeds: Seeds
+    start: Start
+    search: Search
+    grown: set[int]  # the qubits that the search for frequencies did not cover
+    incoherent: list[int]  # those that turn too fast for any but their Z outcomes to be fitted
+
+
+@dataclass
 class Setting:
     """What stays the same throughout a fit."""
 
     data: ShadowData
-    survey: Survey
+    look: FirstLook
     space: SearchSpace  # with the qubits that are not read
     live: Region
     thresholds: Thresholds
     runner: Runner
+    slow_noise: bool
+    expected: Expected
 
     @property
     def screened(self) -> bool:
         """Whether there are too many pairs to fit them all."""
         space = self.space
-        return (
-            space.edges is None
-            and space.hamiltonian_locality == 2
-            and len(space.qubits) > ALL_PAIRS_UP_TO
-        )
+        many = len(space.qubits) > ALL_PAIRS_UP_TO
+        return many and space.edges is None and space.hamiltonian_locality == 2
 
-    def search(
-        self, edges: Collection[Region] | None, used: Array | None, start: Found | None
-    ) -> tuple[Problem, Found]:
-        """Find the sparse model on ``edges``, from nothing or from an earlier result."""
+    @cached_property
+    def measured(self) -> Parities:
+        """The parities of the counts."""
+        return Parities(self.data)
+
+    def attempt(self, edges: Collection[Region] | None, used: Array) -> Attempt:
+        """Find the frequencies on ``edges``, and grow the window where that is not enough."""
+        data, look, live = self.data, self.look, set(self.live)
         whole = replace(self.space, edges=None if edges is None else tuple(sorted(edges)))
-        problem = Problem(self.data, whole.within(self.live), self.survey.groups, used=used)
-        live = set(self.live)
+        space, couplings = whole.within(live), [s for s in whole.supports if len(s) == 2]
         spectators = [
             pair if pair[0] in live else pair[::-1]
-            for pair in whole.supports
-            if len(pair) == 2
-            and len(live & set(pair)) == 1
-            and not self.survey.idle[list(pair)].any()
+            for pair in couplings
+            if len(live & set(pair)) == 1 and not look.idle[list(pair)].any()
         ]
-        permanent = initial_parameters(self.live, self.survey, spectators)
-        search = Search(problem, permanent, self.thresholds, self.runner, self.screened)
-        if start is None:
-            return problem, search.run(first_window(problem, self.survey))
-        search.parameters |= start.parameters
-        return problem, search.run(1.0)
+        pairs = [s for s in couplings if live.issuperset(s)] + [tuple(sorted(s)) for s in spectators]
+        layout = Layout((data._preps[used], data._bases[used], data.delays[used]), data.shots[used], space)
+        known = {key: value * layout.unit for key, value in self.expected.known.items()}
+        seeds = find_seeds(layout, look.outcomes[used], look, pairs, self.slow_noise, known)
+        incoherent = [
+            q
+            for q in sorted(seeds.unexplained - seeds.tipped)
+            if not known and look.erratic(q) and (layout.bases[:, q] == settings.Z_AXIS).any()
+        ]
+        problem = Problem(self.measured, space, used=used, incoherent=incoherent)
+        start = start_from(
+            seeds.without(incoherent), self.live, look, spectators, self.slow_noise, self.expected, layout.unit
+        )
+        search = Search(problem, start, self.thresholds, self.runner, self.screened)
+        grown = seeds.tipped | (seeds.unexplained if space.hamiltonian_locality > 2 else set())
+        touching = by_qubit(s for s in whole.supports if not grown.isdisjoint(s))
+        if grown := set(touching):
+            search.grow(grown, first_window(problem, look, grown & live))
+        return Attempt(problem, seeds, start, search, grown, incoherent)
 
 
 def estimate(setting: Setting) -> Estimates:
     """Run the likelihood method."""
-    space, data = setting.space, setting.data
+    space, names, used = setting.space, setting.data.physical_qubits, np.arange(len(setting.data))
     edges: Collection[Region] | None = space.edges
     if setting.screened:
-        edges, problem, found = _screen_and_search(setting)
+        edges, attempt = _screen(setting, used)
     else:
-        problem, found = setting.search(edges, None, None)
-    totals = Totals(problem, found, setting.survey, setting.runner)
-
-    findings: list[Finding] = []
-    used = np.arange(len(data))
-    while (group := totals.outlying_delay()) is not None and len(findings) < 3:
-        delay = data.delays[used][problem.groups == group][-1]
+        attempt = setting.attempt(edges, used)
+    notes: list[Finding] = []
+    while True:
+        problem, found = attempt.problem, attempt.search.finish()
+        verdicts = list(map(Judge(problem, setting.look, found.parameters), found.examined))
+        if (group := outlying_delay(verdicts)) is None or len(notes) == _MOST_OUTLYING:
+            break
+        delay = setting.data.delays[used][problem.groups == group][-1]
         message = f"The data at {delay:.4g} s disagrees with the other delays and is left out."
-        findings.append(Finding("outlying_delay", (), message, bad=False))
+        notes.append(Finding("outlying_delay", (), message, bad=False))
         used = used[problem.groups != group]
-        problem, found = setting.search(edges, used, None)
-        totals = Totals(problem, found, setting.survey, setting.runner)
-    result = report(problem, found, totals, data.physical_qubits, setting.thresholds)
-    result.findings[:0] = findings
+        attempt = setting.attempt(edges, used)
+    idle = set(setting.live).difference(setting.expected.qubits)
+    model = SparseModel(found, setting.thresholds, setting.live, idle)
+    assessment = Assessment(problem, found, verdicts, names, setting.slow_noise)
+    result = results(problem, found, verdicts, model, assessment, attempt.start.ties, names)
+    known = {key: value * problem.unit for key, value in setting.expected.known.items()}
+    result.findings[:0] = notes
+    result.findings += aliases.too_fast(problem, found.parameters, known, attempt.incoherent, names)
+    result.findings += aliases.aliased(
+        problem, found.parameters, attempt.seeds, attempt.grown, names, setting.expected.idling
+    )
+    result.details["slow_noise"] = setting.slow_noise
     if setting.screened:
         result.details["pairs_screened"] = space.count(2)
     return result
 
 
-def _screen_and_search(setting: Setting) -> tuple[set[Region], Problem, Found]:
-    data, survey = setting.data, setting.survey
-    screen = Screen(data, survey)
-    singles = Problem(
-        data, setting.space.within(setting.live), survey.groups, [(q,) for q in setting.live]
-    )
-    edges = screen.correlated()
-    problem, found = setting.search(edges, None, None)
+def _screen(setting: Setting, used: Array) -> tuple[set[Region], Attempt]:
+    """Nominate pairs from the counts, and then from the residuals of a fit, until none is new."""
+    screen, alone = Screen(setting.data, setting.look), [(q,) for q in setting.live]
+    singles = Problem(setting.measured, replace(setting.space.within(setting.live), edges=()), alone)
+    edges = screen.correlated() | {s for d in setting.expected.directions for s, _ in d if len(s) > 1}
+    attempt = setting.attempt(edges, used)
     for _ in range(_SCREEN_ROUNDS):
-        new = screen.unexplained(singles, found.parameters, edges, setting.runner)
+        found = attempt.search.settle(roughly=True)
+        new = screen.unexplained(singles, Model(found.parameters, attempt.start.ties), edges, setting.runner)
         if not new:
             break
-        before = {key[0] for key in found.parameters}
-        edges |= new
-        problem, found = setting.search(edges, None, found)
-        gained = [v for k, v in found.parameters.items() if k[0] not in before]
-        if not gained:
+        before, edges = {key[0] for key in found.parameters}, edges | new
+        attempt = setting.attempt(edges, used)
+        if before.issuperset(key[0] for key in attempt.search.parameters):
             break
-        if max(map(abs, gained)) > 0.3:  # so large that the earlier windows were misled
-            problem, found = setting.search(edges, None, None)
-    return edges, problem, found
+    return edges, attempt

@@ -1,17 +1,21 @@
 """The errors that a design would give, from the Fisher information and without any counts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace
-from ..._algebra.terms import BASELINE, Terms
-from ..._core.data import ShadowData
+from ..._algebra.terms import G_ZZ, H_Z, Key, Terms
+from ..._core.fit import LindbladFit
+from ..._core.model import Lindbladian
+from ..._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP, Parameters, kind_of
 from ..parallel import Runner
-from .examine import examine
-from .problem import CONTRAST, OFFSET, PREP, Parameters, Problem
+from .comparison import dynamics
+from .inference.all_coefficients import Examined, examine
+from .layout import Layout, Model, Patch
+from .linear import linearise
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of the preparation contrast
@@ -45,8 +49,13 @@ def sample_regions(space: SearchSpace, terms: Terms, count: int) -> list[Region]
     return chosen
 
 
+def _examine(task: tuple[Patch, Mapping[Key, float]]) -> list[Examined]:
+    patch, errors = task
+    return [examine(region, patch, errors, region.residual) for region in linearise(patch, True)]
+
+
 def forecast(
-    terms: Terms,
+    source: Lindbladian | LindbladFit,
     space: SearchSpace,
     spam: Array,
     circuits: tuple[Array, Array, Array],
@@ -54,20 +63,23 @@ def forecast(
     runner: Runner,
 ) -> Forecast:
     """Errors for circuits (preparations, bases, delays), given readout offsets and contrasts."""
-    preps, bases, delays = circuits
-    nothing = np.zeros((len(delays), -(-preps.shape[1] // 8)), np.uint8)
-    shots = np.full(len(delays), _SHOTS)
-    design = ShadowData(preps, bases, delays, np.arange(len(delays)), nothing, shots)
-    problem = Problem(design, space, np.unique(design.delays, return_inverse=True)[1], regions)
-    parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in BASELINE}
-    parameters |= dict(terms.scaled(problem.unit).items())
-    errors = dict.fromkeys(parameters, 4 / np.sqrt(shots.sum()))
+    shots = np.full(len(circuits[2]), _SHOTS)
+    problem = Layout(circuits, shots, space, regions)
+    idle = (DECAY, HEATING, G_ZZ, H_Z)
+    parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in idle}
+    parameters |= dynamics(source, problem.unit)
+    # Slow noise is a nuisance that only these circuits pin down.
+    known = 4 / np.sqrt(shots.sum())
+    errors = {k: known if kind_of(k).in_generator else kind_of(k).scale(v) for k, v in parameters.items()}
     for q in space.qubits:
         parameters |= {((q,), OFFSET): spam[q, 0], ((q,), CONTRAST): spam[q, 1], ((q,), PREP): 1.0}
         errors[(q,), PREP] = _PREP_ERROR
-    patches, count = problem.patches(parameters, errors=errors, cores=runner.cores)
+    model = Model(parameters, {})
+    groups = problem.grouping(model, regions)
+    threads = max(1, runner.cores // len(groups))
+    tasks = ((problem.patch(group, model, threads=threads), errors) for group in groups)
     variances: dict[int, list[Array]] = {}
-    for results in runner.map(examine, patches, count, "Planning"):
+    for results in runner.map(_examine, tasks, len(groups), "Planning"):
         for result in results:
             for support, share in result.shares.items():
                 # Every other region that holds these qubits adds its extensions' noise.

@@ -1,224 +1,284 @@
-"""The search for the sparse model: the window grows while terms are added, refitted and dropped.
-
-A fit at a short delay is nearly linear, and fixes each frequency well enough to stay on the right
-branch at a few times that delay.
-"""
+"""The search for the sparse model: passes that add, refit and drop parameters."""
 
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._algebra.regions import Region
-from ..._algebra.terms import BASELINE, G_XX, G_Z_Z, H_ZZ, IM_G_XY, Key, diagonals, is_hamiltonian
+from ..._algebra.terms import G_Z_Z, H_ZZ, Key
+from ..._core.averaging import QUARTIC, VARIANCE
+from ..._forward.parameters import (
+    COHERENT,
+    CONTRAST,
+    OFFSET,
+    PREP,
+    Parameters,
+    Ties,
+    coefficients,
+    groups_on,
+    kind_of,
+    value_of,
+)
 from ..parallel import LOGGER, Runner
-from ..selection import Thresholds
-from ..survey import Survey
-from .joint import Joint, Solution
-from .problem import CONTRAST, IDEAL, OFFSET, PREP, PREP_PRIOR, Parameters, Problem, generator
-from .pruning import Pruned, Pruner
-from .scan import scan
+from ..thresholds import Thresholds
+from . import region_pass, steps, tuning
+from .equations import Equations
+from .inference.all_coefficients import Examined
+from .joint import Joint
+from .layout import ByQubit, Model
+from .linear import NOISE_DRAWS
+from .problem import Problem
+from .selection import witnesses
+from .selection.propose import Rules
+from .selection.prune import Pruned, Pruner
+from .selection.window import next_window
 
-_GROWTH = (2.0, 4.0)
-_SAFE_PHASE = 0.1  # the error of a rate, times the next window
-_HINT, _CLEAR = 1.8, 7.0  # z scores
-_LINEAR_RETENTION = 0.8
-_PASSES_PER_WINDOW = 6
-_FINAL_PASSES = 16
-_LARGEST_STEP = 0.5  # radians over the window; the phase turns by twice that
-_LARGEST_SPAM_STEP = 0.2
+Group = tuple[Region, ...]
 _PINNED = 1e-4
-_CROWDED = 40
+_QUICK_DRAWS = NOISE_DRAWS // 4
+
+
+@dataclass
+class Start:
+    """Where a search begins.
+
+    Attributes:
+        parameters: The first values.
+        permanent: Those that are always free, at rest.
+        ties: What the tied ones stand for.
+        frozen: Those that are not fitted.
+    """
+
+    parameters: Parameters
+    permanent: Parameters
+    ties: Ties
+    frozen: Collection[Key] = ()
 
 
 @dataclass
 class Found:
-    """The state of the search when it ended."""
+    """The state of the search after a pass."""
 
     parameters: Parameters
     joint: Joint
-    dropped: set[Key]
-    held: Parameters
-    solution: Solution
-    near: bool  # whether the last step was within the linear range
-    converged: bool
+    pruned: Pruned
+    near: bool  # whether the step was within the linear range
+    unsettled: dict[Key, float]  # the z score of each step that was too large to be the last
+    examined: list[Examined]
     passes: int
 
 
-def initial_parameters(
-    qubits: Region, survey: Survey, spectators: Collection[Region]
-) -> Parameters:
-    """The parameters that are always free, at rest.
+@dataclass
+class _Kept:
+    """A patch's outcomes, which serve until its parameters move."""
 
-    ``spectators`` are pairs whose second qubit is prepared but not read. Its ZZ coupling and its
-    decay still shape what the first one shows.
-    """
-    parameters: Parameters = {}
-    for q in qubits:
-        contrast = np.nan_to_num(survey.response[0, q, 2, 2], nan=1.0)
-        trusted = survey.times[0] == 0 and abs(contrast) > 0.2 or contrast > 0.5
-        parameters |= {((q,), code): 0.0 for code in BASELINE}
-        parameters |= {((q,), code): value for code, value in IDEAL.items()}
-        parameters[(q,), CONTRAST] = float(np.clip(contrast, -0.98, 0.98)) if trusted else 0.9
-    for pair in spectators:
-        parameters[tuple(sorted(pair)), H_ZZ] = 1e-6  # not zero, so the basis reaches the spectator
-        parameters |= {((pair[1],), code): 0.0 for code in (G_XX, IM_G_XY)}
-    return parameters
-
-
-def first_window(problem: Problem, survey: Survey) -> float:
-    """The longest delay over which no qubit has turned far, and at most half of all."""
-    retention = survey.retention[:, list(problem.space.qubits)]
-    calm = (retention > _LINEAR_RETENTION * retention[0].clip(min=0.6)).all(axis=1)
-    count = int(np.argmin(np.append(calm, False)))
-    return _next_window(
-        problem, 0, min(survey.times[count - 1] / problem.unit if count else 0, 0.5)
-    )
-
-
-def _next_window(problem: Problem, window: float, wanted: float) -> float:
-    """The longest delay up to ``wanted``, but at least the next after ``window``."""
-    ends = problem.delays[np.append(np.diff(problem.groups) > 0, True)]
-    later = ends[ends > window]
-    return float(later[max(0, np.searchsorted(later, wanted * (1 + 1e-9), "right") - 1)])
+    parameters: Parameters
+    outcomes: list[region_pass.Outcome]
+    examined: bool
+    number: int  # of the pass that gave them
 
 
 class Search:
-    """Holds the parameters between passes."""
+    """Holds the parameters between passes.
+
+    Most passes try only what is likely on transmons. Once the fit is near, one tries every term
+    and examines the regions. After that only regions whose parameters move are worked on again.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        permanent: Parameters,
+        start: Start,
         thresholds: Thresholds,
         runner: Runner,
-        screened: bool,
+        screened: bool = False,
+        terms: bool = True,
     ) -> None:
-        self._screened = screened
-        self.problem, self.thresholds, self.runner = problem, thresholds, runner
-        self.parameters = dict(permanent)
-        self._permanent = permanent
-        self._limits: dict[Key, float] = {}
+        """``screened`` says that the data chose the regions, and ``terms`` that terms may join."""
+        self.problem, self.parameters, self._start = problem, dict(start.parameters), start
+        self._runner, self._screened = runner, screened
+        self._rules = Rules(thresholds, {}, (), terms)
+        self._covered = {k for key in start.permanent for k in coefficients(key, start.ties)}
         self._rejections: Counter[Key] = Counter()
-        self._passes = 0
+        self._kept: dict[Group, _Kept] = {}
+        self._busy: set[int] = set()  # qubits with terms beyond the likely ones
+        self._witnessed: list[Region] = []
+        self._errors: dict[Key, float] = {}
+        self._joined: dict[Key, int] = {}  # the pass after which each parameter came in
+        self.passes = 0
 
-    def run(self, window: float) -> Found:
-        """Fit from a first window up to all delays."""
+    def grow(self, area: Collection[int], window: float) -> None:
+        """Fit the qubits of ``area`` from rest, on a window that grows up to all delays."""
+        inside, start = set(area), self._start
+        outside = {k: v for k, v in self.parameters.items() if not inside.issuperset(k[0])}
+        self.parameters = start.permanent | outside
+        regions = [region for region in self.problem.regions if inside.issuperset(region)]
+        self._busy |= inside
         while window < 1:
-            for _ in range(_PASSES_PER_WINDOW):
-                found = self._pass(window)
-                if found.converged:
+            for _ in range(tuning.PASSES_PER_WINDOW):
+                self._kept.clear()
+                found = self._pass(window, regions, {*outside, *start.frozen})
+                if found.near:
                     break
-            errors = zip(found.joint.keys, found.solution.errors, strict=True)
-            worst = max(error for key, error in errors if key[1] >= 0 and is_hamiltonian(key))
-            safe = np.clip(_SAFE_PHASE / worst, _GROWTH[0] * window, _GROWTH[1] * window)
-            window = _next_window(self.problem, window, safe)
-        nominated = False
-        for _ in range(_FINAL_PASSES):
-            found = self._pass(1.0)
-            if found.near and not nominated:
-                nominated = True
-                if self._nominate_dephasing(found):
-                    continue
-            if found.converged:
+            errors = (e for key, e in self._errors.items() if kind_of(key) is COHERENT)
+            window = next_window(self.problem, window, max(errors, default=0.0) + 1e-300)
+        self._kept.clear()
+
+    def settle(self, roughly: bool = False) -> Found:
+        """Fit all delays with the likely parameters, until that is near or has converged."""
+        for _ in range(tuning.FINAL_PASSES):
+            found = self._pass(1.0, self.problem.regions, self._start.frozen)
+            if found.near if roughly else not found.unsettled:
                 break
-        self.problem.witnessed.clear()
         return found
+
+    def finish(self) -> Found:
+        """Fit all delays, try every term, and examine every region."""
+        found = self.settle(roughly=True)
+        model, live = Model(self.parameters, self._start.ties), set(self.problem.space.qubits)
+        hints = witnesses.hints(found.joint, found.pruned.solution, self._dephasing_pairs())
+        self._joined |= dict.fromkeys(hints, self.passes)
+        self.parameters = dict.fromkeys(hints, 0.0) | self.parameters
+        if all(len(group) == 1 for group in self.problem.grouping(model, self.problem.regions)):
+            wide = (witnesses.witnessed(pair, model, live) for pair, _ in hints)
+            self._witnessed = [region for region in wide if len(region) > 2]
+        for _ in range(tuning.FINAL_PASSES):
+            found = self._pass(1.0, self.problem.regions, self._start.frozen, found.near)
+            if not found.unsettled and found.examined:
+                break
+        return found if found.examined else self._pass(1.0, self.problem.regions, self._start.frozen, True)
 
     def _dephasing_pairs(self) -> set[Region]:
         """The pairs on which correlated dephasing is a likely term."""
-        if self.problem.space.locality < 2:
+        if self.problem.space.locality < 2 or not self._rules.terms:
             return set()
         if self._screened:  # the screen has looked at the data, so only couplings may vouch
-            return {k[0] for k in self.parameters if len(k[0]) == 2 and is_hamiltonian(k)}
+            return {k[0] for k in self.parameters if len(k[0]) == 2 and kind_of(k) is COHERENT}
         return {s for s in self.problem.space.supports if len(s) == 2}
 
-    def _nominate_dephasing(self, found: Found) -> bool:
-        """Take a closer look at hints of correlated dephasing. Pruning then decides."""
-        scores = dict(found.joint.dephasing)
-        z = found.solution.scores
-        scores |= {
-            k: z[j] if z[j] else _HINT for k, j in found.joint.index.items() if k[1] == G_Z_Z
-        }
-        pairs = self._dephasing_pairs()
-        keys = [
-            k for k, score in sorted(scores.items()) if k[0] in pairs and _HINT <= score < _CLEAR
-        ]
-        self.parameters = dict.fromkeys(keys, 0.0) | self.parameters
-        if all(len(group) == 1 for group in self.problem.grouping(generator(self.parameters))):
-            self.problem.add_witnesses([key[0] for key in keys], self.parameters)
-        return bool(keys)
+    def _crowded(self) -> list[Region]:
+        """The qubits with so many terms that sparsity cannot fix the gauge of their pulses."""
+        joint = (key for key in self.parameters if len(key[0]) > 1 and key[1] >= 0)
+        terms = Counter(q for key in joint for q in key[0])
+        return [(q,) for q, count in terms.items() if count > tuning.CROWDED]
 
-    def _held(self) -> Parameters:
-        """Perfect preparation, for qubits with so many terms that sparsity cannot fix the gauge."""
-        terms = Counter(q for key in self.parameters if len(key[0]) > 1 for q in key[0])
-        crowded: Parameters = {((q,), PREP): 1.0 for q, n in terms.items() if n > _CROWDED}
-        self.parameters |= crowded
-        return crowded
-
-    def _priors(self, window: float) -> dict[Key, tuple[float, float]]:
-        live = set(self.problem.space.qubits)
+    def _priors(self, window: float, free: Parameters) -> dict[Key, tuple[float, float]]:
+        problem, live = self.problem, set(self.problem.space.qubits)
         # One delay cannot tell readout error from decay.
-        alone = self.problem.groups[np.searchsorted(self.problem.delays, window, "right") - 1] == 0
+        alone = problem.groups[np.searchsorted(problem.delays, window, "right") - 1] == 0
         priors = {}
-        for key, value in self._permanent.items():
-            if key[1] == PREP:
-                priors[key] = (1.0, PREP_PRIOR)
-            elif key[1] in (OFFSET, CONTRAST) and alone:
-                priors[key] = (value, _PINNED)
+        for key, value in free.items():
+            if key[1] in (OFFSET, CONTRAST) and alone:
+                priors[key] = (self._start.permanent[key], _PINNED)
+            elif key[1] == QUARTIC:  # it lies between 0 and V², for a Gaussian and for parity
+                half = free[key[0], VARIANCE] ** 2 / 2
+                priors[key] = (half, half + 1e-12)
             elif live.isdisjoint(key[0]):
-                priors[key] = (0.0, 1.0)
+                priors[key] = (0.0, 3 + abs(value))
         return priors
 
-    def _pass(self, window: float) -> Found:
-        self._passes += 1
-        final, held = window == 1, self._held()
-        limits = self._limits | {key: np.inf for key, n in self._rejections.items() if n >= 2}
-        patches, count = self.problem.patches(
-            self.parameters, window, None, limits, self.runner.cores, held
-        )
-        label = f"Fitting delays up to {window * self.problem.unit:.3g} s (pass {self._passes})"
-        results = self.runner.map(scan, ((p, self.thresholds) for p in patches), count, label)
-        parts = (part for result in results for part in result)
-        joint = Joint(self.parameters, parts, self._priors(window), window)
-        pruned = Pruner(joint, self.thresholds, self._permanent, self._dephasing_pairs()).run(
-            held, final
-        )
-        dropped, solution, self._limits = pruned.dropped, pruned.solution, pruned.limits
-        before, self.parameters = self.parameters, _damped_step(joint, pruned, window)
+    def _is_current(self, kept: _Kept | None, model: Model, examining: bool) -> bool:
+        """Whether a patch's equations still hold, after a linear update."""
+        if kept is None or (examining and not kept.examined):
+            return False
+        keys = list({key: None for outcome in kept.outcomes for key in outcome.equations.keys})
+        near = model.table.near({q for key in keys for q in key[0]})
+        inside = {q for key in keys if key[1] == OFFSET for q in key[0]}
+        new = (key for key in near if self._joined.get(key, -1) >= kept.number)
+        if any(key[1] >= 0 and near[key] or not inside.isdisjoint(key[0]) for key in new):
+            return False
+        then, now = (np.array([value_of(p, k) for k in keys]) for p in (kept.parameters, near))
+        score = np.abs(now - then) / [self._errors.get(key) or np.inf for key in keys]
+        size = steps.sizes(keys, then, now - then, 1.0)
+        return bool((steps.negligible(size, score) & ((size < 0.03) | (score > 0))).all())
 
-        moving = [j for j, key in enumerate(joint.keys) if key not in dropped and key not in held]
-        step = np.abs(solution.values - joint.start)[moving]
-        size = step * np.array([window if joint.keys[j][1] >= 0 else 1 for j in moving])
-        score = step / (solution.errors[moving] + 1e-300)
-        converged = near = bool(np.all((size < 0.12) | (score < 2)))
-        if final:
-            # The last step is taken in the linear model, whose error is of second order in it.
-            calm = np.all((score * size < 0.25) | (score < 0.2)) and score.max() < 10
-            lost = max((abs(before.get(key, 0)) for key in dropped), default=0)
-            converged = bool(calm and lost <= 0.02 and self.parameters.keys() <= before.keys())
-            if size.max() < 0.03:  # a term that keeps coming back and going is not tried again
-                self._rejections.update(dropped)
-            for pair in [p for p in self.problem.witnessed if (p, G_Z_Z) not in self.parameters]:
-                del self.problem.witnessed[pair]
-        LOGGER.debug(
-            "%s: %d parameters, largest step %.2g σ", label, len(self.parameters), score.max()
-        )
-        return Found(self.parameters, joint, dropped, held, solution, near, converged, self._passes)
+    def _equations(self, kept: _Kept, frozen: Collection[Key]) -> Iterator[Equations]:
+        """A patch's equations, moved to the present parameters and without what has gone."""
+        for part in (outcome.equations for outcome in kept.outcomes):
+            moved = [value_of(self.parameters, k) - value_of(kept.parameters, k) for k in part.keys]
+            gradient = part.gradient - part.matrix @ moved
+            fresh = kept.number == self.passes
+            rows = [
+                j
+                for j, key in enumerate(part.keys)
+                if key not in frozen
+                and (key in self.parameters or (fresh and key not in kept.parameters))
+            ]
+            keys, matrix = [part.keys[j] for j in rows], part.matrix[np.ix_(rows, rows)]
+            yield replace(part, keys=keys, matrix=matrix, gradient=gradient[rows], noise=part.noise[rows])
 
+    def _work(
+        self, window: float, regions: list[Region], frozen: set[Key], barred: set[Key], examining: bool
+    ) -> list[_Kept]:
+        """Bring every patch up to date."""
+        model, cores = Model(self.parameters, self._start.ties), self._runner.cores
+        self._witnessed = [r for r in self._witnessed if (r[:2], G_Z_Z) in self.parameters]
+        groups = [*((r,) for r in self._witnessed), *self.problem.grouping(model, regions)]
+        stale = [g for g in groups if not self._is_current(self._kept.get(g), model, examining)]
+        limits = ByQubit({**self._rules.limits, **dict.fromkeys(barred, np.inf)})
+        errors, used = ByQubit(self._errors), []
 
-def _damped_step(joint: Joint, pruned: Pruned, window: float) -> Parameters:
-    """The parameters after a step that stays where the linearisation can be trusted."""
-    updated: Parameters = {}
-    limit = _LARGEST_STEP / window
-    for key, old, new in zip(joint.keys, joint.start, pruned.solution.values, strict=True):
-        if key in pruned.dropped:
-            continue
-        decay = key[1] >= 0 and not is_hamiltonian(key)
-        room = _LARGEST_SPAM_STEP if key[1] < 0 else max(limit, decay * abs(old) / 2)
-        updated[key] = float(min(max(new, old - room), old + room))
-        if decay and not diagonals(key):  # a far negative rate would make predictions explode
-            updated[key] = max(updated[key], -limit)
-    needed = [d for key in updated if key[1] >= 0 for d in diagonals(key)]
-    return updated | {key: 0.0 for key in needed if key not in updated}
+        def task(group: Group) -> region_pass.Task:
+            patch = self.problem.patch(group, model, window, max(1, cores // len(stale)))
+            qubits, seen = patch.circuits.qubits, patch.circuits.observed
+            used.append(patch.parameters)
+            return region_pass.Task(
+                patch,
+                replace(self._rules, limits=limits.near(seen)),
+                frozen.intersection(patch.parameters),
+                examining or not self._busy.isdisjoint(seen),
+                errors.near(qubits) if examining else None,
+            )
+
+        label = f"Fitting delays up to {window * self.problem.unit:.3g} s (pass {self.passes})"
+        results = self._runner.map(region_pass.run, map(task, stale), len(stale), label)
+        for j, outcomes in enumerate(results):
+            self._kept[stale[j]] = _Kept(used[j], outcomes, examining, self.passes)
+        return [self._kept[group] for group in groups]
+
+    def _pass(
+        self, window: float, regions: list[Region], frozen: Collection[Key], examining: bool = False
+    ) -> Found:
+        self.passes += 1
+        crowded, frozen = self._crowded(), set(frozen)
+        pulses = {key for site in crowded for group in groups_on(site) for key in group}
+        perfect: Parameters = {(s, PREP): 1.0 for s in crowded if (s, PREP) in self.parameters}
+        self.parameters = {k: v for k, v in self.parameters.items() if k not in pulses} | perfect
+        frozen.update(perfect)
+        barred = pulses | {key for key, count in self._rejections.items() if count >= 2}
+        kept = self._work(window, regions, frozen, barred, examining)
+        free = {key: value for key, value in self.parameters.items() if key not in frozen}
+        parts = [part for patch in kept for part in self._equations(patch, frozen)]
+        joint = Joint(free, parts, self._priors(window, free), window)
+        pruned = Pruner(
+            joint,
+            self._rules.thresholds,
+            {key: None for key in self._start.permanent if key in free},
+            self._dephasing_pairs(),
+            window == 1,
+            NOISE_DRAWS if examining else _QUICK_DRAWS,
+        ).run()
+        self._rules = replace(self._rules, limits=pruned.limits, common=pruned.common)
+        self._errors = dict(zip(joint.keys, pruned.solution.errors.tolist(), strict=True))
+        before = self.parameters
+        self.parameters = {key: before[key] for key in frozen if key in before}
+        self.parameters |= steps.damped_step(joint, pruned, window, self._covered)
+        new = [key for key in self.parameters if key not in before]
+        self._joined |= dict.fromkeys(new, self.passes)
+        self._busy.update(q for s, code in new if code >= 0 and code not in (H_ZZ, G_Z_Z) for q in s)
+        step = pruned.values - joint.start
+        size = steps.sizes(joint.keys, joint.start, step, window)
+        score = np.abs(step) / (pruned.solution.errors + 1e-300) * (pruned.solution.errors > 0)
+        # What was just set to zero has no error, so only the size of its step counts.
+        calm = np.where(pruned.solution.errors > 0, steps.negligible(size, score), size < 0.02)
+        unsettled = {joint.keys[j]: float(score[j]) for j in np.flatnonzero(~calm)}
+        unsettled |= {key: unsettled.get(key, 0.0) for key in new}
+        if window == 1:  # what keeps coming back and going is not tried again
+            turbulent = {q for j in np.flatnonzero(size > 0.03) if score[j] > 2 for q in joint.keys[j][0]}
+            self._rejections.update(key for key in pruned.dropped if turbulent.isdisjoint(key[0]))
+        LOGGER.debug("Pass %d: %d parameters, %d unsettled", self.passes, len(free), len(unsettled))
+        examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
+        near = bool(np.all((size < tuning.NEAR_STEP) | (score < 2)))
+        return Found(self.parameters, joint, pruned, near, unsettled, examined * examining, self.passes)

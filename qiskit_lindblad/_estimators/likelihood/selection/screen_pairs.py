@@ -9,16 +9,18 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._algebra.paulis import Array
-from ..._algebra.regions import Region
-from ..._core.data import ShadowData
-from ..._core.parities import parities
-from ..parallel import Runner
-from ..selection import z_threshold
-from ..survey import Survey
-from .diagnosis import dependence, prepared_vectors
-from .linear import linearise
-from .problem import Parameters, Patch, Problem
+from ...._algebra.paulis import Array
+from ...._algebra.regions import Region
+from ...._core import settings
+from ...._core.data import ShadowData
+from ...._core.parities import parities
+from ...first_look import FirstLook
+from ...parallel import Runner
+from ...thresholds import z_threshold
+from ..inference.region_tests import dependence, prepared_vectors
+from ..layout import Model, Patch
+from ..linear import linearise
+from ..problem import Problem
 
 _FALSE_NOMINATIONS = 3.0
 _PARTNERS = 5
@@ -27,8 +29,8 @@ _PARTNERS = 5
 class Screen:
     """The measured covariance of every pair, in every circuit."""
 
-    def __init__(self, data: ShadowData, survey: Survey) -> None:
-        self._data, self._survey = data, survey
+    def __init__(self, data: ShadowData, look: FirstLook) -> None:
+        self._data, self._look = data, look
         self._first, self._second = np.triu_indices(data.num_qubits, 1)
         self._products = parities(data, list(combinations(range(data.num_qubits), 2)))
 
@@ -48,12 +50,13 @@ class Screen:
         Qubits with a common neighbour become correlated too, but later and more weakly, so pairs
         are ranked within the shortest window that shows them.
         """
-        data, means = self._data, self._survey.outcomes.astype(np.float32)
+        data, means = self._data, self._look.outcomes.astype(np.float32)
         shots = data.shots.astype(np.float32)[:, None]
+        means = np.where(data._bases == settings.UNREAD, 1, means)  # so it has no covariance
         variance = 1 - means**2 + 4 / shots
-        by_group = np.zeros((2, self._survey.groups[-1] + 1, len(self._first)))
+        by_group = np.zeros((2, self._look.groups[-1] + 1, len(self._first)))
         for group in range(by_group.shape[1]):
-            rows = np.flatnonzero(self._survey.groups == group)
+            rows = np.flatnonzero(self._look.groups == group)
             a, b = means[rows][:, self._first], means[rows][:, self._second]
             scale = variance[rows][:, self._first] * variance[rows][:, self._second]
             chi2 = np.minimum((self._products[rows] - a * b) ** 2 * shots[rows] / scale, 1e6)
@@ -73,7 +76,7 @@ class Screen:
         return _without_echoes(nominated, matrix)
 
     def unexplained(
-        self, singles: Problem, parameters: Parameters, known: Collection[Region], runner: Runner
+        self, singles: Problem, model: Model, known: Collection[Region], runner: Runner
     ) -> set[Region]:
         """The pairs at which the residuals of a fitted model point.
 
@@ -82,7 +85,7 @@ class Screen:
         dissipation.
         """
         n, count = self._data.num_qubits, len(self._data)
-        patches, tasks = singles.patches(parameters)
+        patches, tasks = (singles.patch([r], model) for r in singles.regions), len(singles.regions)
         response = np.zeros((count, n, 12), np.float32)
         residual, weight, predicted = np.zeros((3, count, n), np.float32)
         for results in runner.map(_single_responses, patches, tasks, "Screening all pairs"):
@@ -92,7 +95,7 @@ class Screen:
                 ):
                     target[: len(column), q] = column
         bloch, delays = prepared_vectors(singles.preps), singles.delays
-        means = self._survey.outcomes.astype(np.float32)
+        means = self._look.outcomes.astype(np.float32)
         per_time = np.where(delays > 0, 1 / delays.clip(min=1e-9), 0).astype(np.float32)
         per_time /= singles.shots.astype(np.float32) ** 1.5 / np.float32(singles.shots.max())
         field, joint = np.zeros((n, n)), np.zeros((n, n))
@@ -144,5 +147,5 @@ def _single_responses(patch: Patch) -> list[tuple[int, Array, Array, Array, Arra
     """Each qubit's whitened derivatives and residuals, their weight, and its predictions."""
     return [
         (r.region[0], r.jacobian[:, 0, :12], r.residual[:, 0], r.whiten[:, 0, 0], r.predicted[:, 0])
-        for r in linearise(patch)
+        for r in linearise(patch, True, frozen=patch.parameters)
     ]

@@ -1,16 +1,22 @@
 """A region's last pass: free all its terms about the sparse model, and test the fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from ..._algebra import paulis
-from ..._algebra.paulis import Array
-from ..._algebra.regions import Region, positions, subsets
-from ..._algebra.terms import Key, is_hamiltonian
-from .linear import NOISE_DRAWS, Linearised, cholesky, gram, linearise
-from .problem import CONTRAST, OFFSET, Patch
+from ...._algebra import paulis
+from ...._algebra.paulis import Array
+from ...._algebra.regions import Region, positions, subsets
+from ...._algebra.terms import Key, Terms, is_hamiltonian
+from ...._core.averaging import VARIANCE
+from ...._forward.parameters import PREP, generator, kind_of
+from ..equations import ridge
+from ..layout import Patch
+from ..linear import NOISE_DRAWS, Linearised, sketch
+from ..matrices import cholesky, gram
+from .qubit_tests import QubitTests, qubit_tests
 
 _RIDGE = 10.0  # in the inverse of the longest delay: far wider than any useful error
 _TRENDS = 40
@@ -18,10 +24,10 @@ _TRENDS = 40
 
 @dataclass
 class Share:
-    """A region's share of the corrections to one support's coefficients."""
+    """A region's share of the estimates of one support's coefficients."""
 
     codes: Array
-    shift: Array
+    values: Array
     variance: Array
     undetermined: Array
     noise: Array | None  # draws, where other regions have a share too
@@ -43,27 +49,41 @@ class Examined:
     scores: Array  # (score or information, circuits, coherent terms)
     truncation: float
     reach: float  # the longest delay used
+    qubits: list[QubitTests]
 
 
-def examine(patch: Patch) -> list[Examined]:
-    """Examine each region of a patch."""
-    return [_examine(region, patch) for region in linearise(patch)]
+def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) -> Array:
+    """How firmly each column is held.
+
+    The region's own readout, pulses and slow noise are as free as in the joint fit. Terms
+    elsewhere, and the preparation, are known from it. What is not selected stays at zero, and so
+    do the tied parameters that the region's own terms repeat.
+    """
+    parameters, inside, precision = patch.parameters, set(region.region), []
+    for key in region.keys[region.own :]:
+        own, kind = inside.issuperset(key[0]), kind_of(key)
+        width = 2 * errors.get(key, 0.0)
+        if key not in parameters or (key[1] == VARIANCE and not parameters[key]):
+            width = 0.0
+        elif own and kind.in_generator and region.item.candidates is None:
+            width = 0.0
+        elif own and (kind.prior and key[1] != PREP or kind.power == 0 and not kind.prior):
+            width = ridge(key, parameters, 1.0) ** -0.5
+        precision.append(max(width, 1e-9) ** -2)
+    return np.append(np.zeros(region.own), precision)
 
 
-def _examine(region: Linearised, patch: Patch) -> Examined:
+def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left: Array) -> Examined:
+    """Examine a region. ``left`` are its residuals after a step in the selected parameters."""
     keys, own, size = region.keys, region.own, len(region.keys)
-    chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters]
-    trends = (
-        region.jacobian[:, :, chosen[:_TRENDS]] * region.delays.astype(np.float32)[:, None, None]
-    )
-    trends = trends.reshape(region.residual.size, -1)
+    qubits = [qubit_tests(region, q, left, patch.ties) for q in region.item.speaks_for]
+    terms = generator({k: v for k, v in patch.parameters.items() if set(k[0]) <= set(region.region)}, patch.ties)
+    chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters or terms.get(key)]
+    trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
+    trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
     matrix, residual = region.matrix, region.residual.ravel()
     information = gram(matrix)
-    # Terms elsewhere, and the preparation, are known from the joint fit.
-    widths = np.array(
-        [1.0 if k[1] in (OFFSET, CONTRAST) else 2 * patch.errors.get(k, 0) for k in keys]
-    )
-    precision = 1 / widths.clip(min=1e-9) ** 2
+    precision = _precision(region, patch, errors)
     precision[:own] = _RIDGE**-2 + 3e-6 * np.diag(information)[:own]
     information[np.diag_indices(size)] += precision
     root = linalg.lapack.dtrtri(cholesky(information), lower=1)[0].T  # covariance: root @ root.T
@@ -80,50 +100,54 @@ def _examine(region: Linearised, patch: Patch) -> Examined:
     plain = gram(trends)
     unexplained = plain - cross.T @ cross + np.diag(1e-4 * np.diag(plain) + 1)
     pull = left @ trends
-    trend = float(pull @ np.linalg.solve(unexplained, pull))
+    inverse = np.linalg.inv(unexplained)
+    trend = float(pull @ inverse @ pull)
+    informed = round(len(pull) - (1e-4 * np.diag(plain) + 1) @ inverse.diagonal())
 
     left = left.reshape(region.residual.shape)
     coherent = [j for j, key in enumerate(keys[:own]) if is_hamiltonian(key)]
-    turning = region.jacobian[:, :, coherent]
-    scores = [np.einsum("cp,cpk->ck", left.astype(np.float32), turning), (turning**2).sum(axis=1)]
-    by_delay = [np.bincount(region.groups, x) for x in ((left**2).sum(axis=1), region.expected)]
-    surplus = np.mean(region.miss**2) * max(
+    turning = np.take(region.jacobian, coherent, axis=2)
+    scores = [np.einsum("cp,cpk->ck", left.astype(np.float32), turning), np.einsum("cpk,cpk->ck", turning, turning)]
+    by_delay = [np.bincount(region.groups, x) for x in ((left**2).sum(axis=1), region.expected.sum(axis=1))]
+    surplus = np.sum(region.miss**2) / max(region.valid.sum(), 1) * max(
         0.0, 1 - region.expected.sum() / (residual @ residual + 1e-300)
     )
     return Examined(
         region.region,
-        _shares(region, step, root, precision),
+        _shares(region, step, root, precision, terms),
         dispersion,
         excess,
         float(np.sqrt(surplus)),
         np.array(by_delay),
-        (trend, trends.shape[1]),
+        (trend, informed),
         (float(explained @ explained), own - len(chosen)),
         [keys[j] for j in coherent],
         np.array(scores),
         float(region.truncation.max()),
         float(region.delays[-1]),
+        qubits,
     )
 
 
-def _shares(region: Linearised, step: Array, root: Array, precision: Array) -> dict[Region, Share]:
+def _shares(region: Linearised, step: Array, root: Array, precision: Array, terms: Terms) -> dict[Region, Share]:
     own, root = region.own, root.astype(np.float32)
     covariance = root[:own] @ root.T
     from_ridge = covariance[:, :own] * np.sqrt(precision[:own]).astype(np.float32)
     parts = [step[:own, None].astype(np.float32), root[:own], from_ridge]
     if max(region.item.owners.values()) > 1:
-        draws = region.rng.choice([-1, 1], (len(step), NOISE_DRAWS)).astype(np.float32)
+        rng = np.random.default_rng([0, *region.region])
+        draws = (2 * rng.integers(2, size=(len(step), NOISE_DRAWS), dtype=np.int8) - 1).astype(np.float32)
         draws *= np.sqrt(precision / NOISE_DRAWS).astype(np.float32)[:, None]
-        parts.append(covariance @ (region.sketch(region.jacobian) + draws))
+        parts.append(covariance @ (sketch(region.jacobian, region.noise) + draws))
     table, ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])
     shares = {}
     for support, (codes, rows) in _peel(region, table).items():
-        shift, factor, ridge, noise = np.split(rows, ends[:3], axis=1)
-        variance, prior = (np.einsum("ij,ij->i", x, x).astype(float) for x in (factor, ridge))
+        shift, factor, damped, noise = np.split(rows, ends[:3], axis=1)
+        variance, prior = (np.einsum("ij,ij->i", x, x).astype(float) for x in (factor, damped))
         shared = region.item.owners[support] > 1
         shares[support] = Share(
             codes,
-            shift[:, 0].astype(float),
+            terms.on(support, codes) / region.item.owners[support] + shift[:, 0],
             variance,
             prior > variance / 2,
             noise.copy() if shared else None,
@@ -138,7 +162,7 @@ def _peel(region: Linearised, table: Array) -> dict[Region, tuple[Array, Array]]
     subset average that sum, and each takes off the extensions that it has measured.
     """
     qubits, size, owners = region.region, len(region.region), region.item.owners
-    if not region.item.full:
+    if region.item.candidates is not None:
         supports = [key[0] for key in region.keys[: region.own]]
         return {
             s: (paulis.exact_codes(len(s), True), table[[x == s for x in supports]] / owners[s])

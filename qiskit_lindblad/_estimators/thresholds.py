@@ -6,7 +6,7 @@ other half is split evenly among classes of terms, mostly under Bonferroni's rul
 likely terms do not pay for the many unlikely ones.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import product
 
@@ -22,6 +22,13 @@ from .._algebra.terms import BASELINE, Key
 def z_threshold(level: float, tests: float, dof: float = np.inf) -> float:
     """The two-sided threshold at which ``tests`` null tests give ``level`` alarms on average."""
     return float(-special.stdtrit(dof, level / max(tests, 1) / 2))
+
+
+def _step_up(scores: Iterable[float], tests: int, level: float, dof: float) -> float:
+    """The threshold of Benjamini and Hochberg."""
+    ranked = np.sort(list(scores))[::-1]
+    bars = -special.stdtrit(dof, level * np.arange(1, len(ranked) + 2) / max(tests, 1) / 2)
+    return float(bars[np.flatnonzero(ranked > bars[:-1]).max(initial=0)])
 
 
 def relatives(key: Key) -> list[Key]:
@@ -51,6 +58,8 @@ def families(pair: Region) -> list[list[Key]]:
 # Code 80 is h[XX], and 20 is Re G[XI,IX].
 _FAMILIES = [[code, *(c for _, c in relatives(((0, 1), code)))] for code in (80, 20)]
 _LOWEST = 2.5
+_GROUP_LEVEL = 0.002
+_COMMON_LEVEL = 0.2  # where other qubits show the effect, its absence is the surprise
 
 
 @dataclass(frozen=True)
@@ -91,12 +100,18 @@ class Thresholds:
 
     def for_dephasing(self, scores: Iterable[float], pairs: int) -> float:
         """The threshold for correlated dephasing among ``pairs`` pairs, given the best z scores."""
-        steps = [
-            (z, z_threshold(self.level / 2 * rank, pairs, self.dof))
-            for rank, z in enumerate(sorted(scores, reverse=True), 1)
-        ]
-        passed = [threshold for z, threshold in steps if z > threshold]
-        return passed[-1] if passed else z_threshold(self.level / 2, pairs, self.dof)
+        return _step_up(scores, pairs, self.level / 2, self.dof)
+
+    def for_group(self, dof: float, common: bool) -> float:
+        """The χ² above which a group of pulse or readout errors is fitted.
+
+        A false group costs only precision, so the level is for each group and not for the fit.
+        """
+        return float(special.chdtri(max(dof, 1), _COMMON_LEVEL if common else _GROUP_LEVEL))
+
+    def for_slow_noise(self, scores: Collection[float]) -> float:
+        """The one-sided threshold for slow noise, given every qubit's z score."""
+        return _step_up(scores, len(scores), self.level / 2, self.dof)
 
     def for_family(self, size: int) -> float:
         """The χ² above which a family of ``size`` terms is found."""

@@ -1,0 +1,162 @@
+"""A first, model-free look at each qubit's own outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.errors import LindbladError
+from .._algebra.paulis import Array
+from .._core import settings
+from .._core.data import ShadowData
+from .._core.delay_groups import delay_groups
+from .._core.findings import Finding, qubit_text
+from .._core.parities import parities
+
+_DEAD_CONTRAST = 0.2
+_CLEAR_CONTRAST = 0.5
+_LONGEST_PLAUSIBLE, _SHORTEST_PLAUSIBLE = 1.0, 1e-8  # seconds, for the longest delay
+
+
+def check_delays(data: ShadowData, needed: int, method: str) -> None:
+    """Refuse data with too few distinct delays."""
+    found = np.unique(data.delays)
+    if len(found) < needed:
+        raise LindbladError(
+            f"The {method} method needs at least {needed} different delays, and the data has "
+            f"{len(found)} ({', '.join(f'{t:.3g} s' for t in found)}). Measure more delays and "
+            "merge the data."
+        )
+
+
+def _agreement(data: ShadowData, outcomes: Array) -> Array:
+    """How far each qubit reports the state that it was prepared in, before it can have changed.
+
+    That is at zero delay, or along Z at the first delays if both states were prepared there.
+    """
+    signs, same_axis = 1.0 - 2 * (data._preps & 1), data._preps // 2 == data._bases
+    early = (delay_groups(data.delays) == 0)[:, None] & same_axis & (data._bases == settings.Z_AXIS)
+    both = (early & (signs > 0)).any(axis=0) & (early & (signs < 0)).any(axis=0)
+    weights = (early & both | same_axis & (data.delays == 0)[:, None]) * data.shots[:, None]
+    return (weights * signs * outcomes).sum(axis=0) / (weights.sum(axis=0) + 25)
+
+
+@dataclass
+class FirstLook:
+    """Each qubit's response to its own preparation, with everything else averaged over."""
+
+    outcomes: Array  # (circuits, qubits): the mean of ±1
+    groups: Array  # the delay group of each circuit
+    times: Array  # the longest delay of each group
+    response: Array  # (groups, qubits, measured axis, prepared axis); NaN where not measured
+    error: Array
+    idle: Array  # the qubits that were left in |0⟩ and read along Z, if at all
+    unread: Array  # the qubits that no circuit reports
+    agreement: Array  # (own or mirrored column, qubits): see _agreement
+
+    @classmethod
+    def of(cls, data: ShadowData) -> "FirstLook":
+        """Look at a data set."""
+        n = data.num_qubits
+        outcomes = parities(data, [(q,) for q in range(n)])
+        groups = delay_groups(data.delays)
+        shape = (groups[-1] + 1, n, 4, 3, 2)
+        cell = ((groups[:, None] * n + np.arange(n)) * 4 + data._bases) * 6 + data._preps
+        count, total, variance = (
+            np.bincount(
+                cell.ravel(), np.broadcast_to(x, cell.shape).ravel(), np.prod(shape)
+            ).reshape(shape)[:, :, :3]
+            for x in (1.0, outcomes, 1 / data.shots[:, None])
+        )
+        with np.errstate(invalid="ignore"):
+            mean, error = total / count, np.sqrt((variance / count**2).sum(axis=-1)) / 2
+        times = data.delays[np.searchsorted(groups, np.arange(shape[0]), "right") - 1]
+        idle = ((data._preps == settings.GROUND) & (data._bases >= settings.Z_AXIS)).all(axis=0)
+        unread = (data._bases == settings.UNREAD).all(axis=0)
+        agreement = np.array([_agreement(data, x) for x in (outcomes, outcomes[:, ::-1])])
+        response = (mean[..., 0] - mean[..., 1]) / 2
+        return cls(outcomes, groups, times, response, error, idle, unread, agreement)
+
+    def inverted(self, qubit: int) -> bool:
+        """Whether a qubit reports 1 for |0⟩ and 0 for |1⟩."""
+        return bool(self.agreement[0, qubit] < -_DEAD_CONTRAST)
+
+    @property
+    def retention(self) -> Array:
+        """(groups, qubits): the most that any axis has kept, at least. 1 where unknown."""
+        diagonal = np.diagonal(self.response + 2 * self.error, axis1=2, axis2=3)
+        return np.nan_to_num(diagonal, nan=1.0).min(axis=2).clip(max=1)
+
+    def erratic(self, qubit: int) -> bool:
+        """Whether a qubit's response jumps about, as it does when the delays are too coarse.
+
+        Either it is lost within the first delays, or its phase follows no frequency that they
+        resolve. The phase is doubled, so that the sign changes of beating do not count.
+        """
+        kept, later = self.retention[:, qubit], self.times > 0
+        early = later & ((self.times <= 0.1 * self.times[-1]) | (np.cumsum(later) == 1))
+        if (kept[early][:2] < 0.3 * max(kept[0], 0.6)).any():
+            return True
+        m, times = np.nan_to_num(self.response[later, qubit]), self.times[later]
+        doubled = (m[:, 0, 0] + m[:, 1, 1] + 1j * (m[:, 1, 0] - m[:, 0, 1])) ** 2
+        rates = np.linspace(-1, 1, min(int(10 * times[-1] / times[0]), 20_000) + 3) / times[0]
+        coherence = np.abs(np.exp(-2j * np.outer(rates, times)) @ doubled).max()
+        return bool(coherence < 0.9 * np.abs(doubled).sum())
+
+    def _silent(self) -> Array:
+        """Whether each qubit's outcomes say nothing."""
+        seen = np.isfinite(self.response[:3]).any(axis=(0, 2, 3))
+        excess = np.nan_to_num(np.abs(self.response[:3]) - 4 * self.error[:3])
+        sharp = (
+            np.nan_to_num(np.diagonal(self.error[0], axis1=1, axis2=2), nan=1).min(axis=1) < 0.06
+        )
+        return self.idle | self.unread | (seen & sharp & (excess.max(axis=(0, 2, 3)) < _DEAD_CONTRAST))
+
+    def unusable(self) -> list[int]:
+        """The qubits to leave out. If all are silent, none is singled out."""
+        silent = self._silent()
+        return np.flatnonzero(self.unread if silent.all() else silent).tolist()
+
+    def _slips(self, names: tuple[int, ...]) -> list[Finding]:
+        """Mistakes in labelling the counts, which would otherwise be blamed on the qubits."""
+        own, mirrored = self.agreement
+        if ((mirrored > _CLEAR_CONTRAST) & (own < mirrored - 0.3)).sum() > (len(names) - 1) // 2:
+            message = (
+                "The outcomes are in the opposite bit order to the preparations and bases. Qubit 0 "
+                "is rightmost in all three; reverse the outcome strings."
+            )
+            return [Finding("bit_order", (), message)]
+        if swapped := tuple(names[q] for q in np.flatnonzero(own < -_CLEAR_CONTRAST)):
+            message = (
+                f"Outcomes 0 and 1 are swapped on {qubit_text(swapped)}: |0⟩ reads as 1. The fit "
+                "takes that as a readout error near 100%. Flip those bits, or the labels."
+            )
+            return [Finding("swapped_outcomes", swapped, message, quantities=("readout_error",))]
+        return []
+
+    def findings(self, names: tuple[int, ...], in_seconds: bool = True) -> list[Finding]:
+        """Say what is mislabelled, and which qubits are left out and why."""
+        found = self._slips(names)
+        if in_seconds and not _SHORTEST_PLAUSIBLE <= self.times[-1] <= _LONGEST_PLAUSIBLE:
+            message = (
+                f"The longest delay is {self.times[-1]:.3g} s, which is implausible for most "
+                "qubits. If the delays are in another unit, every time and rate is off by it."
+            )
+            found.append(Finding("implausible_delays", (), message, bad=False))
+        if any(finding.kind == "bit_order" for finding in found):
+            return found
+        if self._silent().all() and not (self.idle | self.unread).all():
+            message = (
+                "No qubit's outcomes depend on its preparation, even at the shortest delay. The "
+                "dynamics is faster than the delays resolve, or the readout or labels are wrong."
+            )
+            found.append(Finding("too_fast", (), message))
+        for q in self.unusable():
+            reason = (
+                "its outcomes hardly depend on its preparation, even at the shortest delay, so it "
+                "is dead, its readout is near 50%, or it decays faster than the delays resolve"
+            )
+            if meant := bool(self.idle[q] or self.unread[q]):
+                reason = "no circuit reads it" if self.unread[q] else "it was left in |0⟩"
+            message = f"Qubit {names[q]} is left out: {reason}."
+            found.append(Finding("left_out", (names[q],), message, bad=not meant))
+        return found

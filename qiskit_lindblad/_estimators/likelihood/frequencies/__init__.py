@@ -1,0 +1,1 @@
+"""A global search for the frequencies, from each qubit's own outcomes. It starts the fit."""

@@ -1,0 +1,178 @@
+"""The fringes of all qubits, and a local fit of them.
+
+A qubit that is prepared and measured on the equator shows
+
+    offset + amplitude·Re[u·exp(iωt − Γt − σ²t²/2)·cos(νt)·Π M(Ω, t)],
+
+where u is set by the preparation and the basis, and each neighbour gives a factor M.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ...._algebra.paulis import Array
+from ...._algebra.regions import Region
+from ...._forward.idle_model import population_slopes
+from .relaxation import Relaxation, excess_rms
+
+OFFSET, AMPLITUDE, TURNING, FADING, WIDTH, SPLITTING = range(6)
+"""A qubit's values: ω, Γ, σ² and ν² follow the offset and the amplitude."""
+
+_ITERATIONS = 8
+_SETTLED = 0.02  # radians; the joint fit does the rest
+_PRIOR_STEP = np.array([0.1, 0.3, 1.0, 1.0, 1.0, 1.0])
+
+
+@dataclass
+class Fringe:
+    """One qubit's circuits on the equator, in order of delay, and its values."""
+
+    which: Array  # indices into the distinct delays
+    phase: Array  # u
+    measured: Array
+    shots: Array
+    prepared: Mapping[int, Array]  # the Z value of each neighbour
+    relaxation: Relaxation
+    values: Array = field(default_factory=lambda: np.zeros(6))
+    slow: bool = False  # whether σ² and ν² are fitted
+
+
+@dataclass
+class Rows:
+    """A fringe's circuits within a window."""
+
+    which: Array
+    phase: Array
+    measured: Array
+    shots: Array
+
+
+class Fringes:
+    """The values of all qubits and couplings. Times are in units of the longest delay."""
+
+    def __init__(
+        self,
+        times: Array,
+        fringes: dict[int, Fringe],
+        couplings: dict[Region, float],
+        varied: Collection[Region],
+    ) -> None:
+        """The couplings ``varied`` are those where a neighbour's preparation varies along Z."""
+        self.all_times, self.times, self.fringes = times, times, fringes
+        self.couplings, self.varied = couplings, set(varied)
+        self.errors: dict[Region, float] = {}  # of each coupling, and of each qubit's σ² + ν²
+
+    def rows(self, qubit: int) -> Rows:
+        """A qubit's circuits within the window, which is ``times``."""
+        own = self.fringes[qubit]
+        stop = int(np.searchsorted(own.which, len(self.times)))
+        return Rows(own.which[:stop], own.phase[:stop], own.measured[:stop], own.shots[:stop])
+
+    def rates(self, qubit: int) -> tuple[float, float]:
+        """A neighbour's decay and heating."""
+        known = self.fringes[qubit].relaxation if qubit in self.fringes else Relaxation()
+        return known.decay, known.heating
+
+    def pairs(self, qubit: int) -> dict[int, Region]:
+        """The pair that a qubit forms with each neighbour."""
+        return {p: (min(p, qubit), max(p, qubit)) for p in self.fringes[qubit].prepared}
+
+    def factors(self, qubit: int, rows: Rows) -> dict[Region, Array]:
+        """For each coupling that is fitted, M and its derivative by Ω in each circuit."""
+        found = {}
+        for p, pair in self.pairs(qubit).items():
+            if self.couplings[pair] or pair in self.varied:
+                table = population_slopes(self.couplings[pair], *self.rates(p), self.times)[:2, 0]
+                z = self.fringes[qubit].prepared[p][: len(rows.which)]
+                found[pair] = table[:, 0, rows.which] + table[:, 1, rows.which] * z
+        return found
+
+    def envelope(self, values: Array) -> Array:
+        """exp(iωt − Γt − σ²t²/2) at each delay."""
+        t = self.times
+        return np.exp((1j * values[TURNING] - values[FADING] - values[WIDTH] * t / 2) * t)
+
+    def residual(self, qubit: int) -> float:
+        """The RMS residual of a qubit beyond shot noise."""
+        rows = self.rows(qubit)
+        return excess_rms(rows.measured, self._linearised(qubit, rows)[0], rows.shots)
+
+    def chi2(self, qubit: int) -> float:
+        """A qubit's sum of squared residuals, each weighed by its shots."""
+        rows = self.rows(qubit)
+        return float(rows.shots @ (rows.measured - self._linearised(qubit, rows)[0]) ** 2)
+
+    def _linearised(self, qubit: int, rows: Rows) -> tuple[Array, Array, list[Region]]:
+        """The predictions, their derivatives by the six values and by some couplings, and those."""
+        values, factors, t = self.fringes[qubit].values, self.factors(qubit, rows), self.times
+        angle = np.sqrt(values[SPLITTING]) * t
+        own = self.envelope(values) * np.array([np.cos(angle), -np.sinc(angle / np.pi) * t**2 / 2])
+        coupled = np.prod([rows.phase, *(f[0] for f in factors.values())], axis=0)
+        wave, by_splitting = own[:, rows.which] * coupled
+        size, t = values[AMPLITUDE], t[rows.which]
+        fading = -size * t * wave.real
+        columns = [np.ones(len(t)), wave.real, -size * t * wave.imag, fading, fading * t / 2]
+        columns.append(size * by_splitting.real)
+        columns += [size * (wave * f[1] / (f[0] + 1e-30)).real for f in factors.values()]
+        return values[OFFSET] + size * wave.real, np.array(columns), list(factors)
+
+    def _units(self, qubit: int) -> Array:
+        """The change of each value that matters within the window."""
+        values, rate = self.fringes[qubit].values, 1 / self.times[-1]
+        fading = max(rate, values[FADING] / 2)
+        width, splitting = max(rate**2, values[WIDTH] / 2), rate * max(rate, values[SPLITTING] ** 0.5)
+        return _PRIOR_STEP * [1, 1, rate, fading, 2 * width, splitting]
+
+    def polish(self, qubits: Collection[int]) -> None:
+        """Damped Gauss–Newton steps. A qubit rests once it and its couplings have settled."""
+        moving = set(qubits)
+        for _ in range(_ITERATIONS):
+            if moving:
+                moving = self._step(moving)
+
+    def _step(self, moving: set[int]) -> set[int]:
+        touched = sorted(moving.union(*(self.fringes[q].prepared for q in moving)) & self.fringes.keys())
+        index: dict[Region, int] = {}
+        blocks, places, units = [], [], [self._units(q) for q in touched]
+        for j, q in enumerate(touched):
+            rows, own = self.rows(q), self.fringes[q]
+            predicted, columns, pairs = self._linearised(q, rows)
+            columns *= np.append(units[j], np.full(len(pairs), 1 / self.times[-1]))[:, None]
+            pull = columns @ (rows.shots * (rows.measured - predicted))
+            free = np.array([True] * 4 + [own.slow] * 2 + [not moving.isdisjoint(p) for p in pairs])
+            free[FADING:6] &= (own.values[FADING:] > 0) | (pull[FADING:6] > 0)
+            information = (columns * rows.shots) @ columns.T
+            scatter = max(1.0, rows.shots @ (rows.measured - predicted) ** 2 / max(len(predicted), 1))
+            block = information * np.outer(free, free) / scatter
+            blocks.append((block + np.diag(1e-4 * block.diagonal()), pull * free / scatter))
+            own_places = [6 * len(touched) + index.setdefault(p, len(index)) for p in pairs]
+            places.append(np.array([*range(6 * j, 6 * j + 6), *own_places]))
+            self._note_errors(q, information / scatter, units[j], pairs)
+        size = 6 * len(touched) + len(index)
+        where = tuple(np.concatenate([f(p, len(p)) for p in places]) for f in (np.repeat, np.tile))
+        matrix = sparse.csc_array((np.concatenate([b.ravel() for b, _ in blocks]), where), (size, size))
+        gradient = np.bincount(np.concatenate(places), np.concatenate([g for _, g in blocks]), size)
+        step = spsolve(matrix + sparse.eye_array(size, format="csc"), gradient).clip(-0.8, 0.8)
+        for j, q in enumerate(touched):
+            values = self.fringes[q].values + units[j] * step[6 * j : 6 * j + 6]
+            values[FADING:] = values[FADING:].clip(min=0)
+            sign = np.sign(self.fringes[q].values[AMPLITUDE])
+            values[AMPLITUDE] = sign * np.clip(sign * values[AMPLITUDE], 0.05, 1.2)
+            self.fringes[q].values = values
+        for pair, j in index.items():
+            self.couplings[pair] += step[6 * len(touched) + j] / self.times[-1]
+        # σ² and ν² trade off freely while they are small, which changes no prediction.
+        largest = (np.abs(step[np.delete(p, [WIDTH, SPLITTING])]).max() for p in places)
+        return {q for q, move in zip(touched, largest, strict=True) if move > _SETTLED}
+
+    def _note_errors(self, qubit: int, information: Array, units: Array, pairs: list[Region]) -> None:
+        covariance = np.linalg.inv(information + np.eye(len(information)))
+        slow = units[WIDTH:]
+        self.errors[(qubit,)] = float(np.sqrt(slow @ covariance[WIDTH:6, WIDTH:6] @ slow))
+        for pair, variance in zip(pairs, covariance.diagonal()[6:], strict=True):
+            error = float(np.sqrt(variance) / self.times[-1])
+            self.errors[pair] = min(self.errors.get(pair, np.inf), error)

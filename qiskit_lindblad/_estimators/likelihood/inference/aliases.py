@@ -1,0 +1,77 @@
+"""Frequencies that the delays leave ambiguous."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from ...._algebra.regions import Region
+from ...._algebra.terms import H_Z, H_ZZ, Key
+from ...._core.findings import Finding, qubit_text
+from ...._forward.parameters import COHERENT, Parameters, kind_of
+from .. import tuning
+from ..frequencies.seeds import Seeds
+from ..layout import ByQubit, Layout
+
+FREQUENCIES = ("detuning", "zz", "parity_splitting", "phase", "conditional_phase")
+COHERENCE = (*FREQUENCIES, "T2", "T2star", "quasi_static")
+
+
+def too_fast(
+    layout: Layout, parameters: Parameters, known: Mapping[Key, float], incoherent: Collection[int], names: Region
+) -> Iterator[Finding]:
+    """The qubits with a rate so high that no step between delays resolves it."""
+    delays = layout.delays
+    gap, first = np.diff(np.unique(np.append(delays, 0))).min(), delays[delays > 0][0]
+    turning, others = set(incoherent), set[int]()
+    for key, value in parameters.items():
+        kind = kind_of(key)
+        step = gap if kind is COHERENT else first * (1 if key[1] >= 0 else 0.5)
+        if kind.in_generator and 2 * abs(value - known.get(key, 0.0)) * step > tuning.RESOLVED_PHASE:
+            (turning if key[1] == {1: H_Z, 2: H_ZZ}.get(len(key[0])) else others).update(key[0])
+    for qubits, rows, spared in ((others, (), ""), (turning - others, COHERENCE, " T1 stands.")):
+        if fast := tuple(sorted(names[q] for q in qubits)):
+            message = (
+                f"The dynamics of {qubit_text(fast)} is faster than the delays resolve, so a "
+                f"fitted rate may be an alias.{spared} Use a shorter max_delay or more delays."
+            )
+            yield Finding("too_fast", fast, message, quantities=rows)
+
+
+def aliased(
+    layout: Layout, parameters: Parameters, seeds: Seeds, skip: Collection[int], names: Region, idling: bool
+) -> Iterator[Finding]:
+    """The qubits that another frequency would fit as well.
+
+    An even grid always has exact aliases. They make a qubit bad only if a transmon could have one.
+    """
+    table, to_hertz = ByQubit(parameters), 1 / (np.pi * layout.unit)
+    for q, rivals in seeds.rivals().items():
+        if q in skip:
+            continue
+        own, name = parameters.get(((q,), H_Z), 0.0), (names[q],)
+        shift = sum(v for (s, code), v in table[q].items() if len(s) == 2 and code == H_ZZ)
+        period = seeds.period(q)
+        exact = own + period * np.array([-1, 1]) if idling and period < np.inf else np.zeros(0)
+        mirrored = np.abs(rivals + own) < 0.25
+        likely = np.abs(exact + shift) * to_hertz < tuning.PLAUSIBLE_DETUNING
+        doubtful = np.append(rivals[~mirrored], exact[likely & (layout.unit < tuning.TRANSMON_WINDOW)])
+        if len(doubtful):
+            other = -(doubtful[np.argmin(np.abs(doubtful + shift))] + shift) * to_hertz
+            message = (
+                f"The frequency of qubit {name[0]} is aliased: these delays cannot tell a detuning "
+                f"of {-(own + shift) * to_hertz:.4g} Hz from {other:.4g} Hz. T1 and T2 stand. Add "
+                "shorter or uneven delays."
+            )
+            yield Finding("aliased", name, message, quantities=FREQUENCIES)
+        elif len(exact):
+            message = (
+                f"On these evenly spaced delays, the frequencies of qubit {name[0]} are known only "
+                f"up to multiples of {period * to_hertz:.4g} Hz. The smallest alias is reported."
+            )
+            yield Finding("aliased", name, message, False, quantities=FREQUENCIES)
+        if mirrored.any():
+            message = (
+                f"The sign of the detuning of qubit {name[0]} is not determined; only its size "
+                "is. Measure in both X and Y."
+            )
+            yield Finding("unsigned", name, message, False, quantities=("detuning",))

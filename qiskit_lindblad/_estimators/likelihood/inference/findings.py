@@ -1,0 +1,187 @@
+"""From the tests of regions and qubits to findings, and to the factors that widen errors.
+
+A misfit is bad if it is significant and moves the expectation values concerned by more than
+``MISFIT_THAT_MATTERS``, as an RMS. A smaller one gets a note. Both widen the errors.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from ...._algebra.regions import Region
+from ...._algebra.terms import term_name
+from ...._core.findings import Finding, qubit_text
+from ...._forward.parameters import DECAY, HEATING
+from ...assembly import FALSE_ALARM
+from .. import tuning
+from ..problem import Problem
+from ..search import Found
+from .qubit_tests import QubitTests
+from .region_tests import Verdict
+
+_MOVING = 3.0  # σ in the last step; below it, a search that ran out of passes did no harm
+_PATTERNS = {
+    "decay": "Its population does not relax exponentially, as when it swaps with an unseen "
+    "defect or leaks; that is not Markovian.",
+    "dephasing": "Its coherence fades otherwise than the model allows, so the noise is not "
+    "Markovian: {remedy}",
+    "frequency": "Its frequency differs from one delay to the next, as when it drifts while the "
+    "delays run in turn; shuffle them in rounds.",
+}
+_KINDS = {"decay": "not_markovian", "dephasing": "not_markovian", "frequency": "misfit"}
+_CAUSES = {
+    "too_fast": "The likely cause is dynamics faster than the delays resolve; use a shorter "
+    "max_delay or more delays.",
+    "not_markovian": "The rates change with the delay, so the noise is not Markovian.",
+    "outlying_delay": "One delay disagrees with the others; the likely cause is a corrupted job.",
+    "misfit": "The circuits scatter beyond shot noise, with no pattern that names a cause.",
+}
+
+
+@dataclass
+class Widening:
+    """Factors on the errors of the joint fit, beyond the scatter that those already hold."""
+
+    factors: dict[Region, float] = field(default_factory=dict)
+
+    def raise_to(self, support: Region, factor: float) -> None:
+        """Widen what involves all of ``support`` by at least so much."""
+        self.factors[support] = max(self.factors.get(support, 1.0), factor)
+
+    def __call__(self, support: Region) -> float:
+        return max(self.factors.get(s, 1.0) for s in [support, *((q,) for q in support)])
+
+
+class Assessment:
+    """The findings of a fit, and its :class:`Widening`."""
+
+    def __init__(
+        self, problem: Problem, found: Found, verdicts: list[Verdict], names: Region, slow_noise: bool
+    ) -> None:
+        self._problem, self._found, self._names = problem, found, names
+        self._slow_noise = slow_noise
+        self._level = FALSE_ALARM / len(problem.space.qubits) / 4
+        self._tests = {test.qubit: test for region in found.examined for test in region.qubits}
+        self.widening = Widening()
+        self._blamed: set[int] = set()  # qubits for whose regions a cause has been given
+        self._missing: set[int] = set()  # those of the terms that the search could not hold
+        self.findings = [
+            *self._missing_terms(verdicts),
+            *(f for test in self._tests.values() for f in self._of_qubit(test, verdicts)),
+            *self._of_regions(verdicts),
+            *(f for test in self._tests.values() for f in self._drift(test)),
+            *self._unsettled(),
+            *self._truncated(),
+        ]
+        self._weak_terms(verdicts)
+
+    def _misfit(self, kind: str, qubits: Region, size: float, cause: str) -> Finding:
+        names, bad = tuple(self._names[q] for q in qubits), size > tuning.MISFIT_THAT_MATTERS
+        verdict = "does not fit" if bad else "slightly misfits"
+        message = (
+            f"The model {verdict} {qubit_text(names)}: the RMS excess residual is {size:.2g}, and "
+            f"errors are widened for it. {cause}"
+        )
+        return Finding(kind, names, message, bad, size)
+
+    def _missing_terms(self, verdicts: list[Verdict]) -> Iterator[Finding]:
+        told: set[Region] = set()
+        culprits = [(v.outside, v) for v in verdicts if v.outside]
+        for outside, verdict in sorted(culprits, key=lambda pair: -pair[0].z):
+            support, code = outside.key
+            for q in set(support).intersection(verdict.region):
+                self.widening.raise_to((q,), verdict.widening / np.sqrt(verdict.dispersion))
+            # What is left over on a qubit that has a missing term may well be that term again.
+            if support in told or (told and self._missing.issuperset(set(support) & set(verdict.region))):
+                continue
+            told.add(support)
+            self._missing.update(support)
+            rate, name = outside.value / self._problem.unit, term_name(code, len(support))
+            as_zz = f" (zz of {2 * rate / np.pi:.2g} Hz)" if name == "h[ZZ]" else ""
+            remedy = "That coupling is outside `edges`; add it, or use edges=None."
+            if len(support) > (k := self._problem.space.hamiltonian_locality):
+                remedy = f"The dynamics is not {k}-local; raise the locality."
+            cause = (
+                f"The likely cause is a term like {name} on qubits "
+                f"{[self._names[q] for q in support]}, of roughly {rate:.2g} rad/s{as_zz}. {remedy}"
+            )
+            own = (self._tests[q].residual for q in support if q in self._tests)
+            yield self._misfit("not_local", support, max([verdict.residual, *own]), cause)
+
+    def _of_qubit(self, test: QubitTests, verdicts: list[Verdict]) -> Iterator[Finding]:
+        q, shown = test.qubit, {n: v for n, v in test.by_delay.items() if v.p_value < self._level}
+        if min([1.0, *(v.p_value for v in test.drift.values())]) < self._level:
+            self._blamed.add(q)
+        if not shown and test.p_value >= self._level:
+            return
+        self._blamed.add(q)
+        self.widening.raise_to((q,), float(np.sqrt(max(v.widening for v in test.by_delay.values()))))
+        if q in self._missing:
+            return
+        size = max([test.residual, *(v.residual for v in shown.values())])
+        kinds = {v.kind for v in verdicts if q in v.region}
+        kind = "misfit"
+        if "outlying_delay" in kinds:
+            kind = "outlying_delay"
+        elif any(q in v.erratic for v in verdicts) and size > tuning.MISFIT_THAT_MATTERS:
+            kind = "too_fast"
+        cause = _CAUSES[kind]
+        if kind == "misfit" and shown:
+            name = max(shown, key=lambda n: (n == "decay" and shown[n].residual > size / 3, shown[n].residual))
+            remedy = "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
+            kind, cause = _KINDS[name], _PATTERNS[name].format(remedy=remedy)
+        yield self._misfit(kind, (q,), size, cause)
+
+    def _of_regions(self, verdicts: list[Verdict]) -> Iterator[Finding]:
+        """Misfits that only the joint outcomes show."""
+        for verdict in verdicts:
+            region = verdict.region
+            if verdict.kind in _CAUSES and (self._blamed | self._missing).isdisjoint(region):
+                factor = verdict.widening / np.sqrt(verdict.dispersion)
+                for support in [region, *((q,) for q in region)]:
+                    self.widening.raise_to(support, factor)
+                yield self._misfit(verdict.kind, region, verdict.residual, _CAUSES[verdict.kind])
+
+    def _weak_terms(self, verdicts: list[Verdict]) -> None:
+        """Many terms that are each too weak to select still move the selected ones."""
+        for verdict, region in zip(verdicts, self._found.examined, strict=True):
+            chi2, dof = region.remainder
+            if not verdict.kind and dof and chi2 > special.chdtri(dof, FALSE_ALARM / len(verdicts)):
+                for q in region.region:
+                    self.widening.raise_to((q,), float(np.sqrt(chi2 / dof)))
+
+    def _drift(self, test: QubitTests) -> Iterator[Finding]:
+        name, parameters = self._names[test.qubit], self._found.parameters
+        decay = sum(parameters.get(((test.qubit,), code), 0.0) for code in (DECAY, HEATING))
+        for what, moved in test.drift.items():
+            if moved.p_value < self._level:
+                size, row = moved.size / self._problem.unit / np.pi, "detuning"
+                text = f"frequency of qubit {name} moved by {size:.3g} Hz"
+                if what == "decay":
+                    size, row = moved.size / max(decay, moved.size), "T1"
+                    text = f"T1 of qubit {name} moved by {size:.0%}"
+                message = f"The {text} (RMS) during the run. Results are means over the run."
+                yield Finding("drift", (name,), message, False, size, (row,))
+
+    def _unsettled(self) -> Iterator[Finding]:
+        steps = self._found.unsettled
+        moving = {q for key, z in steps.items() if z > _MOVING for q in key[0]}
+        for qubits, bad in ((moving, True), ({q for key in steps for q in key[0]} - moving, False)):
+            if names := tuple(sorted(self._names[q] for q in qubits)):
+                advice = "Add shorter delays or settings." if bad else "Its last step was small."
+                message = f"The fit of {qubit_text(names)} did not settle. {advice}"
+                yield Finding("not_converged", names, message, bad)
+
+    def _truncated(self) -> Iterator[Finding]:
+        if cut := [r for r in self._found.examined if r.truncation > 1e-3 or r.reach < 1]:
+            qubits = tuple(sorted({self._names[q] for r in cut for q in r.region}))
+            message = (
+                f"Around {qubit_text(qubits)} the neighbourhood is truncated, with an estimated "
+                f"error of up to {max(r.truncation for r in cut):.1e} in an expectation value. "
+                "Delays are weighed down accordingly, and the shortest window is "
+                f"{min(r.reach for r in cut) * self._problem.unit:.3g} s; the error bars include "
+                "this."
+            )
+            yield Finding("truncated", qubits, message, bad=False)

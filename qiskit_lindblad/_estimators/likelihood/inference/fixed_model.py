@@ -1,0 +1,60 @@
+"""A fixed model against fresh counts, one region at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._algebra.regions import Region
+from ...._algebra.terms import Key
+from ...._forward.parameters import kind_of
+from ..equations import ridge
+from ..layout import Patch
+from ..linear import Linearised, linearise
+from ..matrices import Conditioned
+
+
+@dataclass
+class Checked:
+    """A region's test statistics."""
+
+    region: Region
+    dispersion: float
+    excess: float
+    suspect: Key
+    z: float
+    shift: float
+    terms: int
+
+
+def check(task: tuple[Patch, Mapping[Key, float]]) -> list[Checked]:
+    """Test each region of a patch, given the errors of the model's parameters."""
+    patch, errors = task
+    return [_check(region, patch, errors) for region in linearise(patch, dense=True)]
+
+
+def _check(region: Linearised, patch: Patch, errors: Mapping[Key, float]) -> Checked:
+    """Score tests for every term of the region, and χ² for whatever they miss.
+
+    Parameters with an error, as those of a fit have, may move within it. Pulses and readout may
+    move freely, and so may the model's terms elsewhere, so that a wrong coupling fails its own
+    region and not the next.
+    """
+    widths = {j: errors[key] for j, key in enumerate(region.keys) if key in errors}
+    for j, key in enumerate(region.keys):
+        if not kind_of(key).power or not set(key[0]) <= set(region.region):
+            widths[j] = ridge(key, patch.parameters, 1.0) ** -0.5
+    precision = np.zeros(len(region.keys))
+    precision[list(widths)] = np.array(list(widths.values())) ** -2
+    state = Conditioned(region.matrix, region.residual.ravel(), list(widths), precision)
+    information = state.information.clip(min=1e-4 * state.raw + 1e-9)[: region.own]
+    z = np.abs(state.score[: region.own]) / np.sqrt(information)
+    best = int(np.argmax(z))
+    return Checked(
+        region.region,
+        *region.dispersion(state.chi2, len(widths)),
+        region.keys[best],
+        float(z[best]),
+        float(state.score[best] / information[best]),
+        region.own,
+    )

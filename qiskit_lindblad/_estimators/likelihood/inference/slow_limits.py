@@ -1,0 +1,40 @@
+"""Errors and upper limits of slow noise, from those of V = σ² + ν² and K = ν⁴."""
+
+import numpy as np
+
+from ...._algebra.paulis import Array
+
+_TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
+_ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+
+
+def _sizes(variance: Array, quartic: Array) -> Array:
+    """Width, splitting and RMS, at the nearest V and K that are possible."""
+    variance = variance.clip(min=0)
+    square = np.minimum(np.sqrt(quartic.clip(min=0)), variance)
+    return np.sqrt([variance - square, square, variance])
+
+
+def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
+    """(value or error or limit, width or splitting or RMS), as angular frequencies.
+
+    The ellipse of V and K about ``centre`` is mapped to an interval of each size. The error is
+    such that 1.96 of it reach both ends. With V alone, the noise may be of either kind.
+
+    Args:
+        value: V and K in the model.
+        centre: V, and K if it was fitted, before selection.
+        factor: A row of noise draws for each entry of ``centre``.
+    """
+    scales = np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300
+    root = np.linalg.qr((factor / scales).T, mode="r").T * scales
+    ring = root @ np.array([np.cos(_ANGLES), np.sin(_ANGLES)])[: len(centre)]
+    middle = np.append(max(centre[0], 0.0), centre[1:])[:, None]
+
+    def reach(z: float) -> Array:
+        variance, *quartic = middle + z * ring
+        return np.hstack([_sizes(variance, k) for k in quartic or (0 * variance, variance**2)])
+
+    sizes = _sizes(value[:1], value[1:])
+    error = np.abs(reach(_TWO_SIDED) - sizes).max(axis=1) / _TWO_SIDED
+    return np.array([sizes[:, 0], error, np.maximum(reach(_ONE_SIDED).max(axis=1), sizes[:, 0])])

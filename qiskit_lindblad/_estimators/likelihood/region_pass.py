@@ -1,0 +1,63 @@
+"""One patch's part of a pass: linearise, propose what is missing, and return the equations."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._algebra.terms import Key
+from .equations import Equations, Scatter, ridge
+from .inference.all_coefficients import Examined, examine
+from .layout import Patch
+from .linear import Linearised, linearise
+from .selection.propose import Proposer, Rules
+
+
+@dataclass
+class Task:
+    """A patch, and what to do with it.
+
+    Attributes:
+        patch: The regions and the parameters.
+        rules: What may be proposed.
+        frozen: The parameters that are not fitted.
+        dense: Whether every term is tried, and not only the likely ones.
+        errors: Those of the joint fit, if the regions are also to be examined.
+    """
+
+    patch: Patch
+    rules: Rules
+    frozen: Collection[Key]
+    dense: bool
+    errors: Mapping[Key, float] | None
+
+
+@dataclass
+class Outcome:
+    """What one region returns."""
+
+    equations: Equations
+    examined: Examined | None
+
+
+def run(task: Task) -> list[Outcome]:
+    """Work through each region of a patch."""
+    regions = linearise(task.patch, task.dense, task.rules.likely, task.frozen)
+    return [_run(region, task) for region in regions]
+
+
+def _run(region: Linearised, task: Task) -> Outcome:
+    parameters, window = task.patch.parameters, task.patch.circuits.delays[-1]
+    fitted = [j for j, key in enumerate(region.keys) if key in parameters and key not in task.frozen]
+    precision = np.array([ridge(key, parameters, window) for key in region.keys])
+    fit, examined, dephasing = Scatter(region, fitted, precision), None, {}
+    if task.errors is not None and region.item.owners:
+        examined = examine(region, task.patch, task.errors, fit.left)
+    if len(fitted) < len(region.keys):
+        proposer = Proposer(region, fit, precision, task.rules)
+        if added := proposer.run():
+            fit = Scatter(region, fitted + added, precision)
+        dephasing = proposer.dephasing()
+    equations = fit.equations()
+    equations.dephasing = dephasing
+    return Outcome(equations, examined)

@@ -1,0 +1,1 @@
+"""Which parameters enter the model: propose, prune, screen pairs and grow the window."""

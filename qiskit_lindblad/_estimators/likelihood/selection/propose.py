@@ -1,0 +1,152 @@
+"""The parameters that one region's residuals ask for."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._algebra.paulis import Array
+from ...._algebra.regions import subsets
+from ...._algebra.terms import G_Z_Z, H_ZZ, Key, key_paulis
+from ...._forward.parameters import TILT, groups_on, kind_of
+from ...thresholds import Thresholds, families
+from .. import tuning
+from ..equations import Scatter
+from ..layout import Observed
+from ..linear import Linearised
+from ..matrices import Conditioned
+
+_GROUP_LENIENCY = 0.85  # a region holds only part of what the joint fit knows of a qubit
+
+
+@dataclass
+class Rules:
+    """What may be proposed in a patch.
+
+    Attributes:
+        thresholds: The bar for each class.
+        limits: Bars that differ from those; infinite for what is not to be proposed.
+        common: The names of the kinds of group that many qubits have shown.
+        terms: Whether terms of the generator may be proposed at all.
+    """
+
+    thresholds: Thresholds
+    limits: Mapping[Key, float]
+    common: Collection[str]
+    terms: bool = True
+
+    def groups(self, item: Observed) -> list[tuple[Key, ...]]:
+        """The groups of pulse and readout errors that a region may propose."""
+        supports = subsets(item.region, 2) if item.owners else []
+        found = (group for support in supports for group in groups_on(support))
+        return [group for group in found if self.limits.get(group[0]) != np.inf]
+
+    def likely(self, item: Observed) -> list[Key]:
+        """What gets a column in every pass: those groups, ZZ and correlated dephasing."""
+        pairs = [s for s in item.owners if len(s) == 2 and self.terms]
+        terms = [(pair, code) for pair in pairs for code in (H_ZZ, G_Z_Z)]
+        allowed = [key for key in terms if item.candidates is None or key in item.candidates]
+        return allowed + [key for group in self.groups(item) for key in group]
+
+
+class Proposer:
+    """Forward selection in one region. Terms and groups of pulse or readout errors compete."""
+
+    def __init__(self, region: Linearised, fit: Scatter, precision: Array, rules: Rules) -> None:
+        self._region, self._rules, self._root = region, rules, fit.root
+        jacobian, residual = region.jacobian, region.residual
+        if fit.root is not None:
+            jacobian, residual = jacobian * fit.root[:, :, None].astype(np.float32), residual * fit.root
+        matrix = jacobian.reshape(residual.size, -1)
+        self._state = Conditioned(matrix, residual.ravel(), fit.columns, precision)
+        self._start = self._state.chi2
+        self._at = {key: j for j, key in enumerate(region.keys)}
+        self._needed = np.full(len(region.keys), np.inf)
+        own = region.keys[: region.own]
+        self._needed[: region.own] = [rules.limits.get(k) or rules.thresholds(k) for k in own]
+        self._needed[fit.columns] = np.inf
+        groups = ([self._at[key] for key in group] for group in rules.groups(region.item))
+        self._groups = [columns for columns in groups if columns[0] not in fit.columns]
+        self._scale, self._largest = 1.0, 0.0
+        self.added: list[int] = []
+
+    def run(self) -> list[int]:
+        """The columns to add."""
+        while self._add_best() or self._lower_bar():
+            pass
+        self._add_families()
+        return self.added
+
+    def _bar(self, chi2: float) -> float:
+        return max(chi2 * self._scale, tuning.LARGEST_FIRST * self._largest)
+
+    def _add_best(self) -> bool:
+        gains, thresholds = self._state.gains(), self._rules.thresholds
+        best = int(np.argmax(gains - self._needed**2))
+        options = [(gains[best], self._needed[best] ** 2, [best])]
+        for columns in self._groups:
+            gain, dof = self._state.joint_gain(columns, 1e-5)
+            common = kind_of(self._region.keys[columns[0]]).name in self._rules.common
+            options.append((gain, _GROUP_LENIENCY * thresholds.for_group(dof, common), columns))
+        gain, needed, columns = max(options, key=lambda option: option[0] - option[1] * self._scale)
+        self._largest = max(self._largest, gain if needed < np.inf else 0)
+        if gain < self._bar(needed):
+            return False
+        self._needed[columns] = np.inf
+        if columns in self._groups:
+            self._groups.remove(columns)
+        elif self._could_be_pulses(columns):
+            return True
+        for column in columns:
+            self._state.add(column)
+        self.added += columns
+        return True
+
+    def _could_be_pulses(self, columns: list[int]) -> bool:
+        """Whether tilted axes, too small to be selected, would explain some terms as well."""
+        keys = self._region.keys
+        support = keys[columns[0]][0]
+        if all(x == 3 for string in key_paulis(keys[columns[0]]) for _, x in string):
+            return False
+        tilts = [
+            column
+            for group in self._groups
+            if kind_of(keys[group[0]]) is TILT and keys[group[0]][0][0] in support
+            for column in group
+        ]
+        if not tilts:
+            return False
+        with_term, without = (self._state.joint_gain(c + tilts, 1e-5)[0] for c in (columns, []))
+        return with_term - without < tuning.BEYOND_PULSES**2 * self._scale
+
+    def _lower_bar(self) -> bool:
+        """Scatter raises the bar, but only the scatter that none of the region's terms removes."""
+        if self._root is None or self._scale < 1 or self._region.own < 12:
+            return False
+        open_terms = np.flatnonzero(np.isfinite(self._needed)).tolist()
+        gain, dof = self._state.joint_gain(open_terms, 1e-4) if open_terms else (0.0, 0.0)
+        rows = self._region.valid.sum()
+        if dof > 0.5 * rows or self._state.chi2 - gain > 0.5 * self._start * (1 - dof / rows):
+            return False
+        least = (self._state.chi2 - gain) / self._start / (1 - dof / rows)
+        self._scale = min(max(least, float(np.mean(self._root**2))), 0.99)
+        return True
+
+    def _add_families(self) -> None:
+        own = self._region.keys[: self._region.own]
+        for pair in sorted({key[0] for key in own if len(key[0]) == 2}):
+            for family in families(pair):
+                rest = [self._at[k] for k in family if k in self._at]
+                rest = [j for j in rest if np.isfinite(self._needed[j])]
+                bar = self._bar(self._rules.thresholds.for_family(len(family)))
+                if rest and self._state.joint_gain(rest)[0] > bar:
+                    self.added += [] if self._could_be_pulses(rest) else rest
+
+    def dephasing(self) -> dict[Key, float]:
+        """The z score of correlated dephasing, on the pairs where it is not fitted."""
+        gains = self._state.gains()
+        return {
+            key: float(np.sqrt(gains[j]))
+            for j, key in enumerate(self._region.keys[: self._region.own])
+            if key[1] == G_Z_Z and len(key[0]) == 2 and np.isfinite(self._needed[j])
+        }

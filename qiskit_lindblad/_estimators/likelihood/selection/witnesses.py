@@ -1,0 +1,37 @@
+"""A closer look at hints of correlated dephasing.
+
+A neighbour in superposition scrambles a pair's phase, which hides correlated dephasing. Where that
+neighbour is measured along Z, its outcome restores the phase. It is then the pair's witness.
+"""
+
+from collections.abc import Collection
+
+from ...._algebra.regions import Region
+from ...._algebra.terms import G_Z_Z, H_ZZ, Key
+from .. import tuning
+from ..joint import Joint, Solution
+from ..layout import Model
+
+
+def hints(joint: Joint, solution: Solution, pairs: Collection[Region]) -> list[Key]:
+    """The correlated dephasing among ``pairs`` that is neither absent nor plain."""
+    scores = dict(joint.dephasing)
+    for key, j in joint.index.items():
+        if key[1] == G_Z_Z:  # with a score of zero it was proposed, and then dropped
+            scores[key] = solution.scores[j] or tuning.DEPHASING_HINT
+    return [
+        key
+        for key, z in sorted(scores.items())
+        if key[0] in pairs and tuning.DEPHASING_HINT <= z < tuning.DEPHASING_CLEAR
+    ]
+
+
+def witnessed(pair: Region, model: Model, live: Collection[int]) -> Region:
+    """A pair, then its most strongly coupled neighbours."""
+    strength: dict[int, float] = {}
+    for (support, code), value in model.table.near(pair).items():
+        if code == H_ZZ and len(support) == 2:
+            for q in set(support).intersection(live).difference(pair):
+                strength[q] = strength.get(q, 0.0) + abs(value)
+    strongest = sorted(strength, key=strength.__getitem__, reverse=True)[: tuning.WITNESSES]
+    return (*pair, *(q for q in strongest if strength[q] > tuning.SCRAMBLING))
