@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from truth import chebyshev, dephasing, op, random_circuits, same_fit, transmons
+from truth import chebyshev, dephasing, op, pulls, random_circuits, same_fit, terms, transmons
 
 from qiskit_lindblad import LindbladSimulator, ShadowData, learn, verify
 
@@ -18,14 +18,8 @@ def simulate(system, seed=0, readout=(0.01, 0.025), longest=40e-6, shots=400):
     return LindbladSimulator(system.model, readout, seed=seed).sample(*circuits, shots)
 
 
-def pulls(fit, model):
-    rows = fit.summary().itertuples(index=False)
-    return np.array([(v - getattr(model, name.lower())(*q)) / e for name, q, v, e, *_ in rows])
-
-
 def joint_terms(model):
-    table = model.to_dataframe()
-    return {(name, q) for name, q in zip(table["term"], table["qubits"], strict=True) if len(q) > 1}
+    return {(name, qubits) for name, qubits in terms(model) if len(qubits) > 1}
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +80,7 @@ def test_a_dead_qubit_is_left_out_and_its_neighbours_are_not(readout):
 
 def test_truncated_neighbourhoods_on_a_chain_with_exchange(monkeypatch):
     for name, size in (("EXACT", 256), ("PREDICTION", 2048), ("DERIVATIVE", 512)):
-        monkeypatch.setattr(f"qiskit_lindblad._estimators.likelihood.response.{name}_STRINGS", size)
+        monkeypatch.setattr(f"qiskit_lindblad._forward.string_evolution.{name}_STRINGS", size)
     edges = [(q, q + 1) for q in range(6)]
     system = transmons(7, seed=5).plus(
         [(x, list(e), 9e3 + 900 * e[0]) for e in edges for x in ("XX", "YY")]

@@ -122,7 +122,9 @@ def test_predictions_with_slow_noise_against_qutip(extra, slow, tolerance):
         settings.delays,
     )
     nodes, weights = np.polynomial.hermite_e.hermegauss(4)
-    rule = [(width * x + s * splitting, w) for x, w in zip(nodes, weights, strict=True) for s in (1, -1)]
+    rule = [
+        (width * x + s * splitting, w) for x, w in zip(nodes, weights, strict=True) for s in (1, -1)
+    ]
     chances = sum(
         v * w * system.plus([("Z", [slow[0]], x / 2), ("Z", [slow[1]], y / 2)]).probabilities(*labels)
         for (x, v), (y, w) in product(rule, repeat=2)

@@ -11,8 +11,10 @@ from truth import (
     dephasing,
     lowering,
     op,
+    pulls,
     random_circuits,
     sparse_random,
+    terms,
     to_data,
     transmons,
     two_transmons,
@@ -41,20 +43,20 @@ def kinds(fit):
 
 def test_intervals_cover_and_dissipation_is_unbiased(pair):
     system, circuits, chances = pair
-    pulls, derived, traces, false = [], [], [], 0
+    scores, derived, traces, false = [], [], [], 0
     for seed in range(12):
         fit = learn(to_data(circuits, chances, 257, seed))
         errors, true, stderr = coefficient_errors(system, fit.estimate, 2, fit.stderr)
-        pulls += list(errors / stderr)
+        scores += list(errors / stderr)
         assert np.sqrt(np.mean(errors**2)) < 200
-        for name, qubits, value, error, *_ in fit.summary().itertuples(index=False):
-            derived.append((value - getattr(system.model, name.lower())(*qubits)) / error)
+        derived += list(pulls(fit, system.model))
         traces.append(-fit.model.chi("I", "I", [0]).real)
-        false += len(fit.model.to_dataframe()) - 11
-    assert 0.93 < np.mean(np.abs(pulls) < 1.96) < 0.97
+        assert terms(fit.model) >= terms(system.model)
+        false += len(terms(fit.model) - terms(system.model))
+    assert 0.93 < np.mean(np.abs(scores) < 1.96) < 0.97
     assert 0.7 < np.sqrt(np.mean(np.square(derived))) < 1.25
     assert np.mean(traces) == pytest.approx(0.5 / 150e-6 + 0.5 / 220e-6 + 4300, rel=0.02)
-    assert 0 <= false <= 3
+    assert false <= 3
 
 
 def test_terms_not_found_have_upper_limits(pair_fit):
@@ -160,14 +162,15 @@ def test_quasi_static_noise_is_flagged_and_widens_only_its_own_errors():
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     shifted = [base.plus([("Z", [3], 1.2e4 * x)]).probabilities(*circuits) for x in nodes]
     edges = [(0, 1), (2, 3)]
-    fit = learn(to_data(circuits, np.average(shifted, 0, weights), 400, 0), edges=edges)
+    noisy = to_data(circuits, np.average(shifted, 0, weights), 400, 0)
+    fit = learn(noisy, edges=edges, slow_noise=False)
     clean = learn(to_data(circuits, shifted[2], 400, 0), edges=edges)
     assert (clean.quality, fit.quality) == ("good", "bad")
-    assert [(f.kind, f.qubits) for f in fit.findings] == [("not_markovian", (2, 3))]
-    assert "qubits 2, 3" in fit.warnings[0]
+    assert [(f.kind, f.qubits) for f in fit.findings] == [("not_markovian", (3,))]
+    assert "qubit 3" in fit.warnings[0] and "slow_noise=True" in fit.warnings[0]
     ratio = [fit.stderr.h("ZZ", edge) / clean.stderr.h("ZZ", edge) for edge in edges]
     assert ratio[0] < 1.1 and ratio[1] > 2
-    assert set(fit.summary().query("quality == 'bad'")["qubits"]) == {(2,), (3,), (2, 3)}
+    assert set(fit.summary().query("quality == 'bad'")["qubits"]) == {(3,), (2, 3)}
 
 
 @pytest.mark.parametrize(
@@ -217,7 +220,7 @@ def test_delays_so_long_that_nothing_is_left():
 def test_collective_decay_that_only_its_entries_together_reveal():
     system = sparse_random(4, 6)
     fit = learn(system.data(random_circuits(4, DELAYS, 150, 0), 700, 0, readout=(0.01, 0.025)))
-    assert set(fit.model.to_dataframe()["term"]) == set(system.model.to_dataframe()["term"])
+    assert terms(fit.model) == terms(system.model)
 
 
 def test_no_dynamics():
@@ -231,11 +234,11 @@ def test_no_dynamics():
 def test_undetermined_terms_say_so():
     circuits = [row for row in zip(*all_circuits(2, DELAYS), strict=True) if row[1] == "ZZ"]
     fit = learn(two_transmons().data(tuple(zip(*circuits, strict=True)), 4000, 0))
-    assert fit.quality == "bad" and "undetermined" in kinds(fit)
+    assert fit.quality == "good" and "undetermined" in kinds(fit)
     assert fit.stderr.h("ZZ", [0, 1]) == np.inf
     summary = fit.summary().set_index(["name", "qubits"])
     assert summary.loc[("T1", (0,)), "value"].item() == pytest.approx(150e-6, rel=0.1)
-    assert summary.loc[("T2", (0,)), "stderr"].item() > 50e-6
+    assert summary.loc[("T2", (0,)), "stderr"].item() == np.inf
 
 
 def test_progress_is_shown_when_asked(pair_data, capsys):

@@ -168,6 +168,18 @@ def sparse_random(n, seed):
     return base.plus(terms, [*jumps, lowering(n, int(rng.integers(n)), 1500).adjoint()])
 
 
+def pulls(fit, model):
+    """How far T1, T2, detuning and zz lie from a true model's, in their errors."""
+    rows = fit.summary().query("name in ('T1', 'T2', 'detuning', 'zz')").itertuples(index=False)
+    return np.array([(v - getattr(model, name.lower())(*q)) / e for name, q, v, e, *_ in rows])
+
+
+def terms(model):
+    """The names and qubits of a model's terms."""
+    table = model.to_dataframe()
+    return set(zip(table["term"], table["qubits"], strict=True))
+
+
 def same_fit(first, second):
     """Whether two fits agree to rounding, which is a thousandth of an error bar."""
     a, b = (

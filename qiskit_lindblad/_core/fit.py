@@ -109,7 +109,9 @@ class LindbladFit(Stored):
     ) -> prediction.Prediction:
         """``model.predict``, averaged over the slow noise, with its error in ``stderr``."""
         n, terms = self.model.num_qubits, self._dynamics
-        return prediction.predict(terms, n, observable, prep, t, tolerance, self._spread, self.slow_noise)
+        return prediction.predict(
+            terms, n, observable, prep, t, tolerance, self._spread, self.slow_noise
+        )
 
     @cached_property
     def _dynamics(self) -> Terms:
@@ -158,7 +160,12 @@ class LindbladFit(Stored):
         """The error of each term of the model: from the refit, where it took part."""
         spread = self._spread
         return Terms.from_items(
-            (key, spread.error({key: 1}) if key in spread.row else self.stderr._terms.get(key, np.inf))
+            (
+                key,
+                spread.error({key: 1})
+                if key in spread.row
+                else self.stderr._terms.get(key, np.inf),
+            )
             for key, _ in self.model._terms.items()
         )
 

@@ -200,7 +200,9 @@ def predict(
             )
         weight, core = coefficient.real, tuple(q for q, _ in string)
         question = _Question(string, state, time, tolerance / len(strings) / abs(weight))
-        own, own_error, active, own_slopes = question.averaged(terms, slow_noise or SlowNoise(), spread)
+        own, own_error, active, own_slopes = question.averaged(
+            terms, slow_noise or SlowNoise(), spread
+        )
         depth = sum(1 for shell in shells(core, terms.touching) if active.intersection(shell))
         value, error = value + weight * own, error + abs(weight) * own_error
         radius, reached = max(radius, depth - 1), reached | active

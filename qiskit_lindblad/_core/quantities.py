@@ -24,7 +24,9 @@ def weights(name: str, qubits: Region, support: Region, codes: Array) -> Array:
     if name == "detuning":
         return (codes == {1: H_Z, 2: H_ZZ}.get(len(support), 0)) / -np.pi
     row, column = paulis.split(codes, len(support))
-    return ((row == column) & (codes >= 0)) * _DECAY[name][paulis.letter(row, support.index(qubits[0]))]
+    return ((row == column) & (codes >= 0)) * _DECAY[name][
+        paulis.letter(row, support.index(qubits[0]))
+    ]
 
 
 def linear(name: str, qubits: Region, terms: Terms) -> float:

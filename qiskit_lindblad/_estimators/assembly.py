@@ -21,7 +21,6 @@ FALSE_ALARM = 1e-3
 """The chance that one kind of test calls a correct fit bad."""
 
 
-
 @dataclass
 class Estimates:
     """An estimator's results, in seconds, before projection."""

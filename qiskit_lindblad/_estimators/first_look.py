@@ -11,10 +11,10 @@ from .._core.data import ShadowData
 from .._core.delay_groups import delay_groups
 from .._core.findings import Finding, qubit_text
 from .._core.parities import parities
+from .._core.units import PLAUSIBLE
 
 _DEAD_CONTRAST = 0.2
 _CLEAR_CONTRAST = 0.5
-_LONGEST_PLAUSIBLE, _SHORTEST_PLAUSIBLE = 1.0, 1e-8  # seconds, for the longest delay
 
 
 def check_delays(data: ShadowData, needed: int, method: str) -> None:
@@ -109,7 +109,9 @@ class FirstLook:
         sharp = (
             np.nan_to_num(np.diagonal(self.error[0], axis1=1, axis2=2), nan=1).min(axis=1) < 0.06
         )
-        return self.idle | self.unread | (seen & sharp & (excess.max(axis=(0, 2, 3)) < _DEAD_CONTRAST))
+        return (
+            self.idle | self.unread | (seen & sharp & (excess.max(axis=(0, 2, 3)) < _DEAD_CONTRAST))
+        )
 
     def unusable(self) -> list[int]:
         """The qubits to leave out. If all are silent, none is singled out."""
@@ -122,13 +124,13 @@ class FirstLook:
         if ((mirrored > _CLEAR_CONTRAST) & (own < mirrored - 0.3)).sum() > (len(names) - 1) // 2:
             message = (
                 "The outcomes are in the opposite bit order to the preparations and bases. Qubit 0 "
-                "is rightmost in all three; reverse the outcome strings."
+                "is rightmost in all three; read them with reverse_bits=True (--reverse-bits)."
             )
             return [Finding("bit_order", (), message)]
         if swapped := tuple(names[q] for q in np.flatnonzero(own < -_CLEAR_CONTRAST)):
             message = (
                 f"Outcomes 0 and 1 are swapped on {qubit_text(swapped)}: |0⟩ reads as 1. The fit "
-                "takes that as a readout error near 100%. Flip those bits, or the labels."
+                "takes that as a readout error near 100%. If all are, use invert_bits=True (--invert-bits)."
             )
             return [Finding("swapped_outcomes", swapped, message, quantities=("readout_error",))]
         return []
@@ -136,10 +138,10 @@ class FirstLook:
     def findings(self, names: tuple[int, ...], in_seconds: bool = True) -> list[Finding]:
         """Say what is mislabelled, and which qubits are left out and why."""
         found = self._slips(names)
-        if in_seconds and not _SHORTEST_PLAUSIBLE <= self.times[-1] <= _LONGEST_PLAUSIBLE:
+        if in_seconds and not PLAUSIBLE[0] <= self.times[-1] <= PLAUSIBLE[1]:
             message = (
                 f"The longest delay is {self.times[-1]:.3g} s, which is implausible for most "
-                "qubits. If the delays are in another unit, every time and rate is off by it."
+                "qubits. If the delays are in another unit, give it with unit= (--unit)."
             )
             found.append(Finding("implausible_delays", (), message, bad=False))
         if any(finding.kind == "bit_order" for finding in found):

@@ -52,7 +52,9 @@ class _Factor:
 class ClosedForm:
     """An :class:`Evolution` for idling transmons."""
 
-    def __init__(self, scene: Scene, extra: Collection[Key], undephased: Mapping[int, Array]) -> None:
+    def __init__(
+        self, scene: Scene, extra: Collection[Key], undephased: Mapping[int, Array]
+    ) -> None:
         """``extra`` are absent terms whose derivative is wanted, and ``undephased`` the Bloch
         vectors before the average over slow noise."""
         self._scene, self._undephased = scene, undephased

@@ -69,7 +69,9 @@ def _block(model: IdleModel, region: Region, order: Order, times: Array) -> Arra
     for q in region:
         if q not in orders:
             own = population(model.phase_rate(q, orders), *model.rates(q), times)
-            block = (block[:, None, :, None] * own[:, None]).reshape(2 * len(block), -1, *times.shape)
+            block = (block[:, None, :, None] * own[:, None]).reshape(
+                2 * len(block), -1, *times.shape
+            )
     return block.astype(np.complex64)
 
 
@@ -79,7 +81,9 @@ def _speed(model: IdleModel, region: Region) -> float:
     for q in region:
         variance, quartic = model.moments(q)
         total += abs(model.exponent(q, 1)) + quartic**0.25 + np.sqrt(abs(variance - quartic**0.5))
-        total += sum(2 * abs(h) * (0.5 if p in region else 1) for p, h in model.neighbours(q).items())
+        total += sum(
+            2 * abs(h) * (0.5 if p in region else 1) for p, h in model.neighbours(q).items()
+        )
     return total
 
 
@@ -90,13 +94,13 @@ def _waves(region: Region) -> Iterator[tuple[int, Order, int]]:
         for order in _layout(len(region))[0]:
             lies_inside = all(k in inside for k, c in enumerate(order) if c)
             if lies_inside and next((c for c in order if c), 1) == 1:
-                element = sum(4**k * (_MEMBERS[c][0] if c else k in inside) for k, c in enumerate(order))
+                element = sum(
+                    4**k * (_MEMBERS[c][0] if c else k in inside) for k, c in enumerate(order)
+                )
                 yield j, order, _members(order).index(element)
 
 
-def _tables(
-    model: IdleModel, region: Region, outside: list[int], times: Array
-) -> Iterator[Array]:
+def _tables(model: IdleModel, region: Region, outside: list[int], times: Array) -> Iterator[Array]:
     """For each of :func:`_waves`, the integral without K and the start.
 
     The shape is (times, products of the neighbours' Z values, elements v · entries (u, w)).
@@ -152,7 +156,9 @@ def all_term_slopes(
     start = start[:, _layout(size)[3]]
     nodes = len(gauss_legendre(_speed(model, region) * times[-1])[0])
     step = max(1, _TABLE_ELEMENTS // (nodes * patterns.shape[1] * start.shape[1]))
-    chunks = [_tables(model, region, outside, times[j : j + step]) for j in range(0, len(times), step)]
+    chunks = [
+        _tables(model, region, outside, times[j : j + step]) for j in range(0, len(times), step)
+    ]
     tables = zip(*map(list, chunks), strict=True)
     result = np.zeros((count, 2**size - 1, len(paulis.all_codes(size))), np.float32)
     for (j, order, _), parts in zip(_waves(region), tables, strict=True):
@@ -166,7 +172,9 @@ def all_term_slopes(
         mixed = np.empty((len(rows), table.shape[2]), np.float32)
         for t, (first, last) in enumerate(zip(ends[:-1], ends[1:], strict=True)):
             np.matmul(chosen[first:last], table[t], out=mixed[first:last])
-        by_element = mixed.view(np.complex64).reshape(len(rows), len(_members(order)), start.shape[1])
+        by_element = mixed.view(np.complex64).reshape(
+            len(rows), len(_members(order)), start.shape[1]
+        )
         by_element *= (start[rows] * weight[rows, None].astype(np.complex64))[:, None]
         result[rows, j] += mixed @ _unit_terms(order)
     return result

@@ -226,7 +226,9 @@ class Forward:
                 array *= np.float32(sample.weight)
             for j, ((q, *_), code) in enumerate(keys):
                 if code in _SLOW and q in sample.slopes:
-                    arrays[0][j] = sample.slopes[q][_SLOW.index(code)] * evolution.values[: self.usable].T
+                    arrays[0][j] = (
+                        sample.slopes[q][_SLOW.index(code)] * evolution.values[: self.usable].T
+                    )
             totals = list(map(iadd, totals, arrays)) if totals else arrays
         return totals[0], totals[1:]
 
@@ -237,10 +239,12 @@ class Forward:
         rows, at = slice(0, self.usable), {key: j for j, key in enumerate(terms)}
         result = np.zeros((len(keys), len(self._parts), self.usable), np.float32)
         shrunk = _Lazy(
-            lambda q: slopes.prepared[q]
-            * np.broadcast_to(self._shrinking(q, sharp), self._plain[q].shape)[rows]
-            .T[:, None]
-            .astype(np.float32)
+            lambda q: (
+                slopes.prepared[q]
+                * np.broadcast_to(self._shrinking(q, sharp), self._plain[q].shape)[rows]
+                .T[:, None]
+                .astype(np.float32)
+            )
         )
         for j, key in enumerate(keys):
             q, code = key[0][0], key[1]
@@ -248,13 +252,17 @@ class Forward:
                 result[j] = slopes.terms[at[key]]
             elif code in AXIS_TILTS:
                 slot = self._circuits.observed.index(q)
-                result[j] = _along(slopes.measured[q], self._axes[slot][1][code], self._bases[rows, slot])
+                result[j] = _along(
+                    slopes.measured[q], self._axes[slot][1][code], self._bases[rows, slot]
+                )
             elif q not in slopes.prepared:
                 continue
             elif code not in _SLOW:
                 result[j] = _along(shrunk[q], self._pulses[q][1][code], self._preps(q)[rows])
             elif q not in sharp:
-                change = self._plain[q][rows, :2].T * self._coherence[q][1 + _SLOW.index(code), rows]
+                change = (
+                    self._plain[q][rows, :2].T * self._coherence[q][1 + _SLOW.index(code), rows]
+                )
                 result[j] = (slopes.prepared[q][:2] * change[:, None]).sum(axis=0)
         return result
 
@@ -282,8 +290,12 @@ class Forward:
                 own.append((j, np.einsum("cpq,cq->cp", outer, alone @ units[key][1:].T)))
             else:
                 unit = np.outer([0, 1], [key[1] == OFFSET, key[1] == CONTRAST])
-                change = [unit if (q,) == key[0] else f for q, f in zip(region, factors, strict=True)]
-                own.append((j, np.einsum("cpq,cq->cp", inner, ideal[:count] @ readout.tensor(change).T)))
+                change = [
+                    unit if (q,) == key[0] else f for q, f in zip(region, factors, strict=True)
+                ]
+                own.append(
+                    (j, np.einsum("cpq,cq->cp", inner, ideal[:count] @ readout.tensor(change).T))
+                )
         through = through.astype(np.float32)
         np.matmul(through, np.ascontiguousarray(columns.T), out=result[:, :, first:])
         for j, column in own:

@@ -67,7 +67,11 @@ class Kind:
         """The change, from ``value``, that alters predictions within ``window`` by order one."""
         if self.power < 2:
             return window**-self.power
-        return self.power * max(1 / window, abs(value) ** (1 / self.power)) ** (self.power - 1) / window
+        return (
+            self.power
+            * max(1 / window, abs(value) ** (1 / self.power)) ** (self.power - 1)
+            / window
+        )
 
 
 _RATE_FLOOR = (-0.5, math.inf)  # a far negative rate would make predictions explode

@@ -173,7 +173,10 @@ class StringEvolution:
         source, factor, owner = self._directions(strings, keys)
         forward = Propagator(basis.matrix, np.float32)
         backward = Propagator(basis.matrix.T.tocsr(), np.float32)
-        start, bloch = basis.embed(self._seeds, self._columns), self._bloch(basis).astype(np.float32)
+        start, bloch = (
+            basis.embed(self._seeds, self._columns),
+            self._bloch(basis).astype(np.float32),
+        )
         found = Slopes(
             np.zeros((len(keys), *shape), np.float32),
             {q: np.zeros((3, *shape), np.float32) for q in self.active},

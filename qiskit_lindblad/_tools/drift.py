@@ -75,18 +75,23 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
 def _derived(fit: LindbladFit) -> dict[tuple[str, Region], tuple[float, float, str]]:
     """Each quantity on the scale where its error is Gaussian, with that error and its unit."""
     rows = [summary.Row(n, q, *fit._linear(n, q), quantities.UNITS[n]) for n, q in fit._reported()]
-    rows += summary.layer_rows(fit) + [row for row in summary.slow_rows(fit) if row.name == "T2star"]
+    rows += summary.layer_rows(fit) + [
+        row for row in summary.slow_rows(fit) if row.name == "T2star"
+    ]
     noise = fit.slow_noise
     for (q,) in (qubits for name, qubits in fit._reported() if name == "T1"):
         # Fits differ in how much they put down to the preparation, so both count here.
-        lost = (1 - (1 - fit.readout_error[q].sum()) * (1 - 2 * np.nan_to_num(fit.prep_error[q]))) / 2
+        lost = (
+            1 - (1 - fit.readout_error[q].sum()) * (1 - 2 * np.nan_to_num(fit.prep_error[q]))
+        ) / 2
         error = float(np.hypot(*fit.readout_stderr[q]) / 2)
         rows.append(summary.Row("readout_error", (q,), float(lost), error, ""))
         if isinstance(noise, LearnedSlowNoise):
             rms, reach = noise.rms(q), noise.rms(q) + 1.96 * noise.stderr.rms(q)
             rows.append(summary.Row("slow_noise", (q,), rms**2, (reach**2 - rms**2) / 1.96, "Hz"))
     return {
-        (row.name, tuple(sorted(fit.physical_qubits[q] for q in row.qubits))): row[2:] for row in rows
+        (row.name, tuple(sorted(fit.physical_qubits[q] for q in row.qubits))): row[2:]
+        for row in rows
     }
 
 

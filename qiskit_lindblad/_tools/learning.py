@@ -96,13 +96,17 @@ def learn(
     space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
     layer, asked = data.layer, method
     if layer is not None:
-        space = layer_space(layer, data.physical_qubits, space)
+        widen = hamiltonian_locality is None and method != "derivative"
+        space = layer_space(layer, data.physical_qubits, space, widen=widen)
     method = choose_method(method, space, choices, false_discovery, projection)
     if not isinstance(slow_noise, bool | np.bool_):
         raise LindbladError(f"slow_noise must be True or False; got {slow_noise!r}.")
     check_delays(data, MIN_DELAYS[method], method)
     notes = list(_fallback(asked, method, space, choices))
-    for message in [*(note.message for note in notes), *_idle_options(method, around, radius, robust, choices, false_discovery)]:
+    for message in [
+        *(note.message for note in notes),
+        *_idle_options(method, around, radius, robust, choices, false_discovery),
+    ]:
         warnings.warn(message, stacklevel=2)
     run, shots = data.run, float(data.shots.sum())
     buffered = None if around is None else Buffered(data, space, around, radius, support)
@@ -118,25 +122,37 @@ def learn(
     if layer is not None:
         implied = layer_terms(layer, names, live)
         expected = Expected(implied.qubits, implied.directions, implied.known, idling=False)
-    thresholds = Thresholds.of(space, false_discovery, NOISE_DRAWS if method == "likelihood" else DRAWS)
+    thresholds = Thresholds.of(
+        space, false_discovery, NOISE_DRAWS if method == "likelihood" else DRAWS
+    )
     with Runner(executor, progress) as runner:
         if method == "likelihood":
             found = likelihood.estimate(
-                likelihood.Setting(data, look, space, live, thresholds, runner, bool(slow_noise), expected)
+                likelihood.Setting(
+                    data, look, space, live, thresholds, runner, bool(slow_noise), expected
+                )
             )
         else:
             _check_derivative(data, live, expected)
             found = derivative.estimate(data, look, space.within(live), thresholds, choices, runner)
         found.findings[:0] = look.findings(names, layer is None or layer.duration is not None)
         found.findings += notes
-        found.details |= {"false_discovery": float(false_discovery), "shots": shots, "version": __version__}
-        fit = assemble(found, method, space, names, unusable, projection, thresholds.baseline, expected.idling)
+        found.details |= {
+            "false_discovery": float(false_discovery),
+            "shots": shots,
+            "version": __version__,
+        }
+        fit = assemble(
+            found, method, space, names, unusable, projection, thresholds.baseline, expected.idling
+        )
     fit = buffered.restore(fit) if buffered else fit
     fit.layer, fit.run = layer, run
     return fit if layer is None else layer_fit.finish(fit, layer)
 
 
-def _fallback(asked: str, method: str, space: SearchSpace, choices: derivative.Choices) -> Iterator[Finding]:
+def _fallback(
+    asked: str, method: str, space: SearchSpace, choices: derivative.Choices
+) -> Iterator[Finding]:
     """Say so if ``"auto"`` has come to mean the derivative method."""
     if asked == "auto" and method == "derivative":
         limit = likelihood.obstacle(space)
@@ -151,7 +167,12 @@ def _fallback(asked: str, method: str, space: SearchSpace, choices: derivative.C
 
 
 def _idle_options(
-    method: str, around: object, radius: int, robust: bool, choices: derivative.Choices, false_discovery: float
+    method: str,
+    around: object,
+    radius: int,
+    robust: bool,
+    choices: derivative.Choices,
+    false_discovery: float,
 ) -> Iterator[str]:
     """Say which of the options that were changed have no effect."""
     defaults = learn.__kwdefaults__ or {}

@@ -71,7 +71,9 @@ class Buffered:
         spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in fit._SPAM}
         slow = LearnedSlowNoise.unmeasured(n)._table
         if isinstance(fit.slow_noise, LearnedSlowNoise):
-            slow[:, :, list(self._whole.qubits)] = fit.slow_noise._table[:, :, sorted(self._interior)]
+            slow[:, :, list(self._whole.qubits)] = fit.slow_noise._table[
+                :, :, sorted(self._interior)
+            ]
         return replace(
             fit,
             model=Lindbladian._from_sums(n, self._sum(h), list(map(self._sum, jumps))),

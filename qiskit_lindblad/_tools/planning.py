@@ -22,7 +22,7 @@ from .._core.summary import ALL_PAIRS_UP_TO
 from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
-from .._simulation.engine import error_rates
+from .._simulation.values import error_rates
 from .._theory import sample_counts, structure
 
 _MIN_SHOTS = 10
@@ -153,7 +153,9 @@ def plan(
             shape = (-1, len(names))
             circuits = preps.reshape(shape), bases.reshape(shape), np.repeat(delays, count)
             sample = sample_regions(fitted, rough._terms, regions)
-            return delays, forecast(rough if model is None else model, fitted, spam, circuits, sample, runner)
+            return delays, forecast(
+                rough if model is None else model, fitted, spam, circuits, sample, runner
+            )
 
         def cost(window: float) -> float:
             delays, found = predict(window, 2)

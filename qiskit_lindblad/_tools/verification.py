@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-
 @dataclass(frozen=True)
 class Verification:
     """The verdicts of :func:`verify`. It is true if every region passed.
@@ -98,9 +97,13 @@ def verify(
     start = Start(fixed | instrument, instrument, {}, frozen=fixed.keys())
     with Runner(executor, progress) as runner:
         thresholds = Thresholds.of(space, level, NOISE_DRAWS)
-        fitted = Model(Search(problem, start, thresholds, runner, terms=False).settle().parameters, {})
+        fitted = Model(
+            Search(problem, start, thresholds, runner, terms=False).settle().parameters, {}
+        )
         groups, near = problem.grouping(fitted, problem.regions), ByQubit(errors).near
-        patches = (problem.patch(g, fitted, threads=max(1, runner.cores // len(groups))) for g in groups)
+        patches = (
+            problem.patch(g, fitted, threads=max(1, runner.cores // len(groups))) for g in groups
+        )
         tasks = ((patch, near(patch.circuits.qubits)) for patch in patches)
         results = [r for part in runner.map(check, tasks, len(groups), "Verifying") for r in part]
     names = data.physical_qubits

@@ -12,13 +12,13 @@ from ..._algebra.regions import Region, SearchSpace, subsets
 from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
 from ..._core.data import ShadowData
 from ..._core.findings import Finding, qubit_text
-from ..._core.spread import Spread
 from ..._core.parities import parities, shot_noise
+from ..._core.spread import Spread
 from ..._forward import readout
 from ..assembly import Estimates
+from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
-from ..first_look import FirstLook
 from .polynomial import outlying_delays, regress
 from .region import DRAWS, Inverted, Options, RegionInput, invert_regions
 from .shadows import Design, Shadows
@@ -42,7 +42,9 @@ class Choices:
 
     def given(self) -> list[str]:
         """The names of the options that only this method has, and that are set."""
-        return [name for name, value in vars(self).items() if name != "robust" and value is not None]
+        return [
+            name for name, value in vars(self).items() if name != "robust" and value is not None
+        ]
 
     def check(self) -> None:
         """Refuse values that make no sense."""

@@ -92,8 +92,12 @@ class Setting:
             for pair in couplings
             if len(live & set(pair)) == 1 and not look.idle[list(pair)].any()
         ]
-        pairs = [s for s in couplings if live.issuperset(s)] + [tuple(sorted(s)) for s in spectators]
-        layout = Layout((data._preps[used], data._bases[used], data.delays[used]), data.shots[used], space)
+        pairs = [s for s in couplings if live.issuperset(s)] + [
+            tuple(sorted(s)) for s in spectators
+        ]
+        layout = Layout(
+            (data._preps[used], data._bases[used], data.delays[used]), data.shots[used], space
+        )
         known = {key: value * layout.unit for key, value in self.expected.known.items()}
         seeds = find_seeds(layout, look.outcomes[used], look, pairs, self.slow_noise, known)
         incoherent = [
@@ -103,7 +107,13 @@ class Setting:
         ]
         problem = Problem(self.measured, space, used=used, incoherent=incoherent)
         start = start_from(
-            seeds.without(incoherent), self.live, look, spectators, self.slow_noise, self.expected, layout.unit
+            seeds.without(incoherent),
+            self.live,
+            look,
+            spectators,
+            self.slow_noise,
+            self.expected,
+            layout.unit,
         )
         search = Search(problem, start, self.thresholds, self.runner, self.screened)
         grown = seeds.tipped | (seeds.unexplained if space.hamiltonian_locality > 2 else set())
@@ -151,12 +161,18 @@ def estimate(setting: Setting) -> Estimates:
 def _screen(setting: Setting, used: Array) -> tuple[set[Region], Attempt]:
     """Nominate pairs from the counts, and then from the residuals of a fit, until none is new."""
     screen, alone = Screen(setting.data, setting.look), [(q,) for q in setting.live]
-    singles = Problem(setting.measured, replace(setting.space.within(setting.live), edges=()), alone)
-    edges = screen.correlated() | {s for d in setting.expected.directions for s, _ in d if len(s) > 1}
+    singles = Problem(
+        setting.measured, replace(setting.space.within(setting.live), edges=()), alone
+    )
+    edges = screen.correlated() | {
+        s for d in setting.expected.directions for s, _ in d if len(s) > 1
+    }
     attempt = setting.attempt(edges, used)
     for _ in range(_SCREEN_ROUNDS):
         found = attempt.search.settle(roughly=True)
-        new = screen.unexplained(singles, Model(found.parameters, attempt.start.ties), edges, setting.runner)
+        new = screen.unexplained(
+            singles, Model(found.parameters, attempt.start.ties), edges, setting.runner
+        )
         if not new:
             break
         before, edges = {key[0] for key in found.parameters}, edges | new

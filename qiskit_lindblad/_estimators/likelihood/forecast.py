@@ -70,7 +70,9 @@ def forecast(
     parameters |= dynamics(source, problem.unit)
     # Slow noise is a nuisance that only these circuits pin down.
     known = 4 / np.sqrt(shots.sum())
-    errors = {k: known if kind_of(k).in_generator else kind_of(k).scale(v) for k, v in parameters.items()}
+    errors = {
+        k: known if kind_of(k).in_generator else kind_of(k).scale(v) for k, v in parameters.items()
+    }
     for q in space.qubits:
         parameters |= {((q,), OFFSET): spam[q, 0], ((q,), CONTRAST): spam[q, 1], ((q,), PREP): 1.0}
         errors[(q,), PREP] = _PREP_ERROR

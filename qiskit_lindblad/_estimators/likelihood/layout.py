@@ -119,7 +119,9 @@ class Layout:
         qubits = {q for region in [*regions, *model.supports] for q in region}
         if len(qubits) <= _SHARED_UP_TO:
             small = [r for r in regions if len(r) < 3 or len(r) > self.space.locality]
-            small = [r for r in small if len(r) > self.space.locality or not model.in_closed_form(r)]
+            small = [
+                r for r in small if len(r) > self.space.locality or not model.in_closed_form(r)
+            ]
             terms, sizes = generator(model.parameters, model.ties), 0
             for region in small:
                 place = Neighbourhood(terms, nearest_qubits(terms, region))

@@ -140,7 +140,9 @@ class Linearised:
         if fitted > 0.7 * rows or not rows:  # too little is left to judge by
             return 1.0, 0.0
         expected = self.expected.sum() * (1 - fitted / rows)
-        return chi2 / expected, excess(chi2, expected, self.variance.sum() + 2 * fitted + (0.1 * fitted) ** 2)
+        return chi2 / expected, excess(
+            chi2, expected, self.variance.sum() + 2 * fitted + (0.1 * fitted) ** 2
+        )
 
 
 def excess(chi2: float, expected: float, variance: float) -> float:
@@ -206,7 +208,9 @@ def linearise(
         others += [k for k in free if k[1] in CROSSTALK and core.issuperset(k[0])]
         others += [key for key in more if key not in patch.parameters]
         found.append(region := Linearised(item, patch, forward, own, others))
-        requests.append(Request(item.region, others if whole else region.keys, whole, region.whiten))
+        requests.append(
+            Request(item.region, others if whole else region.keys, whole, region.whiten)
+        )
     for region, jacobian in zip(found, forward.jacobians(requests), strict=True):
         region.jacobian = jacobian
     return found

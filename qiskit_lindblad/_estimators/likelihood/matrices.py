@@ -82,7 +82,9 @@ class Conditioned:
             self._rows = np.vstack([self._rows, np.empty_like(self._gram)])
         cross = self._matrix[:, column] @ self._matrix if self._gram is None else self._gram[column]
         rows = self._rows[: self._used]
-        size = np.sqrt(max(self.information[column], 1e-5 * self.raw[column]) + self._precision[column])
+        size = np.sqrt(
+            max(self.information[column], 1e-5 * self.raw[column]) + self._precision[column]
+        )
         self._rows[self._used] = row = (cross - rows[:, column] @ rows) / size
         self._used += 1
         explained = self.score[column] / size

@@ -48,7 +48,9 @@ def run(task: Task) -> list[Outcome]:
 
 def _run(region: Linearised, task: Task) -> Outcome:
     parameters, window = task.patch.parameters, task.patch.circuits.delays[-1]
-    fitted = [j for j, key in enumerate(region.keys) if key in parameters and key not in task.frozen]
+    fitted = [
+        j for j, key in enumerate(region.keys) if key in parameters and key not in task.frozen
+    ]
     precision = np.array([ridge(key, parameters, window) for key in region.keys])
     fit, examined, dephasing = Scatter(region, fitted, precision), None, {}
     if task.errors is not None and region.item.owners:

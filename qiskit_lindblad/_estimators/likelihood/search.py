@@ -148,7 +148,11 @@ class Search:
             found = self._pass(1.0, self.problem.regions, self._start.frozen, found.near)
             if not found.unsettled and found.examined:
                 break
-        return found if found.examined else self._pass(1.0, self.problem.regions, self._start.frozen, True)
+        return (
+            found
+            if found.examined
+            else self._pass(1.0, self.problem.regions, self._start.frozen, True)
+        )
 
     def _dephasing_pairs(self) -> set[Region]:
         """The pairs on which correlated dephasing is a likely term."""
@@ -207,10 +211,17 @@ class Search:
                 and (key in self.parameters or (fresh and key not in kept.parameters))
             ]
             keys, matrix = [part.keys[j] for j in rows], part.matrix[np.ix_(rows, rows)]
-            yield replace(part, keys=keys, matrix=matrix, gradient=gradient[rows], noise=part.noise[rows])
+            yield replace(
+                part, keys=keys, matrix=matrix, gradient=gradient[rows], noise=part.noise[rows]
+            )
 
     def _work(
-        self, window: float, regions: list[Region], frozen: set[Key], barred: set[Key], examining: bool
+        self,
+        window: float,
+        regions: list[Region],
+        frozen: set[Key],
+        barred: set[Key],
+        examining: bool,
     ) -> list[_Kept]:
         """Bring every patch up to date."""
         model, cores = Model(self.parameters, self._start.ties), self._runner.cores
@@ -267,7 +278,9 @@ class Search:
         self.parameters |= steps.damped_step(joint, pruned, window, self._covered)
         new = [key for key in self.parameters if key not in before]
         self._joined |= dict.fromkeys(new, self.passes)
-        self._busy.update(q for s, code in new if code >= 0 and code not in (H_ZZ, G_Z_Z) for q in s)
+        self._busy.update(
+            q for s, code in new if code >= 0 and code not in (H_ZZ, G_Z_Z) for q in s
+        )
         step = pruned.values - joint.start
         size = steps.sizes(joint.keys, joint.start, step, window)
         score = np.abs(step) / (pruned.solution.errors + 1e-300) * (pruned.solution.errors > 0)
@@ -276,9 +289,13 @@ class Search:
         unsettled = {joint.keys[j]: float(score[j]) for j in np.flatnonzero(~calm)}
         unsettled |= {key: unsettled.get(key, 0.0) for key in new}
         if window == 1:  # what keeps coming back and going is not tried again
-            turbulent = {q for j in np.flatnonzero(size > 0.03) if score[j] > 2 for q in joint.keys[j][0]}
+            turbulent = {
+                q for j in np.flatnonzero(size > 0.03) if score[j] > 2 for q in joint.keys[j][0]
+            }
             self._rejections.update(key for key in pruned.dropped if turbulent.isdisjoint(key[0]))
         LOGGER.debug("Pass %d: %d parameters, %d unsettled", self.passes, len(free), len(unsettled))
         examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
         near = bool(np.all((size < tuning.NEAR_STEP) | (score < 2)))
-        return Found(self.parameters, joint, pruned, near, unsettled, examined * examining, self.passes)
+        return Found(
+            self.parameters, joint, pruned, near, unsettled, examined * examining, self.passes
+        )

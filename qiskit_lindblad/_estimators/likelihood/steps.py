@@ -16,7 +16,9 @@ _SPLITTING_STEP = 0.7  # radians over the window
 _LEAST_SQUARED_WIDTH = -1.0  # noise may take it below zero, but predictions must not explode
 
 
-def damped_step(joint: Joint, pruned: Pruned, window: float, covered: Collection[Key]) -> Parameters:
+def damped_step(
+    joint: Joint, pruned: Pruned, window: float, covered: Collection[Key]
+) -> Parameters:
     """The parameters after a step that stays where the linearisation can be trusted.
 
     The diagonal entries that a term needs join it, unless ``covered`` by what is always free.
@@ -26,7 +28,9 @@ def damped_step(joint: Joint, pruned: Pruned, window: float, covered: Collection
         if key not in pruned.dropped:
             kind = kind_of(key)
             unit = kind.scale(old, window)
-            room = max(kind.step * unit, abs(old) / 2 * (kind.in_generator and kind is not COHERENT))
+            room = max(
+                kind.step * unit, abs(old) / 2 * (kind.in_generator and kind is not COHERENT)
+            )
             new = min(max(new, old - room), old + room)
             updated[key] = min(max(new, kind.bounds[0] * unit), kind.bounds[1] * unit)
     for site in [key[0] for key in updated if key[1] == VARIANCE]:
@@ -56,7 +60,9 @@ def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: floa
 
 def sizes(keys: list[Key], start: Array, step: Array, window: float) -> Array:
     """Steps in their natural units: about radians over the window."""
-    units = [kind_of(key).scale(value, window) for key, value in zip(keys, start.tolist(), strict=True)]
+    units = [
+        kind_of(key).scale(value, window) for key, value in zip(keys, start.tolist(), strict=True)
+    ]
     return np.abs(step) / units
 
 

@@ -124,7 +124,10 @@ class Fringes:
         """The change of each value that matters within the window."""
         values, rate = self.fringes[qubit].values, 1 / self.times[-1]
         fading = max(rate, values[FADING] / 2)
-        width, splitting = max(rate**2, values[WIDTH] / 2), rate * max(rate, values[SPLITTING] ** 0.5)
+        width, splitting = (
+            max(rate**2, values[WIDTH] / 2),
+            rate * max(rate, values[SPLITTING] ** 0.5),
+        )
         return _PRIOR_STEP * [1, 1, rate, fading, 2 * width, splitting]
 
     def polish(self, qubits: Collection[int]) -> None:
@@ -135,7 +138,9 @@ class Fringes:
                 moving = self._step(moving)
 
     def _step(self, moving: set[int]) -> set[int]:
-        touched = sorted(moving.union(*(self.fringes[q].prepared for q in moving)) & self.fringes.keys())
+        touched = sorted(
+            moving.union(*(self.fringes[q].prepared for q in moving)) & self.fringes.keys()
+        )
         index: dict[Region, int] = {}
         blocks, places, units = [], [], [self._units(q) for q in touched]
         for j, q in enumerate(touched):
@@ -146,7 +151,9 @@ class Fringes:
             free = np.array([True] * 4 + [own.slow] * 2 + [not moving.isdisjoint(p) for p in pairs])
             free[FADING:6] &= (own.values[FADING:] > 0) | (pull[FADING:6] > 0)
             information = (columns * rows.shots) @ columns.T
-            scatter = max(1.0, rows.shots @ (rows.measured - predicted) ** 2 / max(len(predicted), 1))
+            scatter = max(
+                1.0, rows.shots @ (rows.measured - predicted) ** 2 / max(len(predicted), 1)
+            )
             block = information * np.outer(free, free) / scatter
             blocks.append((block + np.diag(1e-4 * block.diagonal()), pull * free / scatter))
             own_places = [6 * len(touched) + index.setdefault(p, len(index)) for p in pairs]
@@ -154,7 +161,9 @@ class Fringes:
             self._note_errors(q, information / scatter, units[j], pairs)
         size = 6 * len(touched) + len(index)
         where = tuple(np.concatenate([f(p, len(p)) for p in places]) for f in (np.repeat, np.tile))
-        matrix = sparse.csc_array((np.concatenate([b.ravel() for b, _ in blocks]), where), (size, size))
+        matrix = sparse.csc_array(
+            (np.concatenate([b.ravel() for b, _ in blocks]), where), (size, size)
+        )
         gradient = np.bincount(np.concatenate(places), np.concatenate([g for _, g in blocks]), size)
         step = spsolve(matrix + sparse.eye_array(size, format="csc"), gradient).clip(-0.8, 0.8)
         for j, q in enumerate(touched):
@@ -169,7 +178,9 @@ class Fringes:
         largest = (np.abs(step[np.delete(p, [WIDTH, SPLITTING])]).max() for p in places)
         return {q for q, move in zip(touched, largest, strict=True) if move > _SETTLED}
 
-    def _note_errors(self, qubit: int, information: Array, units: Array, pairs: list[Region]) -> None:
+    def _note_errors(
+        self, qubit: int, information: Array, units: Array, pairs: list[Region]
+    ) -> None:
         covariance = np.linalg.inv(information + np.eye(len(information)))
         slow = units[WIDTH:]
         self.errors[(qubit,)] = float(np.sqrt(slow @ covariance[WIDTH:6, WIDTH:6] @ slow))

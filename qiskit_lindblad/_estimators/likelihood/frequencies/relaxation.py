@@ -30,11 +30,15 @@ def excess_rms(measured: Array, predicted: Array, shots: Array) -> float:
     if not len(shots):
         return 0.0
     noise = (1 - predicted.clip(-1, 1) ** 2) / shots
-    surplus = np.mean((measured - predicted) ** 2 - noise) - 3 * np.sqrt(2 * np.sum(noise**2)) / len(shots)
+    surplus = np.mean((measured - predicted) ** 2 - noise) - 3 * np.sqrt(
+        2 * np.sum(noise**2)
+    ) / len(shots)
     return float(np.sqrt(max(surplus, 0.0)))
 
 
-def relaxation(times: Array, prepared: Array, measured: Array, shots: Array, sign: float) -> Relaxation:
+def relaxation(
+    times: Array, prepared: Array, measured: Array, shots: Array, sign: float
+) -> Relaxation:
     """Try every rate. Weak priors choose where the preparations leave the rest open."""
     typical = sign * _TYPICAL_CONTRAST
     if not len(times):

@@ -110,7 +110,12 @@ def _best_values(profile: _Profile, options: Options, frequency: float) -> Array
 
 
 def _peak(
-    parts: Sequence[tuple[_Profile, Options]], low: float, high: float, window: float, rest: float, cost: float
+    parts: Sequence[tuple[_Profile, Options]],
+    low: float,
+    high: float,
+    window: float,
+    rest: float,
+    cost: float,
 ) -> Peak:
     """The best frequency. Of those that fit alike it is the nearest to ``rest``.
 
@@ -118,7 +123,9 @@ def _peak(
     """
 
     def gains(grid: Array) -> Array:
-        return sum(np.max([p(trial)[0] for _, trial in options(grid)], axis=0) for p, options in parts)
+        return sum(
+            np.max([p(trial)[0] for _, trial in options(grid)], axis=0) for p, options in parts
+        )
 
     step = _GRID_STEP / window
     grid = rest + step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
@@ -150,7 +157,9 @@ class Scanner:
         self._fringes, self._known = fringes, known
         self.range = Range.of(fringes.times)
 
-    def _waves(self, values: Array, turning: Array, splitting: Array | None = None) -> tuple[Array, Array]:
+    def _waves(
+        self, values: Array, turning: Array, splitting: Array | None = None
+    ) -> tuple[Array, Array]:
         """Values with other frequencies, and the qubit's own factor for each: (trials, delays)."""
         times, tried = self._fringes.times, np.tile(values, (len(turning), 1))
         tried[:, TURNING] = turning
@@ -164,7 +173,9 @@ class Scanner:
     def _move(
         self, parts: Sequence[tuple[_Profile, Options]], low: float, rest: float, cost: float
     ) -> float:
-        peak = _peak(parts, low * self.range.reach, self.range.reach, self._fringes.times[-1], rest, cost)
+        peak = _peak(
+            parts, low * self.range.reach, self.range.reach, self._fringes.times[-1], rest, cost
+        )
         for profile, options in parts:
             profile.own.values = _best_values(profile, options, peak.frequency)
         return peak.frequency

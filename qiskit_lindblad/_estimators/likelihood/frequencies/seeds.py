@@ -125,7 +125,7 @@ def _tipping(layout: Layout, rows: Array, seen: Array, offset: float) -> float:
 def _stages(fringes: Fringes) -> Iterator[int]:
     """The number of delays in each stage."""
     times = fringes.all_times
-    firsts = [f.which[: _FIRST_CIRCUITS][-1] + 1 for f in fringes.fringes.values()]
+    firsts = [f.which[:_FIRST_CIRCUITS][-1] + 1 for f in fringes.fringes.values()]
     count = max(_FIRST_DELAYS, int(np.median(firsts)))
     while count < len(times):
         yield count
@@ -153,15 +153,23 @@ def _best_of_starts(
         other.couplings |= {pair: start.couplings[pair] for pair in links}
         _follow(other, stages[first:], wrong, known, slow_noise)
         for group in components(sorted(wrong), links):
-            near = set(group).union(*(best.fringes[q].prepared for q in group)) & best.fringes.keys()
+            near = (
+                set(group).union(*(best.fringes[q].prepared for q in group)) & best.fringes.keys()
+            )
             if sum(map(other.chi2, near)) < 0.7 * sum(map(best.chi2, near)):
                 best.fringes |= {q: other.fringes[q] for q in near}
-                best.couplings |= {p: other.couplings[p] for q in group for p in best.pairs(q).values()}
+                best.couplings |= {
+                    p: other.couplings[p] for q in group for p in best.pairs(q).values()
+                }
     return best
 
 
 def _follow(
-    fringes: Fringes, stages: list[int], qubits: set[int], known: dict[Region, float], slow_noise: bool
+    fringes: Fringes,
+    stages: list[int],
+    qubits: set[int],
+    known: dict[Region, float],
+    slow_noise: bool,
 ) -> Fringes:
     def wrong() -> list[int]:
         return [q for q in sorted(qubits) if fringes.residual(q) > tuning.RESCAN_RESIDUAL]
@@ -190,12 +198,16 @@ def _follow(
             for pair in sorted({pair for q in stuck for pair in fringes.pairs(q).values()}):
                 scanner.coupling(pair)
             fringes.polish(stuck)
-            stuck = [q for q in stuck if slow_noise and fringes.residual(q) > tuning.RESCAN_RESIDUAL]
+            stuck = [
+                q for q in stuck if slow_noise and fringes.residual(q) > tuning.RESCAN_RESIDUAL
+            ]
             for q in stuck:
                 scanner.splitting(q)
                 fringes.fringes[q].slow |= last
             fringes.polish(stuck)
-    calm = [q for q in qubits if fringes.fringes[q].values[WIDTH:].sum() < _SHOWN * fringes.errors[(q,)]]
+    calm = [
+        q for q in qubits if fringes.fringes[q].values[WIDTH:].sum() < _SHOWN * fringes.errors[(q,)]
+    ]
     for q in calm:
         fringes.fringes[q].slow, fringes.fringes[q].values[WIDTH:] = False, 0
     fringes.polish(calm)

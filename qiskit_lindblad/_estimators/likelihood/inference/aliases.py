@@ -17,7 +17,11 @@ COHERENCE = (*FREQUENCIES, "T2", "T2star", "quasi_static")
 
 
 def too_fast(
-    layout: Layout, parameters: Parameters, known: Mapping[Key, float], incoherent: Collection[int], names: Region
+    layout: Layout,
+    parameters: Parameters,
+    known: Mapping[Key, float],
+    incoherent: Collection[int],
+    names: Region,
 ) -> Iterator[Finding]:
     """The qubits with a rate so high that no step between delays resolves it."""
     delays = layout.delays
@@ -26,7 +30,10 @@ def too_fast(
     for key, value in parameters.items():
         kind = kind_of(key)
         step = gap if kind is COHERENT else first * (1 if key[1] >= 0 else 0.5)
-        if kind.in_generator and 2 * abs(value - known.get(key, 0.0)) * step > tuning.RESOLVED_PHASE:
+        if (
+            kind.in_generator
+            and 2 * abs(value - known.get(key, 0.0)) * step > tuning.RESOLVED_PHASE
+        ):
             (turning if key[1] == {1: H_Z, 2: H_ZZ}.get(len(key[0])) else others).update(key[0])
     for qubits, rows, spared in ((others, (), ""), (turning - others, COHERENCE, " T1 stands.")):
         if fast := tuple(sorted(names[q] for q in qubits)):
@@ -38,7 +45,12 @@ def too_fast(
 
 
 def aliased(
-    layout: Layout, parameters: Parameters, seeds: Seeds, skip: Collection[int], names: Region, idling: bool
+    layout: Layout,
+    parameters: Parameters,
+    seeds: Seeds,
+    skip: Collection[int],
+    names: Region,
+    idling: bool,
 ) -> Iterator[Finding]:
     """The qubits that another frequency would fit as well.
 
@@ -54,7 +66,9 @@ def aliased(
         exact = own + period * np.array([-1, 1]) if idling and period < np.inf else np.zeros(0)
         mirrored = np.abs(rivals + own) < 0.25
         likely = np.abs(exact + shift) * to_hertz < tuning.PLAUSIBLE_DETUNING
-        doubtful = np.append(rivals[~mirrored], exact[likely & (layout.unit < tuning.TRANSMON_WINDOW)])
+        doubtful = np.append(
+            rivals[~mirrored], exact[likely & (layout.unit < tuning.TRANSMON_WINDOW)]
+        )
         if len(doubtful):
             other = -(doubtful[np.argmin(np.abs(doubtful + shift))] + shift) * to_hertz
             message = (

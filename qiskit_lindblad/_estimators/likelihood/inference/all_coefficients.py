@@ -63,9 +63,7 @@ def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) ->
     for key in region.keys[region.own :]:
         own, kind = inside.issuperset(key[0]), kind_of(key)
         width = 2 * errors.get(key, 0.0)
-        if key not in parameters or (key[1] == VARIANCE and not parameters[key]):
-            width = 0.0
-        elif own and kind.in_generator and region.item.candidates is None:
+        if key not in parameters or (key[1] == VARIANCE and not parameters[key]) or own and kind.in_generator and region.item.candidates is None:
             width = 0.0
         elif own and (kind.prior and key[1] != PREP or kind.power == 0 and not kind.prior):
             width = ridge(key, parameters, 1.0) ** -0.5
@@ -77,7 +75,9 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
     """Examine a region. ``left`` are its residuals after a step in the selected parameters."""
     keys, own, size = region.keys, region.own, len(region.keys)
     qubits = [qubit_tests(region, q, left, patch.ties) for q in region.item.speaks_for]
-    terms = generator({k: v for k, v in patch.parameters.items() if set(k[0]) <= set(region.region)}, patch.ties)
+    terms = generator(
+        {k: v for k, v in patch.parameters.items() if set(k[0]) <= set(region.region)}, patch.ties
+    )
     chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters or terms.get(key)]
     trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
     trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
@@ -107,10 +107,17 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
     left = left.reshape(region.residual.shape)
     coherent = [j for j, key in enumerate(keys[:own]) if is_hamiltonian(key)]
     turning = np.take(region.jacobian, coherent, axis=2)
-    scores = [np.einsum("cp,cpk->ck", left.astype(np.float32), turning), np.einsum("cpk,cpk->ck", turning, turning)]
-    by_delay = [np.bincount(region.groups, x) for x in ((left**2).sum(axis=1), region.expected.sum(axis=1))]
-    surplus = np.sum(region.miss**2) / max(region.valid.sum(), 1) * max(
-        0.0, 1 - region.expected.sum() / (residual @ residual + 1e-300)
+    scores = [
+        np.einsum("cp,cpk->ck", left.astype(np.float32), turning),
+        np.einsum("cpk,cpk->ck", turning, turning),
+    ]
+    by_delay = [
+        np.bincount(region.groups, x) for x in ((left**2).sum(axis=1), region.expected.sum(axis=1))
+    ]
+    surplus = (
+        np.sum(region.miss**2)
+        / max(region.valid.sum(), 1)
+        * max(0.0, 1 - region.expected.sum() / (residual @ residual + 1e-300))
     )
     return Examined(
         region.region,
@@ -129,14 +136,18 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
     )
 
 
-def _shares(region: Linearised, step: Array, root: Array, precision: Array, terms: Terms) -> dict[Region, Share]:
+def _shares(
+    region: Linearised, step: Array, root: Array, precision: Array, terms: Terms
+) -> dict[Region, Share]:
     own, root = region.own, root.astype(np.float32)
     covariance = root[:own] @ root.T
     from_ridge = covariance[:, :own] * np.sqrt(precision[:own]).astype(np.float32)
     parts = [step[:own, None].astype(np.float32), root[:own], from_ridge]
     if max(region.item.owners.values()) > 1:
         rng = np.random.default_rng([0, *region.region])
-        draws = (2 * rng.integers(2, size=(len(step), NOISE_DRAWS), dtype=np.int8) - 1).astype(np.float32)
+        draws = (2 * rng.integers(2, size=(len(step), NOISE_DRAWS), dtype=np.int8) - 1).astype(
+            np.float32
+        )
         draws *= np.sqrt(precision / NOISE_DRAWS).astype(np.float32)[:, None]
         parts.append(covariance @ (sketch(region.jacobian, region.noise) + draws))
     table, ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])

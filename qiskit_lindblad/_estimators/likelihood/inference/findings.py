@@ -58,7 +58,12 @@ class Assessment:
     """The findings of a fit, and its :class:`Widening`."""
 
     def __init__(
-        self, problem: Problem, found: Found, verdicts: list[Verdict], names: Region, slow_noise: bool
+        self,
+        problem: Problem,
+        found: Found,
+        verdicts: list[Verdict],
+        names: Region,
+        slow_noise: bool,
     ) -> None:
         self._problem, self._found, self._names = problem, found, names
         self._slow_noise = slow_noise
@@ -94,7 +99,9 @@ class Assessment:
             for q in set(support).intersection(verdict.region):
                 self.widening.raise_to((q,), verdict.widening / np.sqrt(verdict.dispersion))
             # What is left over on a qubit that has a missing term may well be that term again.
-            if support in told or (told and self._missing.issuperset(set(support) & set(verdict.region))):
+            if support in told or (
+                told and self._missing.issuperset(set(support) & set(verdict.region))
+            ):
                 continue
             told.add(support)
             self._missing.update(support)
@@ -117,7 +124,9 @@ class Assessment:
         if not shown and test.p_value >= self._level:
             return
         self._blamed.add(q)
-        self.widening.raise_to((q,), float(np.sqrt(max(v.widening for v in test.by_delay.values()))))
+        self.widening.raise_to(
+            (q,), float(np.sqrt(max(v.widening for v in test.by_delay.values())))
+        )
         if q in self._missing:
             return
         size = max([test.residual, *(v.residual for v in shown.values())])
@@ -129,8 +138,13 @@ class Assessment:
             kind = "too_fast"
         cause = _CAUSES[kind]
         if kind == "misfit" and shown:
-            name = max(shown, key=lambda n: (n == "decay" and shown[n].residual > size / 3, shown[n].residual))
-            remedy = "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
+            name = max(
+                shown,
+                key=lambda n: (n == "decay" and shown[n].residual > size / 3, shown[n].residual),
+            )
+            remedy = (
+                "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
+            )
             kind, cause = _KINDS[name], _PATTERNS[name].format(remedy=remedy)
         yield self._misfit(kind, (q,), size, cause)
 

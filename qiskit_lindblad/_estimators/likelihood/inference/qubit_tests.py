@@ -73,7 +73,9 @@ def _variation(label: Array, slope: Array, z: Array, calm: Array, sigma: Array) 
 
     ``calm`` are the residuals whose scatter is allowed for.
     """
-    score, information, scatter = (np.bincount(label, x) for x in (slope * z, slope**2, (slope * calm) ** 2))
+    score, information, scatter = (
+        np.bincount(label, x) for x in (slope * z, slope**2, (slope * calm) ** 2)
+    )
     known = information > 1e-6 * information.max(initial=0) + 1e-12
     if (dof := int(known.sum()) - 1) < 1:
         return Variation()
@@ -84,7 +86,9 @@ def _variation(label: Array, slope: Array, z: Array, calm: Array, sigma: Array) 
     # DerSimonian and Laird's estimate of the variance between groups.
     size = np.sqrt(max(chi2 - dof, 0) / (weight.sum() - weight @ weight / weight.sum() + 1e-300))
     share = max(1 - dof / (chi2 + 1e-300), 0) * (score @ shift) / np.sum(sigma[slope != 0] ** -2.0)
-    return Variation(float(special.chdtrc(dof, chi2)), chi2 / max(dof - 2, 1), float(size), float(np.sqrt(share)))
+    return Variation(
+        float(special.chdtrc(dof, chi2)), chi2 / max(dof - 2, 1), float(size), float(np.sqrt(share))
+    )
 
 
 def _without(label: Array, columns: Array, z: Array) -> tuple[Array, Array]:
@@ -108,12 +112,19 @@ def qubit_tests(region: Linearised, qubit: int, left: Array, ties: Ties) -> Qubi
     true = 1 - mean**2
     sigma = np.sqrt((true + 2 * tuning.OUTCOME_FLOOR) / shots)
     along_z = region.bases[rows, region.region.index(qubit)] == settings.Z_AXIS
-    z, turning, fading, decaying = plain.T / sigma * [np.ones(len(sigma)), ~along_z, ~along_z, along_z]
+    z, turning, fading, decaying = (
+        plain.T / sigma * [np.ones(len(sigma)), ~along_z, ~along_z, along_z]
+    )
     slopes = {"frequency": turning, "dephasing": fading, "decay": decaying}
     drift, kept, counted = {}, np.ones(len(z)), region.item.counted
-    rounds = np.unique(counted.rounds[: region.count][rows] if counted else 0, return_inverse=True)[1]
+    rounds = np.unique(counted.rounds[: region.count][rows] if counted else 0, return_inverse=True)[
+        1
+    ]
     if rounds.any():
-        label, times = rounds * min(_BLOCKS, rounds.max() + 1) // (rounds.max() + 1), region.delays[rows]
+        label, times = (
+            rounds * min(_BLOCKS, rounds.max() + 1) // (rounds.max() + 1),
+            region.delays[rows],
+        )
         # The higher powers of t follow a frequency that moves by a radian or so.
         columns = np.column_stack([turning, turning * times**2, fading, fading * times, decaying])
         calm, share = _without(label, columns, z)
@@ -121,12 +132,19 @@ def qubit_tests(region: Linearised, qubit: int, left: Array, ties: Ties) -> Qubi
         drift = {n: _variation(label, slopes[n], z, scatter, sigma) for n in ("frequency", "decay")}
         if min(test.p_value for test in drift.values()) < _EVIDENT:
             z, kept = calm, share
-    by_delay = {n: _variation(region.groups[rows], s, z, z * _many(region.groups[rows], s), sigma) for n, s in slopes.items()}
+    by_delay = {
+        n: _variation(region.groups[rows], s, z, z * _many(region.groups[rows], s), sigma)
+        for n, s in slopes.items()
+    }
     usual = kept * true / shots / sigma**2 + 0.01
     variance = 2 * usual**2 + true * (6 * mean**2 - 2).clip(min=0) / (shots**3 * sigma**4)
     p_value = special.ndtr(-excess(z @ z, usual.sum(), variance.sum())) if len(z) else 1.0
     surplus = [
-        (np.sum((z**2 - usual)[part] * sigma[part] ** 2) - np.sqrt(variance[part] @ sigma[part] ** 4)) / part.sum()
+        (
+            np.sum((z**2 - usual)[part] * sigma[part] ** 2)
+            - np.sqrt(variance[part] @ sigma[part] ** 4)
+        )
+        / part.sum()
         for part in (along_z, ~along_z)
         if part.any()
     ]

@@ -31,7 +31,9 @@ def outlying_delay(verdicts: list[Verdict]) -> int | None:
     return blamed[0][0] if blamed and 2 * blamed[0][1] > len(verdicts) else None
 
 
-def _all_coefficients(found: Found, verdicts: list[Verdict], unit: float) -> dict[Region, tuple[Array, Array, Array]]:
+def _all_coefficients(
+    found: Found, verdicts: list[Verdict], unit: float
+) -> dict[Region, tuple[Array, Array, Array]]:
     """Add up the regions' shares of every coefficient."""
     totals: dict[Region, Share] = {}
     for region, verdict in zip(found.examined, verdicts, strict=True):
@@ -44,12 +46,18 @@ def _all_coefficients(found: Found, verdicts: list[Verdict], unit: float) -> dic
                 total.undetermined = total.undetermined | share.undetermined
                 total.variance = np.einsum("ij,ij->i", total.noise, total.noise).astype(float)
     return {
-        support: (s.codes, s.values / unit, np.where(s.undetermined, np.inf, np.sqrt(s.variance)) / unit)
+        support: (
+            s.codes,
+            s.values / unit,
+            np.where(s.undetermined, np.inf, np.sqrt(s.variance)) / unit,
+        )
         for support, s in sorted(totals.items())
     }
 
 
-def _instrument(found: Found, model: SparseModel, live: Region, num_qubits: int) -> tuple[Array, dict[Key, float]]:
+def _instrument(
+    found: Found, model: SparseModel, live: Region, num_qubits: int
+) -> tuple[Array, dict[Key, float]]:
     """Readout and preparation errors, with all of it read as readout unless the data says not.
 
     Also returns every pulse and readout parameter of the model, which predictions of counts need.
@@ -74,8 +82,14 @@ def _instrument(found: Found, model: SparseModel, live: Region, num_qubits: int)
     return spam, {key: float(model.values[joint.index[key]]) for key in keys}
 
 
-def _slow_noise(found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float) -> LearnedSlowNoise:
-    noise, index, solution = LearnedSlowNoise.unmeasured(n), found.joint.index, found.pruned.solution
+def _slow_noise(
+    found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float
+) -> LearnedSlowNoise:
+    noise, index, solution = (
+        LearnedSlowNoise.unmeasured(n),
+        found.joint.index,
+        found.pruned.solution,
+    )
     table = noise._table
     for site in (key[0] for key in index if key[1] == VARIANCE):
         keys = [key for code in (VARIANCE, QUARTIC) if (key := (site, code)) in index]
@@ -83,11 +97,15 @@ def _slow_noise(found: Found, model: SparseModel, assessment: Assessment, n: int
         if not solution.undetermined[rows[0]]:
             value = np.append(model.values[rows], 0)[:2]
             factor = solution.factor[rows] * assessment.widening(site)
-            table[:, :, site[0]] = slow_figures(value, solution.values[rows], factor) / (2 * np.pi * unit)
+            table[:, :, site[0]] = slow_figures(value, solution.values[rows], factor) / (
+                2 * np.pi * unit
+            )
     return LearnedSlowNoise(table)
 
 
-def _to_coefficients(keys: list[Key], kept: list[int], ties: Ties, unit: float) -> tuple[list[Key], sparse.csr_array]:
+def _to_coefficients(
+    keys: list[Key], kept: list[int], ties: Ties, unit: float
+) -> tuple[list[Key], sparse.csr_array]:
     """The coefficients behind some parameters, with V and K, and the map to them in seconds."""
     place: dict[Key, int] = {}
     entries = [
@@ -138,7 +156,9 @@ def results(
     return Estimates(
         every,
         selected,
-        Spread(keys, convert @ np.hstack([free.factor * scale, shift]), convert @ (free.null * scale)),
+        Spread(
+            keys, convert @ np.hstack([free.factor * scale, shift]), convert @ (free.null * scale)
+        ),
         Spread(keys, convert @ (model.sparse.factor * scale)),
         spam,
         assessment.findings,
@@ -158,8 +178,12 @@ def results(
                 }
                 for r, v in zip(found.examined, verdicts, strict=True)
             ],
-            "pulse_errors": sorted({names[s[0]] for s, code in instrument if len(s) == 1 and code < PREP}),
-            "readout_crosstalk": [[names[q] for q in s] for s in sorted({s for s, _ in instrument if len(s) == 2})],
+            "pulse_errors": sorted(
+                {names[s[0]] for s, code in instrument if len(s) == 1 and code < PREP}
+            ),
+            "readout_crosstalk": [
+                [names[q] for q in s] for s in sorted({s for s, _ in instrument if len(s) == 2})
+            ],
         },
         _slow_noise(found, model, assessment, len(names), unit),
         instrument,

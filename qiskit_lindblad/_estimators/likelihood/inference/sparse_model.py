@@ -39,9 +39,15 @@ class SparseModel:
         if len(slow) - len(absent) >= tuning.COMMON * len(slow):
             absent = []
         solution = pruned.solution
-        absent = [k for k in absent if solution.values[index[k]] <= tuning.SLOW_HINT * solution.errors[index[k]]]
+        absent = [
+            k
+            for k in absent
+            if solution.values[index[k]] <= tuning.SLOW_HINT * solution.errors[index[k]]
+        ]
         absent += [k for k in slow if k in pruned.quiet and solution.undetermined[index[k]]]
-        absent += [(s, QUARTIC) for s, _ in slow if (s, VARIANCE) in pruned.quiet and (s, QUARTIC) in index]
+        absent += [
+            (s, QUARTIC) for s, _ in slow if (s, VARIANCE) in pruned.quiet and (s, QUARTIC) in index
+        ]
         self.free = self._solve(pruned.dropped.union(absent))
         optional = (k for k in found.parameters if k[1] >= 0 and k in index and k not in self.zeros)
         self._needed = {d for key in optional for d in diagonals(key)}
@@ -49,7 +55,10 @@ class SparseModel:
         self._drop(undamped)
         crossing = (k for k in index if k[1] >= 0 and not set(k[0]).issubset(live))
         weak = {key for key in crossing if self.sparse.scores[index[key]] < thresholds(key)}
-        self._drop(weak | {k for q in tested for k in self._weak_phase((q,), ((q,), DECAY) not in self.zeros)})
+        self._drop(
+            weak
+            | {k for q in tested for k in self._weak_phase((q,), ((q,), DECAY) not in self.zeros)}
+        )
         self.values = self._clipped()
 
     def _solve(self, zeros: Collection[Key]) -> Solution:
@@ -76,7 +85,10 @@ class SparseModel:
         keys = [key for code in (H_Z, G_ZZ) if (key := (site, code)) not in self._needed]
         z = {key: self.sparse.scores[self._index[key]] for key in keys}
         expected = relaxes and self.sparse.values[self._index[site, G_ZZ]] > 0
-        bars = {H_Z: self._thresholds.baseline, G_ZZ: tuning.EXPECTED_Z if expected else self._thresholds.baseline}
+        bars = {
+            H_Z: self._thresholds.baseline,
+            G_ZZ: tuning.EXPECTED_Z if expected else self._thresholds.baseline,
+        }
         return [key for key in keys if z[key] < bars[key[1]]]
 
     def _clipped(self) -> np.ndarray:
@@ -86,9 +98,15 @@ class SparseModel:
         splittings = [key for key in index if key[1] == QUARTIC]
         bounds: dict[Key, Constraint] = {}
         for _ in range(3):
-            negative = {k for k in rates if -_CLIPPED * self.sparse.errors[index[k]] < values[index[k]] < 0}
+            negative = {
+                k for k in rates if -_CLIPPED * self.sparse.errors[index[k]] < values[index[k]] < 0
+            }
             negative |= {key for key in splittings if values[index[key]] < 0}
-            wide = [k for k in splittings if values[index[k]] > 1.001 * values[index[k[0], VARIANCE]] ** 2]
+            wide = [
+                k
+                for k in splittings
+                if values[index[k]] > 1.001 * values[index[k[0], VARIANCE]] ** 2
+            ]
             if not negative and not wide:
                 break
             zeros |= negative

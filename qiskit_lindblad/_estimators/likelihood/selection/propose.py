@@ -56,7 +56,10 @@ class Proposer:
         self._region, self._rules, self._root = region, rules, fit.root
         jacobian, residual = region.jacobian, region.residual
         if fit.root is not None:
-            jacobian, residual = jacobian * fit.root[:, :, None].astype(np.float32), residual * fit.root
+            jacobian, residual = (
+                jacobian * fit.root[:, :, None].astype(np.float32),
+                residual * fit.root,
+            )
         matrix = jacobian.reshape(residual.size, -1)
         self._state = Conditioned(matrix, residual.ravel(), fit.columns, precision)
         self._start = self._state.chi2

@@ -10,7 +10,7 @@ from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key, diagonals
 from ...._core.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import DECAY, HEATING, Parameters, Selection, groups_on, kind_of
+from ...._forward.parameters import DECAY, HEATING, Selection, groups_on, kind_of
 from ...thresholds import Thresholds, families
 from .. import tuning
 from ..joint import Joint, Solution
@@ -69,14 +69,20 @@ class Pruner:
         joint, leniency = self.joint, 1 if self.final else tuning.LENIENCY
         optional = [key for key in joint.keys if key not in self.permanent]
         terms = [key for key in optional if kind_of(key).selection is Selection.ALONE]
-        groups = [g for s in sorted({k[0] for k in optional}) for g in groups_on(s) if g[0] in joint.index]
+        groups = [
+            g for s in sorted({k[0] for k in optional}) for g in groups_on(s) if g[0] in joint.index
+        ]
         dropped: set[Key] = set()
         resting, solution = self._resting()
         while True:
-            z = {key: float(solution.scores[joint.index[key]]) for key in terms if key not in dropped}
+            z = {
+                key: float(solution.scores[joint.index[key]]) for key in terms if key not in dropped
+            }
             limits = self._limits(z, solution)
             margin = {(key,): z[key] / (limits.get(key) or self.thresholds(key)) for key in z}
-            by_group, common = self._group_margins([g for g in groups if g[0] not in dropped], solution)
+            by_group, common = self._group_margins(
+                [g for g in groups if g[0] not in dropped], solution
+            )
             margin |= by_group
             needed = {d for key in z for d in diagonals(key)}
             weak = [unit for unit in margin if margin[unit] < leniency and unit[0] not in needed]
@@ -122,7 +128,10 @@ class Pruner:
                 quiet.add(key)
             if other is not None:
                 value, error = solution.values[other], solution.errors[other]
-                whole, bias = solution.values[joint.index[key]] ** 2, tuning.HYSTERESIS * (joint.start[other] > 0)
+                whole, bias = (
+                    solution.values[joint.index[key]] ** 2,
+                    tuning.HYSTERESIS * (joint.start[other] > 0),
+                )
                 shown = value > (tuning.EXPECTED_Z - bias) * error
                 possible = whole - value < (tuning.EXPECTED_Z + bias) * error
                 if z[key] < bar or value < 0 or not (shown or possible):
@@ -139,7 +148,9 @@ class Pruner:
             known = (1 - self.joint.precision[rows] * solution.errors[rows] ** 2).clip(min=0)
             tests[group] = solution.chi2(rows), float(known.sum())
         bar, qubits = self.thresholds.for_group, {key[0][0] for key in self.permanent}
-        clear = Counter(kind_of(g[0]).name for g, (chi2, dof) in tests.items() if chi2 > 1.3 * bar(dof, False))
+        clear = Counter(
+            kind_of(g[0]).name for g, (chi2, dof) in tests.items() if chi2 > 1.3 * bar(dof, False)
+        )
         common = {name for name, count in clear.items() if count >= tuning.COMMON * len(qubits)}
         return {
             group: float(np.sqrt(chi2 / bar(dof, kind_of(group[0]).name in common)))
