@@ -39,4 +39,6 @@ def from_linear(name: str, value: float, error: float = 0.0) -> tuple[float, flo
     """A quantity and its error, from the linear form and its error."""
     if name not in _DECAY:
         return value + 0.0, error
-    return (1 / value, error / value**2) if value > 0 else (math.inf, math.inf)
+    if value <= 0:
+        return math.inf, math.inf
+    return 1 / value, error / value**2 if error < value else math.inf  # else it has no upper end

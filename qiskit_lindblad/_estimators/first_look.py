@@ -11,7 +11,6 @@ from .._core.data import ShadowData
 from .._core.delay_groups import delay_groups
 from .._core.findings import Finding, qubit_text
 from .._core.parities import parities
-from .._core.units import PLAUSIBLE
 
 _DEAD_CONTRAST = 0.2
 _CLEAR_CONTRAST = 0.5
@@ -135,15 +134,9 @@ class FirstLook:
             return [Finding("swapped_outcomes", swapped, message, quantities=("readout_error",))]
         return []
 
-    def findings(self, names: tuple[int, ...], in_seconds: bool = True) -> list[Finding]:
+    def findings(self, names: tuple[int, ...]) -> list[Finding]:
         """Say what is mislabelled, and which qubits are left out and why."""
         found = self._slips(names)
-        if in_seconds and not PLAUSIBLE[0] <= self.times[-1] <= PLAUSIBLE[1]:
-            message = (
-                f"The longest delay is {self.times[-1]:.3g} s, which is implausible for most "
-                "qubits. If the delays are in another unit, give it with unit= (--unit)."
-            )
-            found.append(Finding("implausible_delays", (), message, bad=False))
         if any(finding.kind == "bit_order" for finding in found):
             return found
         if self._silent().all() and not (self.idle | self.unread).all():

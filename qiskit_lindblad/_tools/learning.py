@@ -135,7 +135,7 @@ def learn(
         else:
             _check_derivative(data, live, expected)
             found = derivative.estimate(data, look, space.within(live), thresholds, choices, runner)
-        found.findings[:0] = look.findings(names, layer is None or layer.duration is not None)
+        found.findings[:0] = look.findings(names)
         found.findings += notes
         found.details |= {
             "false_discovery": float(false_discovery),

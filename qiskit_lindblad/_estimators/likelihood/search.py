@@ -102,6 +102,7 @@ class Search:
         self._rules = Rules(thresholds, {}, (), terms)
         self._covered = {k for key in start.permanent for k in coefficients(key, start.ties)}
         self._rejections: Counter[Key] = Counter()
+        self._returns: Counter[Key] = Counter()  # how often slow noise has left zero
         self._kept: dict[Group, _Kept] = {}
         self._busy: set[int] = set()  # qubits with terms beyond the likely ones
         self._witnessed: list[Region] = []
@@ -268,6 +269,7 @@ class Search:
             self._rules.thresholds,
             {key: None for key in self._start.permanent if key in free},
             self._dephasing_pairs(),
+            {key for key, count in self._returns.items() if count >= 2},
             window == 1,
             NOISE_DRAWS if examining else _QUICK_DRAWS,
         ).run()
@@ -278,6 +280,8 @@ class Search:
         self.parameters |= steps.damped_step(joint, pruned, window, self._covered)
         new = [key for key in self.parameters if key not in before]
         self._joined |= dict.fromkeys(new, self.passes)
+        slow = (k for k, value in self.parameters.items() if k[1] in (VARIANCE, QUARTIC) and value)
+        self._returns.update(key for key in slow if not before.get(key))
         self._busy.update(
             q for s, code in new if code >= 0 and code not in (H_ZZ, G_Z_Z) for q in s
         )

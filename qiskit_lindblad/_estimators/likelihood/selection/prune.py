@@ -50,6 +50,7 @@ class Pruner:
         thresholds: The bars.
         permanent: The parameters that never go.
         dephasing_pairs: Where correlated dephasing is a likely term.
+        wavering: Slow noise that has come and gone, and now stays.
         final: Whether all delays are in.
         draws: How many draws of the noise give the errors.
     """
@@ -58,6 +59,7 @@ class Pruner:
     thresholds: Thresholds
     permanent: Collection[Key]
     dephasing_pairs: Collection[Region]
+    wavering: Collection[Key]
     final: bool
     draws: int
 
@@ -115,28 +117,31 @@ class Pruner:
         return resting, solution
 
     def _quiet(self, solution: Solution) -> set[Key]:
-        """The slow noise that is not shown. A splitting goes only if the data prefers a Gaussian."""
-        joint, z, quiet = self.joint, {}, set()
+        """The slow noise that is not shown."""
+        index, z, quiet = self.joint.index, {}, set()
         for key in (key for key in self.permanent if key[1] == VARIANCE):
-            j = joint.index[key]
+            j = index[key]
             z[key] = solution.values[j] / solution.errors[j] * (not solution.undetermined[j])
-            z[key] += tuning.HYSTERESIS * (joint.start[j] > 0)
         bar = self.thresholds.for_slow_noise(z.values())
         for key in z:
-            other = joint.index.get((key[0], QUARTIC))
-            if z[key] < bar:
+            needed = 0 if key in self.wavering else bar - self._favour(key)
+            if z[key] <= needed:
                 quiet.add(key)
-            if other is not None:
-                value, error = solution.values[other], solution.errors[other]
-                whole, bias = (
-                    solution.values[joint.index[key]] ** 2,
-                    tuning.HYSTERESIS * (joint.start[other] > 0),
-                )
-                shown = value > (tuning.EXPECTED_Z - bias) * error
-                possible = whole - value < (tuning.EXPECTED_Z + bias) * error
-                if z[key] < bar or value < 0 or not (shown or possible):
-                    quiet.add(joint.keys[other])
+            other = (key[0], QUARTIC)
+            if other in index and (key in quiet or self._gaussian(key, other, solution)):
+                quiet.add(other)
         return quiet
+
+    def _favour(self, key: Key) -> float:
+        return tuning.HYSTERESIS * (self.joint.start[self.joint.index[key]] > 0)
+
+    def _gaussian(self, variance: Key, quartic: Key, solution: Solution) -> bool:
+        """Whether the data shows no splitting, and rules out that the noise is all splitting."""
+        j, whole = self.joint.index[quartic], solution.values[self.joint.index[variance]] ** 2
+        value, error = solution.values[j], solution.errors[j]
+        shown = value > (tuning.EXPECTED_Z - self._favour(quartic)) * error
+        possible = whole - value < (tuning.EXPECTED_Z + self._favour(quartic)) * error
+        return value < 0 or not (shown or possible or quartic in self.wavering)
 
     def _group_margins(
         self, groups: list[tuple[Key, ...]], solution: Solution
