@@ -16,9 +16,6 @@ from .drift import Conditions
 from .idle import IdleSampler, TooLarge
 from .idle_terms import Feature, features, jump_rates, offending_terms
 from .program import Drive, Event, Program
-from .values import error_rates
-
-__all__ = ["Engine", "error_rates"]
 
 _DENSE_PREFERRED = 5
 _QUADRATURE_PREFERRED = 2  # qubits; on more, an echo under slow noise is quicker shot by shot
