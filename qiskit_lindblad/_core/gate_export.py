@@ -8,6 +8,7 @@ from qiskit.quantum_info import PTM, Operator, PauliLindbladMap
 
 from .._algebra.errors import LindbladError
 from .._algebra.regions import qubit_list, unname
+from .exports import pauli_lindblad_map
 from .layer import Layer
 from .layer_clusters import box_qubits
 
@@ -60,7 +61,7 @@ def layer_map(fit: "LindbladFit", layer: Layer | None, qubits: Any = None) -> Pa
                 f"The layer's gates on qubits {list(cluster.qubits)} are not Clifford, so no Pauli "
                 "twirl turns their noise into a Pauli map; use fit.model.channel for one layer."
             )
-    whole = fit.model.to_pauli_lindblad_map(layer.step, coherent=True).to_sparse_list()
+    whole = pauli_lindblad_map(fit.model._terms, len(names), layer.step, True).to_sparse_list()
     whole += [("Z", [q], (np.pi * fit.slow_noise.rms(q) * layer.step) ** 2) for q in keep]
     slot = {q: j for j, q in enumerate(keep)}
     rates: dict[tuple[tuple[int, str], ...], float] = {}

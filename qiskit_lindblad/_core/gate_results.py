@@ -27,6 +27,13 @@ UNITS = {
     "crosstalk": "rad",
 }
 _UNTIMED = {"s": "layers", "Hz": "1/layer", "1/s": "1/layer", "rad/s": "rad/layer"}
+# The rows that share a fault of each of the model's quantities.
+FOLLOW = {
+    "T1": ("gate_error", "incoherent_error"),
+    "T2": ("gate_error", "incoherent_error"),
+    "detuning": ("gate_error", "coherent_error", "phase"),
+    "zz": ("gate_error", "coherent_error", "conditional_phase", "crosstalk"),
+}
 UNMEASURED = (math.nan, math.inf)
 
 
@@ -60,7 +67,14 @@ def layer_rows(fit: "LindbladFit", layer: Layer) -> list[Row]:
     for name, pair in fit._reported():
         if name == "zz" and pair not in gates:
             rows.append(Row("crosstalk", pair, *reader.crosstalk(pair)))
+    rows = [row._replace(stderr=math.inf) if _aliased(fit, row) else row for row in rows]
     return sorted(rows, key=lambda row: (list(UNITS).index(row.name), row.qubits))
+
+
+def _aliased(fit: "LindbladFit", row: Row) -> bool:
+    """Whether the depths leave open a frequency that the row rests on."""
+    names = [fit.physical_qubits[q] for q in row.qubits]
+    return any(f.kind == "aliased" and f.bad and f.concerns(names, row.name) for f in fit.findings)
 
 
 class _Reader:
@@ -69,11 +83,6 @@ class _Reader:
     def __init__(self, fit: "LindbladFit", average: CycleAverage, step: float) -> None:
         self.fit, self.average, self.step = fit, average, step
         self.model, self.spread = fit.model._terms, fit._spread
-
-    def _noise(self, weights: Mapping[Key, float]) -> float:
-        """The error of a combination of coefficients that took part in the joint fit."""
-        rows = [self.spread.row[key] for key in weights]
-        return float(np.linalg.norm(np.array(list(weights.values())) @ self.spread.factor[rows]))
 
     def linear(self, weights: Mapping[Key, float]) -> tuple[float, float]:
         """T times a combination, and its error.
@@ -86,7 +95,7 @@ class _Reader:
         value = sum(w * self.model.get(key) for key, w in fitted.items())
         value += sum(w * self.fit.estimate._terms.get(key) for key, w in rest.items())
         loose = sum(abs(w) * self.fit.stderr._terms.get(key, math.inf) for key, w in rest.items())
-        error = math.hypot(self._noise(fitted), loose)
+        error = math.hypot(self.spread.error(fitted), loose)
         return (self.step * value + 0.0, self.step * error) if error < math.inf else UNMEASURED
 
     def phase(self, qubit: int) -> tuple[float, float]:
@@ -134,7 +143,8 @@ class _Reader:
         """
         share, step = 1 / (1 + 0.5 ** len(qubits)), self.step
         near = dict(self.model.near(qubits).items())
-        keys = {self.spread.keys[j] for q in qubits for j in self.spread.rows_by_qubit.get(q, ())}
+        rows = {j for q in qubits for j in self.spread.rows_by_qubit.get(q, ())}
+        keys = [key for j in sorted(rows) if (key := self.spread.keys[j])[1] >= 0]  # of h and G
         rates = {key: share * step for key in keys if _is_rate(key)}
         loose = 0.0
         if not rates.keys() >= set(inside := _rate_keys(qubits)):
@@ -145,7 +155,7 @@ class _Reader:
             rates = {key: weight for key, weight in rates.items() if key not in inside}
         fields = [key for key in keys if is_hamiltonian(key) and set(key[0]) <= set(qubits)]
         slopes = {key: 2 * share * step**2 * self.model.get(key) for key in fields}
-        curvature = math.sqrt(2) * share * sum(self._noise({key: step}) ** 2 for key in fields)
+        curvature = math.sqrt(2) * share * sum(self.spread.error({key: step}) ** 2 for key in fields)
 
         def infidelity(terms: Mapping[Key, float]) -> float:
             channel = linalg.expm(step * Terms.from_items(terms.items()).ptm(qubits))
@@ -159,7 +169,7 @@ class _Reader:
             ("coherent_error", coherent, slopes, curvature),
             ("incoherent_error", incoherent, rates, loose),
         ):
-            error = math.hypot(self._noise(weights), extra)
+            error = math.hypot(self.spread.error(weights), extra)
             yield Row(name, qubits, *((value, error) if error < math.inf else UNMEASURED))
 
 

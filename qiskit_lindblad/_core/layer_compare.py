@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.errors import LindbladError
+from .._algebra.paulis import Array
+from .._algebra.regions import Region
 from .._algebra.terms import Key, Terms, is_hamiltonian
 from . import jumps as operators
 from .coefficients import Coefficients, Magnitudes
-from .fit import LindbladFit, Spread
+from .fit import LindbladFit
 from .jumps import PauliSum
 from .layer import Layer
 from .layer_average import CycleAverage, Frame, is_lost, turned
 from .layer_fit import block_images
-from .layer_terms import layer_terms
+from .layer_terms import LayerTerms, layer_terms
 from .model import Lindbladian
-from .slow_noise import SlowNoise
+from .slow_noise import LearnedSlowNoise, SlowNoise
+from .spread import Spread
 
 
 def comparable(before: LindbladFit, after: LindbladFit) -> tuple[LindbladFit, LindbladFit]:
@@ -57,29 +60,47 @@ def under_layer(idle: LindbladFit, layer: Layer) -> LindbladFit:
     if model.num_qubits > n:
         model = model.subsystem(range(n))
 
-    rows: dict[Key, np.ndarray] = defaultdict(lambda: np.zeros(idle._spread.factor.shape[1]))
-    for key, noise in zip(idle._spread.keys, idle._spread.factor, strict=True):
-        mean = average({key: 1.0})
-        for other, weight in () if is_lost(mean) else mean.items():
-            if other[0][-1] < n:
-                rows[other] += weight * noise
-    for key in (key for direction in implied.directions for key in direction):
-        if not is_hamiltonian(key):  # the idle model has none of it
-            rows[key] += 0.0
-    spread = Spread(list(rows), np.array(list(rows.values())))
-
-    widths, splittings = idle.slow_noise._arrays(n)
-    free = ~np.isin(np.arange(n), implied.echoed)
     estimate, stderr = _averaged_estimates(idle, average)
     return replace(
         idle,
         model=model,
         estimate=Coefficients(estimate, n),
         stderr=Magnitudes(stderr, n),
-        _spread=spread,
-        slow_noise=idle.slow_noise if free.all() else SlowNoise(widths * free, splittings * free),
+        _spread=_averaged_spread(idle._spread, average, implied, n),
+        slow_noise=_refocused(idle.slow_noise, implied.echoed),
         layer=layer,
     )
+
+
+def _refocused(noise: SlowNoise, echoed: Region) -> SlowNoise:
+    """A fit's slow noise, without that of the qubits whose Z rotations are averaged out."""
+    if not isinstance(noise, LearnedSlowNoise):
+        return noise
+    table = noise._table.copy()
+    table[:, :, list(echoed)] = 0
+    return LearnedSlowNoise(table)
+
+
+def _averaged_spread(
+    spread: Spread, average: CycleAverage, implied: LayerTerms, num_qubits: int
+) -> Spread:
+    """The covariance of the averaged model. A gate's rates that idling lacks are exactly zero."""
+    weights: dict[Key, dict[int, float]] = defaultdict(dict)
+    for j, key in enumerate(spread.keys):
+        slow = key[1] < 0
+        mean = {key: float(key[0][0] not in implied.echoed)} if slow else average({key: 1.0})
+        for other, weight in () if is_lost(mean) else mean.items():
+            if other[0][-1] < num_qubits:
+                weights[other][j] = weight
+    for key in (key for direction in implied.directions for key in direction):
+        if not is_hamiltonian(key):
+            weights.setdefault(key, {})
+
+    def mixed(factor: Array) -> Array:
+        return np.array([np.array([*w.values()]) @ factor[list(w)] for w in weights.values()])
+
+    null = None if spread.null is None else mixed(spread.null)
+    return Spread(list(weights), mixed(spread.factor), null)
 
 
 def _turned_sum(terms: PauliSum, frame: Frame) -> PauliSum:

@@ -10,6 +10,8 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._algebra.terms import H_ZZ, Key, Terms, is_hamiltonian, key_paulis, term_name
 from .coefficients import Coefficients, Magnitudes
+from .findings import Finding
+from .gate_results import FOLLOW
 from .layer import Layer
 from .layer_average import Combination, CycleAverage, is_lost
 from .layer_terms import known_hamiltonian
@@ -36,8 +38,6 @@ def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
     Such a term gets an infinite error, unless the fit found it all the same: imperfect pulses can
     leave one.
     """
-    from .fit import Finding
-
     names, n = fit.physical_qubits, fit.model.num_qubits
     undone = ideal_model(layer, names, -1)
     model = fit.model + undone if undone._terms.blocks else fit.model
@@ -53,7 +53,7 @@ def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
         errors[support] = (codes, np.where(gone, np.inf, sizes))
         lost += [(support, code) for code in codes[gone].tolist()]
         merged += sum(len(image) > 1 for image in images)
-    findings = list(fit.findings)
+    findings = list(map(_with_layer_rows, fit.findings))
     if lost or merged:
         findings.append(Finding("averaged_out", (), _losses(lost, merged, names), bad=False))
     if spread := _beyond_locality(fit, average):
@@ -70,6 +70,12 @@ def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
         stderr=Magnitudes(Terms(errors), n),
         findings=findings,
     )
+
+
+def _with_layer_rows(finding: Finding) -> Finding:
+    """A finding on some quantities also concerns the layer's rows that rest on them."""
+    rows = [row for name in finding.quantities for row in FOLLOW.get(name, ())]
+    return replace(finding, quantities=tuple(dict.fromkeys([*finding.quantities, *rows])))
 
 
 def _losses(lost: list[Key], merged: int, names: Region) -> str:
