@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from truth import System, chebyshev, dephasing, lowering, op, random_circuits
 
-from qiskit_lindblad import LindbladError, ShadowData, learn
-from qiskit_lindblad._core.fit import Finding
+from qiskit_lindblad import LindbladError, ShadowData, learn, write_report
+from qiskit_lindblad._core.findings import Finding
 from qiskit_lindblad._core.provenance import RunInfo
-from qiskit_lindblad._views.report import page, write_report
+from qiskit_lindblad._views.report import page
 
 NAMES = (13, 12, 4)
 HOSTILE = '</title></script><!--<script>document.title="x"</script> & <img src=x onerror=1>'
@@ -35,9 +35,7 @@ def night(day, t1):
         gate_error={(12, 13): 0.002, (4, 12): 0.011},
     )
     data = ShadowData.from_counts(*counts.to_counts(), physical_qubits=NAMES, run=run)
-    fit = learn(data, edges=[(0, 1), (1, 2)])
-    fit.run = run
-    return fit, data
+    return learn(data, edges=[(0, 1), (1, 2)]), data
 
 
 @pytest.fixture(scope="module")

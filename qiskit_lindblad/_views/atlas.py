@@ -43,7 +43,7 @@ class Atlas:
         gates = {s for s in ranking.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)}
         lattice = sorted({ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates)
         pairs = [tuple(index[q] for q in pair) for pair in lattice]
-        points = layout.places(names, pairs, ranking.run_of(fit).coords).tolist()
+        points = layout.places(names, pairs, fit.run.coords).tolist()
         shared = {e.qubits for e in effects} | {
             site for name in ("zz", "gate_error") if name in results for site in results[name].sizes
         }
@@ -51,7 +51,7 @@ class Atlas:
             {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
             lattice,
             sorted(site for site in shared.difference(lattice) if len(site) > 1),
-            {q for q in names if fit._quality_of([q]) == "bad"},
+            set(fit.bad_qubits),
             results,
             effects,
         )

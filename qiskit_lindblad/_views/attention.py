@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from .._algebra.regions import Region
-from .._core.fit import Finding, LindbladFit
-from . import ranking, words
+from .._core.findings import Finding
+from .._core.fit import LindbladFit
+from . import words
 from .atlas import Atlas
 from .effects import Effect
 from .readings import READOUT, SLOW_NOISE, Quantity
@@ -27,7 +28,8 @@ _SPELLED_OUT = 3  # effects of one kind that each get a line
 _FINDINGS = {
     "aliased": "ambiguous frequency",
     "averaged_out": "terms that the cycle averages out",
-    "drift": "drift during the run",
+    "bit_order": "outcomes in the opposite bit order",
+    "fallback": "a fit by the derivative method",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
     "missing_data": "missing counts",
@@ -38,9 +40,12 @@ _FINDINGS = {
     "not_markovian": "rates that change with the delay",
     "not_positive": "counts that no valid generator gives",
     "outlying_delay": "a delay that disagrees with the rest",
+    "spread": "crosstalk that the gates spread",
+    "swapped_outcomes": "0 and 1 swapped",
     "too_fast": "dynamics faster than the delays resolve",
     "truncated": "a truncated neighbourhood",
     "undetermined": "undetermined terms",
+    "unsigned": "a detuning of unknown sign",
     "window": "a shortened window",
 }
 
@@ -66,13 +71,14 @@ class Item:
 
 def items(fit: LindbladFit, atlas: Atlas, changes: Sequence[Change] = ()) -> list[Item]:
     """Bad fits, unexpected effects, changes since the last fit, outliers, and then notes."""
-    factors = _OUTLYING_LAYER if ranking.layer_of(fit) else _OUTLYING_IDLE
+    factors = _OUTLYING_LAYER if fit.layer else _OUTLYING_IDLE
     return [
         *_findings([f for f in fit.findings if f.bad]),
         *_effects(atlas.effects),
         *_changes(changes),
         *(item for n, q in atlas.quantities.items() for item in _outliers(q, factors.get(n))),
         *_findings([f for f in fit.findings if not f.bad]),
+        *_instrument(fit),
     ]
 
 
@@ -87,16 +93,42 @@ def _where(sites: Sequence[Region]) -> str:
 def _findings(findings: list[Finding]) -> Iterator[Item]:
     kinds: dict[str, list[Finding]] = defaultdict(list)
     for finding in sorted(findings, key=lambda f: -f.size):
-        kinds[finding.kind].append(finding)
-    for kind, group in kinds.items():
-        sites = [(q,) for q in dict.fromkeys(q for finding in group for q in finding.qubits)]
-        headline = _FINDINGS.get(kind, kind.replace("_", " "))
+        kinds[_headline(finding)].append(finding)
+    for headline, group in kinds.items():
+        marks: dict[Region, Mark] = {}
+        for finding in group:
+            for site in zip(finding.qubits):
+                marks.setdefault(site, Mark(site, _drift_size(finding), *finding.quantities[:1]))
         yield Item(
             "bad fit" if group[0].bad else "note",
-            f"{headline} {_where(sites)}" if sites else headline,
-            [Mark(site) for site in sites],
+            f"{headline} {_where(list(marks))}" if marks else headline,
+            list(marks.values()),
             messages=list(dict.fromkeys(words.plain(finding.message) for finding in group)),
         )
+
+
+def _headline(finding: Finding) -> str:
+    if finding.kind == "drift":
+        return f"{'T1' if 'T1' in finding.quantities else 'frequency'} drift during the run"
+    if finding.kind in ("misfit", "not_markovian") and not finding.bad:
+        return "a slight misfit"
+    return _FINDINGS.get(finding.kind, finding.kind.replace("_", " "))
+
+
+def _drift_size(finding: Finding) -> str:
+    unit = "" if "T1" in finding.quantities else "Hz"
+    return words.quantity(finding.size, None, unit, 2) if finding.kind == "drift" else ""
+
+
+def _instrument(fit: LindbladFit) -> Iterator[Item]:
+    """Faults of pulses and readout, which the fit has set apart from the dynamics."""
+    found = {
+        "pulse errors": [(q,) for q in fit.details.get("pulse_errors", ())],
+        "readout crosstalk": [tuple(sorted(p)) for p in fit.details.get("readout_crosstalk", ())],
+    }
+    for kind, sites in found.items():
+        if sites:
+            yield Item("note", f"{kind} {_where(sites)}", list(map(Mark, sites)), "allowed for")
 
 
 def _effects(effects: list[Effect]) -> Iterator[Item]:

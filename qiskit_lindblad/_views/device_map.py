@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from .._algebra.regions import Region
 from .._core.fit import LindbladFit
-from . import attention, effects, ranking, trends, words
+from . import attention, effects, trends, words
 from .atlas import RADIUS, Atlas
 from .readings import COLOURS, SLOW_NOISE, Quantity
 
@@ -114,7 +114,7 @@ def _scale(axes: Axes, quantity: Quantity, on: str) -> None:
 
 
 def _heading(axes: Axes, fit: LindbladFit, atlas: Atlas) -> None:
-    run, layer = ranking.run_of(fit), ranking.layer_of(fit)
+    run, layer = fit.run, fit.layer
     count = words.counted(len(atlas.points), "qubit")
     facts = [run.backend, trends.date_text(run.date), layer.describe() if layer else ""]
     line = "  ·  ".join(filter(None, [*facts, f"fit quality {fit.quality}"]))

@@ -63,8 +63,7 @@ class Search:
 
 def step_of(fit: LindbladFit) -> float | None:
     """The time of the fit's layer, or None for idle qubits."""
-    layer = ranking.layer_of(fit)
-    return layer.step if layer else None
+    return fit.layer.step if fit.layer else None
 
 
 def unexpected_effects(fit: LindbladFit) -> list[Effect]:

@@ -89,7 +89,8 @@ def _most_telling(fit: LindbladFit) -> list[int]:
     times = (results[name].sizes for name in ("T2star", "T2", "T1") if name in results)
     ranked = [site[0] for sizes in times for site in sizes]
     live = [q for q in dict.fromkeys([*ranked, *fit.physical_qubits]) if q not in fit.left_out]
-    return sorted(live, key=lambda q: fit._quality_of([q]) == "good")
+    bad = set(fit.bad_qubits)
+    return sorted(live, key=lambda q: q not in bad)
 
 
 def data_and_model(fit: LindbladFit, data: ShadowData) -> Figure:

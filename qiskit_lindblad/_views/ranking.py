@@ -1,28 +1,15 @@
 """The terms of a fit that deserve attention."""
 
 import math
-from typing import Any
 
 import pandas as pd
 
 from .._algebra.regions import Region
 from .._algebra.terms import BASELINE, term_name
 from .._core.fit import LindbladFit
-from .._core.layer import Layer
-from .._core.provenance import RunInfo
 from .layout import shortcuts
 
 _EXPECTED = {term_name(code, 1) for code in BASELINE}
-
-
-def run_of(fit: Any) -> RunInfo:
-    """The record of the fit's run; empty if there is none."""
-    return getattr(fit, "run", None) or RunInfo()
-
-
-def layer_of(fit: Any) -> Layer | None:
-    """The layer that was repeated, if any."""
-    return getattr(fit, "layer", None)
 
 
 def named(fit: LindbladFit, qubits: Region) -> Region:
@@ -37,7 +24,7 @@ def lattice(fit: LindbladFit) -> set[Region]:
     published values, or else the couplings that were found, less any between distant qubits.
     """
     index = {q: j for j, q in enumerate(fit.physical_qubits)}
-    run = run_of(fit)
+    run = fit.run
     pairs = fit.details.get("coupling_map")
     if pairs is None and fit._space.edges is not None:
         return {support for support in fit._space.supports if len(support) == 2}
@@ -51,7 +38,7 @@ def lattice(fit: LindbladFit) -> set[Region]:
 
 def gate_sites(fit: LindbladFit) -> set[Region]:
     """The physical qubits and pairs whose terms are the errors of a layer's own gates."""
-    layer = layer_of(fit)
+    layer = fit.layer
     gates = [op for op in layer.operations if op.name not in ("delay", "barrier")] if layer else []
     return {site for op in gates for site in (tuple(sorted(op.qubits)), *zip(op.qubits))}
 

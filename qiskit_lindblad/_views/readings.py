@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 
 from .._algebra.regions import Region
 from .._core.fit import LindbladFit
-from . import ranking, words
+from .._core.slow_noise import LearnedSlowNoise
+from . import words
 
 SLOW_NOISE, READOUT = "slow_noise", "readout_error"
 SLOW_PARTS = {"quasi_static": "width", "parity_splitting": "splitting"}
@@ -139,18 +139,16 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
     index = {q: j for j, q in enumerate(fit.physical_qubits)}
     found: dict[str, Quantity] = {}
     for row in fit.summary().itertuples():
-        value, limit = row.value, _limit(fit, row.name, index[row.qubits[0]], row.value, row.stderr)
-        if row.name in _TIMES and value / _LIMIT < row.stderr < math.inf:
-            # The rate could be zero, so the time has no upper end.
-            value, limit = math.inf, value / (1 + _ONE_SIDED_95 * row.stderr / value)
-        reading = Reading(value, row.stderr, row.quality == "bad", limit)
+        qubit, bad = index[row.qubits[0]], row.quality == "bad"
+        read = _time if row.name in _TIMES else _size
+        reading = replace(read(fit, row.name, qubit, row.value, row.stderr), bad=bad)
         quantity = found.setdefault(row.name, Quantity(row.name, row.unit or ""))
         quantity.readings[tuple(sorted(row.qubits))] = reading
     live = {q: j for q, j in index.items() if q not in fit.left_out}
     found[READOUT] = Quantity(READOUT, "", {(q,): _readout(fit, j) for q, j in live.items()})
     if slow := _slow_noise(fit, live):
         found[SLOW_NOISE] = Quantity(SLOW_NOISE, "Hz", slow)
-    run = ranking.run_of(fit).restricted(index)
+    run = fit.run.restricted(index)
     for name in ("T1", "T2", READOUT, "zz", "gate_error"):
         values = {s if isinstance(s, tuple) else (s,): v for s, v in getattr(run, name).items()}
         if values and (name in found or name == "gate_error"):
@@ -162,34 +160,47 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
     return {name: found[name] for name in order if name in found and found[name].sites}
 
 
-def _limit(fit: LindbladFit, name: str, qubit: int, value: float, error: float) -> float:
-    if name in ("T1", "T2") and math.isinf(value):
+def _time(fit: LindbladFit, name: str, qubit: int, value: float, error: float) -> Reading:
+    """A time whose rate could be zero has only a lower limit."""
+    if _LIMIT * error < value:
+        return Reading(value, error)
+    if name == "T2star":
+        fastest = (1 + _ONE_SIDED_95 * error / value) / value
+    elif math.isinf(value):
         x, y, z = (fit.upper_limit.g(p, p, [qubit]).real for p in "XYZ")
-        return 1 / (2 * (x + y) if name == "T1" else x + y + 2 * z)
-    if value or not math.isfinite(error):
-        return abs(value) + _ONE_SIDED_95 * error
-    noise: Any = fit.slow_noise
-    if name in SLOW_PARTS:
-        return getattr(noise.upper_limit, SLOW_PARTS[name])(qubit)
-    return _LIMIT * error
+        fastest = 2 * (x + y) if name == "T1" else x + y + 2 * z
+    else:
+        rate, spread = fit._linear(name, (qubit,))
+        fastest = rate + _ONE_SIDED_95 * spread
+    if not 0 < fastest < math.inf:
+        return Reading(math.nan, math.inf)
+    return Reading(math.inf, math.inf, limit=1 / fastest)
+
+
+def _size(fit: LindbladFit, name: str, qubit: int, value: float, error: float) -> Reading:
+    noise = fit.slow_noise
+    if name in SLOW_PARTS and isinstance(noise, LearnedSlowNoise):
+        return Reading(value, error, limit=getattr(noise.upper_limit, SLOW_PARTS[name])(qubit))
+    limit = abs(value) + _ONE_SIDED_95 * error if value else _LIMIT * error
+    return Reading(value, error, limit=limit)
 
 
 def _readout(fit: LindbladFit, qubit: int) -> Reading:
     """The mean of P(1|0) and P(0|1), which is what backends publish."""
     value, error = fit.readout_error[qubit].mean(), math.hypot(*fit.readout_stderr[qubit]) / 2
-    bad = fit._quality_of([fit.physical_qubits[qubit]]) == "bad"
+    bad = fit._quality_of([fit.physical_qubits[qubit]], READOUT) == "bad"
     return Reading(float(value), error, bad, value + _ONE_SIDED_95 * error)
 
 
 def _slow_noise(fit: LindbladFit, live: Mapping[int, int]) -> dict[Region, Reading]:
-    noise: Any = fit.slow_noise
-    if getattr(noise, "stderr", None) is None:
+    noise = fit.slow_noise
+    if not (fit.details.get("slow_noise") and isinstance(noise, LearnedSlowNoise)):
         return {}
     return {
         (q,): Reading(
             noise.rms(j),
             noise.stderr.rms(j),
-            fit._quality_of([q]) == "bad",
+            fit._quality_of([q], "quasi_static") == "bad",
             noise.upper_limit.rms(j),
         )
         for q, j in live.items()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import median
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -10,11 +11,11 @@ from .. import __version__
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.storage import FilePath, atomic_write
-from . import attention, effects, ranking, tables, traces, trends, words
+from . import attention, effects, tables, traces, trends, words
 from .atlas import Atlas
 from .markup import Content, document, folded, tag
 from .payload import History, payload
-from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, quantities
+from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, Reading, quantities
 
 _MARKS = 5  # of one line, before the rest fold away
 _FOR_QUARTILES = 8  # values
@@ -87,8 +88,8 @@ def page(
 
 def _title(fit: LindbladFit) -> str:
     count = words.counted(len(fit.physical_qubits), "qubit")
-    backend = ranking.run_of(fit).backend
-    kind = "Noise of a layer on" if ranking.layer_of(fit) else "Idle noise of"
+    backend = fit.run.backend
+    kind = "Noise of a layer on" if fit.layer else "Idle noise of"
     return f"{kind} {count}{f' of {backend}' if backend else ''}"
 
 
@@ -148,7 +149,7 @@ def _item(item: attention.Item) -> Element:
 
 
 def _facts(fit: LindbladFit, data: ShadowData | None) -> Element:
-    run, layer = ranking.run_of(fit), ranking.layer_of(fit)
+    run, layer = fit.run, fit.layer
     run = run or (run if data is None else data.run)
     shots = fit.details.get("shots") or (None if data is None else data.shots.sum())
     window = fit.details.get("window")
@@ -203,12 +204,13 @@ def _distributions(atlas: Atlas) -> Content:
 def _distribution(quantity: Quantity) -> Element:
     absent = [r.limit for r in quantity.readings.values() if not r.measured]
     limits = [limit for limit in absent if 0 < limit < math.inf]
-    median = [quantity.rounded(quantity.median), " ", tag("small", "median")]
-    figure = "undetermined" if not limits else "not resolved" if quantity.is_time else "none found"
+    middle: Content = [quantity.rounded(quantity.median), " ", tag("small", "median")]
+    bound = Reading(math.inf if quantity.is_time else 0, math.inf, limit=median(limits or [0]))
+    figure = bound.text(quantity.unit) if limits else "undetermined"
     return tag(
         "div.card",
         tag("h3", quantity.label),
-        tag("p.median", median if quantity.sizes else figure),
+        tag("p.median", middle if quantity.sizes else figure),
         tag("div.histogram", data_chart=quantity.name),
         map(_hint, _remarks(quantity, limits, len(absent) - len(limits))),
     )
@@ -218,13 +220,13 @@ def _remarks(quantity: Quantity, limits: list[float], unknown: int) -> Iterator[
     noun = "gate" if quantity.name == "gate_error" else "pair" if quantity.on_pairs else "qubit"
     published = [abs(value) for value in quantity.published.values()]
     if published and quantity.readings:
-        yield f"Published median {quantity.rounded(float(np.median(published)))}"
+        yield f"Published median {quantity.rounded(median(published))}"
     if len(quantity.sizes) >= _FOR_QUARTILES:
         low, high = map(quantity.rounded, np.quantile(list(quantity.sizes.values()), (0.25, 0.75)))
         yield f"Half of {words.counted(len(quantity.sizes), noun)} from {low} to {high}"
     if limits:
         verdict, side = ("Not resolved", "above") if quantity.is_time else ("None found", "below")
-        typical = quantity.rounded(float(np.median(limits)), 2)
+        typical = quantity.rounded(median(limits), 2)
         yield f"{verdict} on {words.counted(len(limits), noun)}: typically {side} {typical}"
     if unknown:
         yield f"Undetermined on {words.counted(unknown, noun)}"

@@ -16,7 +16,7 @@ from .._core import settings
 from .._core.data import ShadowData, aligned, describe_layer
 from .._core.fit import LindbladFit
 from .._estimators.likelihood.comparison import own_outcomes
-from . import ranking, words
+from . import words
 
 MOST_POINTS = 400
 _MOST_CURVES = 4
@@ -45,7 +45,7 @@ class Panel:
 
 def matched(fit: LindbladFit, data: ShadowData) -> ShadowData:
     """The data in the fit's order of qubits. Data of other qubits or gates is refused."""
-    data, layer = aligned(data, fit.physical_qubits), ranking.layer_of(fit)
+    data, layer = aligned(data, fit.physical_qubits), fit.layer
     if data.layer != layer:
         raise LindbladError(
             f"The data is of {describe_layer(data.layer)} and the fit of {describe_layer(layer)}; "

@@ -13,7 +13,7 @@ from .._algebra.regions import Region
 from .._core.data import describe_layer
 from .._core.fit import LindbladFit, as_fit
 from .._tools.drift import compare
-from . import effects, ranking, words
+from . import effects, words
 from .readings import Quantity
 
 FALSE_ALARM = 0.01
@@ -45,14 +45,14 @@ def in_order(
         raise LindbladError("The list of fits is empty; give at least one.")
     if labels is not None and (isinstance(labels, str) or len(labels) != len(listed)):
         raise LindbladError(f"labels must be a list with one name for each of {len(listed)} fits.")
-    layers = list(dict.fromkeys(map(ranking.layer_of, listed)))
+    layers = list(dict.fromkeys(fit.layer for fit in listed))
     if len(layers) > 1:
         raise LindbladError(
             f"One fit is of {describe_layer(layers[0])} and another of "
             f"{describe_layer(layers[1])}, so they form no trend. Write a report for each, or "
             "use compare."
         )
-    runs = [ranking.run_of(fit) for fit in listed]
+    runs = [fit.run for fit in listed]
     order = list(range(len(listed)))
     dated = all(math.isfinite(run.started()) for run in runs)
     if dated:
