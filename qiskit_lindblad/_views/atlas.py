@@ -1,5 +1,6 @@
 """What a map of the device shows, whichever way it is drawn."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,12 +42,14 @@ class Atlas:
         names, results, effects = fit.physical_qubits, quantities(fit), unexpected_effects(fit)
         index = {q: j for j, q in enumerate(names)}
         gates = {s for s in ranking.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)}
-        lattice = sorted({ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates)
+        joint = (results[name].sizes for name in ("zz", "gate_error") if name in results)
+        shared = {effect.qubits for effect in effects}.union(gates, *joint)
+        allowed = {ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates
+        if len(names) > 2 and len(allowed) == math.comb(len(names), 2):
+            allowed &= shared  # a map of all pairs has no shape, and would hide the couplings
+        lattice = sorted(allowed)
         pairs = [tuple(index[q] for q in pair) for pair in lattice]
         points = layout.places(names, pairs, fit.run.coords).tolist()
-        shared = {e.qubits for e in effects} | {
-            site for name in ("zz", "gate_error") if name in results for site in results[name].sizes
-        }
         return cls(
             {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
             lattice,

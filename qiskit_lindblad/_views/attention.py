@@ -17,9 +17,8 @@ from .trends import Change
 
 # A result stands out when it is this many times worse than the median. Frequencies scatter over a
 # healthy device far more widely than times and gate errors do.
-_OUTLYING = {"T1": 3, "T2": 3, "gate_error": 3, SLOW_NOISE: 5}
-_OUTLYING_IDLE = _OUTLYING | {"zz": 5, "detuning": 5}
-_OUTLYING_LAYER = _OUTLYING | {"conditional_phase": 5, "crosstalk": 5, "phase": 5}
+_OUTLYING_IDLE = {"T1": 3, "T2": 3, "zz": 5, "detuning": 5, SLOW_NOISE: 5}
+_OUTLYING_LAYER = {"gate_error": 3, "conditional_phase": 5, "crosstalk": 5, "phase": 5}
 _FOR_A_MEDIAN = 5  # results
 _HIGH_READOUT = 0.05
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
@@ -171,8 +170,7 @@ def _outliers(quantity: Quantity, outlying: float | None) -> Iterator[Item]:
         marks = [Mark(s, quantity.rounded(quantity.readings[s].value), name) for s in found]
         yield Item("outlier", f"{adjective} {label} {_where(found)}", marks, remark)
 
-    # A published zz is often zero or absent, and a published gate error is of another layer.
-    published = quantity.published if quantity.is_time or name == READOUT else {}
+    published = {} if name == "zz" else quantity.published  # a published zz is often zero
     behind = [s for s in sites if beyond(s, published.get(s, math.nan), _BEHIND_PUBLISHED)]
     if behind:
         marks = [

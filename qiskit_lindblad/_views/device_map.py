@@ -28,7 +28,10 @@ def device_map(fit: LindbladFit) -> Figure:
     atlas = Atlas.of(fit)
     shown = _shown(atlas)
     columns = [_attention(fit, atlas)]
-    columns += [_worst(q) for q in [q for pair in shown for q in pair if q and q.sizes][:3]]
+    columns += [
+        _worst(q)
+        for q in [q for pair in shown for q in pair[:: -1 if fit.layer else 1] if q and q.sizes][:3]
+    ]
     room = (_WIDTH - 2 * _MARGIN) / len(shown)
     extent = np.ptp(list(atlas.points.values()), axis=0) + 1.2
     pitch = min(0.8, (room - 0.2) / extent[0], 7 / extent[1])
@@ -61,7 +64,7 @@ def _shown(atlas: Atlas) -> list[tuple[Quantity | None, Quantity | None]]:
         found = (atlas.quantities.get(name) for name in names)
         return [quantity for quantity in found if quantity and quantity.readings and quantity.sizes]
 
-    nodes = fitted("phase", "T1", SLOW_NOISE, "T2", "detuning")[:2]
+    nodes = fitted("T1", "phase", SLOW_NOISE, "T2", "detuning")[:2]
     links = fitted("gate_error", "conditional_phase") or fitted("zz")
     count = max(len(nodes), len(links), 1)
     return list(zip([*nodes, None, None][:count], [*links, None, None][:count], strict=True))

@@ -27,7 +27,10 @@ def lattice(fit: LindbladFit) -> set[Region]:
     run = fit.run
     pairs = fit.details.get("coupling_map")
     if pairs is None and fit._space.edges is not None:
-        return {support for support in fit._space.supports if len(support) == 2}
+        # A fit around some qubits also holds their given edges to the qubits beyond.
+        inside = set(fit._space.qubits)
+        leaving = [s for s in fit.model._terms.blocks if not inside.issuperset(s)]
+        return {support for support in (*fit._space.supports, *leaving) if len(support) == 2}
     if pairs is not None or run.zz or run.gate_error:
         known = [*run.zz, *run.gate_error] if pairs is None else pairs
         return {tuple(sorted(index[q] for q in p)) for p in known if index.keys() >= set(p)}

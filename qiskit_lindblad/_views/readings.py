@@ -144,12 +144,13 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
         reading = replace(read(fit, row.name, qubit, row.value, row.stderr), bad=bad)
         quantity = found.setdefault(row.name, Quantity(row.name, row.unit or ""))
         quantity.readings[tuple(sorted(row.qubits))] = reading
-    live = {q: j for q, j in index.items() if q not in fit.left_out}
+    live = {q: j for j in fit._space.qubits if (q := fit.physical_qubits[j]) not in fit.left_out}
     found[READOUT] = Quantity(READOUT, "", {(q,): _readout(fit, j) for q, j in live.items()})
     if slow := _slow_noise(fit, live):
         found[SLOW_NOISE] = Quantity(SLOW_NOISE, "Hz", slow)
     run = fit.run.restricted(index)
-    for name in ("T1", "T2", READOUT, "zz", "gate_error"):
+    # Under a layer the times and zz include the gates' errors, which the published ones do not.
+    for name in (READOUT, "gate_error", *(() if fit.layer else ("T1", "T2", "zz"))):
         values = {s if isinstance(s, tuple) else (s,): v for s, v in getattr(run, name).items()}
         if values and (name in found or name == "gate_error"):
             quantity = found.setdefault(name, Quantity(name, ""))

@@ -50,7 +50,7 @@ function histogram(quantity) {
   const { sizes, published } = quantity;
   if (!sizes.length) return "";
   const few = sizes.length <= FEW;
-  const [left, right, bottom, bins] = [8, 216, few ? 30 : 66, 24];
+  const [left, right, bottom, bins] = [14, 214, few ? 30 : 66, 24];
   const x = scale([...sizes, ...published], left, right, { wide: true });
   const colours = quantity.worst.map((key) => quantity.cells[key].colour);
   let marks;

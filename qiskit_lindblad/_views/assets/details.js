@@ -9,13 +9,14 @@ const published = (cell) => cell.published && html("small", {}, `published ${cel
 
 function worstList() {
   const { quantity } = state;
-  const rows = quantity.worst.slice(0, WORST).map((key) => {
+  const keys = new Set([...quantity.worst, ...Object.keys(quantity.cells)]);
+  const rows = [...keys].slice(0, WORST).map((key) => {
     const cell = quantity.cells[key];
     return row([swatch(cell.colour), siteButton(sites.get(key))], cell.text, published(cell));
   });
   return [
     html("h3", {}, `${quantity.label}, worst first`),
-    rows.length ? html("table", { class: "numbers" }, rows) : hint("No value was measured; the tables give any limits."),
+    rows.length ? html("table", { class: "numbers" }, rows) : hint("The fit has no results."),
     hint("Click a qubit or an edge for its numbers and its data."),
   ];
 }
