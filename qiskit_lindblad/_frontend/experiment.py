@@ -314,9 +314,10 @@ class LindbladianLearning(BaseExperiment):
     ) -> ExperimentData:
         """Pick up a run from its jobs and analyse it. No shot is spent.
 
-        On the class, it waits for the first job, which tells it the experiment and its analysis
-        options. On an experiment, the qubits must be those of the jobs, and the edges, locality
-        and analysis options that are set replace the recorded ones.
+        On the class, the jobs supply the experiment and its analysis options; where the service
+        does not return a job's inputs, that waits for the first result. On an experiment, the
+        qubits must be those of the jobs, and the edges, locality and analysis options that are set
+        replace the recorded ones.
 
         Args:
             job_ids: From :meth:`submit`, or the ``job_ids`` of the earlier run's data.
@@ -340,7 +341,9 @@ class LindbladianLearning(BaseExperiment):
             experiment.backend = backend
         protocol = experiment._protocol(RunOptions())
         description = manifest.provisional(protocol)
-        if not isinstance(self, type):
+        if isinstance(self, type):
+            description["circuits"] = record.get("circuits", 0)
+        else:
             found.start(launching.labels_again(experiment) if self._seed_given else ())
             found.check(description)
         data = LearningData(backend=experiment.backend, provider=service)

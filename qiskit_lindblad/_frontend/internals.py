@@ -121,18 +121,23 @@ def before_threads_are_joined(action: Callable[[], None]) -> None:
     threading._register_atexit(action)  # type: ignore[attr-defined]
 
 
-def measured_qubits(job: Any) -> dict[int, int] | None:
-    """The physical qubit behind each bit of an IBM job, where the service returns its inputs."""
-    try:
-        from ibm_quantum_schemas.executor.version_2_0.models import ParamsModel
-        from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
+class Sent(NamedTuple):
+    """The metadata of a job's first circuit, and the physical qubit behind each of its bits."""
 
-        program, _ = quantum_program_from_2_0(ParamsModel.model_validate(job.inputs))
+    metadata: dict[str, Any]
+    qubits: list[int | None]
+
+
+def as_sent(job: Any) -> Sent | None:
+    """What an IBM job was sent, which the service tells even while the job is queued."""
+    try:
+        program = job.inputs["quantum_program"]
         circuit = program.items[0].circuit
+        metadata = program.passthrough_data["post_processor"]["circuits_metadata"][0]
     except Exception:
         return None
-    return {
-        circuit.find_bit(item.clbits[0]).index: circuit.find_bit(item.qubits[0]).index
-        for item in circuit.data
-        if item.name == "measure"
-    }
+    measured = {i.clbits[0]: i.qubits[0] for i in circuit.data if i.name == "measure"}
+    qubits = [
+        circuit.find_bit(measured[b]).index if b in measured else None for b in circuit.clbits
+    ]
+    return Sent(metadata, qubits)

@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, as_completed
 from contextlib import suppress
-from functools import partial, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from types import MethodType
-from typing import Any
+from typing import Any, cast
 
 from .._algebra.errors import LindbladError
 from .._estimators.parallel import LOGGER
 from .entries import Labels, read_result
-from .internals import measured_qubits
+from .internals import Sent, as_sent
 from .manifest import Description, carried, check_agreement, other_qubits
 from .submission import show_ids
 from .waiting import Outcome, fetch, job_state
@@ -70,7 +70,7 @@ class Retrieval:
             read = partial(_read, job_id=job.job_id(), sent=sent.get(job.job_id()))
             self.fetches[job.job_id()] = fetch(job, read)
 
-    def records(self, wait: bool) -> dict[str | None, Description] | None:
+    def _records(self, wait: bool) -> dict[str | None, Description] | None:
         """What the first job to give counts carried; None if none has given any.
 
         Without ``wait``, only jobs that have finished are asked.
@@ -85,36 +85,47 @@ class Retrieval:
             raise
         return None
 
+    def _records_as_sent(self) -> dict[str | None, Description]:
+        metadata = self._sent.metadata if self._sent else {}
+        return carried([{"job_id": self.jobs[0].job_id(), "metadata": metadata}])
+
+    @cached_property
+    def _sent(self) -> Sent | None:
+        return as_sent(self.jobs[0])
+
     def own_record(self) -> Description:
         """The record that the jobs carry. For older jobs, the qubits that they measured."""
-        records = self.records(wait=True)
-        if records is None:
-            failures = [fetched.result().failure or "" for fetched in self.fetches.values()]
-            raise LindbladError(f"No job gave any counts. {' '.join(self.failures + failures)}")
+        records = self._records_as_sent() or self._records(wait=self._sent is None)
         if records:
             check_agreement({}, None, records)
             return next(iter(records.values()))
+        if self._sent and "preps" in self._sent.metadata and None not in self._sent.qubits:
+            return {"physical_qubits": cast(list[int], self._sent.qubits), "options": {}}
+        if records is None and self._sent is None:
+            failures = [fetched.result().failure or "" for fetched in self.fetches.values()]
+            raise LindbladError(f"No job gave any counts. {' '.join(self.failures + failures)}")
         raise LindbladError(
-            "These jobs do not say which run they belong to, as those of the first release did "
-            "not; call resume() on an experiment with the same qubits and edges."
+            "These jobs carry no record of a LindbladianLearning run. If an earlier release sent "
+            "them, call resume() on an experiment with the same qubits and edges; if a composite "
+            "did, add them to ExperimentData(experiment=composite) and run its analysis."
         )
 
     def check(self, own: Description) -> None:
-        """Refuse at once finished jobs that are not the experiment's. Others wait for analysis."""
-        qubits = own["physical_qubits"]
-        if records := self.records(wait=False):
+        """Refuse jobs that are already known not to be the experiment's."""
+        qubits, finished = own["physical_qubits"], self._records(wait=False)
+        if records := finished or self._records_as_sent():
             check_agreement(own, qubits, records)
             return
         for job in self.jobs:
-            measured = measured_qubits(job)
-            if measured and any(qubits[bit : bit + 1] != [q] for bit, q in measured.items()):
-                raise other_qubits(job.job_id(), [measured[b] for b in sorted(measured)], qubits)
-            if measured is None and records is not None:
-                LOGGER.warning(
-                    "Job %s does not name its qubits; they are taken to be %s.",
-                    job.job_id(),
-                    qubits,
-                )
+            sent = self._sent if job is self.jobs[0] else as_sent(job)
+            if sent is None and finished is not None:
+                message = "Job %s does not name its qubits; they are taken to be %s."
+                LOGGER.warning(message, job.job_id(), qubits)
+            elif sent is not None and (
+                len(sent.qubits) != len(qubits)
+                or any(ran not in (None, q) for ran, q in zip(sent.qubits, qubits, strict=True))
+            ):
+                raise other_qubits(job.job_id(), [q for q in sent.qubits if q is not None], qubits)
 
 
 def _read(result: Any, job_id: str, sent: Labels | None) -> Outcome:

@@ -1,5 +1,6 @@
 """Waiting for a job through a bad connection. Only the service's verdict ends the wait."""
 
+import textwrap
 import threading
 import time
 from collections.abc import Callable
@@ -56,7 +57,7 @@ def _wait(job: Any, read: Callable[[Any], Outcome]) -> Outcome:
         try:
             result = job.result()
         except Exception as error:
-            result, problem = None, str(error) or type(error).__name__
+            result, problem = None, textwrap.shorten(str(error), 300) or type(error).__name__
         if result is not None:
             return read(result)
         state = job_state(job)
