@@ -52,9 +52,9 @@ def test_the_data_records_its_rounds_and_its_run(cloud):
     checked_fit(result)
     data, target = counts_of(result), cloud.fake.target
     assert all(len(set(data.delays[data._rounds == r])) == 4 for r in range(10))
-    assert (data.run.backend, data.run.job_ids) == ("ibmq_manila", ("job-000",))
+    assert (data.run.backend, data.run.job_ids) == ("fake_manila", ("job-000",))
     assert [span.rounds for span in data.run.timing] == [(j // 4,) for j in range(40)]
-    assert data.run.T1 == pytest.approx({q: target.qubit_properties[q].t1 for q in (2, 3)})
+    assert pytest.approx({q: target.qubit_properties[q].t1 for q in (2, 3)}) == data.run.T1
     assert data.run.gate_error == {(2, 3): target["cx"][2, 3].error}
     assert set(data.run.zz) == {(2, 3)} and set(data.run.coords) == {2, 3}
     assert counts_of(pickle.loads(pickle.dumps(result))) == data
@@ -151,6 +151,7 @@ def test_resume_refuses_jobs_that_are_not_the_experiments(cloud):
     for qubits in ([3, 4], [1, 0], [0]):
         with pytest.raises(LindbladError, match=r"ran on qubits \[0, 1\]"):
             brief(qubits, None).resume(ids, cloud.service)
+    assert not cloud.downloads  # a private job's result can be read only once
     cloud.default_state = "Queued"
     with pytest.raises(LindbladError, match=r"ran on qubits \[0, 1\]"):
         brief([3, 4], None).resume(ids, cloud.service)
@@ -257,6 +258,33 @@ def test_a_provider_that_drops_metadata_is_labelled_by_order():
     unseeded.analysis = None
     with pytest.warns(UserWarning, match="carry no labels"):
         assert not unseeded.resume(result.job_ids, provider).block_for_results().data()
+
+
+def test_ids_alone_are_enough_where_a_service_returns_no_inputs():
+    provider = Provider()
+    ids = brief([1], provider).submit(shots=1000)
+    assert checked_fit(LindbladianLearning.resume(ids, provider)).physical_qubits == (1,)
+    with pytest.raises(LindbladError, match=r"ran on qubits \[1\]"):
+        brief([0], provider).resume(ids, provider)
+
+
+def test_a_composites_jobs_are_collected_by_the_route_that_the_error_names(cloud):
+    composite = BatchExperiment([brief([2], None)], cloud.device)
+    ids = composite.run(analysis=None, shots=1000).job_ids
+    with pytest.raises(LindbladError, match=r"ExperimentData\(experiment=composite\)"):
+        LindbladianLearning.resume(ids, cloud.service)
+    data = ExperimentData(experiment=composite)
+    data.add_jobs([cloud.service.job(job_id) for job_id in ids])
+    checked_fit(composite.analysis.run(data))
+
+
+def test_a_timeout_cancels_the_late_job_and_keeps_the_others(cloud):
+    cloud.states = {"job-001": "Queued"}
+    with pytest.warns(UserWarning, match="job-001 was cancelled"):
+        result = brief([0], cloud.device, per_job=36).run(analysis=None, timeout=0.3)
+        done = threading.Event()
+        result.add_analysis_callback(lambda data: done.set())
+        assert done.wait(60) and len(result.data()) == 36
 
 
 def test_the_private_names_that_we_rely_on_still_exist():

@@ -106,7 +106,7 @@ def test_circuits_prepare_and_measure_what_their_labels_say():
 def test_circuits_are_valid_for_the_target_and_report_their_real_delays(fake):
     backend = fake()
     target = backend.target
-    experiment = LindbladianLearning([3, 1], backend, num_settings=3)
+    experiment = LindbladianLearning([3, 1], backend, num_delays=16, num_settings=3)
     expected = experiment.delays()[-1] * (1 - np.cos(np.arange(16) * np.pi / 15)) / 2
     assert np.allclose(experiment.delays(), expected, rtol=0, atol=16 * target.dt)
     for circuit in experiment._transpiled_circuits():
@@ -137,7 +137,9 @@ def test_a_plain_run_with_permuted_qubits_gives_table_artifact_and_figures():
     assert fit.model.h("XZ", [1, 3]) == pytest.approx(1.5e4, rel=0.03)
     for name in ("T1", "T2", "detuning"):
         found = values(result, name)
-        assert all(close(found[q,], getattr(model, name.lower())(q)) for q in range(4))
+        for q in range(4):
+            error = abs(found[q,].n - (true := getattr(model, name.lower())(q)))
+            assert error < min(4.5 * found[q,].s, 0.1 * abs(true))
     assert close(values(result, "zz")[3, 2], model.zz(2, 3))
     assert close(values(result, "h[XZ]")[0, 1], 1.5e4)
     table = result.analysis_results(dataframe=True)
@@ -247,7 +249,7 @@ def test_failures_say_what_is_missing_and_keep_the_counts():
     experiment.analysis.run(partial).block_for_results()
     assert partial.status() == ExperimentStatus.ERROR
     assert "at least 2 different delays" in partial.errors() and "540 of 648" in partial.errors()
-    assert len(experiment.analysis.shadow_data(partial)) == 108
+    assert experiment.analysis.shadow_data(partial).shots.sum() == 108 * 400
 
 
 def test_resume_from_job_ids_and_a_saved_configuration():

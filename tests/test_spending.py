@@ -76,6 +76,18 @@ def test_any_budget_is_kept_and_given_sizes_stay():
     assert given.estimate_device_time() == pytest.approx(2 + 300 * 400 * 1.2e-3)
 
 
+def test_the_default_design_gives_way_to_a_window_and_to_the_derivative_method():
+    def is_even(experiment):
+        labels = [c.metadata for c in experiment.circuits()]
+        last = [(m["prep"], m["basis"]) for m in labels if m["xval"] == experiment.delays()[-1]]
+        return len(set(last)) == len(last) == 18
+
+    experiment = LindbladianLearning([0], MANILA, seed=1)
+    assert not is_even(experiment)
+    experiment.analysis.set_options(method="derivative")
+    assert is_even(experiment) and is_even(LindbladianLearning([0], MANILA, max_delay=1e-4))
+
+
 def test_a_plan_runs_as_planned():
     proposal = plan([0], accuracy=500, t1=100e-6, t2=80e-6)
     experiment = LindbladianLearning.from_plan(proposal)

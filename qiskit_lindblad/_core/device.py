@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,8 +111,9 @@ def configured(backend: Any, name: str) -> Any:
     """An attribute of a backend or of its configuration, or None."""
     value = getattr(backend, name, None)
     if value is None and callable(getattr(backend, "configuration", None)):
-        value = getattr(backend.configuration(), name, None)
-    return value
+        with suppress(NotImplementedError):
+            value = getattr(backend.configuration(), name, None)
+    return None if callable(value) else value
 
 
 def max_shots(backend: Any) -> int | None:

@@ -22,7 +22,8 @@ from uncertainties import ufloat
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
 from .._core.data import ShadowData
-from .._core.fit import Finding, LindbladFit
+from .._core.findings import Finding
+from .._core.fit import LindbladFit
 from .._estimators.derivative.estimator import Choices
 from .._estimators.parallel import LOGGER
 from .._tools.learning import MIN_DELAYS, choose_method, learn
@@ -74,6 +75,11 @@ class LindbladianLearningAnalysis(BaseAnalysis):
     def _portable_options(self) -> dict[str, Any]:
         """The options that were set, and that another process can use."""
         return {n: v for n, v in self.config().options.items() if n not in _OF_THIS_PROCESS}
+
+    def _asks_for_derivatives(self) -> bool:
+        """Whether the derivative method is named, or one of its options is set."""
+        special = (self.options[name] for name in vars(Choices()) if name != "robust")
+        return self.options.method == "derivative" or any(x is not None for x in special)
 
     def _prefer(self, experiment_options: Options) -> None:
         """Search what a resuming experiment names, whatever the jobs recorded."""

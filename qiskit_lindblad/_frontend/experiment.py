@@ -155,6 +155,8 @@ class LindbladianLearning(BaseExperiment):
             options.shots,
             options.rep_delay,
             options.max_execution_time,
+            isinstance(self.analysis, LindbladianLearningAnalysis)
+            and self.analysis._asks_for_derivatives(),
         )
 
     @property
@@ -181,8 +183,9 @@ class LindbladianLearning(BaseExperiment):
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | {METADATA: manifest.describe(self._protocol())}
 
-    def _check_run(self, protocol: Protocol) -> manifest.Description:
-        """Refuse what would fail only after the shots are spent, and describe the run."""
+    def _finalize(self) -> None:
+        """Refuse what would fail only after the shots are spent."""
+        protocol = self._protocol()
         protocol.check()
         protocol.active  # noqa: B018
         work, budget = protocol.workload, self.experiment_options.device_time
@@ -191,10 +194,6 @@ class LindbladianLearning(BaseExperiment):
         description = manifest.describe(protocol)
         if isinstance(self.analysis, LindbladianLearningAnalysis):
             self.analysis._check(self.physical_qubits, description, len(protocol.delays))
-        return description
-
-    def _finalize(self) -> None:
-        self._check_run(self._protocol())
         if parent := internals.running_parent():
             given = vars(self.run_options) | ({"dry_run": True} if self._dry_run_asked else {})
             check_child(self, parent, RunOptions.checked(given, self.backend))
@@ -243,8 +242,11 @@ class LindbladianLearning(BaseExperiment):
             raise LindbladError("The experiment has no backend; pass one to it or to run().")
         self.set_run_options(**run_options)
         options = launching.options_for(vars(self.run_options), self.backend, sampler)
-        protocol = self._protocol(options)
-        description = self._check_run(protocol)
+        shared = {"rep_delay": options.rep_delay, "max_execution_time": options.max_execution_time}
+        self.set_run_options(**{name: x for name, x in shared.items() if x is not None})
+        self._finalize()
+        protocol = self._protocol()
+        description = manifest.describe(protocol)
         if isinstance(self.analysis, LindbladianLearningAnalysis):
             description["analysis"] = self.analysis._portable_options()
         return launching.launch(protocol, description, options, sampler, direct)
@@ -277,14 +279,15 @@ class LindbladianLearning(BaseExperiment):
         if analysis != "default" and analysis:
             experiment.analysis = analysis
         sent = experiment._launch(backend, sampler, backend_run, run_options)
-        data = experiment._initialize_experiment_data()
-        data.metadata[METADATA] = sent.description
-        data._expect(sent.labels, None if sent.options.dry_run else sent.options.save_counts)
-        data.add_jobs(sent.jobs, timeout=timeout)
-        if sent.failure:
-            data.note_failure(sent.failure)
-        analysed = analysis and experiment.analysis and not sent.options.dry_run
-        return experiment.analysis.run(data) if analysed else data
+        with launching.showing_ids(sent):
+            data = experiment._initialize_experiment_data()
+            data.metadata[METADATA] = sent.description
+            data._expect(sent.labels, None if sent.options.dry_run else sent.options.save_counts)
+            data.add_jobs(sent.jobs, timeout=timeout)
+            if sent.failure:
+                data.note_failure(sent.failure)
+            analysed = analysis and experiment.analysis and not sent.options.dry_run
+            return experiment.analysis.run(data) if analysed else data
 
     def submit(
         self,
@@ -328,7 +331,6 @@ class LindbladianLearning(BaseExperiment):
             check_new_file(path)
         found = Retrieval(job_ids, service)
         if isinstance(self, type):
-            found.start()
             record = found.own_record()
             experiment = self(record["physical_qubits"])
             experiment.set_experiment_options(**record["options"])
@@ -344,9 +346,8 @@ class LindbladianLearning(BaseExperiment):
         if isinstance(self, type):
             description["circuits"] = record.get("circuits", 0)
         else:
-            found.start(launching.labels_again(experiment) if self._seed_given else ())
-            found.check(description)
-        data = LearningData(backend=experiment.backend, provider=service)
+            found.check(description, launching.labels_again(experiment) if self._seed_given else ())
+        data = LearningData(backend=experiment.backend)
         data._set_experiment(experiment)
         data.experiment_type = experiment.experiment_type
         data.metadata.update(BaseExperiment._metadata(experiment) | {METADATA: description})

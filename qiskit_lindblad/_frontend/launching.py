@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from .._algebra.errors import LindbladError
@@ -102,6 +102,16 @@ def launch(
     sent, failure = submission.submit(route, noted(), load.jobs)
     by_id = {job.job_id(): held for job, held in zip(sent, labels, strict=False)}
     return Launch(sent, by_id, record, options, failure)
+
+
+@contextmanager
+def showing_ids(sent: Launch) -> Iterator[None]:
+    """Whatever goes wrong once jobs are out, the user learns their ids."""
+    try:
+        yield
+    except BaseException as error:
+        submission.show_ids(error, list(sent.labels))
+        raise
 
 
 def labels_again(experiment: Any) -> list[Labels]:

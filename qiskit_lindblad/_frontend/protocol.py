@@ -11,6 +11,8 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
 from .._core import device, settings
 from .._core.layer import Layer
+from .._core.published_zz import published_zz
+from .._tools.design import NUM_DELAYS, RunDesign, choose_design
 from . import circuits as build
 from . import sizing
 from .layer_depths import layer_depths
@@ -18,7 +20,6 @@ from .layer_schedule import layer_instructions, scheduled_layer
 from .sizing import MAX_CIRCUITS, MAX_SETTINGS, Workload
 from .submission import is_local, seed_gap
 
-NUM_DELAYS = 16
 ROUNDS = 10  # enough to tell drift from shot noise, at a tenth of the run each
 MAX_BOUND_SETTINGS = 2_000_000  # circuits times qubits
 _MAX_BOUND_OPERATIONS = 50_000_000  # of layers: about 2 GB
@@ -43,6 +44,8 @@ class Protocol:
         options: The experiment options.
         shots, rep_delay: The run options, where they are given.
         time_limit: The run option ``max_execution_time``, which a default size stays under.
+        even: Whether the analysis is the derivative method, which wants Chebyshev delays alone
+            and evenly drawn settings.
     """
 
     qubits: Region
@@ -52,6 +55,7 @@ class Protocol:
     shots: int | None = None
     rep_delay: float | None = None
     time_limit: float | None = None
+    even: bool = False
 
     @cached_property
     def target(self) -> Any:
@@ -141,6 +145,22 @@ class Protocol:
         return layer_depths(self.layer, self.target, options.depths, count, options.max_delay)
 
     @cached_property
+    def _chosen(self) -> RunDesign | None:
+        """The design that learns most in each second, where the window is left to default."""
+        windows = ("max_delay", "alpha", "delays", "layer")
+        if self.even or self.backend is None or any(self.options[n] is not None for n in windows):
+            return None
+        place = {self.qubits[j]: k for k, j in enumerate(self.active)}
+        target, zz = self.target, published_zz(self.backend, place)
+        return choose_design(
+            [device.coherence_times(target, q) for q in place],
+            {tuple(place[q] for q in pair): hertz for pair, hertz in zz.items()},
+            overhead=self.clock.rep_delay + self.clock.per_shot,
+            num_delays=self.options.num_delays,
+            step=device.delay_grid(target) * target.dt if target.dt else 0.0,
+        )
+
+    @cached_property
     def delays(self) -> Array:
         """The times of the data: seconds on the backend's grid, or those of the layers."""
         options = self.options
@@ -148,6 +168,8 @@ class Protocol:
             return self.depths * self.layer.step
         if options.delays is not None:
             return build.on_grid(np.array(options.delays), self.target)
+        if self._chosen is not None:
+            return build.on_grid(self._chosen.delays, self.target)
         window = options.max_delay
         if options.alpha is not None:
             window = 1 / (4 * options.alpha * self.localities[1])
@@ -235,8 +257,11 @@ class Protocol:
         shape = (len(self.delays), count, len(self.qubits))
         preps = np.full(shape, settings.GROUND, np.uint8)
         bases = np.full(shape, settings.Z_AXIS, np.uint8)
-        drawn = settings.draw_settings(len(active), len(self.delays), count, seed)
-        preps[:, :, active], bases[:, :, active] = drawn
+        preps[:, :, active], bases[:, :, active] = (
+            settings.draw_settings(len(active), len(self.delays), count, seed)
+            if self._chosen is None
+            else self._chosen.draw(len(active), count, seed)
+        )
         if (preps == preps[0]).all() and (bases == bases[0]).all():
             # A round would hold the same few settings at every delay, and drift would pass for
             # a difference between settings.

@@ -35,7 +35,7 @@ class _Arrivals:
     fetches: dict[str, Future[Outcome]] = field(default_factory=dict)  # not yet taken in
     labels: dict[str, Labels] = field(default_factory=dict)
     path: str | None = None
-    called_back: bool = False
+    wanted: bool = False  # at exit: by a callback of the user's, or by a timeout
     interrupted: bool = False
     lock: threading.RLock = field(default_factory=threading.RLock)
 
@@ -60,7 +60,7 @@ class LearningData(JobData):
     def note_failure(self, message: str) -> None:
         """Record that part of the run is missing."""
         self.metadata.setdefault(METADATA, {}).setdefault("failures", []).append(message)
-        warnings.warn(f"{message} The rest of the run is analysed.", stacklevel=2)
+        warnings.warn(f"{message} All other counts are kept.", stacklevel=2)
 
     def _expect(
         self,
@@ -126,9 +126,14 @@ class LearningData(JobData):
         else:
             self._extend(read_result(result, job_id).entries)
 
+    def add_jobs(self, jobs: Any, timeout: float | None = None) -> None:
+        """As for any experiment data. Python waits at exit to enforce a ``timeout``."""
+        self._arrivals.wanted |= timeout is not None
+        super().add_jobs(jobs, timeout)
+
     def add_analysis_callback(self, callback: Callable[..., Any], **options: Any) -> None:
         """As for any experiment data. Python waits at exit for a callback of the user's."""
-        self._arrivals.called_back |= callback.__name__ != "run_analysis"
+        self._arrivals.wanted |= callback.__name__ != "run_analysis"
         super().add_analysis_callback(callback, **options)
 
     def block_for_results(self, timeout: float | None = None) -> Self:
@@ -160,7 +165,7 @@ def _let_go() -> None:
     """Let Python exit while jobs are queued, unless their results have somewhere to go."""
     for data, _ in list(_AWAITED.values()):
         arrivals = data._arrivals
-        if (arrivals.path or arrivals.called_back or data.auto_save) and not arrivals.interrupted:
+        if (arrivals.path or arrivals.wanted or data.auto_save) and not arrivals.interrupted:
             data.block_for_results()
     left: dict[int, list[str]] = {}
     for gate, (data, job) in list(_AWAITED.items()):

@@ -63,10 +63,10 @@ class Retrieval:
                 return backend
         return None
 
-    def start(self, labels: Sequence[Labels] = ()) -> None:
+    def _start(self, labels: Sequence[Labels] = ()) -> None:
         """Fetch the results. ``labels`` has what each job held, for a provider that forgets."""
         sent = dict(zip(self.ids, labels, strict=True)) if len(labels) == len(self.ids) else {}
-        for job in self.jobs:
+        for job in (job for job in self.jobs if job.job_id() not in self.fetches):
             read = partial(_read, job_id=job.job_id(), sent=sent.get(job.job_id()))
             self.fetches[job.job_id()] = fetch(job, read)
 
@@ -94,38 +94,52 @@ class Retrieval:
         return as_sent(self.jobs[0])
 
     def own_record(self) -> Description:
-        """The record that the jobs carry. For older jobs, the qubits that they measured."""
-        records = self._records_as_sent() or self._records(wait=self._sent is None)
+        """Start the fetches, and give the jobs' record, or the qubits that older ones measured."""
+        sent, records = self._sent, self._records_as_sent()
+        if sent is None:
+            self._start()
+            if (arrived := self._records(wait=True)) is None:
+                failures = [fetched.result().failure or "" for fetched in self.fetches.values()]
+                raise LindbladError(f"No job gave any counts. {' '.join(self.failures + failures)}")
+            records = arrived
+        record: Description
         if records:
             check_agreement({}, None, records)
-            return next(iter(records.values()))
-        if self._sent and "preps" in self._sent.metadata and None not in self._sent.qubits:
-            return {"physical_qubits": cast(list[int], self._sent.qubits), "options": {}}
-        if records is None and self._sent is None:
-            failures = [fetched.result().failure or "" for fetched in self.fetches.values()]
-            raise LindbladError(f"No job gave any counts. {' '.join(self.failures + failures)}")
-        raise LindbladError(
-            "These jobs carry no record of a LindbladianLearning run. If an earlier release sent "
-            "them, call resume() on an experiment with the same qubits and edges; if a composite "
-            "did, add them to ExperimentData(experiment=composite) and run its analysis."
-        )
+            record = next(iter(records.values()))
+        elif sent and "preps" in sent.metadata and None not in sent.qubits:
+            record = {"physical_qubits": cast(list[int], sent.qubits), "options": {}}
+        else:
+            raise LindbladError(
+                "These jobs carry no record of a LindbladianLearning run. If an earlier release "
+                "sent them, call resume() on an experiment with the same qubits and edges; if a "
+                "composite did, add them to ExperimentData(experiment=composite) and run its "
+                "analysis."
+            )
+        self._start()
+        return record
 
-    def check(self, own: Description) -> None:
-        """Refuse jobs that are already known not to be the experiment's."""
-        qubits, finished = own["physical_qubits"], self._records(wait=False)
-        if records := finished or self._records_as_sent():
+    def check(self, own: Description, labels: Sequence[Labels]) -> None:
+        """Refuse jobs that are already known not to be the experiment's, and start the fetches.
+
+        The inputs are asked first, because a private job's result can be read only once.
+        """
+        qubits = own["physical_qubits"]
+        if records := self._records_as_sent():
             check_agreement(own, qubits, records)
-            return
-        for job in self.jobs:
-            sent = self._sent if job is self.jobs[0] else as_sent(job)
-            if sent is None and finished is not None:
-                message = "Job %s does not name its qubits; they are taken to be %s."
-                LOGGER.warning(message, job.job_id(), qubits)
-            elif sent is not None and (
-                len(sent.qubits) != len(qubits)
-                or any(ran not in (None, q) for ran, q in zip(sent.qubits, qubits, strict=True))
-            ):
-                raise other_qubits(job.job_id(), [q for q in sent.qubits if q is not None], qubits)
+        elif self._sent is not None:
+            for job, sent in zip(self.jobs, map(as_sent, self.jobs), strict=True):
+                ran = sent.qubits if sent else list(qubits)
+                if len(ran) != len(qubits) or any(
+                    q not in (None, qubits[j]) for j, q in enumerate(ran)
+                ):
+                    raise other_qubits(job.job_id(), [q for q in ran if q is not None], qubits)
+        self._start(labels)
+        if self._sent is None and (finished := self._records(wait=False)) is not None:
+            check_agreement(own, qubits, finished)
+            if not finished:
+                LOGGER.warning(
+                    "The jobs do not name their qubits, so they are taken as %s.", qubits
+                )
 
 
 def _read(result: Any, job_id: str, sent: Labels | None) -> Outcome:

@@ -61,11 +61,16 @@ class RunOptions:
             if value is None or (name in _HARMLESS and name not in declared):
                 continue
             if name not in declared:
-                raise not_taken(name, f"The backend {backend.name}", declared)
+                error = not_taken(name, f"The backend {backend.name}", declared)
+                error.add_note(
+                    "If its run() does take the option, declare it with "
+                    f"backend.options.update_options({name}=None)."
+                )
+                raise error
             try:
-                setattr(trial, name, value)
-            except (TypeError, ValueError) as error:
-                raise LindbladError(f"The backend refuses {name}={value!r}: {error}") from error
+                trial.update_options(**{name: value})
+            except (TypeError, ValueError) as cause:
+                raise LindbladError(f"The backend refuses {name}={value!r}: {cause}") from cause
             passed[name] = value
         return passed
 
