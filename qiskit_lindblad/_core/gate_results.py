@@ -155,7 +155,9 @@ class _Reader:
             rates = {key: weight for key, weight in rates.items() if key not in inside}
         fields = [key for key in keys if is_hamiltonian(key) and set(key[0]) <= set(qubits)]
         slopes = {key: 2 * share * step**2 * self.model.get(key) for key in fields}
-        curvature = math.sqrt(2) * share * sum(self.spread.error({key: step}) ** 2 for key in fields)
+        curvature = (
+            math.sqrt(2) * share * sum(self.spread.error({key: step}) ** 2 for key in fields)
+        )
 
         def infidelity(terms: Mapping[Key, float]) -> float:
             channel = linalg.expm(step * Terms.from_items(terms.items()).ptm(qubits))

@@ -1,24 +1,26 @@
 """Parities of measured bits, averaged over the shots of each circuit."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from .._algebra.paulis import Array
-from .._algebra.regions import Region, maximal, subsets
+from .._algebra.regions import Region
 from .data import ShadowData
 
 DRAWS = 16
+_BLOCK_ELEMENTS = 2**20
+_SHIFTS = np.arange(8, dtype=np.uint8)[:, None]
 
 
 def parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The mean of each subset's product of ±1 outcomes: shape (circuits, subsets)."""
     if len(parts) > 8 * data.num_qubits > 100 and max(map(len, parts)) <= 2:
         return _pair_parities(data, parts)
-    share = data._weights / data.shots[data._circuit]
-    return _sums(data, parts, data._circuit, share, len(data))
+    whole = data.shots.max() < 2**24 and not (data._weights % 1).any()  # exact in single precision
+    weights = data._weights.astype(np.float32 if whole else float)
+    return _sums(data, parts, data._circuit, weights, 1) / data.shots[:, None]
 
 
 def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]:
@@ -34,33 +36,37 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
     draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[data._circuit]) % DRAWS
     slot = data._circuit * DRAWS + draw
     factor = rng.choice([-1.0, 1.0], rows) * np.sqrt(data._weights) / data.shots[data._circuit]
-    sums = _sums(data, [(), *parts], slot, factor.astype(np.float32), len(data) * DRAWS)
-    by_circuit = sums.T.reshape(-1, len(data), DRAWS).transpose(1, 0, 2)
+    sums = _sums(data, [(), *parts], slot, factor.astype(np.float32), DRAWS)
+    by_circuit = sums.reshape(len(data), DRAWS, -1).transpose(0, 2, 1)
     return by_circuit[:, 1:], by_circuit[:, :1]
 
 
 def _sums(
-    data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, size: int
+    data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, slots: int
 ) -> Array:
-    """Weighted sums of parities by slot: a histogram of each region, then a Hadamard transform."""
-    columns: dict[Region, list[int]] = {}
+    """Weighted sums of parities, with so many ``slots`` for each circuit: (all slots, parts)."""
+    used = sorted({q // 8 for part in parts for q in part}) or [0]
+    place = {byte: 8 * j for j, byte in enumerate(used)}
+    columns = np.full((max(1, *map(len, parts)), len(parts)), 8 * len(used))  # a zero bit pads
     for j, part in enumerate(parts):
-        columns.setdefault(tuple(sorted(part)), []).append(j)
-    by_byte = np.ascontiguousarray(data._outcomes.T)
-    result = np.empty((len(parts), size), factor.dtype)
-    factor, shifted = factor.astype(float), {}
-    for region in maximal(part for part in columns if part):
-        width = len(region)
-        if width not in shifted:
-            shifted[width] = slot << width
-        outcome = reduce(
-            np.bitwise_or, ((by_byte[q // 8] >> q % 8 & 1) << j for j, q in enumerate(region))
+        columns[: len(part), j] = [place[q // 8] + q % 8 for q in part]
+    result = np.zeros((len(data) * slots, len(parts)), factor.dtype)
+    step = 8 * max(32, _BLOCK_ELEMENTS // 8 // len(parts))
+    for start in range(0, len(slot), step):
+        rows = slice(start, start + step)
+        # Eight rows share a byte while the bits are combined.
+        by_byte = np.ascontiguousarray(data._outcomes[rows][:, used].T)
+        planes = np.packbits(by_byte[:, None] >> _SHIFTS & 1, axis=2, bitorder="little")
+        planes = np.vstack([planes.reshape(8 * len(used), -1), 0 * planes[0, :1]])
+        packed = np.ascontiguousarray(np.bitwise_xor.reduce(planes[columns]).T)
+        odd = (packed[:, None] >> _SHIFTS & 1).reshape(-1, len(parts))[: by_byte.shape[1]]
+        first = slot[rows].min()
+        own = slot[rows] - first
+        sums = sparse.csc_array((factor[rows], own, np.arange(len(odd) + 1))) @ odd.astype(
+            factor.dtype
         )
-        histogram = np.bincount(shifted[width] + outcome, factor, size << width).reshape(size, -1)
-        sums = linalg.hadamard(2**width, float) @ histogram.T
-        for part in [(), *subsets(region)]:
-            result[columns.pop(part, [])] = sums[sum(1 << region.index(q) for q in part)]
-    return result.T
+        result[first : first + len(sums)] += np.bincount(own, factor[rows])[:, None] - 2 * sums
+    return result
 
 
 def _pair_parities(data: ShadowData, parts: Sequence[Region]) -> Array:

@@ -1,5 +1,6 @@
 """Runs one task for each region: in this process, on all cores, or on the user's executor."""
 
+import importlib
 import logging
 import multiprocessing
 import os
@@ -96,6 +97,15 @@ class Runner:
         self._threads.shutdown(cancel_futures=True)
         _ONE_THREAD.__exit__()
 
+    def _in_processes(self, count: int) -> bool:
+        own = self._executor is None and self.cores > 1
+        return own and count >= _PROCESSES_FROM and _may_have_children()
+
+    def start_workers(self, module: str, count: int) -> None:
+        """Have the workers for ``count`` tasks import a module, while this process prepares."""
+        for _ in range(self.cores * self._in_processes(count)):
+            _processes(self.cores).submit(_import, module)
+
     def map(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task], count: int, label: str
     ) -> Iterator[Outcome]:
@@ -107,8 +117,7 @@ class Runner:
             self._bar.refresh()
         executor = self._executor
         if executor is None:
-            many = count >= _PROCESSES_FROM and self.cores > 1 and _may_have_children()
-            executor = _processes(self.cores) if many else self._threads
+            executor = _processes(self.cores) if self._in_processes(count) else self._threads
         pending: deque[Any] = deque()
         try:
             for task in tasks:
@@ -125,6 +134,10 @@ class Runner:
         result = future.result()
         self._bar.update()
         return result
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)
 
 
 def _processes(cores: int) -> Any:

@@ -113,6 +113,16 @@ class Thresholds:
         """The one-sided threshold for slow noise, given every qubit's z score."""
         return _step_up(scores, len(scores), self.level / 2, self.dof)
 
+    def for_expected(self, scores: Collection[float], discoveries: int, highest: float) -> float:
+        """The one-sided threshold, up to ``highest``, for rates that nearly every qubit has.
+
+        An absent rate is as likely to come out below −z as above z. So those below count the
+        false ones above, which may be a small share of the ``discoveries``.
+        """
+        bars = np.linspace(0, highest, 9)
+        false = 1 + (np.array(list(scores)) <= -bars[:, None]).sum(axis=1)
+        return float(bars[false <= self.level / 2 * discoveries].min(initial=highest))
+
     def for_family(self, size: int) -> float:
         """The χ² above which a family of ``size`` terms is found."""
         return float(size * special.fdtri(size, self.dof, 1 - self.share / (2 * self.pairs)))

@@ -12,6 +12,7 @@ value that was prepared.
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations, product
 
 import numpy as np
@@ -61,6 +62,7 @@ class ClosedForm:
         observed = scene.qubits[: scene.bases.shape[1]]
         self._model = IdleModel({**dict.fromkeys(extra, 0.0), **scene.parameters})
         self._times, self._which = scene.times, scene.which
+        self._counts = np.bincount(scene.which)
         self._factors: dict[tuple[object, ...], _Factor] = {}
         self._axes = {q: scene.axes[j][scene.bases[:, j]] for j, q in enumerate(observed)}
         self.transverse = set(observed[: scene.core])
@@ -73,8 +75,8 @@ class ClosedForm:
             for orders in self._orders(part):
                 factors = list(self._product(part, orders))
                 weights = [self._weight(q, orders.get(q, 0)) for q in part]
-                value = np.prod([f.value for f in factors], axis=0) * (1 + bool(orders))
-                self.values[:, j] += (value * np.prod(weights, axis=0)).real
+                value = reduce(np.multiply, [f.value for f in factors], 1 + bool(orders))
+                self.values[:, j] += reduce(np.multiply, weights, value).real
                 self._waves.append((j, part, orders, factors, weights, value))
 
     def _orders(self, part: Region) -> Iterator[Orders]:
@@ -122,11 +124,13 @@ class ClosedForm:
         model, site = self._model, (qubit,)
         rate = model.phase_rate(qubit, dict(links))
         table = population_slopes(rate, *model.rates(qubit), self._times)[:, int(read)]
-        constant, linear = table[:, 0, self._which], table[:, 1, self._which]
-        both = constant + linear * self._scene.prepared[qubit][:, 2]
+        z = self._scene.prepared[qubit][:, 2]
+        constant, linear = np.repeat(table[0], self._counts, axis=1)
+        slopes = np.repeat(table[1:].astype(np.complex64), self._counts, axis=2)
+        slopes = slopes[:, 0] + slopes[:, 1] * z.astype(np.float32)
         couplings = {(tuple(sorted((q, qubit))), H_ZZ): 2.0 * c for q, c in links}
         targets: list[Mapping[Key, float]] = [couplings, {(site, DECAY): 1}, {(site, HEATING): 1}]
-        return _Factor(both[0], both[1:].astype(np.complex64), targets, qubit, {2: linear[0]})
+        return _Factor(constant + linear * z, slopes, targets, qubit, {2: linear})
 
     def acting(self, keys: Sequence[Key]) -> list[Key]:
         """See :class:`Evolution`."""
@@ -144,7 +148,7 @@ class ClosedForm:
             {q: np.zeros((3, *shape), np.float32) for q in tilted},
         )
         for j, part, orders, factors, weights, value in self._waves:
-            lead = (np.prod(weights, axis=0) * (1 + bool(orders))).astype(np.complex64)
+            lead = reduce(np.multiply, weights, 1 + bool(orders)).astype(np.complex64)
             others = _all_but_one([f.value.astype(np.complex64) for f in factors], lead)
             for factor, rest in zip(factors, others, strict=True):
                 for slope, targets in zip((factor.slopes * rest).real, factor.targets, strict=True):

@@ -116,7 +116,7 @@ class StringEvolution:
 
         def distance(basis: Basis) -> Array:
             squares = ((self._values(basis) - self.values) ** 2).mean(axis=1)
-            by_delay = np.bincount(self._groups, squares) / np.bincount(self._groups)
+            by_delay = np.bincount(self._groups, squares) / np.bincount(self._groups).clip(min=1)
             return np.sqrt(np.maximum.accumulate(by_delay))[self._groups]
 
         if not large.closed:

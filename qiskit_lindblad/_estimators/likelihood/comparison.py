@@ -13,7 +13,7 @@ from ..._core.model import Lindbladian
 from ..._core.slow_noise import moments
 from ..._forward.model import Forward
 from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, from_terms
-from .layout import Model
+from .layout import Layout, Model
 from .problem import Parities, Problem
 
 
@@ -47,8 +47,9 @@ def own_outcomes(
     """
     problem = Problem(Parities(data), SearchSpace(tuple(qubits), 1, 1, ()))
     model = Model(dynamics(fit, problem.unit) | _instrument(fit), {})
+    problem.measured.means(problem.regions)
     for q in qubits:
-        patch = problem.patch([(q,)], model)
+        patch = Layout.patch(problem, [(q,)], model)
         forward = Forward(patch.parameters, {}, patch.circuits, [(q,)])
         measured = np.where(forward.valid((q,)), problem.means((q,), model), np.nan)
         yield measured[:, 0], forward.predict((q,))[:, 0]

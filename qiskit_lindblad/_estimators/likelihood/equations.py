@@ -83,16 +83,20 @@ class Scatter:
         root = np.broadcast_to(root.astype(np.float32), region.residual.shape)[:, :, None]
         if self._excess is not None:
             circuits, noise = np.arange(region.count), noise.copy()
-            chance = np.random.default_rng(2).integers(2 * DRAWS, size=region.count)
+            chance = np.random.default_rng(2).integers(2 * DRAWS, size=region.rows[-1] + 1)[
+                region.rows
+            ]
             noise[circuits, :, chance // 2] += self._excess * (1 - 2 * (chance % 2))[:, None]
         weighted = self.jacobian * root
         flat = weighted.reshape(-1, len(self.columns))
-        flat = flat.astype(float) if len(self.columns) < 1000 else flat
+        flat = (
+            flat.astype(float) if len(self.columns) < 1000 else flat
+        )  # for the weakest directions
         return Equations(
             [region.keys[j] for j in self.columns],
             gram(flat),
             (region.residual * root[:, :, 0]).ravel() @ flat,
-            sketch(weighted, noise * root),
+            sketch(weighted, noise * root, region.rows),
         )
 
 
@@ -100,5 +104,7 @@ def _tamed(region: Linearised) -> Array:
     """Roots of weights that keep a delay which fits far worse than most from derailing a refit."""
     misfit: Array = np.bincount(region.groups, (region.residual**2).sum(axis=1))
     misfit = misfit / (np.bincount(region.groups, region.expected.sum(axis=1)) + 5)
-    allowed = tuning.OUTLYING_DELAY * max(1.0, float(np.median(misfit)))
+    allowed = tuning.OUTLYING_DELAY * max(
+        1.0, float(np.median(misfit[misfit > 0] if misfit.any() else 0))
+    )
     return np.sqrt(allowed / misfit.clip(min=allowed)).astype(np.float32)[region.groups]

@@ -16,6 +16,7 @@ from ..assembly import Estimates
 from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
+from . import region_pass
 from .frequencies.seeds import Seeds, find_seeds
 from .inference import aliases
 from .inference.findings import Assessment
@@ -127,8 +128,10 @@ def estimate(setting: Setting) -> Estimates:
     """Run the likelihood method."""
     space, names, used = setting.space, setting.data.physical_qubits, np.arange(len(setting.data))
     edges: Collection[Region] | None = space.edges
+    setting.runner.start_workers(region_pass.__name__, len(setting.live))
     if setting.screened:
-        edges, attempt = _screen(setting, used)
+        screen = Screen(setting.data, setting.look)
+        edges, attempt = _screen(setting, screen, used)
     else:
         attempt = setting.attempt(edges, used)
     notes: list[Finding] = []
@@ -155,12 +158,14 @@ def estimate(setting: Setting) -> Estimates:
     result.details["slow_noise"] = setting.slow_noise
     if setting.screened:
         result.details["pairs_screened"] = space.count(2)
+        if len(screen.zz_errors):
+            result.details["screened_zz_stderr"] = np.quantile(screen.zz_errors, [0.5, 1]).tolist()
     return result
 
 
-def _screen(setting: Setting, used: Array) -> tuple[set[Region], Attempt]:
+def _screen(setting: Setting, screen: Screen, used: Array) -> tuple[set[Region], Attempt]:
     """Nominate pairs from the counts, and then from the residuals of a fit, until none is new."""
-    screen, alone = Screen(setting.data, setting.look), [(q,) for q in setting.live]
+    alone = [(q,) for q in setting.live]
     singles = Problem(
         setting.measured, replace(setting.space.within(setting.live), edges=()), alone
     )
@@ -169,7 +174,7 @@ def _screen(setting: Setting, used: Array) -> tuple[set[Region], Attempt]:
     }
     attempt = setting.attempt(edges, used)
     for _ in range(_SCREEN_ROUNDS):
-        found = attempt.search.settle(roughly=True)
+        found = attempt.search.step()
         new = screen.unexplained(
             singles, Model(found.parameters, attempt.start.ties), edges, setting.runner
         )

@@ -54,6 +54,7 @@ class Patch:
 
     observed: list[Observed]
     circuits: Circuits
+    rows: Array  # the place of each circuit in the layout
     shots: Array
     parameters: Parameters
     ties: Ties
@@ -131,7 +132,7 @@ class Layout:
                 return [tuple(small), *((r,) for r in regions if r not in small)]
         return [(region,) for region in regions]
 
-    def _observed(self, region: Region, core: int, stop: int, model: Model) -> Observed:
+    def _observed(self, region: Region, core: int) -> Observed:
         parts = subsets(region)
         if len(region) > core:  # a pair with its witnesses
             sharing = np.array([1 + self.sharing[tuple(sorted(part))] for part in parts])
@@ -148,6 +149,13 @@ class Layout:
             tuple(q for q in region if self._speaker[q] == region),
         )
 
+    def witnessing(self, region: Region) -> Array:
+        """The circuits in which a pair is on the equator, and a witness tells how it was turned."""
+        pair, others = list(region[:2]), list(region[2:])
+        coherent = (self.preps[:, pair] < settings.GROUND) & (self.bases[:, pair] < settings.Z_AXIS)
+        seen = (self.bases[:, others] == settings.Z_AXIS).any(axis=1)
+        return np.flatnonzero(coherent.all(axis=1) & seen & (self.delays > 0))
+
     def patch(
         self, regions: Sequence[Region], model: Model, window: float = 1.0, threads: int = 1
     ) -> Patch:
@@ -155,12 +163,14 @@ class Layout:
 
         A region that is not among :attr:`regions` is a pair followed by its witnesses.
         """
-        stop = int(np.searchsorted(self.delays, window, "right"))
+        rows = np.arange(np.searchsorted(self.delays, window, "right"))
         seen = list(dict.fromkeys(q for region in regions for q in region))
         core = len(seen) if self.sharing[regions[0]] else 2
         idle = len(regions) == 1 and model.in_closed_form(regions[0])
         qubits = model.reach(seen, 2 if idle else None)
-        bases = self.bases[:stop, seen]
+        if len(seen) > core:
+            rows = self.witnessing(regions[0])
+        bases = self.bases[np.ix_(rows, seen)]
         bases[:, core:][bases[:, core:] != settings.Z_AXIS] = settings.UNREAD
         parameters = model.table.near(qubits)
         if idle:  # only the neighbours' populations matter, not what they couple to in turn
@@ -168,15 +178,16 @@ class Layout:
         circuits = Circuits(
             qubits,
             core,
-            self.preps[:stop, list(qubits)],
+            self.preps[:, list(qubits)][rows],
             bases,
-            self.delays[:stop],
-            self.groups[:stop],
+            self.delays[rows],
+            self.groups[rows],
         )
         return Patch(
-            [self._observed(region, core, stop, model) for region in regions],
+            [self._observed(region, core) for region in regions],
             circuits,
-            self.shots[:stop],
+            rows,
+            self.shots[rows],
             parameters,
             {key: model.ties[key] for key in parameters if key in model.ties},
             threads,

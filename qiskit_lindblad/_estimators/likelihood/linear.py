@@ -23,6 +23,7 @@ from ..._forward.model import Forward, Request, all_terms
 from ..._forward.parameters import CONTRAST, CROSSTALK, OFFSET, kind_of
 from . import tuning
 from .layout import Observed, Patch
+from .matrices import gram
 
 BUCKETS = 64
 NOISE_DRAWS = BUCKETS * DRAWS
@@ -52,6 +53,7 @@ class Linearised:
         self.delays, self.groups = circuits.delays[rows], circuits.groups[rows]
         self.bases = circuits.bases[rows][:, [circuits.qubits.index(q) for q in self.region]]
         self.truncation, self.shots = forward.truncation[rows], patch.shots[rows]
+        self.rows = patch.rows[rows]
         self.valid = forward.valid(self.region)[rows]
         self.predicted = forward.predict(self.region)[rows]
         self._weigh()
@@ -125,6 +127,11 @@ class Linearised:
         """The Jacobian with one row for each parity of each circuit."""
         return self.jacobian.reshape(-1, len(self.keys))
 
+    @cached_property
+    def information(self) -> Array:
+        """The Gram matrix of all columns."""
+        return gram(self.matrix)
+
     def once_weights(self) -> Array:
         """Weights under which a parity that several regions hold counts about once.
 
@@ -151,24 +158,28 @@ def excess(chi2: float, expected: float, variance: float) -> float:
     return float((np.cbrt(chi2 / expected) - 1 + scale**2) / scale)
 
 
-def sketch(jacobian: Array, noise: Array) -> Array:
-    """(columns, NOISE_DRAWS): draws of the score's noise, whose squares sum to its variance."""
-    columns = jacobian.shape[2]
-    result = np.zeros((columns, BUCKETS, DRAWS), np.float32)
-    for bucket in range(min(BUCKETS, len(noise))):
-        left, right = jacobian[bucket::BUCKETS], noise[bucket::BUCKETS]
-        result[:, bucket] = left.reshape(-1, columns).T @ right.reshape(-1, DRAWS)
+def sketch(jacobian: Array, noise: Array, rows: Array) -> Array:
+    """(columns, NOISE_DRAWS): draws of the score's noise, whose squares sum to its variance.
+
+    A circuit's place in ``rows`` decides which draws it joins, alike in all regions.
+    """
+    columns, buckets = jacobian.shape[2], rows % BUCKETS
+    result, whole = np.zeros((columns, BUCKETS, DRAWS), np.float32), rows[-1] == len(rows) - 1
+    for bucket in np.unique(buckets):
+        own = slice(bucket, None, BUCKETS) if whole else buckets == bucket
+        result[:, bucket] = jacobian[own].reshape(-1, columns).T @ noise[own].reshape(-1, DRAWS)
     return result.reshape(columns, NOISE_DRAWS)
 
 
 def _inverse_triangular(lower: Array) -> Array:
     """The inverses of many small lower-triangular matrices."""
-    inverse = np.zeros_like(lower)
-    for j in range(lower.shape[1]):
-        inverse[:, j] = -np.einsum("ck,ckl->cl", lower[:, j, :j], inverse[:, :j])
-        inverse[:, j, j] = 1
-        inverse[:, j] /= lower[:, j, j, None]
-    return inverse
+    entries = np.ascontiguousarray(lower.transpose(1, 2, 0))
+    inverse = np.zeros_like(entries)
+    for j in range(len(entries)):
+        inverse[j, :j] = -(entries[j, :j, None] * inverse[:j, :j]).sum(axis=0)
+        inverse[j, j] = 1
+        inverse[j, : j + 1] /= entries[j, j]
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
 
 
 def linearise(

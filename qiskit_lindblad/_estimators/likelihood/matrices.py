@@ -43,11 +43,21 @@ def refitted(jacobian: Array, residual: Array, precision: Array) -> Array:
 class Conditioned:
     """Scores and information of all columns, given that some columns are fitted."""
 
-    def __init__(self, matrix: Array, residual: Array, fitted: list[int], precision: Array) -> None:
-        self._matrix, self._precision = matrix, precision
-        self._gram: Array | None = None
-        self.raw = np.einsum("ij,ij->j", matrix, matrix).astype(float)
-        cross = (np.take(matrix, fitted, axis=1).T @ matrix).astype(float)
+    def __init__(
+        self,
+        matrix: Array,
+        residual: Array,
+        fitted: list[int],
+        precision: Array,
+        whole: Array | None = None,
+    ) -> None:
+        """``whole`` is the Gram matrix of all columns, if that is at hand."""
+        self._matrix, self._precision, self._gram = matrix, precision, whole
+        if whole is None:
+            self.raw = np.einsum("ij,ij->j", matrix, matrix).astype(float)
+            cross = (np.take(matrix, fitted, axis=1).T @ matrix).astype(float)
+        else:
+            self.raw, cross = whole.diagonal(), whole[fitted]
         root = cholesky(cross[:, fitted] + np.diag(precision[fitted] + 1e-5 * self.raw[fitted]))
         score = (residual.astype(np.float32) @ matrix).astype(float)
         self._rows = np.empty((len(fitted) + 32, len(score)))
@@ -78,7 +88,7 @@ class Conditioned:
     def add(self, column: int) -> None:
         """Fit one more column."""
         if self._used == len(self._rows):  # so many that the whole matrix pays
-            self._gram = gram(self._matrix)
+            self._gram = gram(self._matrix) if self._gram is None else self._gram
             self._rows = np.vstack([self._rows, np.empty_like(self._gram)])
         cross = self._matrix[:, column] @ self._matrix if self._gram is None else self._gram[column]
         rows = self._rows[: self._used]

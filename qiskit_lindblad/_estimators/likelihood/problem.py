@@ -11,7 +11,7 @@ from ..._core.data import ShadowData
 from ..._core.parities import parities, shot_noise
 from ..._forward import readout
 from ..._forward.parameters import CROSSTALK
-from .layout import Counted, Layout, Model, Observed
+from .layout import Counted, Layout, Model, Patch
 
 
 class Parities:
@@ -37,7 +37,7 @@ class Parities:
         if new := sorted({tuple(sorted(part)) for part in parts}.difference(self._signed)):
             self.means(new)
             signed, self.total = shot_noise(self.data, new)
-            self._signed.update(zip(new, signed.transpose(1, 0, 2), strict=True))
+            self._signed.update(zip(new, signed.transpose(1, 0, 2).copy(), strict=True))
 
     def signed(self, parts: Sequence[Region]) -> Array:
         """(circuits, parts, draws): see ``shot_noise``."""
@@ -58,14 +58,13 @@ class Problem(Layout):
     ) -> None:
         """Only the circuits ``used`` count, and of the qubits ``incoherent`` only the Z outcomes."""
         data, self.measured = measured.data, measured
-        self._keep = keep = slice(None) if used is None else used
+        self._keep = keep = slice(None) if used is None or len(used) == len(data) else used
         bases = data._bases[keep].copy()
         for q in incoherent:
             bases[bases[:, q] != settings.Z_AXIS, q] = settings.UNREAD
         circuits = data._preps[keep], bases, data.delays[keep]
         super().__init__(circuits, data.shots[keep], space, regions)
-        self.rounds = data._rounds[keep]
-        measured.count(list(self.sharing))
+        self._counted = False
 
     def means(self, region: Region, model: Model, core: int | None = None) -> Array:
         """A region's parities, less the readout crosstalk from qubits outside its ``core``.
@@ -87,13 +86,21 @@ class Problem(Layout):
                     means[:, hit] -= size * self.measured.means(sources)
         return means[self._keep]
 
-    def _observed(self, region: Region, core: int, stop: int, model: Model) -> Observed:
-        item = super()._observed(region, core, stop, model)
-        signed = self.measured.signed(subsets(region))
-        item.counted = Counted(
-            self.means(region, model, core)[:stop],
-            signed[self._keep][:stop],
-            self.measured.total[self._keep][:stop],
-            self.rounds[:stop],
-        )
-        return item
+    def patch(
+        self, regions: Sequence[Region], model: Model, window: float = 1.0, threads: int = 1
+    ) -> Patch:
+        """As for a layout, with the counts."""
+        if not self._counted:
+            self.measured.count(list(self.sharing))
+            self._counted = True
+        patch = super().patch(regions, model, window, threads)
+        rows, core = np.arange(len(self.measured.data))[self._keep], patch.circuits.core
+        rows = rows[patch.rows]
+        for item in patch.observed:
+            item.counted = Counted(
+                self.means(item.region, model, core)[patch.rows],
+                self.measured.signed(subsets(item.region))[rows],
+                self.measured.total[rows],
+                self.measured.data._rounds[rows],
+            )
+        return patch

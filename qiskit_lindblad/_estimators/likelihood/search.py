@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._algebra.regions import Region
+from ..._algebra.regions import Region, subsets
 from ..._algebra.terms import G_Z_Z, H_ZZ, Key
 from ..._core.averaging import QUARTIC, VARIANCE
 from ..._forward.parameters import (
@@ -37,6 +37,7 @@ from .selection.window import next_window
 
 Group = tuple[Region, ...]
 _PINNED = 1e-4
+_MANY = 12  # patches; with more, the first pass saves time by leaving out pulse errors
 _QUICK_DRAWS = NOISE_DRAWS // 4
 
 
@@ -64,7 +65,7 @@ class Found:
     parameters: Parameters
     joint: Joint
     pruned: Pruned
-    near: bool  # whether the step was within the linear range
+    far: set[int]  # the qubits on which the step was beyond the linear range
     unsettled: dict[Key, float]  # the z score of each step that was too large to be the last
     examined: list[Examined]
     passes: int
@@ -121,39 +122,47 @@ class Search:
             for _ in range(tuning.PASSES_PER_WINDOW):
                 self._kept.clear()
                 found = self._pass(window, regions, {*outside, *start.frozen})
-                if found.near:
+                if not found.far:
                     break
             errors = (e for key, e in self._errors.items() if kind_of(key) is COHERENT)
             window = next_window(self.problem, window, max(errors, default=0.0) + 1e-300)
         self._kept.clear()
 
-    def settle(self, roughly: bool = False) -> Found:
-        """Fit all delays with the likely parameters, until that is near or has converged."""
+    def settle(self) -> Found:
+        """Fit all delays with the likely parameters only."""
         for _ in range(tuning.FINAL_PASSES):
-            found = self._pass(1.0, self.problem.regions, self._start.frozen)
-            if found.near if roughly else not found.unsettled:
+            found = self.step()
+            if not found.unsettled:
                 break
         return found
 
+    def step(self) -> Found:
+        """One pass of :meth:`settle`."""
+        return self._pass(1.0, self.problem.regions, self._start.frozen)
+
     def finish(self) -> Found:
         """Fit all delays, try every term, and examine every region."""
-        found = self.settle(roughly=True)
-        model, live = Model(self.parameters, self._start.ties), set(self.problem.space.qubits)
-        hints = witnesses.hints(found.joint, found.pruned.solution, self._dephasing_pairs())
-        self._joined |= dict.fromkeys(hints, self.passes)
-        self.parameters = dict.fromkeys(hints, 0.0) | self.parameters
-        if all(len(group) == 1 for group in self.problem.grouping(model, self.problem.regions)):
-            wide = (witnesses.witnessed(pair, model, live) for pair, _ in hints)
-            self._witnessed = [region for region in wide if len(region) > 2]
-        for _ in range(tuning.FINAL_PASSES):
-            found = self._pass(1.0, self.problem.regions, self._start.frozen, found.near)
-            if not found.unsettled and found.examined:
+        regions, frozen = self.problem.regions, self._start.frozen
+        found, pending = self.step(), None
+        for left in reversed(range(tuning.FINAL_PASSES)):
+            pairs = self._dephasing_pairs() if pending is None else pending
+            pending = {pair for pair in pairs if not found.far.isdisjoint(pair)}
+            self._look_closer(found, pairs - pending)
+            found = self._pass(1.0, regions, frozen, found.far if left else ())
+            if not found.unsettled and len(found.examined) == len(regions):
                 break
-        return (
-            found
-            if found.examined
-            else self._pass(1.0, self.problem.regions, self._start.frozen, True)
-        )
+        return found
+
+    def _look_closer(self, found: Found, pairs: set[Region]) -> None:
+        """Fit hints of correlated dephasing with witnesses. Pruning then decides."""
+        if hints := witnesses.hints(found.joint, found.pruned.solution, pairs):
+            model, problem = Model(self.parameters, self._start.ties), self.problem
+            self._joined |= dict.fromkeys(hints, self.passes)
+            self.parameters = dict.fromkeys(hints, 0.0) | self.parameters
+            if all(len(group) == 1 for group in problem.grouping(model, problem.regions)):
+                wide = [witnesses.witnessed(pair, model, problem.space.qubits) for pair, _ in hints]
+                self._witnessed += [region for region in wide if len(problem.witnessing(region))]
+                problem.measured.count([part for region in wide for part in subsets(region)])
 
     def _dephasing_pairs(self) -> set[Region]:
         """The pairs on which correlated dephasing is a likely term."""
@@ -222,13 +231,19 @@ class Search:
         regions: list[Region],
         frozen: set[Key],
         barred: set[Key],
-        examining: bool,
+        unready: Collection[int] | None,
     ) -> list[_Kept]:
-        """Bring every patch up to date."""
+        """Bring every patch up to date, and examine those without ``unready`` qubits, if given."""
         model, cores = Model(self.parameters, self._start.ties), self._runner.cores
         self._witnessed = [r for r in self._witnessed if (r[:2], G_Z_Z) in self.parameters]
         groups = [*((r,) for r in self._witnessed), *self.problem.grouping(model, regions)]
-        stale = [g for g in groups if not self._is_current(self._kept.get(g), model, examining)]
+        examining = {
+            group: unready is not None
+            and group[0] not in self._witnessed
+            and all(q not in unready for region in group for q in region)
+            for group in groups
+        }
+        stale = [g for g in groups if not self._is_current(self._kept.get(g), model, examining[g])]
         limits = ByQubit({**self._rules.limits, **dict.fromkeys(barred, np.inf)})
         errors, used = ByQubit(self._errors), []
 
@@ -238,20 +253,28 @@ class Search:
             used.append(patch.parameters)
             return region_pass.Task(
                 patch,
-                replace(self._rules, limits=limits.near(seen)),
+                replace(
+                    self._rules,
+                    limits=limits.near(seen),
+                    pulses=self.passes > 1 or len(groups) < _MANY,
+                ),
                 frozen.intersection(patch.parameters),
-                examining or not self._busy.isdisjoint(seen),
-                errors.near(qubits) if examining else None,
+                examining[group] or not self._busy.isdisjoint(seen),
+                errors.near(qubits) if examining[group] else None,
             )
 
         label = f"Fitting delays up to {window * self.problem.unit:.3g} s (pass {self.passes})"
         results = self._runner.map(region_pass.run, map(task, stale), len(stale), label)
         for j, outcomes in enumerate(results):
-            self._kept[stale[j]] = _Kept(used[j], outcomes, examining, self.passes)
+            self._kept[stale[j]] = _Kept(used[j], outcomes, examining[stale[j]], self.passes)
         return [self._kept[group] for group in groups]
 
     def _pass(
-        self, window: float, regions: list[Region], frozen: Collection[Key], examining: bool = False
+        self,
+        window: float,
+        regions: list[Region],
+        frozen: Collection[Key],
+        unready: Collection[int] | None = None,
     ) -> Found:
         self.passes += 1
         crowded, frozen = self._crowded(), set(frozen)
@@ -260,7 +283,7 @@ class Search:
         self.parameters = {k: v for k, v in self.parameters.items() if k not in pulses} | perfect
         frozen.update(perfect)
         barred = pulses | {key for key, count in self._rejections.items() if count >= 2}
-        kept = self._work(window, regions, frozen, barred, examining)
+        kept = self._work(window, regions, frozen, barred, unready)
         free = {key: value for key, value in self.parameters.items() if key not in frozen}
         parts = [part for patch in kept for part in self._equations(patch, frozen)]
         joint = Joint(free, parts, self._priors(window, free), window)
@@ -271,7 +294,7 @@ class Search:
             self._dephasing_pairs(),
             {key for key, count in self._returns.items() if count >= 2},
             window == 1,
-            NOISE_DRAWS if examining else _QUICK_DRAWS,
+            _QUICK_DRAWS if unready is None else NOISE_DRAWS,
         ).run()
         self._rules = replace(self._rules, limits=pruned.limits, common=pruned.common)
         self._errors = dict(zip(joint.keys, pruned.solution.errors.tolist(), strict=True))
@@ -299,7 +322,6 @@ class Search:
             self._rejections.update(key for key in pruned.dropped if turbulent.isdisjoint(key[0]))
         LOGGER.debug("Pass %d: %d parameters, %d unsettled", self.passes, len(free), len(unsettled))
         examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
-        near = bool(np.all((size < tuning.NEAR_STEP) | (score < 2)))
-        return Found(
-            self.parameters, joint, pruned, near, unsettled, examined * examining, self.passes
-        )
+        leaps = np.flatnonzero((size > tuning.NEAR_STEP) & (score > 2))
+        far = {q for j in leaps for q in joint.keys[j][0]}
+        return Found(self.parameters, joint, pruned, far, unsettled, examined, self.passes)

@@ -51,6 +51,7 @@ def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: floa
     )
     room = max(_SPLITTING_STEP / window, variance**0.5 - quartic**0.25)
     splitting = float(np.clip(new_quartic**0.25, quartic**0.25 - room, quartic**0.25 + room))
+    splitting *= keys[1] not in pruned.quiet or splitting > 1 / window
     old = variance - quartic**0.5
     room = max(2 / window**2, old / 2)
     square = float(np.clip(new_variance - new_quartic**0.5, old - room, old + room))

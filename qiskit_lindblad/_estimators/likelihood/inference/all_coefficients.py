@@ -63,7 +63,13 @@ def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) ->
     for key in region.keys[region.own :]:
         own, kind = inside.issuperset(key[0]), kind_of(key)
         width = 2 * errors.get(key, 0.0)
-        if key not in parameters or (key[1] == VARIANCE and not parameters[key]) or own and kind.in_generator and region.item.candidates is None:
+        if (
+            key not in parameters
+            or (key[1] == VARIANCE and not parameters[key])
+            or own
+            and kind.in_generator
+            and region.item.candidates is None
+        ):
             width = 0.0
         elif own and (kind.prior and key[1] != PREP or kind.power == 0 and not kind.prior):
             width = ridge(key, parameters, 1.0) ** -0.5
@@ -82,7 +88,7 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
     trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
     trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
     matrix, residual = region.matrix, region.residual.ravel()
-    information = gram(matrix)
+    information = region.information.copy()
     precision = _precision(region, patch, errors)
     precision[:own] = _RIDGE**-2 + 3e-6 * np.diag(information)[:own]
     information[np.diag_indices(size)] += precision
@@ -149,7 +155,7 @@ def _shares(
             np.float32
         )
         draws *= np.sqrt(precision / NOISE_DRAWS).astype(np.float32)[:, None]
-        parts.append(covariance @ (sketch(region.jacobian, region.noise) + draws))
+        parts.append(covariance @ (sketch(region.jacobian, region.noise, region.rows) + draws))
     table, ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])
     shares = {}
     for support, (codes, rows) in _peel(region, table).items():

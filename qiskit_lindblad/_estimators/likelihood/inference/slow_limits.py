@@ -19,7 +19,8 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
     """(value or error or limit, width or splitting or RMS), as angular frequencies.
 
     The ellipse of V and K about ``centre`` is mapped to an interval of each size. The error is
-    such that 1.96 of it reach both ends. With V alone, the noise may be of either kind.
+    half its length over 1.96; where it reaches zero, 1.96 errors reach both its ends. With V alone,
+    the noise may be of either kind.
 
     Args:
         value: V and K in the model.
@@ -36,5 +37,7 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
         return np.hstack([_sizes(variance, k) for k in quartic or (0 * variance, variance**2)])
 
     sizes = _sizes(value[:1], value[1:])
-    error = np.abs(reach(_TWO_SIDED) - sizes).max(axis=1) / _TWO_SIDED
+    ends = np.hstack([reach(_TWO_SIDED), sizes])
+    whole = np.abs(ends - sizes).max(axis=1)
+    error = np.where(ends.min(axis=1) > 0, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
     return np.array([sizes[:, 0], error, np.maximum(reach(_ONE_SIDED).max(axis=1), sizes[:, 0])])

@@ -7,7 +7,7 @@ from scipy import special
 
 from ...._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, Key, diagonals
 from ...._core.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import DECAY, HEATING, RATE, TIED, kind_of
+from ...._forward.parameters import DECAY, HEATING, kind_of
 from ...thresholds import Thresholds
 from .. import tuning
 from ..joint import Constraint, Solution
@@ -32,7 +32,10 @@ class SparseModel:
         """The always-free terms of the qubits ``tested`` may go too."""
         self._joint, self._thresholds, pruned = found.joint, thresholds, found.pruned
         self._index = index = found.joint.index
-        self.zeros = pruned.dropped | pruned.resting | pruned.quiet
+        gaussian = {
+            key for key in index if key[1] == QUARTIC and self._gaussian(key, pruned.solution)
+        }
+        self.zeros = pruned.dropped | pruned.resting | pruned.quiet | gaussian
         self.sparse = self._solve(self.zeros)
         slow = [key for key in index if key[1] == VARIANCE]
         absent = [key for key in slow if key in pruned.quiet]
@@ -55,10 +58,7 @@ class SparseModel:
         self._drop(undamped)
         crossing = (k for k in index if k[1] >= 0 and not set(k[0]).issubset(live))
         weak = {key for key in crossing if self.sparse.scores[index[key]] < thresholds(key)}
-        self._drop(
-            weak
-            | {k for q in tested for k in self._weak_phase((q,), ((q,), DECAY) not in self.zeros)}
-        )
+        self._drop(weak | self._weak_phases([(q,) for q in tested]))
         self.values = self._clipped()
 
     def _solve(self, zeros: Collection[Key]) -> Solution:
@@ -80,21 +80,37 @@ class SparseModel:
         bar = special.chdtri(len(keys), 2 * special.ndtr(-self._thresholds.baseline))
         return keys if self.sparse.chi2([self._index[key] for key in keys]) < bar else []
 
-    def _weak_phase(self, site: tuple[int, ...], relaxes: bool) -> list[Key]:
-        """Detuning and dephasing, if not significant. A qubit that relaxes is expected to dephase."""
-        keys = [key for code in (H_Z, G_ZZ) if (key := (site, code)) not in self._needed]
-        z = {key: self.sparse.scores[self._index[key]] for key in keys}
-        expected = relaxes and self.sparse.values[self._index[site, G_ZZ]] > 0
-        bars = {
-            H_Z: self._thresholds.baseline,
-            G_ZZ: tuning.EXPECTED_Z if expected else self._thresholds.baseline,
+    def _gaussian(self, key: Key, solution: Solution) -> bool:
+        """Whether the data shows no splitting, and rules out that the noise is all splitting."""
+        value, error = solution.values[self._index[key]], solution.errors[self._index[key]]
+        whole = solution.values[self._index[key[0], VARIANCE]] ** 2
+        return value < tuning.EXPECTED_Z * error < whole - value
+
+    def _weak_phases(self, sites: list[tuple[int, ...]]) -> set[Key]:
+        """The detunings and dephasings that are not significant.
+
+        A qubit that relaxes is expected to dephase, and faces a lower bar.
+        """
+        solution, bar = self.sparse, self._thresholds.baseline
+        keys = [
+            key for s in sites for code in (H_Z, G_ZZ) if (key := (s, code)) not in self._needed
+        ]
+        z = {
+            k: solution.values[self._index[k]] / (solution.errors[self._index[k]] + 1e-300)
+            for k in keys
         }
-        return [key for key in keys if z[key] < bars[key[1]]]
+        expected = {key for key in keys if key[1] == G_ZZ and (key[0], DECAY) not in self.zeros}
+        found = sum(kind_of(key).in_generator for key in self._index if key not in self.zeros)
+        lower = self._thresholds.for_expected(
+            [z[key] for key in expected], found, tuning.EXPECTED_Z
+        )
+        return {
+            key for key in keys if abs(z[key]) < bar and not (key in expected and z[key] > lower)
+        }
 
     def _clipped(self) -> np.ndarray:
         values, zeros, index = self.sparse.values, set(self.zeros), self._index
-        rates = [k for k in index if kind_of(k) in (TIED, RATE) and k[1] not in (G_XX, G_YY)]
-        rates = [k for k in rates if k[1] in (DECAY, HEATING) and not self._anisotropic(k[0])]
+        rates = [k for k in index if k[1] in (DECAY, HEATING) and not self._anisotropic(k[0])]
         splittings = [key for key in index if key[1] == QUARTIC]
         bounds: dict[Key, Constraint] = {}
         for _ in range(3):

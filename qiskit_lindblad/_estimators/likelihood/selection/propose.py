@@ -28,16 +28,18 @@ class Rules:
         limits: Bars that differ from those; infinite for what is not to be proposed.
         common: The names of the kinds of group that many qubits have shown.
         terms: Whether terms of the generator may be proposed at all.
+        pulses: Likewise the groups.
     """
 
     thresholds: Thresholds
     limits: Mapping[Key, float]
     common: Collection[str]
     terms: bool = True
+    pulses: bool = True
 
     def groups(self, item: Observed) -> list[tuple[Key, ...]]:
         """The groups of pulse and readout errors that a region may propose."""
-        supports = subsets(item.region, 2) if item.owners else []
+        supports = subsets(item.region, 2) if item.owners and self.pulses else []
         found = (group for support in supports for group in groups_on(support))
         return [group for group in found if self.limits.get(group[0]) != np.inf]
 
@@ -61,7 +63,8 @@ class Proposer:
                 residual * fit.root,
             )
         matrix = jacobian.reshape(residual.size, -1)
-        self._state = Conditioned(matrix, residual.ravel(), fit.columns, precision)
+        whole = vars(region).get("information") if fit.root is None else None  # if examined
+        self._state = Conditioned(matrix, residual.ravel(), fit.columns, precision, whole)
         self._start = self._state.chi2
         self._at = {key: j for j, key in enumerate(region.keys)}
         self._needed = np.full(len(region.keys), np.inf)

@@ -124,24 +124,13 @@ class Pruner:
             z[key] = solution.values[j] / solution.errors[j] * (not solution.undetermined[j])
         bar = self.thresholds.for_slow_noise(z.values())
         for key in z:
-            needed = 0 if key in self.wavering else bar - self._favour(key)
-            if z[key] <= needed:
+            favour = tuning.HYSTERESIS * (self.joint.start[index[key]] > 0)
+            if z[key] <= (0 if key in self.wavering else bar - favour):
                 quiet.add(key)
             other = (key[0], QUARTIC)
-            if other in index and (key in quiet or self._gaussian(key, other, solution)):
+            if other in index and (key in quiet or solution.values[index[other]] < 0):
                 quiet.add(other)
         return quiet
-
-    def _favour(self, key: Key) -> float:
-        return tuning.HYSTERESIS * (self.joint.start[self.joint.index[key]] > 0)
-
-    def _gaussian(self, variance: Key, quartic: Key, solution: Solution) -> bool:
-        """Whether the data shows no splitting, and rules out that the noise is all splitting."""
-        j, whole = self.joint.index[quartic], solution.values[self.joint.index[variance]] ** 2
-        value, error = solution.values[j], solution.errors[j]
-        shown = value > (tuning.EXPECTED_Z - self._favour(quartic)) * error
-        possible = whole - value < (tuning.EXPECTED_Z + self._favour(quartic)) * error
-        return value < 0 or not (shown or possible or quartic in self.wavering)
 
     def _group_margins(
         self, groups: list[tuple[Key, ...]], solution: Solution

@@ -9,8 +9,10 @@ from itertools import combinations
 
 import numpy as np
 
+from ...._algebra import paulis
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
+from ...._algebra.terms import H_Z
 from ...._core import settings
 from ...._core.data import ShadowData
 from ...._core.parities import parities
@@ -24,13 +26,19 @@ from ..problem import Problem
 
 _FALSE_NOMINATIONS = 3.0
 _PARTNERS = 5
+_TURN = paulis.all_codes(1).tolist().index(H_Z)  # the column of a qubit's detuning
 
 
 class Screen:
-    """The measured covariance of every pair, in every circuit."""
+    """The measured covariance of every pair, in every circuit.
+
+    Attributes:
+        zz_errors: In Hz, how finely the last look at the residuals measured each pair's zz.
+    """
 
     def __init__(self, data: ShadowData, look: FirstLook) -> None:
         self._data, self._look = data, look
+        self.zz_errors = np.zeros(0)
         self._first, self._second = np.triu_indices(data.num_qubits, 1)
         self._products = parities(data, list(combinations(range(data.num_qubits), 2)))
 
@@ -98,13 +106,14 @@ class Screen:
         means = self._look.outcomes.astype(np.float32)
         per_time = np.where(delays > 0, 1 / delays.clip(min=1e-9), 0).astype(np.float32)
         per_time /= singles.shots.astype(np.float32) ** 1.5 / np.float32(singles.shots.max())
-        field, joint = np.zeros((n, n)), np.zeros((n, n))
+        field, joint, shifts, dephasing = np.zeros((4, n, n))
         flat = response.reshape(count, -1)
         squares = flat**2
         for a in singles.space.qubits:
             own = response[:, a]
             z = dependence(own * residual[:, a, None], own**2, bloch, delays)[0]
             field[a] = z.reshape(12, n, 3).max(axis=(0, 2))
+            shifts[a] = z[_TURN, 2::3]
             later = slice(a + 1, n)
             connected = (
                 self._products[:, self._first == a]
@@ -119,8 +128,21 @@ class Screen:
             spread = (own**2).T @ (pull**2 * squares[:, 12 * (a + 1) :])
             z = np.abs(total) / np.sqrt(spread + 1e-20)
             joint[a, later] = z.reshape(12, -1, 12).max(axis=(0, 2))
-        z = np.maximum(np.maximum(field, field.T), joint)[self._first, self._second]
-        return self._nominate(z, z_threshold(_FALSE_NOMINATIONS, 360 * len(z)), known)
+            dephasing[a, later] = z[_TURN, _TURN::12]
+        pairs = self._first, self._second
+        others = np.maximum(np.maximum(field, field.T), joint)[pairs]
+        likely = np.maximum(np.maximum(shifts, shifts.T), dephasing)[pairs]
+        # ZZ and correlated dephasing are few and likely, so they do not pay for the 360 others.
+        margin = np.maximum(
+            others / z_threshold(_FALSE_NOMINATIONS, 360 * len(others)),
+            likely / z_threshold(_FALSE_NOMINATIONS, 7 * len(others)),
+        )
+        information = squares[:, _TURN::12].sum(axis=0) / 3  # a third of the partner's states count
+        sums = (information[self._first] + information[self._second])[
+            information[self._first] * information[self._second] > 0
+        ]
+        self.zz_errors = 2 / np.pi / singles.unit / np.sqrt(sums.astype(float))
+        return self._nominate(margin, 1, known)
 
 
 def _without_echoes(pairs: set[Region], rank: dict[tuple[int, int], float]) -> set[Region]:
