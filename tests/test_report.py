@@ -5,12 +5,24 @@ import os
 import re
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from truth import System, chebyshev, dephasing, lowering, op, random_circuits
 
-from qiskit_lindblad import LindbladError, ShadowData, learn, write_report
+from qiskit_lindblad import (
+    GateError,
+    LindbladError,
+    LindbladFit,
+    LindbladianLearning,
+    LindbladSimulator,
+    ShadowData,
+    SlowNoise,
+    learn,
+    write_report,
+)
 from qiskit_lindblad._core.findings import Finding
 from qiskit_lindblad._core.provenance import RunInfo
 from qiskit_lindblad._views.report import page
@@ -196,3 +208,49 @@ def test_user_text_stays_text(nights, opened):
     for part in ("#details", "#attention", ".facts"):
         assert HOSTILE in tab.locator(part).inner_text()
     assert (tab.locator("script").count(), tab.locator("[src], [href]").count()) == (2, 0)
+
+
+def test_slow_noise_stands_out_and_its_absence_has_a_limit(opened):
+    model = System(op(3, ("ZZ", [0, 1], 1e4)), [lowering(3, q, 6e3) for q in range(3)]).model
+    device = LindbladSimulator(model, (0.01, 0.02), seed=0, slow_noise=SlowNoise([0, 0, 6e3]))
+    data = device.sample(*random_circuits(3, chebyshev(80e-6, 8), 60, 0), 300)
+    tab = opened(learn(data, edges=[(0, 1), (1, 2)]), data)
+    for name in ("T2star", "slow_noise"):
+        tab.click(f"[data-tab={name}]")
+        assert darkest(tab, "qubit", "fill") == "2"
+    found, *absent = tab.locator("#details td:nth-child(2)").all_inner_texts()
+    value, error = map(float, re.fullmatch(r"(.+) ± (.+) kHz", found).groups())
+    assert abs(value - 6) < 4 * error < 4
+    assert [text[0] for text in absent] == ["<", "<"]
+    assert "None found on 2 qubits: typically below" in tab.locator("#distributions").inner_text()
+
+
+def test_a_layer_shows_its_gate_errors(opened, pair_fit, pair_data):
+    layer = QuantumCircuit(2)
+    layer.cz(0, 1)
+    errors = [GateError("cz", (0, 1), conditional_phase=0.012, depolarizing=0.004)]
+    model = System(op(2, ("Z", [0], 0)), [lowering(2, q, 6e3) for q in range(2)]).model
+    device = LindbladSimulator(model, seed=0, gate_times={"cz": 7e-8}, gate_errors=errors)
+    experiment = LindbladianLearning([0, 1], device, layer=layer, num_delays=6, seed=0)
+    result = experiment.run().block_for_results()
+    fit, data = result.artifacts("lindbladian").data, experiment.analysis.shadow_data(result)
+    assert len(result.figure_names) == 3
+    tab = opened(fit, data)
+    assert tab.locator("#tabs [aria-pressed=true]").inner_text() == "Gate error"
+    assert tab.locator("#attention li:not(.note)").count() == 0
+    tab.locator('#drawing [data-site="0-1"]').press("Enter")
+    text = tab.locator("#details").inner_text()
+    phase = re.search(r"Conditional phase\s+([\d.]+) ± [\d.]+ mrad", text)
+    assert float(phase[1]) == pytest.approx(12, abs=1) and "layers" in text
+    for arguments in ([[pair_fit, fit]], [fit, "", pair_data]):
+        with pytest.raises(LindbladError, match="idle qubits"):
+            page(*arguments)
+
+
+def test_a_fit_of_the_first_release_opens(opened):
+    stored = Path(__file__).with_name("stored")
+    tab = opened(LindbladFit.load(stored / "fit-v1.npz"), ShadowData.load(stored / "data-v1.npz"))
+    assert tab.locator(".facts dd").first.inner_text() == "not recorded"
+    assert "no results for slow noise" in tab.locator("#distributions").inner_text()
+    tab.locator("#drawing .qubit").first.click()
+    assert tab.locator("#details .trace").count() == 4

@@ -131,6 +131,25 @@ def scan(prep, basis):
     return system.data(([prep] * 40, [basis] * 40, np.linspace(0, 2e-4, 40)), 500, 0)
 
 
+def half_read():
+    """A Ramsey scan of two qubits, of which each circuit reads one."""
+    one, t = scan("+", "X").to_counts()[3], np.linspace(0, 2e-4, 40).tolist()
+    counts = [{form.format(k): n for k, n in c.items()} for form in ("0{}", "{}0") for c in one]
+    return ShadowData.from_counts(["++"] * 80, ["IX"] * 40 + ["XI"] * 40, t * 2, counts)
+
+
+def test_unread_circuits_stay_out_of_the_curves():
+    data = half_read()
+    comparison = Comparison(learn(data), data, [0, 1])
+    for panel in comparison.panels((0, 1)):
+        (trace,) = panel.traces
+        t = trace.times * 1e-6
+        fringe = np.cos(2 * np.pi * 3e4 * t) * np.exp(-5e3 * t)
+        assert trace.predicted == pytest.approx(fringe, abs=0.05)
+        assert trace.measured == pytest.approx(fringe, abs=0.2)
+    assert panel.title == "qubit 1"
+
+
 def dead():
     circuits = (["0", "1", "+"] * 8, ["Z", "Z", "X"] * 8, np.repeat(np.linspace(0, 1e-4, 8), 3))
     return to_data(circuits, np.tile([[1.0, 0], [0, 1], [1, 0]], (8, 1)), 100, 0)

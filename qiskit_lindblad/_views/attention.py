@@ -163,9 +163,9 @@ def _outliers(quantity: Quantity, outlying: float | None) -> Iterator[Item]:
     if name == READOUT:
         found = [site for site in sites if beyond(site, _HIGH_READOUT)]
         remark = f"above {_HIGH_READOUT:.0%}"
-    elif outlying and len(sites) >= _FOR_A_MEDIAN:
+    elif outlying and len(sites) + len(quantity.limits) >= _FOR_A_MEDIAN:
         found = [site for site in sites if beyond(site, quantity.median, outlying)]
-        remark = f"the median is {quantity.rounded(quantity.median)}"
+        remark = f"the median is {quantity.median_text}"
     if found:
         marks = [Mark(s, quantity.rounded(quantity.readings[s].value), name) for s in found]
         yield Item("outlier", f"{adjective} {label} {_where(found)}", marks, remark)

@@ -157,7 +157,7 @@ def _attention(fit: LindbladFit, atlas: Atlas) -> list[tuple[str, str]]:
 def _worst(quantity: Quantity) -> list[tuple[str, str]]:
     sites = list(quantity.sizes)[: _LISTED - 1]
     rows = [(words.qubit_label(site), quantity.text(site)) for site in sites]
-    median = [("median", quantity.rounded(quantity.median))] * (len(quantity.sizes) > 2)
+    median = [("median", quantity.median_text)] * (len(quantity.readings) > 2)
     return [(f"Worst {words.physical(quantity.name)}", ""), *rows, *median]
 
 
@@ -166,7 +166,10 @@ def _lists(axes: Axes, columns: list[list[tuple[str, str]]], height: float) -> N
     for rows, (left, right) in zip(columns, edges, strict=False):
         axes.axhline(1 - 0.85 * _LINE / height, left, right, color=_FAINT, linewidth=0.8)
         for j, (name, value) in enumerate(rows):
-            style: dict[str, Any] = {"y": 1 - (j + 0.15 * bool(j)) * _LINE / height, "va": "top"}
-            axes.text(left, s=name, size=9, color=_INK, weight=400 if j else 700, **style)
-            axes.text(right, s=value, size=9, color=_INK, ha="right", **style)
+            style: dict[str, Any] = {
+                "y": 1 - (j + 0.6 + 0.15 * bool(j)) * _LINE / height,
+                "size": 9,
+            }
+            axes.text(left, s=name, color=_INK, weight=400 if j else 700, **style)
+            axes.text(right, s=value, color=_INK, ha="right", **style)
     axes.set_axis_off()

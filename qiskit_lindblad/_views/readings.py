@@ -90,15 +90,34 @@ class Quantity:
         return dict(sorted(sizes.items(), key=lambda item: item[1], reverse=not self.is_time))
 
     @cached_property
+    def limits(self) -> list[float]:
+        """The limits of the sites that have no measured value."""
+        return [
+            r.limit for r in self.readings.values() if not r.measured and 0 < r.limit < math.inf
+        ]
+
+    @cached_property
+    def _population(self) -> list[float]:
+        """A qubit without a value counts at its limit. An uncoupled pair is no coupling at all."""
+        return [*self.sizes.values(), *(() if self.on_pairs and self.sizes else self.limits)]
+
+    @cached_property
     def median(self) -> float:
-        """The median of :attr:`sizes`."""
-        return float(np.median(list(self.sizes.values()))) if self.sizes else math.nan
+        """The median magnitude."""
+        return float(np.median(self._population)) if self._population else math.nan
+
+    @property
+    def median_text(self) -> str:
+        """The median, as a bound where half of the values or more are limits."""
+        if self._population and len(self._population) >= 2 * len(self.sizes):
+            return f"{'>' if self.is_time else '<'} {self.rounded(self.median, 2)}"
+        return self.rounded(self.median)
 
     @cached_property
     def span(self) -> tuple[float, float]:
         """The sizes at the ends of the colour scale: the better quartile, and the worst."""
         sign = -1 if self.is_time else 1
-        badness = sign * np.log(list(self.sizes.values()) or [1.0])
+        badness = sign * np.log(self._population or [1.0])
         calm = float(np.quantile(badness, 0.25))
         return math.exp(sign * calm), math.exp(sign * max(badness.max(), calm + _LEAST_SPAN))
 

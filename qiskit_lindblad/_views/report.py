@@ -15,7 +15,7 @@ from . import attention, effects, tables, traces, trends, words
 from .atlas import Atlas
 from .markup import Content, document, folded, tag
 from .payload import History, payload
-from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, Reading, quantities
+from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, quantities
 
 _MARKS = 5  # of one line, before the rest fold away
 _FOR_QUARTILES = 8  # values
@@ -202,21 +202,19 @@ def _distributions(atlas: Atlas) -> Content:
 
 
 def _distribution(quantity: Quantity) -> Element:
-    absent = [r.limit for r in quantity.readings.values() if not r.measured]
-    limits = [limit for limit in absent if 0 < limit < math.inf]
-    middle: Content = [quantity.rounded(quantity.median), " ", tag("small", "median")]
-    bound = Reading(math.inf if quantity.is_time else 0, math.inf, limit=median(limits or [0]))
-    figure = bound.text(quantity.unit) if limits else "undetermined"
+    known = tag("small", "median") if math.isfinite(quantity.median) else None
     return tag(
         "div.card",
         tag("h3", quantity.label),
-        tag("p.median", middle if quantity.sizes else figure),
+        tag("p.median", quantity.median_text, " ", known),
         tag("div.histogram", data_chart=quantity.name),
-        map(_hint, _remarks(quantity, limits, len(absent) - len(limits))),
+        map(_hint, _remarks(quantity)),
     )
 
 
-def _remarks(quantity: Quantity, limits: list[float], unknown: int) -> Iterator[str]:
+def _remarks(quantity: Quantity) -> Iterator[str]:
+    limits = quantity.limits
+    unknown = sum(not r.measured for r in quantity.readings.values()) - len(limits)
     noun = "gate" if quantity.name == "gate_error" else "pair" if quantity.on_pairs else "qubit"
     published = [abs(value) for value in quantity.published.values()]
     if published and quantity.readings:
