@@ -18,7 +18,7 @@ from qiskit.providers import BackendV2, JobStatus, Options
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit.result import Result
 from qiskit.transpiler import Target
-from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeDecoder
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeDecoder, RuntimeEncoder
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
@@ -129,7 +129,7 @@ class Cloud:
     def program_run(self, **request):
         self._fault("run")
         job_id = f"job-{len(list(self.folder.glob('job-*.json'))):03}"
-        (self.folder / f"{job_id}.json").write_text(json.dumps(request))
+        (self.folder / f"{job_id}.json").write_text(json.dumps(request, cls=RuntimeEncoder))
         return {"id": job_id, "backend": request["backend_name"]}
 
     def job_get(self, job_id, exclude_params=True):

@@ -153,7 +153,7 @@ def test_options_reach_the_service(cloud, route):
         "session": "dedicated-session",
     }
     assert request["session_id"] == sessions.get(route)
-    assert sampler is None or sampler.options == SamplerV2(MANILA).options
+    assert sampler is None or sampler.options.model_dump() == SamplerV2(MANILA).options.model_dump()
 
 
 @pytest.mark.parametrize("route", ["alone", "sampler", "batch"])
@@ -166,6 +166,15 @@ def test_a_dry_run_goes_to_the_mock_device_and_is_never_analysed(cloud, tmp_path
     assert [request["backend_name"] for request in cloud.requests] == ["mock_manila"]
     with pytest.raises(LindbladError, match="dry run"):
         LindbladianLearning.resume(result.job_ids, cloud.service)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_server_side_sampler_takes_the_options_too(cloud):
+    sampler = pytest.importorskip("qiskit_ibm_runtime.server_side").Sampler(cloud.device)
+    brief([0], cloud.device).submit(sampler=sampler, dry_run=True, rep_delay=1e-4)
+    (request,) = cloud.requests
+    assert request["backend_name"] == "mock_manila" and not sampler.options.environment.job_tags
+    assert request["params"]["options"]["execution"]["rep_delay"] == 1e-4
 
 
 def test_a_dry_run_elsewhere_sends_nothing():

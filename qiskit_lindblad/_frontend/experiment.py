@@ -142,7 +142,8 @@ class LindbladianLearning(BaseExperiment):
         super().set_run_options(**fields)
 
     def _set_backend(self, backend: Backend) -> None:
-        qubit_list("physical_qubits", self.physical_qubits, backend.num_qubits)
+        if backend.num_qubits is not None:
+            qubit_list("physical_qubits", self.physical_qubits, backend.num_qubits)
         super()._set_backend(backend)
 
     def _protocol(self, options: RunOptions | None = None) -> Protocol:

@@ -1,9 +1,10 @@
 """The route that jobs take, their seeds, and their sending."""
 
-import copy
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ TAG = "qiskit-lindblad"
 _AER_UP_TO = 10
 _AER_LIMIT = 20
 _AER_SEED_GAP = 2113
+_SAMPLER_IN_USE = threading.RLock()
 _SERVICE_ONLY = ("max_execution_time", "job_tags")
 
 
@@ -88,7 +90,7 @@ def choose_route(
         warnings.warn(
             f"The sampler's default_shots={shots} is not used: the run is sized to its budget. "
             "Pass shots to run().",
-            stacklevel=4,
+            stacklevel=5,
         )
     if is_ibm(backend) and direct and type(backend).run is IBMBackend.run:
         raise LindbladError("IBM's backends have no run() any more; drop backend_run=True.")
@@ -110,20 +112,26 @@ def choose_route(
     )
 
 
-def _to_ibm(given: Any, options: RunOptions, run_id: str) -> Route:
+def _to_ibm(sampler: Any, options: RunOptions, run_id: str) -> Route:
+    """A runtime sampler. It has the run's options while it sends a job, and then its own again."""
     options.refuse("IBM's service", "seed_simulator")
-    sampler = copy.copy(given)  # it keeps its session, and the user's own keeps its options
-    sampler.options = copy.deepcopy(given.options)
-    earlier = sampler_option(given, "environment", "job_tags") or []
-    tags = [*earlier, *(options.job_tags or ()), TAG, f"lindblad-{run_id}"]
-    sampler.options.environment.job_tags = list(dict.fromkeys(tags))
-    if options.rep_delay is not None:
-        sampler.options.execution.rep_delay = options.rep_delay
-    if options.max_execution_time is not None:
-        sampler.options.max_execution_time = options.max_execution_time
-    rehearses = "dry_run" in inspect.signature(sampler.run).parameters
+    earlier = sampler_option(sampler, "environment", "job_tags") or []
+    tags = list(dict.fromkeys([*earlier, *(options.job_tags or ()), TAG, f"lindblad-{run_id}"]))
     dry = {"dry_run": True} if options.dry_run else {}
-    return Route(lambda job, shots: sampler.run(job, shots=shots, **dry), rehearses=rehearses)
+
+    def send(job: list[Any], shots: int) -> Any:
+        with _SAMPLER_IN_USE, ExitStack() as restore:
+            for group, name, value in (
+                (sampler.options.environment, "job_tags", tags),
+                (sampler.options.execution, "rep_delay", options.rep_delay),
+                (sampler.options, "max_execution_time", options.max_execution_time),
+            ):
+                if value is not None:
+                    restore.callback(setattr, group, name, getattr(group, name))
+                    setattr(group, name, value)
+            return sampler.run(job, shots=shots, **dry)
+
+    return Route(send, rehearses="dry_run" in inspect.signature(sampler.run).parameters)
 
 
 def _through(sampler: Any, backend: Any, options: RunOptions) -> Route:
@@ -144,7 +152,7 @@ def _through(sampler: Any, backend: Any, options: RunOptions) -> Route:
         warnings.warn(
             "A seeded local Sampler repeats its random numbers at every delay, so the error bars "
             "will be wrong. Pass seed_simulator to run(), without a sampler.",
-            stacklevel=5,
+            stacklevel=6,
         )
     return Route(lambda job, shots: sampler.run(job, shots=shots))
 
@@ -157,14 +165,13 @@ def _to_backend(backend: Any, options: RunOptions, active: int) -> Route:
     )
     if local and not isinstance(backend, LindbladSimulator):
         _check_aer_size(backend, active)
-    qubits = range(backend.num_qubits)
     if isinstance(backend, FakeBackendV2) and any(
-        None in device.coherence_times(backend.target, q) for q in qubits
+        None in device.coherence_times(backend.target, q) for q in range(backend.num_qubits)
     ):
         warnings.warn(
             f"{backend.name} lacks a qubit's coherence times, and its own run() then applies no "
             "noise in any delay. Drop backend_run=True.",
-            stacklevel=5,
+            stacklevel=6,
         )
     seeded = local or "seed_simulator" in passed
     seeds = _job_seeds(backend, options.seed_simulator)
@@ -187,7 +194,7 @@ def _simulator_for(backend: Any, active: int) -> Any:
         warnings.warn(
             f"{type(backend).__name__}.run is not called: a simulator of its published noise "
             "stands in for it. Pass backend_run=True to call it.",
-            stacklevel=5,
+            stacklevel=6,
         )
     if active <= _AER_UP_TO:
         LOGGER.info("AerSimulator.from_backend stands in for %s.", backend.name)
@@ -195,7 +202,7 @@ def _simulator_for(backend: Any, active: int) -> Any:
     warnings.warn(
         f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
         "simulates what the backend publishes.",
-        stacklevel=5,
+        stacklevel=6,
     )
     return LindbladSimulator.from_backend(backend)
 
@@ -232,7 +239,7 @@ def announce(backend: Any, seconds: float, what: str) -> None:
         warnings.warn(
             f"The run needs about {seconds:.0f} s, and the account has {left:.0f} s left, so it "
             "may be cut short. Size it with device_time.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
