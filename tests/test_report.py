@@ -158,7 +158,7 @@ def test_the_map_switches_and_answers_clicks(nights, opened):
 
     details = tab.locator("#details")
     tab.click('#drawing [data-site="13"]')
-    t1 = re.search(r"T1\s+([\d.]+) ± [\d.]+ µs\s+published 95 µs", details.inner_text())
+    t1 = re.search(r"T1\s+([\d.]+) ± [\d.]+ µs\s+95 µs", details.inner_text())
     assert float(t1[1]) == pytest.approx(90, rel=0.05)
     assert details.locator(".measured").count() == 4 * 8
     tab.mouse.click(*(centre(tab, 12) + centre(tab, 13)) / 2)

@@ -12,7 +12,7 @@ from .._core.fit import LindbladFit
 from . import words
 from .atlas import Atlas
 from .effects import Effect
-from .readings import READOUT, SLOW_NOISE, Quantity
+from .readings import READOUT, SLOW_NOISE, TIMES, Quantity
 from .trends import Change
 
 # A result stands out when it is this many times worse than the median. Frequencies scatter over a
@@ -21,6 +21,7 @@ _OUTLYING_IDLE = {"T1": 3, "T2": 3, "zz": 5, "detuning": 5, SLOW_NOISE: 5}
 _OUTLYING_LAYER = {"gate_error": 3, "conditional_phase": 5, "crosstalk": 5, "phase": 5}
 _FOR_A_MEDIAN = 5  # results
 _HIGH_READOUT = 0.05
+_PREPARATION = 0.01  # a fit's readout error may hold this much of the preparation's
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
 _SURE = 2  # standard errors beyond a threshold
 _SPELLED_OUT = 3  # effects of one kind that each get a line
@@ -142,7 +143,7 @@ def _effects(effects: list[Effect]) -> Iterator[Item]:
 
 def _changes(changes: Sequence[Change]) -> Iterator[Item]:
     kinds: dict[str, list[Change]] = defaultdict(list)
-    for change in sorted(changes, key=lambda c: -c.ratio):
+    for change in sorted(changes, key=lambda c: -c.ratio if c.name in TIMES else -c.z):
         kinds[change.label].append(change)
     for label, group in kinds.items():
         marks = [Mark(c.site, f"{c.before} → {c.after}", c.name) for c in group]
@@ -171,7 +172,8 @@ def _outliers(quantity: Quantity, outlying: float | None) -> Iterator[Item]:
         yield Item("outlier", f"{adjective} {label} {_where(found)}", marks, remark)
 
     published = {} if name == "zz" else quantity.published  # a published zz is often zero
-    behind = [s for s in sites if beyond(s, published.get(s, math.nan), _BEHIND_PUBLISHED)]
+    slack = _PREPARATION * (name == READOUT)
+    behind = [s for s in sites if beyond(s, published.get(s, math.nan) + slack, _BEHIND_PUBLISHED)]
     if behind:
         marks = [
             Mark(

@@ -17,7 +17,7 @@ from . import attention, effects, trends, words
 from .atlas import RADIUS, Atlas
 from .readings import COLOURS, SLOW_NOISE, Quantity
 
-_INK, _FAINT, _UNKNOWN, _EFFECT = "#1d2733", "#c9d1d9", "#ffffff", "#8250df"
+_INK, _RIM, _FAINT, _UNKNOWN, _EFFECT = "#1d2733", "#9aa5b1", "#c9d1d9", "#ffffff", "#8250df"
 _WIDTH, _MARGIN, _LINE = 13.0, 0.35, 0.215  # inches
 _LISTED = 8
 _LEGIBLE = 3.5  # points
@@ -93,12 +93,12 @@ def _draw(
 
     x, y = np.transpose(list(atlas.points.values()))
     bad = [q in atlas.bad for q in atlas.points]
-    rims: dict[str, Any] = {
-        "edgecolors": np.where(bad, _INK, "#9aa5b1"),
-        "linewidths": np.where(bad, max(0.07 * pitch, 0.8), 0.5),
-    }
+    ring: dict[str, Any] = {"edgecolors": _INK, "linewidths": max(0.05 * pitch, 0.6), "zorder": 3.5}
+    axes.scatter(x[bad], y[bad], (0.82 * pitch) ** 2, "white", **ring)
     faces = [nodes and nodes.colour((q,)) or _UNKNOWN for q in atlas.points]
-    axes.scatter(x, y, s=(2 * RADIUS * pitch) ** 2, c=faces, zorder=4, **rims)
+    axes.scatter(
+        x, y, s=(2 * RADIUS * pitch) ** 2, c=faces, zorder=4, edgecolors=_RIM, linewidths=0.5
+    )
     if (font := min(0.27 * pitch, 11)) >= _LEGIBLE:
         for q, at in atlas.points.items():
             ink = "white" if (nodes and nodes.severity((q,)) or 0) > 0.68 else _INK
@@ -133,7 +133,7 @@ def _heading(axes: Axes, fit: LindbladFit, atlas: Atlas) -> None:
     if atlas.bad:
         keys["bad fit"] = Line2D([], [], mec=_INK, mew=1.8, **ring)
     if any(q and not q.colour((p,)) for q, _ in _shown(atlas) for p in atlas.points):
-        keys["undetermined"] = Line2D([], [], mec="#9aa5b1", mew=0.5, **ring)
+        keys["undetermined"] = Line2D([], [], mec=_RIM, mew=0.5, **ring)
     if keys:
         axes.legend(keys.values(), keys, loc="upper right", ncols=4, frameon=False, fontsize=9)
     axes.set_axis_off()
@@ -143,7 +143,9 @@ def _attention(fit: LindbladFit, atlas: Atlas) -> list[tuple[str, str]]:
     found = [item for item in attention.items(fit, atlas) if item.level != "note"]
     rows = [("Needs attention" if found else "Nothing needs attention", "")]
     for item in found[: _LISTED - (len(found) > _LISTED)]:
-        size = item.marks[0].text if len(item.marks) == 1 else ""
+        labels = [words.qubit_label(mark.site) for mark in item.marks]
+        size = shorten(", ".join(labels), 26, placeholder=" …")
+        size = item.marks[0].text if len(labels) == 1 else size
         rows.append((shorten(words.capital(item.headline), 68 - len(size), placeholder=" …"), size))
     if len(found) > _LISTED:
         rows.append((f"and {len(found) - _LISTED + 1} more", ""))

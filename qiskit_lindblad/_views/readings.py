@@ -14,14 +14,14 @@ from .._core.slow_noise import LearnedSlowNoise
 from . import words
 
 SLOW_NOISE, READOUT = "slow_noise", "readout_error"
+TIMES = ("T1", "T2", "T2star")
 SLOW_PARTS = {"quasi_static": "width", "parity_splitting": "splitting"}
 PALETTE = ("#e4edf3", "#f8e9bf", "#f6b361", "#dd5330", "#7c0d1e")
 """From ordinary to worst. It darkens steadily, so it also reads without colour."""
 
 COLOURS = LinearSegmentedColormap.from_list("severity", PALETTE)
 
-_TIMES = ("T1", "T2", "T2star")
-_ORDER = (*_TIMES, "detuning", "zz", READOUT, SLOW_NOISE, *SLOW_PARTS)
+_ORDER = (*TIMES, "detuning", "zz", READOUT, SLOW_NOISE, *SLOW_PARTS)
 _LEAST_SPAN = math.log(4)  # so that a few per cent between equals does not look alarming
 _ONE_SIDED_95 = 1.645
 _LIMIT = 2.0  # 2·√(x² + σ²) is never below the 95% limit |x| + 1.645·σ
@@ -70,7 +70,7 @@ class Quantity:
     @property
     def is_time(self) -> bool:
         """Whether small values are the bad ones."""
-        return self.name in _TIMES
+        return self.name in TIMES
 
     @property
     def sites(self) -> list[Region]:
@@ -159,7 +159,7 @@ def quantities(fit: LindbladFit) -> dict[str, Quantity]:
     found: dict[str, Quantity] = {}
     for row in fit.summary().itertuples():
         qubit, bad = index[row.qubits[0]], row.quality == "bad"
-        read = _time if row.name in _TIMES else _size
+        read = _time if row.name in TIMES else _size
         reading = replace(read(fit, row.name, qubit, row.value, row.stderr), bad=bad)
         quantity = found.setdefault(row.name, Quantity(row.name, row.unit or ""))
         quantity.readings[tuple(sorted(row.qubits))] = reading

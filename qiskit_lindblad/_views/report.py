@@ -15,9 +15,9 @@ from . import attention, effects, tables, traces, trends, words
 from .atlas import Atlas
 from .markup import Content, document, folded, tag
 from .payload import History, payload
-from .readings import SLOW_NOISE, SLOW_PARTS, Quantity, quantities
+from .readings import READOUT, SLOW_NOISE, SLOW_PARTS, Quantity, quantities
 
-_MARKS = 5  # of one line, before the rest fold away
+_MARKS = 4  # of one line, before the rest fold away
 _FOR_QUARTILES = 8  # values
 
 
@@ -223,7 +223,8 @@ def _remarks(quantity: Quantity) -> Iterator[str]:
         low, high = map(quantity.rounded, np.quantile(list(quantity.sizes.values()), (0.25, 0.75)))
         yield f"Half of {words.counted(len(quantity.sizes), noun)} from {low} to {high}"
     if limits:
-        verdict, side = ("Not resolved", "above") if quantity.is_time else ("None found", "below")
+        verdict = "Not resolved" if quantity.is_time or quantity.name == READOUT else "None found"
+        side = "above" if quantity.is_time else "below"
         typical = quantity.rounded(median(limits), 2)
         yield f"{verdict} on {words.counted(len(limits), noun)}: typically {side} {typical}"
     if unknown:

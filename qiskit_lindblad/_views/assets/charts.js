@@ -38,13 +38,23 @@ function scale(values, from, to, { wide = false, margin = 0.06 } = {}) {
 }
 
 const frame = (width, height, label, ...children) =>
-  svg("svg", { class: "chart", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label }, children);
+  svg(
+    "svg",
+    { class: "chart", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label },
+    children,
+  );
 const label = (x, y, text, anchor = "middle") => svg("text", { x, y, "text-anchor": anchor }, text);
 const rule = (x1, y1, x2, y2, kind = "grid") => svg("line", { x1, y1, x2, y2, class: kind });
 const yAxis = (y, left, right) =>
-  y.ticks.map((t) => [rule(left, y(t), right, y(t)), label(left - 5, y(t) + 3.5, tickText(t), "end")]);
+  y.ticks.map((t) => [
+    rule(left, y(t), right, y(t)),
+    label(left - 5, y(t) + 3.5, tickText(t), "end"),
+  ]);
 const xAxis = (x, bottom) =>
-  x.ticks.map((t) => [rule(x(t), bottom, x(t), bottom + 3, "axis"), label(x(t), bottom + 14, tickText(t))]);
+  x.ticks.map((t) => [
+    rule(x(t), bottom, x(t), bottom + 3, "axis"),
+    label(x(t), bottom + 14, tickText(t)),
+  ]);
 
 function histogram(quantity) {
   const { sizes, published } = quantity;
@@ -57,22 +67,42 @@ function histogram(quantity) {
   if (few) {
     marks = [
       published.map((v) => svg("circle", { cx: x(v), cy: 7, r: 4, class: "published" })),
-      sizes.map((v, j) => svg("rect", { x: x(v) - 3, y: 14, width: 6, height: 16, fill: colours[j], class: "bar" })),
+      sizes.map((v, j) =>
+        svg("rect", { x: x(v) - 3, y: 14, width: 6, height: 16, fill: colours[j], class: "bar" }),
+      ),
     ];
   } else {
     const width = (right - left) / bins;
     const bin = (value) => Math.floor((x(value) - left) / width);
-    const count = (values) => Array.from({ length: bins }, (_, j) => values.filter((v) => bin(v) === j).length);
+    const count = (values) =>
+      Array.from({ length: bins }, (_, j) => values.filter((v) => bin(v) === j).length);
     const [mine, theirs] = [count(sizes), count(published)];
     const y = (n) => bottom - (n / Math.max(...mine, ...theirs)) * (bottom - 4);
-    const steps = theirs.flatMap((n, j) => [[left + j * width, y(n)], [left + (j + 1) * width, y(n)]]);
+    const steps = theirs.flatMap((n, j) => [
+      [left + j * width, y(n)],
+      [left + (j + 1) * width, y(n)],
+    ]);
     marks = mine.map((n, j) => {
       const colour = colours[sizes.findIndex((v) => bin(v) === j)];
-      return n && svg("rect", { x: left + j * width, y: y(n), width, height: bottom - y(n), fill: colour, class: "bar" });
+      return (
+        n &&
+        svg("rect", {
+          x: left + j * width,
+          y: y(n),
+          width,
+          height: bottom - y(n),
+          fill: colour,
+          class: "bar",
+        })
+      );
     });
     if (published.length) marks.push(svg("path", { d: polyline(steps), class: "published" }));
   }
-  const axis = [rule(left, bottom, right, bottom, "axis"), xAxis(x, bottom), label(256, bottom + 14, quantity.unit, "end")];
+  const axis = [
+    rule(left, bottom, right, bottom, "axis"),
+    xAxis(x, bottom),
+    label(256, bottom + 14, quantity.unit, "end"),
+  ];
   return frame(258, bottom + 18, `Distribution of ${quantity.label}`, marks, axis);
 }
 
@@ -91,13 +121,22 @@ function trend(quantity, keys) {
   const many = keys.length > FEW;
   const [left, right, bottom] = [44, many || alone ? 352 : 322, alone ? 110 : 160];
   const ends = (cell, j) => [cell.values[j] - cell.errors[j], cell.values[j] + cell.errors[j]];
-  const range = alone ? cells[0].values.flatMap((v, j) => (v === null ? [] : ends(cells[0], j))) : known;
+  const range = alone
+    ? cells[0].values.flatMap((v, j) => (v === null ? [] : ends(cells[0], j)))
+    : known;
   const y = scale(range, bottom, 20, { wide: !alone });
   const x = scale([0, report.fits.length - 1], left, right, { margin: 0.03 });
   const points = (values) => values.map((value, j) => (value === null ? null : [x(j), y(value)]));
   const lines = keys.map((key, k) => {
     const [cell, at] = [cells[k], points(cells[k].values)];
-    const dot = (p, j) => p && svg("circle", { cx: p[0], cy: p[1], r: 2.5, class: cell.changed.includes(j) ? "moved" : null });
+    const dot = (p, j) =>
+      p &&
+      svg("circle", {
+        cx: p[0],
+        cy: p[1],
+        r: 2.5,
+        class: cell.changed.includes(j) ? "moved" : null,
+      });
     return svg(
       "g",
       { class: many ? "line faint" : "line", "data-site": key, "data-quantity": quantity.name },
@@ -105,9 +144,13 @@ function trend(quantity, keys) {
       svg("path", { d: polyline(at), class: "target" }),
       svg("path", { d: polyline(at) }),
       cell.changed.map((j) => svg("path", { d: polyline(at.slice(j - 1, j + 1)), class: "moved" })),
-      alone && at.map((p, j) => p && rule(p[0], y(ends(cell, j)[0]), p[0], y(ends(cell, j)[1]), "error")),
+      alone &&
+        at.map((p, j) => p && rule(p[0], y(ends(cell, j)[0]), p[0], y(ends(cell, j)[1]), "error")),
       !many && at.map(dot),
-      !many && !alone && at.at(-1) && label(right - 2, at.at(-1)[1] + 3.5, sites.get(key).label, "start"),
+      !many &&
+        !alone &&
+        at.at(-1) &&
+        label(right - 2, at.at(-1)[1] + 3.5, sites.get(key).label, "start"),
     );
   });
   const medians = report.fits.map((_, j) => median(cells.map((cell) => cell.values[j])));
@@ -139,7 +182,10 @@ function comparison(panel) {
     svg(
       "g",
       { class: "trace", fill: CURVES[k] },
-      svg("path", { d: polyline(trace.times.map((t, j) => [x(t), y(trace.predicted[j])])), stroke: CURVES[k] }),
+      svg("path", {
+        d: polyline(trace.times.map((t, j) => [x(t), y(trace.predicted[j])])),
+        stroke: CURVES[k],
+      }),
       trace.times.map((t, j) => [
         svg("circle", { cx: x(t), cy: y(trace.measured[j]), r: radius, class: "measured" }),
         svg("circle", { cx: x(t), cy: z(trace.residual[j]), r: radius * 0.7 }),

@@ -2,36 +2,52 @@
 
 const WORST = 12;
 
-const siteButton = (site) => html("button", { class: "site", "data-site": site.key }, html("b", {}, site.label));
-const row = (...cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell)));
+const siteButton = (site) =>
+  html("button", { class: "site", "data-site": site.key }, html("b", {}, site.label));
+const row = (...cells) =>
+  html(
+    "tr",
+    {},
+    cells.map((cell) => html("td", {}, cell)),
+  );
 const hint = (text) => html("p", { class: "hint" }, text);
-const published = (cell) => cell.published && html("small", {}, `published ${cell.published}`);
+
+// A table of [heading, cell] entries, with a column for published values if there are any.
+function numbers(entries) {
+  const small = (text) => text && html("small", {}, text);
+  const top = entries.some(([, cell]) => cell.published) && row("", "", small("published"));
+  const rows = entries.map(([heading, cell]) =>
+    row([swatch(cell.colour), heading], cell.text, small(cell.published)),
+  );
+  return html("table", { class: "numbers" }, top, rows);
+}
 
 function worstList() {
   const { quantity } = state;
   const keys = new Set([...quantity.worst, ...Object.keys(quantity.cells)]);
-  const rows = [...keys].slice(0, WORST).map((key) => {
-    const cell = quantity.cells[key];
-    return row([swatch(cell.colour), siteButton(sites.get(key))], cell.text, published(cell));
-  });
+  const entries = [...keys]
+    .slice(0, WORST)
+    .map((key) => [siteButton(sites.get(key)), quantity.cells[key]]);
   return [
     html("h3", {}, `${quantity.label}, worst first`),
-    rows.length ? html("table", { class: "numbers" }, rows) : hint("The fit has no results."),
+    entries.length ? numbers(entries) : hint("The fit has no results."),
     hint("Click a qubit or an edge for its numbers and its data."),
   ];
 }
 
 function siteDetails(site) {
-  const numbers = report.quantities.map((quantity) => {
-    const cell = quantity.cells[site.key];
-    return cell && row([swatch(cell.colour), quantity.label], cell.text, published(cell));
-  });
+  const entries = report.quantities.map((quantity) => [quantity.label, quantity.cells[site.key]]);
   const shares = (other) => other.qubits.some((q) => site.qubits.includes(q));
   const related = report.sites.filter(
-    (other) => other.path.length && shares(other) && (other.qubits.length === 1) !== (site.qubits.length === 1),
+    (other) =>
+      other.path.length &&
+      shares(other) &&
+      (other.qubits.length === 1) !== (site.qubits.length === 1),
   );
   const charted = [state.quantity, ...mapped].find((quantity) => quantity.cells[site.key]?.values);
-  const missing = report.axis ? "There are no counts to set against the model here." : "Write the report with the counts to see them against the model.";
+  const missing = report.axis
+    ? "There are no counts to set against the model here."
+    : "Write the report with the counts to see them against the model.";
   return [
     html(
       "div",
@@ -41,12 +57,31 @@ function siteDetails(site) {
       html("button", { id: "close", "aria-label": "Close" }, "×"),
     ),
     site.notes.map(([kind, text]) => html("p", { class: `remark ${kind}` }, text)),
-    html("table", { class: "numbers" }, numbers),
+    numbers(entries.filter(([, cell]) => cell)),
     site.panels.map(comparison),
-    hint(site.panels.length ? "Points are counts, lines the model, and the band ±2σ of shot noise." : missing),
-    charted && html("figure", {}, html("figcaption", {}, html("b", {}, `${charted.label} over the fits`)), trend(charted, [site.key])),
+    hint(
+      site.panels.length
+        ? "Points are counts, lines the model, and the band ±2σ of shot noise."
+        : missing,
+    ),
+    charted &&
+      html(
+        "figure",
+        {},
+        html("figcaption", {}, html("b", {}, `${charted.label} over the fits`)),
+        trend(charted, [site.key]),
+      ),
     site.terms.length &&
-      html("details", {}, html("summary", {}, "Every term"), html("table", { class: "numbers" }, site.terms.map((cells) => row(...cells)))),
+      html(
+        "details",
+        {},
+        html("summary", {}, "Every term"),
+        html(
+          "table",
+          { class: "numbers" },
+          site.terms.map((cells) => row(...cells)),
+        ),
+      ),
   ];
 }
 

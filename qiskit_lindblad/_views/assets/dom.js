@@ -5,10 +5,14 @@ const sites = new Map(report.sites.map((site) => [site.key, site]));
 const quantities = new Map(report.quantities.map((quantity) => [quantity.name, quantity]));
 const mapped = report.quantities.filter((quantity) => quantity.mapped);
 const NOTHING = { label: "Results", pairs: false, ticks: [], worst: [], cells: {} };
-const state = { quantity: mapped.find((quantity) => quantity.worst.length) ?? mapped[0] ?? NOTHING, site: null };
+const state = {
+  quantity: mapped.find((quantity) => quantity.worst.length) ?? mapped[0] ?? NOTHING,
+  site: null,
+};
 
 const byId = (id) => document.getElementById(id);
-const siteTitle = (site) => `${["Qubit", "Pair"][site.qubits.length - 1] ?? "Qubits"} ${site.label}`;
+const siteTitle = (site) =>
+  `${["Qubit", "Pair"][site.qubits.length - 1] ?? "Qubits"} ${site.label}`;
 
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {

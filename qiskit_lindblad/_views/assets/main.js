@@ -14,7 +14,9 @@ function select(key, name) {
 }
 
 function activate(target) {
-  const [tab, site, heading] = ["[data-tab]", "[data-site]", ".sortable th"].map((s) => target.closest(s));
+  const [tab, site, heading] = ["[data-tab]", "[data-site]", ".sortable th"].map((s) =>
+    target.closest(s),
+  );
   if (tab) select(state.site?.key, tab.dataset.tab);
   else if (heading) sortBy(heading);
   else if (target.closest("#close")) select(null);
@@ -36,11 +38,15 @@ document.addEventListener("keydown", (event) => {
   }
 });
 
-byId("tabs").append(...mapped.map((quantity) => html("button", { "data-tab": quantity.name }, quantity.label)));
+byId("tabs").append(
+  ...mapped.map((quantity) => html("button", { "data-tab": quantity.name }, quantity.label)),
+);
 drawMap();
 colourTables();
 for (const place of document.querySelectorAll("[data-chart]")) {
   const quantity = quantities.get(place.dataset.chart);
-  place.append(place.matches(".trend") ? trend(quantity, Object.keys(quantity.cells)) : histogram(quantity));
+  place.append(
+    place.matches(".trend") ? trend(quantity, Object.keys(quantity.cells)) : histogram(quantity),
+  );
 }
 select(null);

@@ -15,5 +15,6 @@ function sortBy(heading) {
 }
 
 function colourTables() {
-  for (const cell of document.querySelectorAll("td[data-colour]")) cell.prepend(swatch(cell.dataset.colour));
+  for (const cell of document.querySelectorAll("td[data-colour]"))
+    cell.prepend(swatch(cell.dataset.colour));
 }
