@@ -1,5 +1,6 @@
 """A fit under a layer: its noise apart from the ideal gates, and what it could not see."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .._algebra.terms import H_ZZ, Key, Terms, is_hamiltonian, key_paulis, term_name
+from .._algebra.terms import H_Z, H_ZZ, Key, Terms, is_hamiltonian, key_paulis, term_name
 from .coefficients import Coefficients, Magnitudes
 from .findings import Finding
 from .gate_results import FOLLOW
@@ -25,11 +26,28 @@ if TYPE_CHECKING:
 _EXAMPLES = 3
 
 
-def ideal_model(layer: Layer | None, physical_qubits: Region, sign: int = 1) -> Lindbladian:
+def ideal_model(layer: Layer | None, physical_qubits: Region) -> Lindbladian:
     """What the ideal layer does between whole cycles: nothing, unless it has ``rzz`` gates."""
     known = {} if layer is None else known_hamiltonian(layer, physical_qubits)
-    h = {key_paulis(key)[0]: complex(sign * value) for key, value in known.items()}
-    return Lindbladian._from_sums(len(physical_qubits), h, [])
+    return _as_model(known, len(physical_qubits))
+
+
+def _as_model(hamiltonian: Combination, num_qubits: int) -> Lindbladian:
+    h = {key_paulis(key)[0]: complex(value) for key, value in hamiltonian.items()}
+    return Lindbladian._from_sums(num_qubits, h, [])
+
+
+def _undone(fit: "LindbladFit", layer: Layer) -> Lindbladian:
+    """Minus the ideal Hamiltonian, as far as the fit has it.
+
+    Beside a qubit that was left in |0⟩, the fit has an rzz as a rotation of the other.
+    """
+    fitted, undone = fit._spread.row, defaultdict[Key, float](float)
+    for key, value in known_hamiltonian(layer, fit.physical_qubits).items():
+        for part in [key] if key in fitted else [((q,), H_Z) for q in key[0]]:
+            if part in fitted:
+                undone[part] -= value
+    return _as_model(undone, fit.model.num_qubits)
 
 
 def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
@@ -39,7 +57,7 @@ def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
     leave one.
     """
     names, n = fit.physical_qubits, fit.model.num_qubits
-    undone = ideal_model(layer, names, -1)
+    undone = _undone(fit, layer)
     model = fit.model + undone if undone._terms.blocks else fit.model
     estimate = {
         support: (codes, values + undone._terms.on(support, codes))

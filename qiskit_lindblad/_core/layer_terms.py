@@ -41,6 +41,14 @@ def layer_terms(layer: Layer, physical_qubits: Region, live: Collection[int]) ->
     """What a layer implies for a fit of the data's qubits ``live``."""
     average = CycleAverage(layer, physical_qubits)
     clusters = whole_clusters(layer, average, live)
+    for cluster in layer.clusters:
+        inside = average.qubits(cluster)
+        cut = max(inside) >= len(physical_qubits) and not set(inside).isdisjoint(live)
+        if cut and cluster.own_hamiltonian:
+            raise LindbladError(
+                f"The layer's rzz on qubits {list(cluster.qubits)} entangles them at every depth, "
+                "and the data holds only some of them; keep them all, or none."
+            )
     directions = [
         direction
         for cluster in clusters
@@ -65,13 +73,8 @@ def known_hamiltonian(layer: Layer, physical_qubits: Region) -> Combination:
     number = {q: j for j, q in enumerate(physical_qubits)}
     known: Combination = defaultdict(float)
     for cluster in layer.clusters:
-        if not cluster.own_hamiltonian or number.keys().isdisjoint(cluster.qubits):
+        if not (cluster.own_hamiltonian and number.keys() >= set(cluster.qubits)):
             continue
-        if not number.keys() >= set(cluster.qubits):
-            raise LindbladError(
-                f"The layer's rzz on qubits {list(cluster.qubits)} entangles them at every depth, "
-                "and the data holds only some of them; keep them all, or none."
-            )
         for name, places, params in cluster.gates:
             if name != "id" and params[0]:
                 support = tuple(sorted(number[cluster.qubits[j]] for j in places))
