@@ -1,7 +1,5 @@
 """The terms of a fit that deserve attention."""
 
-import math
-
 import pandas as pd
 
 from .._algebra.regions import Region
@@ -59,17 +57,3 @@ def unexpected(fit: LindbladFit) -> pd.DataFrame:
         for name, site in zip(table["term"], sites, strict=True)
     ]
     return table.loc[odd]
-
-
-def worst(fit: LindbladFit, count: int) -> pd.DataFrame:
-    """The shortest times and the largest zz and gate errors: ``count`` summary rows for each."""
-    table = fit.summary()
-    known = (table["value"].abs() < math.inf) & (table["stderr"] < math.inf)
-    table = table[known & (table["value"] != 0)]
-    parts = [
-        table[table["name"] == name]
-        .sort_values("value", key=abs, ascending=name.startswith("T"))
-        .head(count)
-        for name in ("gate_error", "T1", "T2", "T2star", "zz")
-    ]
-    return pd.concat(parts)
