@@ -22,7 +22,7 @@ def store(path):
     for cell in notebook.cells:
         for output in cell.get("outputs", ()):
             if "image/png" in output.get("data", ()):
-                output.data.pop("image/svg+xml", None)
+                output.data = {"image/png": output.data["image/png"]}
     text = nbformat.writes(notebook) + "\n"
     for local in (FOLDER.parent, Path(folder).parent, Path.home(), sys.prefix):
         if f"{local}/" in text:
