@@ -163,7 +163,7 @@ def test_default_depths_are_whole_cycles_and_follow_the_published_error():
         backend.target.update_instruction_properties("cz", (0, 1), properties)
         depths = layer_depths(layer, backend.target)
         assert depths[0] == 0 and (np.diff(depths) > 0).all() and not (depths % 2).any()
-        assert depths[-1] == pytest.approx(max(0.5 / (4 / 3 * error), 8), abs=1)
+        assert depths[-1] == pytest.approx(np.clip(0.75 / (4 / 3 * error), 8, 512), abs=1)
 
 
 def test_covering_layers_hold_each_coupled_pair_once(heron, eagle):

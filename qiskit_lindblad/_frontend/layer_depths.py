@@ -14,7 +14,9 @@ from .layer_schedule import published
 from .options import MAX_DELAYS
 
 MAX_DEPTH = 100_000
-_DECAY = 0.5  # of the median cluster's Pauli expectations at the last depth, as for idle qubits
+# The exponent of the median cluster's decay at the last depth. On a 156-qubit Heron, 0.5 gave the
+# better phases and 1 the better gate errors.
+_DECAY = 0.75
 _UNPUBLISHED = 128  # layers: suits gate errors from 0.03% to 3%
 _DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between the first depths
 _FEWEST_CYCLES = 4
