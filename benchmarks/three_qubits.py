@@ -75,18 +75,17 @@ def sweep(seeds):
 
 
 def misfit(seeds):
-    """What the model lacks: each delay's circuits share a frequency offset, or a T1 of their own."""
-    t1, t2, detuning = np.array(
-        [[150e-6, 220e-6, 180e-6], [100e-6, 140e-6, 90e-6], [9e3, -7e3, 3e3]]
-    )
-    real = Real(chain(t1, t2, detuning, [4e3, 6e3]))
+    """What the model lacks: each delay's circuits have a frequency or a T1 of their own."""
+    t1, t2 = 1e-6 * np.array([[150, 220, 180], [100, 140, 90]])
+    detuning, zz = [9e3, -7e3, 3e3], [4e3, 6e3]
+    real = Real(chain(t1, t2, detuning, zz))
     for hertz, share in ((100, 0), (400, 0), (0, 0.05), (0, 0.15)):
         tally = Tally()
         for seed in range(seeds):
             rng, delays = np.random.default_rng(seed), truth.chebyshev(50e-6, 16)
             circuits = truth.random_circuits(3, delays, 150, seed)
             chances = [
-                Real(chain(t1 / rng.normal(1, share, 3), t2, rng.normal(detuning, hertz), [4e3, 6e3]))
+                Real(chain(t1 / rng.normal(1, share, 3), t2, rng.normal(detuning, hertz), zz))
                 .probabilities(*(column[j : j + 150] for column in circuits))
                 for j in range(0, 2400, 150)
             ]  # fmt: skip

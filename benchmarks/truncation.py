@@ -4,9 +4,9 @@ from common import measured, rms, sample, truth
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_lindblad import learn
-from qiskit_lindblad._estimators.likelihood.problem import Problem
-from qiskit_lindblad._estimators.likelihood.response import Response
-from qiskit_lindblad._estimators.survey import delay_groups
+from qiskit_lindblad._estimators.likelihood.comparison import dynamics
+from qiskit_lindblad._estimators.likelihood.layout import Layout, Model
+from qiskit_lindblad._forward.model import Forward
 
 
 def chains(count, exchange):
@@ -19,15 +19,15 @@ def chains(count, exchange):
 
 def true_truncation(system, data, fit):
     """The estimated and actual error of the middle pair's predictions, at the last delay used."""
-    problem = Problem(data, fit._space, delay_groups(data.delays), [(3, 4)])
-    response = Response(
-        next(problem.patches(dict(system.model._terms.scaled(problem.unit).items()))[0])
-    )
+    layout = Layout((data._preps, data._bases, data.delays), data.shots, fit._space, [(3, 4)])
+    patch = layout.patch([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
+    response = Forward(patch.parameters, {}, patch.circuits, [(3, 4)])
+    values = response.predict((3, 4))
     preps, bases, delays, _ = data.to_counts()
     misses = []
     for c in range(response.usable - 12, response.usable):
         state = DensityMatrix(system.state(preps[c], delays[c]))
-        for part, value in zip(response.parts, response.values[c], strict=True):
+        for part, value in zip([(3,), (4,), (3, 4)], values[c], strict=True):
             observable = truth.op(8, ("".join(bases[c][7 - q] for q in part), list(part), 1))
             misses.append(value - state.expectation_value(observable).real)
     return response.truncation[response.usable - 1], rms(misses)

@@ -110,7 +110,7 @@ def test_a_term_that_does_not_commute_feels_the_slow_noise():
     ids=["commuting", "one that does not", "two that do not"],
 )
 def test_predictions_with_slow_noise_against_qutip(extra, slow, tolerance):
-    width, splitting = 0.5, 0.9
+    width, splitting, (a, b) = 0.5, 0.9, slow
     names = {H_X: "X", H_XX: "XX", H_YY: "YY", H_Z: "Z", H_ZZ: "ZZ"}
     values = {((0,), H_Z): 1.1, ((1,), H_Z): -0.4, ((0, 1), H_ZZ): 0.9, ((1, 2), H_ZZ): 0.5} | extra
     jumps = [lowering(3, 0, 0.8), lowering(3, 2, 0.5), dephasing(3, [0, 1], 0.1)]
@@ -126,7 +126,7 @@ def test_predictions_with_slow_noise_against_qutip(extra, slow, tolerance):
         (width * x + s * splitting, w) for x, w in zip(nodes, weights, strict=True) for s in (1, -1)
     ]
     chances = sum(
-        v * w * system.plus([("Z", [slow[0]], x / 2), ("Z", [slow[1]], y / 2)]).probabilities(*labels)
+        v * w * system.plus([("Z", [a], x / 2), ("Z", [b], y / 2)]).probabilities(*labels)
         for (x, v), (y, w) in product(rule, repeat=2)
     ) / (2 * weights.sum()) ** 2  # fmt: skip
     signs = [[(-1) ** sum(b >> q & 1 for q in part) for b in range(8)] for part in subsets((0, 1))]

@@ -105,7 +105,7 @@ def slow_rows(fit: "LindbladFit") -> Iterator[Row]:
 def layer_rows(fit: "LindbladFit") -> list[Row]:
     """What a layer's gates do, for one layer."""
     found = gate_results.layer_rows(fit, fit.layer) if fit.layer else ()
-    return [Row(name, *rest, gate_results.UNITS[name]) for name, *rest in found]
+    return [Row(name, q, value, error, gate_results.UNITS[name]) for name, q, value, error in found]
 
 
 def rows(fit: "LindbladFit") -> list[Row]:

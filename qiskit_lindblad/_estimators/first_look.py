@@ -123,13 +123,15 @@ class FirstLook:
         if ((mirrored > _CLEAR_CONTRAST) & (own < mirrored - 0.3)).sum() > (len(names) - 1) // 2:
             message = (
                 "The outcomes are in the opposite bit order to the preparations and bases. Qubit 0 "
-                "is rightmost in all three; read them with reverse_bits=True (--reverse-bits)."
+                "is rightmost in all three; read them with reverse_bits=True "
+                "(--reverse-bits)."
             )
             return [Finding("bit_order", (), message)]
         if swapped := tuple(names[q] for q in np.flatnonzero(own < -_CLEAR_CONTRAST)):
             message = (
                 f"Outcomes 0 and 1 are swapped on {qubit_text(swapped)}: |0⟩ reads as 1. The fit "
-                "takes that as a readout error near 100%. If all are, use invert_bits=True (--invert-bits)."
+                "takes that as a readout error near 100%. If all are, use "
+                "invert_bits=True (--invert-bits)."
             )
             return [Finding("swapped_outcomes", swapped, message, quantities=("readout_error",))]
         return []

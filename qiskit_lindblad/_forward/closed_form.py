@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations, product
+from operator import mul
 
 import numpy as np
 
@@ -75,8 +76,8 @@ class ClosedForm:
             for orders in self._orders(part):
                 factors = list(self._product(part, orders))
                 weights = [self._weight(q, orders.get(q, 0)) for q in part]
-                value = reduce(np.multiply, [f.value for f in factors], 1 + bool(orders))
-                self.values[:, j] += reduce(np.multiply, weights, value).real
+                value = reduce(mul, [f.value for f in factors]) * (1 + bool(orders))
+                self.values[:, j] += reduce(mul, weights, value).real
                 self._waves.append((j, part, orders, factors, weights, value))
 
     def _orders(self, part: Region) -> Iterator[Orders]:
@@ -110,7 +111,7 @@ class ClosedForm:
         x, y, _ = self._scene.prepared[qubit].T
         value = (x + 1j * order * y) * wave
         slope, site = value * self._times[self._which], (qubit,)
-        decays = {(site, G_ZZ): -2.0, (site, DECAY): -0.5, (site, HEATING): -0.5}
+        decays: dict[Key, float] = {(site, G_ZZ): -2.0, (site, DECAY): -0.5, (site, HEATING): -0.5}
         targets: list[Mapping[Key, float]] = [decays, {(site, H_Z): 2.0 * order}]
         slopes = np.array([slope, 1j * slope], np.complex64)
         return _Factor(value, slopes, targets, qubit, {0: wave, 1: 1j * order * wave})
@@ -148,7 +149,7 @@ class ClosedForm:
             {q: np.zeros((3, *shape), np.float32) for q in tilted},
         )
         for j, part, orders, factors, weights, value in self._waves:
-            lead = reduce(np.multiply, weights, 1 + bool(orders)).astype(np.complex64)
+            lead = (reduce(mul, weights) * (1 + bool(orders))).astype(np.complex64)
             others = _all_but_one([f.value.astype(np.complex64) for f in factors], lead)
             for factor, rest in zip(factors, others, strict=True):
                 for slope, targets in zip((factor.slopes * rest).real, factor.targets, strict=True):

@@ -41,7 +41,8 @@ def _layout(size: int) -> tuple[list[Order], Array, Array, Array]:
     """The orders, then for each entry of P that is not zero its order, its row and its column."""
     orders = list(product((0, 1, -1), repeat=size))
     entries = [(j, u, w) for j, o in enumerate(orders) for u in _members(o) for w in _members(o)]
-    return orders, *np.array(entries).T
+    order_of, rows, columns = np.array(entries).T
+    return orders, order_of, rows, columns
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations
 from operator import iadd
 from typing import Any
@@ -308,7 +308,8 @@ class Forward:
 def _along(slopes: Array, directions: Array, settings_used: Array) -> Array:
     """The derivative along the direction that each circuit's setting has."""
     picked = directions.T.astype(np.float32)[:, settings_used]
-    return sum(slopes[axis] * picked[axis] for axis in np.flatnonzero(directions.any(axis=0)))
+    axes = np.flatnonzero(directions.any(axis=0))
+    return reduce(iadd, (slopes[axis] * picked[axis] for axis in axes), np.zeros_like(slopes[0]))
 
 
 class _Lazy(dict[int, Any]):

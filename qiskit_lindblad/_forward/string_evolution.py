@@ -7,6 +7,7 @@ integral, ∫ ⟨state at t − s| unit term |observable at s⟩ ds.
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -151,7 +152,7 @@ class StringEvolution:
     def acting(self, keys: Sequence[Key]) -> list[Key]:
         """See :class:`Evolution`."""
         near = [key for key in keys if not set(key[0]).isdisjoint(self.active)]
-        acts = self._directions(self._basis.strings, near)[2].any(axis=0)
+        acts: Any = self._directions(self._basis.strings, near)[2].any(axis=0)
         return [key for key, kept in zip(near, acts, strict=True) if kept]
 
     def _family_order(self, strings: Array, region: Region) -> Array:

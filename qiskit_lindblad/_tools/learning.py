@@ -179,7 +179,7 @@ def _idle_options(
     if around is None and radius != defaults["radius"]:
         yield "radius has no effect without `around`."
     if method == "likelihood" and not robust:
-        yield "robust has no effect on the likelihood method, which always tests for corrupted delays."
+        yield "robust has no effect on the likelihood method, which always tests each delay."
     fixed = choices.threshold is not None or choices.support is not None
     if fixed and false_discovery != defaults["false_discovery"]:
         yield "false_discovery has no effect on which terms a threshold or a support selects."
@@ -193,7 +193,7 @@ def _check_derivative(data: ShadowData, live: Sequence[int], expected: Expected)
         )
     if expected.known:
         raise LindbladError(
-            "A layer of rzz gates turns too fast for the derivative method; use method='likelihood'."
+            "A layer of rzz gates is too fast for the derivative method; use method='likelihood'."
         )
 
 

@@ -79,7 +79,7 @@ class Scatter:
     def equations(self) -> Equations:
         """The normal equations of the columns."""
         region, noise = self._region, self._region.noise
-        root = np.sqrt(region.once_weights()) * (1 if self.root is None else self.root)
+        root: Array = np.sqrt(region.once_weights()) * (1 if self.root is None else self.root)
         root = np.broadcast_to(root.astype(np.float32), region.residual.shape)[:, :, None]
         if self._excess is not None:
             circuits, noise = np.arange(region.count), noise.copy()

@@ -170,7 +170,7 @@ class Layout:
         qubits = model.reach(seen, 2 if idle else None)
         if len(seen) > core:
             rows = self.witnessing(regions[0])
-        bases = self.bases[np.ix_(rows, seen)]
+        bases = self.bases[:, seen][rows]
         bases[:, core:][bases[:, core:] != settings.Z_AXIS] = settings.UNREAD
         parameters = model.table.near(qubits)
         if idle:  # only the neighbours' populations matter, not what they couple to in turn

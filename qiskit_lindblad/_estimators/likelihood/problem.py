@@ -56,7 +56,7 @@ class Problem(Layout):
         used: Array | None = None,
         incoherent: Collection[int] = (),
     ) -> None:
-        """Only the circuits ``used`` count, and of the qubits ``incoherent`` only the Z outcomes."""
+        """Only the circuits ``used`` count, and of ``incoherent`` qubits only Z outcomes."""
         data, self.measured = measured.data, measured
         self._keep = keep = slice(None) if used is None or len(used) == len(data) else used
         bases = data._bases[keep].copy()

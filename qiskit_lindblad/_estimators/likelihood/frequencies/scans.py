@@ -123,9 +123,8 @@ def _peak(
     """
 
     def gains(grid: Array) -> Array:
-        return sum(
-            np.max([p(trial)[0] for _, trial in options(grid)], axis=0) for p, options in parts
-        )
+        each = [np.max([p(trial)[0] for _, trial in options(grid)], axis=0) for p, options in parts]
+        return np.sum(each, axis=0)
 
     step = _GRID_STEP / window
     grid = rest + step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)

@@ -217,7 +217,7 @@ def _follow(
 def _own_parameters(fringes: Fringes, qubit: int, read_along_z: bool) -> Parameters:
     values, site = fringes.fringes[qubit].values, (qubit,)
     dephasing = (values[FADING] - sum(fringes.rates(qubit)) / 2) / 2
-    found = {(site, H_Z): values[TURNING] / 2, (site, G_ZZ): dephasing}
+    found: Parameters = {(site, H_Z): values[TURNING] / 2, (site, G_ZZ): dephasing}
     if not read_along_z:
         found |= {(site, codes.OFFSET): values[OFFSET], (site, codes.CONTRAST): values[AMPLITUDE]}
     if variance := values[WIDTH] + values[SPLITTING]:

@@ -13,7 +13,7 @@ from ...._algebra.terms import Key, Terms, is_hamiltonian
 from ...._core.averaging import VARIANCE
 from ...._forward.parameters import PREP, generator, kind_of
 from ..equations import ridge
-from ..layout import Patch
+from ..layout import ByQubit, Patch
 from ..linear import NOISE_DRAWS, Linearised, sketch
 from ..matrices import cholesky, gram
 from .qubit_tests import QubitTests, qubit_tests
@@ -81,9 +81,7 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
     """Examine a region. ``left`` are its residuals after a step in the selected parameters."""
     keys, own, size = region.keys, region.own, len(region.keys)
     qubits = [qubit_tests(region, q, left, patch.ties) for q in region.item.speaks_for]
-    terms = generator(
-        {k: v for k, v in patch.parameters.items() if set(k[0]) <= set(region.region)}, patch.ties
-    )
+    terms = generator(ByQubit(patch.parameters).near(region.region), patch.ties)
     chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters or terms.get(key)]
     trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
     trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)

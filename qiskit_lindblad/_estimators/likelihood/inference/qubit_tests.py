@@ -11,7 +11,7 @@ from scipy import special
 
 from ...._algebra.paulis import Array
 from ...._algebra.regions import subsets
-from ...._algebra.terms import G_ZZ, H_Z
+from ...._algebra.terms import G_ZZ, H_Z, Key
 from ...._core import settings
 from ...._forward.parameters import DECAY, Ties, coefficients
 from .. import tuning
@@ -62,7 +62,8 @@ def _slopes(region: Linearised, qubit: int, ties: Ties) -> Array:
     site, at = (qubit,), {key: j for j, key in enumerate(region.keys)}
     found = np.zeros((*region.residual.shape, 3))
     for j, code in enumerate((H_Z, G_ZZ, DECAY)):
-        wanted = {(site, code): 1.0} if (site, code) in at else coefficients((site, code), ties)
+        own: Key = (site, code)
+        wanted = {own: 1.0} if own in at else coefficients(own, ties)
         for key in wanted.keys() & at.keys():
             found[:, :, j] += wanted[key] * region.jacobian[:, :, at[key]]
     return found

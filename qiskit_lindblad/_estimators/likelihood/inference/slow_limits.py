@@ -28,7 +28,7 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
         factor: A row of noise draws for each entry of ``centre``.
     """
     scales = np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300
-    root = np.linalg.qr((factor / scales).T, mode="r").T * scales
+    root = np.transpose(np.linalg.qr((factor / scales).T, mode="r")) * scales
     ring = root @ np.array([np.cos(_ANGLES), np.sin(_ANGLES)])[: len(centre)]
     middle = np.append(max(centre[0], 0.0), centre[1:])[:, None]
 

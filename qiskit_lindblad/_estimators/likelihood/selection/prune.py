@@ -81,7 +81,9 @@ class Pruner:
                 key: float(solution.scores[joint.index[key]]) for key in terms if key not in dropped
             }
             limits = self._limits(z, solution)
-            margin = {(key,): z[key] / (limits.get(key) or self.thresholds(key)) for key in z}
+            margin: dict[tuple[Key, ...], float] = {
+                (key,): z[key] / (limits.get(key) or self.thresholds(key)) for key in z
+            }
             by_group, common = self._group_margins(
                 [g for g in groups if g[0] not in dropped], solution
             )
