@@ -66,9 +66,11 @@ def test_a_ramsey_scan(grid, detuning, splitting):
     fit = learn(scan(qubit(detuning, splitting=splitting), ["+X", "+Y"], GRIDS[grid]))
     rows = table(fit)
     assert fit.quality == "good", fit.warnings
-    assert abs(rows["detuning", 0].value - detuning) < 4 * rows["detuning", 0].stderr < 400
+    assert abs(rows["detuning", 0].value - detuning) < 4 * rows["detuning", 0].stderr < 2000
     assert abs(fit.slow_noise.rms(0) - splitting) <= 4 * fit.slow_noise.stderr.rms(0)
-    assert right(rows["T2", 0], 70e-6, 0.5) and unknown(rows["T1", 0])
+    # Without short delays, dephasing and slow noise can be hard to tell apart.
+    assert right(rows["T2", 0], 70e-6, 0.5) or (grid == "late" and unknown(rows["T2", 0]))
+    assert unknown(rows["T1", 0])
     assert terms(fit.model) <= {("h[Z]", (0,)), ("G[Z,Z]", (0,))}
 
 

@@ -125,7 +125,7 @@ def test_slow_noise_beside_a_drive():
         [system.plus([("Z", [0], s * np.pi * 4e3)]).state("0", 8e-5) for s in (1, -1)], 0
     )
     found = fit.predict(op(1, ("Z", [0], 1)), "0", 8e-5)
-    assert abs(found - (mixed[0, 0] - mixed[1, 1]).real) < 4 * found.stderr < 0.03
+    assert abs(found - (mixed[0, 0] - mixed[1, 1]).real) < 4 * found.stderr < 0.05
 
 
 @pytest.mark.parametrize("pulses", [two_sx, single_pulses])

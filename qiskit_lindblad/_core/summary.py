@@ -10,6 +10,7 @@ from .._algebra.regions import Region
 from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key
 from . import gate_results, quantities
 from .averaging import QUARTIC, VARIANCE
+from .findings import Finding
 from .ramsey_time import ramsey_time
 from .slow_noise import LearnedSlowNoise, moments
 
@@ -39,11 +40,17 @@ def _weights(fit: "LindbladFit", name: str, qubits: Region) -> dict[Key, float]:
     return {key: weight for key, weight in found.items() if weight}
 
 
+def _leaves_open(finding: Finding, name: str) -> bool:
+    """Whether a finding means that a quantity may be quite another."""
+    of_coupling = finding.kind == "unsigned" and len(finding.qubits) > 1
+    return (finding.kind == "aliased" and finding.bad) or (of_coupling and name == "detuning")
+
+
 def linear(fit: "LindbladFit", name: str, qubits: Region) -> tuple[float, float]:
     """1/T1, 1/T2, detuning or zz of the model, and its error."""
     value, spread = quantities.linear(name, qubits, fit.model._terms), fit._spread
     names = [fit.physical_qubits[q] for q in qubits]
-    if any(f.kind == "aliased" and f.bad and f.concerns(names, name) for f in fit.findings):
+    if any(f.concerns(names, name) and _leaves_open(f, name) for f in fit.findings):
         return value, math.inf
     if name == "zz" and (key := (tuple(sorted(qubits)), H_ZZ)) not in spread.row:
         error = np.hypot(fit.estimate._terms.get(key), fit.stderr._terms.get(key, np.inf))

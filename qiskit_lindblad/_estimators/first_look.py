@@ -117,16 +117,18 @@ class FirstLook:
         silent = self._silent()
         return np.flatnonzero(self.unread if silent.all() else silent).tolist()
 
-    def _slips(self, names: tuple[int, ...]) -> list[Finding]:
-        """Mistakes in labelling the counts, which would otherwise be blamed on the qubits."""
+    def check_bit_order(self) -> None:
+        """Refuse outcomes that follow the preparations of the mirrored qubits."""
         own, mirrored = self.agreement
-        if ((mirrored > _CLEAR_CONTRAST) & (own < mirrored - 0.3)).sum() > (len(names) - 1) // 2:
-            message = (
+        if ((mirrored > _CLEAR_CONTRAST) & (own < mirrored - 0.3)).sum() > (len(own) - 1) // 2:
+            raise LindbladError(
                 "The outcomes are in the opposite bit order to the preparations and bases. Qubit 0 "
-                "is rightmost in all three; read them with reverse_bits=True "
+                "is rightmost in all three; read the counts with reverse_bits=True "
                 "(--reverse-bits)."
             )
-            return [Finding("bit_order", (), message)]
+
+    def _swapped(self, names: tuple[int, ...]) -> list[Finding]:
+        own = self.agreement[0]
         if swapped := tuple(names[q] for q in np.flatnonzero(own < -_CLEAR_CONTRAST)):
             message = (
                 f"Outcomes 0 and 1 are swapped on {qubit_text(swapped)}: |0⟩ reads as 1. The fit "
@@ -137,10 +139,8 @@ class FirstLook:
         return []
 
     def findings(self, names: tuple[int, ...]) -> list[Finding]:
-        """Say what is mislabelled, and which qubits are left out and why."""
-        found = self._slips(names)
-        if any(finding.kind == "bit_order" for finding in found):
-            return found
+        """Say whose outcomes are swapped, and which qubits are left out and why."""
+        found = self._swapped(names)
         if self._silent().all() and not (self.idle | self.unread).all():
             message = (
                 "No qubit's outcomes depend on its preparation, even at the shortest delay. The "

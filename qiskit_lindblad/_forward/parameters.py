@@ -89,7 +89,8 @@ _BY_CODE = {
     OFFSET: Kind("readout offset", 0, Selection.ALWAYS, damping=0.5, step=0.2),
     CONTRAST: Kind("readout contrast", 0, Selection.ALWAYS, 1.0, damping=0.5, step=0.2),
     PREP: Kind("preparation contrast", 0, Selection.ALWAYS, 1.0, prior=0.05, step=0.2),
-    VARIANCE: Kind("slow variance", 2, Selection.ONE_SIDED, bounds=(0, math.inf)),
+    # Wide enough for a qubit whose T2 is a small part of the window.
+    VARIANCE: Kind("slow variance", 2, Selection.ONE_SIDED, damping=500.0, bounds=(0, math.inf)),
     QUARTIC: Kind("splitting to the fourth", 4, Selection.ONE_SIDED, bounds=(0, math.inf)),
     PHASE: PULSE_PHASE,
     **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),

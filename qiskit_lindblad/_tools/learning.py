@@ -113,6 +113,7 @@ def learn(
     if buffered:
         data, space = buffered.data, buffered.space
     look, names = FirstLook.of(data), data.physical_qubits
+    look.check_bit_order()
     unusable = look.unusable()
     unread = {*unusable, *(buffered.spectators if buffered else ())}
     live = tuple(q for q in space.qubits if q not in unread)

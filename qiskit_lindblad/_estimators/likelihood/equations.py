@@ -67,14 +67,20 @@ class Scatter:
 
     def _weigh(self, expected: Array, parities: Array) -> None:
         region = self._region
-        along_z = (region.bases[:, :2] == settings.Z_AXIS) @ np.array([1, 2])[: len(region.region)]
-        cell = 4 * region.groups + along_z
+        # A qubit shows its population, its coherence, or neither.
+        coherent = (region.bases < settings.Z_AXIS) & (region.preps < settings.GROUND)
+        shows = ((region.bases == settings.Z_AXIS) + 2 * coherent)[:, :2]
+        cell = 9 * region.groups + shows @ np.array([1, 3])[: shows.shape[1]]
         self.root, self._excess = np.ones((2, *self.left.shape), np.float32) * [[[1]], [[0]]]
         for j in parities:
             seen, usual = (np.bincount(cell, x[:, j]) for x in (self.left**2, expected))
             ratio, doubt = (seen + 1) / (usual + 1), np.sqrt(2 / (usual + 1))
             self.root[:, j] = (ratio / (1 + doubt)).clip(min=1)[cell] ** -0.5
-            self._excess[:, j] = self.left[:, j] * np.sqrt(1 - 1 / ratio.clip(min=1))[cell]
+            squares = self.left[:, j] ** 2
+            shared = squares * (1 - 1 / ratio.clip(min=1))[cell]
+            own = (squares - tuning.SHOT_SHARE * expected[:, j]).clip(min=0)
+            surplus = np.where((ratio > 1 + doubt)[cell], own, shared)
+            self._excess[:, j] = np.copysign(np.sqrt(surplus), self.left[:, j])
 
     def equations(self) -> Equations:
         """The normal equations of the columns."""

@@ -51,7 +51,8 @@ class Linearised:
         self.keys, self.own = own + others, len(own)
         rows, circuits = slice(0, self.count), patch.circuits
         self.delays, self.groups = circuits.delays[rows], circuits.groups[rows]
-        self.bases = circuits.bases[rows][:, [circuits.qubits.index(q) for q in self.region]]
+        slots = [circuits.qubits.index(q) for q in self.region]
+        self.preps, self.bases = circuits.preps[rows][:, slots], circuits.bases[rows][:, slots]
         self.truncation, self.shots = forward.truncation[rows], patch.shots[rows]
         self.rows = patch.rows[rows]
         self.valid = forward.valid(self.region)[rows]

@@ -15,6 +15,8 @@ OUTLYING_DELAY = 5.0
 """A delay that misfits this many times more than the median one is weighed down to that."""
 SCATTER_Z = 3.0
 """χ² must be this many σ too high before errors come from the scatter, which costs precision."""
+SHOT_SHARE = 1.3
+"""What a squared residual has beyond this is scatter. It is above 1, as negatives are dropped."""
 
 # --- The search for frequencies ---
 STAGE_GROWTH = 3.0
@@ -25,6 +27,10 @@ GROSS_RESIDUAL = 0.08
 """Above it, what the model of idling transmons lacks is too large for one linear step."""
 NEW_LINE = 25.0
 """The drop in χ² that a new frequency must give: 5σ, as a thousand are tried."""
+LINE_SHARE = 0.1
+"""It must also remove this share of the misfit; among so many, some fit a little of anything."""
+CLEAR_SIGN = 4.0
+"""The z score from which a coupling's sign counts as known."""
 RIVAL = 12.0
 """Frequencies whose χ² differ by less than this cannot be told apart."""
 BEYOND_NYQUIST = 1.5
@@ -67,8 +73,9 @@ EXPECTED_Z = 2.0
 """The bar for what nearly every qubit has (dephasing, parity) once its like is found on it."""
 HYSTERESIS = 0.2
 """What is in the model stays until its z score is this far below the bar, so passes settle."""
-SLOW_HINT = 1.5
-"""Slow noise with this z score is not selected, but T2's error allows for it."""
+SLOW_HINT, POOLED_HINT = 1.0, 2.3
+"""T2's error allows for unselected slow noise with the first z score, once another qubit has some.
+It does so on all qubits if together they reach the second, which clean data does 1 time in 100."""
 COMMON = 0.3
 """Where this share of the qubits shows an effect, the rest are expected to have some too."""
 

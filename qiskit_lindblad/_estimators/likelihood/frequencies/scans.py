@@ -119,7 +119,8 @@ def _peak(
 ) -> Peak:
     """The best frequency. Of those that fit alike it is the nearest to ``rest``.
 
-    Any other than ``rest`` must gain ``cost``, in units of the scatter that is left.
+    Any other than ``rest`` must gain ``cost``, in units of the scatter that is left, and a share
+    of the misfit.
     """
 
     def gains(grid: Array) -> Array:
@@ -140,7 +141,8 @@ def _peak(
         found, heights = fine[np.arange(len(fine)), values.argmax(axis=1)], values.max(axis=1)
     chi2, count = sum(p.chi2 for p, _ in parts), sum(p.count for p, _ in parts)
     scatter = max(1.0, (chi2 - heights.max()) / max(count, 1))
-    if cost and (plain := float(gains(np.array([rest]))[0])) > heights.max() - cost * scatter:
+    needed = max(cost * scatter, tuning.LINE_SHARE * (chi2 - heights.max() - count))
+    if cost and (plain := float(gains(np.array([rest]))[0])) > heights.max() - needed:
         return Peak(rest, plain, np.zeros(0))
     tied = np.flatnonzero(heights >= heights.max() - tuning.RIVAL * scatter)
     best = tied[np.argmin(np.abs(found[tied] - rest) - 1e-2 * step * (found[tied] < rest))]
@@ -170,11 +172,14 @@ class Scanner:
         return tried, turned * beat * self._fringes.envelope(values)
 
     def _move(
-        self, parts: Sequence[tuple[_Profile, Options]], low: float, rest: float, cost: float
+        self,
+        parts: Sequence[tuple[_Profile, Options]],
+        span: tuple[float, float],
+        rest: float,
+        cost: float,
     ) -> float:
-        peak = _peak(
-            parts, low * self.range.reach, self.range.reach, self._fringes.times[-1], rest, cost
-        )
+        low, high = (share * self.range.reach for share in span)
+        peak = _peak(parts, low, high, self._fringes.times[-1], rest, cost)
         for profile, options in parts:
             profile.own.values = _best_values(profile, options, peak.frequency)
         return peak.frequency
@@ -186,7 +191,7 @@ class Scanner:
         """Scan a qubit's own frequency."""
         profile = _Profile(self._fringes, qubit)
         options = self._turning_options(profile.envelopes())
-        self._move([(profile, options)], -1, self._known.get((qubit,), 0.0), 0)
+        self._move([(profile, options)], (-1, 1), self._known.get((qubit,), 0.0), 0)
 
     def rivals(self, qubit: int) -> Array:
         """The other frequencies of a qubit that fit as well as its present one."""
@@ -209,7 +214,7 @@ class Scanner:
                 for side in (0, 1, -1)
             ]
 
-        if self._move([(profile, options)], 0, 0.0, tuning.NEW_LINE):
+        if self._move([(profile, options)], (0, 0.6), 0.0, tuning.NEW_LINE):
             profile.own.slow = True
 
     def coupling(self, pair: Region) -> None:
@@ -233,4 +238,6 @@ class Scanner:
             return profile, options
 
         parts = [part(q) for q in pair if q in fringes.fringes]
-        fringes.couplings[pair] = self._move(parts, -1, self._known.get(pair, 0.0), tuning.NEW_LINE)
+        fringes.couplings[pair] = self._move(
+            parts, (-1, 1), self._known.get(pair, 0.0), tuning.NEW_LINE
+        )

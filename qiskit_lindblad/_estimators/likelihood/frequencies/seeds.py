@@ -20,12 +20,13 @@ from ...._forward.parameters import Parameters
 from ...first_look import FirstLook
 from .. import tuning
 from ..layout import Layout
-from .fringes import AMPLITUDE, FADING, OFFSET, SPLITTING, TURNING, WIDTH, Fringe, Fringes
+from .fringes import AMPLITUDE, FADING, OFFSET, PHASE, SPLITTING, TURNING, WIDTH, Fringe, Fringes
 from .relaxation import excess_rms, relaxation
 from .scans import Range, Scanner
 
 _SWEEPS = 3
-_FIRST_DELAYS, _FIRST_CIRCUITS = 3, 12  # the least that a first stage can fit six values to
+_LARGE_PHASE = 0.1  # radians; a smaller phase at zero delay is within one linear step
+_FIRST_DELAYS, _FIRST_CIRCUITS = 3, 12  # the least that a first stage can fit a qubit's values to
 _SHOWN = 2.5  # z score; the joint fit decides, and this only saves it a pass
 
 
@@ -49,7 +50,7 @@ class Seeds:
 
     def without(self, qubits: Collection[int]) -> Parameters:
         """The starting values, less those that the fringes of some qubits gave."""
-        own = {((q,), code) for q in qubits for code in (H_Z, G_ZZ, VARIANCE, QUARTIC)}
+        own = {((q,), code) for q in qubits for code in (H_Z, G_ZZ, VARIANCE, QUARTIC, codes.PHASE)}
         return {key: value for key, value in self.parameters.items() if key not in own}
 
     def rivals(self) -> dict[int, Array]:
@@ -92,7 +93,8 @@ def find_seeds(
             near = (sum(pair) - q for pair in touching.get(q, ()))
             prepared = {p: z[layout.preps[rows, p]] for p in near}
             fringes[q] = Fringe(which[rows], phase, seen[rows], layout.shots[rows], prepared, own)
-            fringes[q].values[:4] = own.offset, own.contrast or 1, 0, (own.decay + own.heating) / 2
+            fringes[q].values[[OFFSET, AMPLITUDE]] = own.offset, own.contrast or 1
+            fringes[q].values[FADING] = (own.decay + own.heating) / 2
     rest = {support: 2 * value for (support, _), value in known.items()}
     for q, fringe in fringes.items():
         fringe.values[TURNING] = rest.get((q,), 0.0)
@@ -104,6 +106,10 @@ def find_seeds(
     ]
     start = Fringes(times, fringes, {pair: rest.get(pair, 0.0) for pair in seen_pairs}, varied)
     found = _best_of_starts(start, rest, slow_noise, tipped)
+    for pair in (pair for pair in seen_pairs if found.couplings[pair] and pair not in rest):
+        on_equator = not any(fringes[q].prepared[sum(pair) - q].any() for q in pair if q in fringes)
+        if on_equator and found.choose_sign(pair) < tuning.CLEAR_SIGN:
+            found.unsigned.append(pair)
     for q in fringes:
         parameters |= _own_parameters(found, q, (layout.bases[:, q] == settings.Z_AXIS).any())
     for pair, value in found.couplings.items():
@@ -218,6 +224,8 @@ def _own_parameters(fringes: Fringes, qubit: int, read_along_z: bool) -> Paramet
     values, site = fringes.fringes[qubit].values, (qubit,)
     dephasing = (values[FADING] - sum(fringes.rates(qubit)) / 2) / 2
     found: Parameters = {(site, H_Z): values[TURNING] / 2, (site, G_ZZ): dephasing}
+    if abs(values[PHASE]) > _LARGE_PHASE:
+        found[site, codes.PHASE] = values[PHASE]
     if not read_along_z:
         found |= {(site, codes.OFFSET): values[OFFSET], (site, codes.CONTRAST): values[AMPLITUDE]}
     if variance := values[WIDTH] + values[SPLITTING]:

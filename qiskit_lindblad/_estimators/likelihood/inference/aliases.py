@@ -57,6 +57,13 @@ def aliased(
     An even grid always has exact aliases. They make a qubit bad only if a transmon could have one.
     """
     table, to_hertz = ByQubit(parameters), 1 / (np.pi * layout.unit)
+    for pair in (pair for pair in seeds.fringes.unsigned if parameters.get((pair, H_ZZ))):
+        both = tuple(names[q] for q in pair)
+        message = (
+            f"The sign of zz on {qubit_text(both)} is not determined; only its size is. Their "
+            "detunings depend on that sign. Prepare one of them in |0⟩ or |1⟩ as well."
+        )
+        yield Finding("unsigned", both, message, False, quantities=("zz", "detuning"))
     for q, rivals in seeds.rivals().items():
         if q in skip:
             continue

@@ -130,22 +130,19 @@ class Assessment:
         if q in self._missing:
             return
         size = max([test.residual, *(v.residual for v in shown.values())])
-        kinds = {v.kind for v in verdicts if q in v.region}
-        kind = "misfit"
-        if "outlying_delay" in kinds:
-            kind = "outlying_delay"
-        elif any(q in v.erratic for v in verdicts) and size > tuning.MISFIT_THAT_MATTERS:
-            kind = "too_fast"
-        cause = _CAUSES[kind]
-        if kind == "misfit" and shown:
-            name = max(
-                shown,
-                key=lambda n: (n == "decay" and shown[n].residual > size / 3, shown[n].residual),
-            )
+        kind, cause = "misfit", _CAUSES["misfit"]
+        swaps = "decay" in shown and shown["decay"].residual > size / 3
+        if shown:
+            name = "decay" if swaps else max(shown, key=lambda n: shown[n].residual)
             remedy = (
                 "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
             )
             kind, cause = _KINDS[name], _PATTERNS[name].format(remedy=remedy)
+        if any(v.kind == "outlying_delay" and q in v.region for v in verdicts):
+            kind, cause = "outlying_delay", _CAUSES["outlying_delay"]
+        elif any(q in v.erratic for v in verdicts) and size > tuning.MISFIT_THAT_MATTERS:
+            other = f"{cause} Or its dynamics is faster than the delays resolve."
+            kind, cause = "too_fast", other if swaps else _CAUSES["too_fast"]
         yield self._misfit(kind, (q,), size, cause)
 
     def _of_regions(self, verdicts: list[Verdict]) -> Iterator[Finding]:

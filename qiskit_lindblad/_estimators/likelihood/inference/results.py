@@ -94,7 +94,7 @@ def _slow_noise(
     for site in (key[0] for key in index if key[1] == VARIANCE):
         keys = [key for code in (VARIANCE, QUARTIC) if (key := (site, code)) in index]
         rows = [index[key] for key in keys[: 1 if keys[0] in model.zeros else 2]]
-        if not solution.undetermined[rows[0]]:
+        if keys[0] not in found.pruned.resting:
             value = np.append(model.values[rows], 0)[:2]
             factor = solution.factor[rows] * assessment.widening(site)
             table[:, :, site[0]] = slow_figures(value, solution.values[rows], factor) / (

@@ -5,6 +5,7 @@ import numpy as np
 from ...._algebra.paulis import Array
 
 _TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
+_CLEAR = 2.6  # σ; a fourth root leaves zero so steeply that a chance excursion would look certain
 _ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
 
 
@@ -19,8 +20,8 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
     """(value or error or limit, width or splitting or RMS), as angular frequencies.
 
     The ellipse of V and K about ``centre`` is mapped to an interval of each size. The error is
-    half its length over 1.96; where it reaches zero, 1.96 errors reach both its ends. With V alone,
-    the noise may be of either kind.
+    half its length over 1.96; for a size that is not clearly above zero, 1.96 errors reach both
+    that and the upper end. With V alone, the noise may be of either kind.
 
     Args:
         value: V and K in the model.
@@ -38,6 +39,6 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
 
     sizes = _sizes(value[:1], value[1:])
     ends = np.hstack([reach(_TWO_SIDED), sizes])
-    whole = np.abs(ends - sizes).max(axis=1)
-    error = np.where(ends.min(axis=1) > 0, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
+    whole = np.maximum(np.abs(ends - sizes).max(axis=1), sizes[:, 0])
+    error = np.where(reach(_CLEAR).min(axis=1) > 0, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
     return np.array([sizes[:, 0], error, np.maximum(reach(_ONE_SIDED).max(axis=1), sizes[:, 0])])

@@ -12,6 +12,7 @@ from ...thresholds import Thresholds
 from .. import tuning
 from ..joint import Constraint, Solution
 from ..search import Found
+from ..selection.prune import Pruned
 
 _CLIPPED = 3.0  # σ; a rate further below zero is left for the projection to report
 
@@ -37,21 +38,7 @@ class SparseModel:
         }
         self.zeros = pruned.dropped | pruned.resting | pruned.quiet | gaussian
         self.sparse = self._solve(self.zeros)
-        slow = [key for key in index if key[1] == VARIANCE]
-        absent = [key for key in slow if key in pruned.quiet]
-        if len(slow) - len(absent) >= tuning.COMMON * len(slow):
-            absent = []
-        solution = pruned.solution
-        absent = [
-            k
-            for k in absent
-            if solution.values[index[k]] <= tuning.SLOW_HINT * solution.errors[index[k]]
-        ]
-        absent += [k for k in slow if k in pruned.quiet and solution.undetermined[index[k]]]
-        absent += [
-            (s, QUARTIC) for s, _ in slow if (s, VARIANCE) in pruned.quiet and (s, QUARTIC) in index
-        ]
-        self.free = self._solve(pruned.dropped.union(absent))
+        self.free = self._solve(pruned.dropped | self._ruled_out(pruned))
         optional = (k for k in found.parameters if k[1] >= 0 and k in index and k not in self.zeros)
         self._needed = {d for key in optional for d in diagonals(key)}
         undamped = {key for q in tested for key in self._weak_damping((q,))}
@@ -79,6 +66,24 @@ class SparseModel:
             return []
         bar = special.chdtri(len(keys), 2 * special.ndtr(-self._thresholds.baseline))
         return keys if self.sparse.chi2([self._index[key] for key in keys]) < bar else []
+
+    def _ruled_out(self, pruned: Pruned) -> set[Key]:
+        """The unselected slow noise that the errors need not allow for."""
+        solution, index = pruned.solution, self._index
+        slow = [key for key in index if key[1] == VARIANCE]
+        quiet = [key for key in slow if key in pruned.quiet]
+        known = (key for key in quiet if key not in pruned.resting)
+        z = {key: solution.values[index[key]] / solution.errors[index[key]] for key in known}
+        shown, bar = len(slow) - len(quiet), np.inf
+        if (
+            shown >= max(2, tuning.COMMON * len(slow))
+            or sum(z.values()) > tuning.POOLED_HINT * len(z) ** 0.5
+        ):
+            bar = -np.inf
+        elif shown:
+            bar = tuning.SLOW_HINT
+        absent = {key for key in quiet if z.get(key, -np.inf) <= bar}
+        return absent | ({(site, QUARTIC) for site, _ in quiet} & index.keys())
 
     def _gaussian(self, key: Key, solution: Solution) -> bool:
         """Whether the data shows no splitting, and rules out that the noise is all splitting."""

@@ -15,7 +15,7 @@ from ...thresholds import Thresholds, families
 from .. import tuning
 from ..joint import Joint, Solution
 
-_SIMPLEST_FIRST = (HEATING, DECAY, G_ZZ, H_Z)
+_SIMPLEST_FIRST = (VARIANCE, HEATING, DECAY, G_ZZ, H_Z)
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Pruned:
         dropped: What leaves the model.
         resting: What stays a parameter but is held at zero, as the data cannot determine it.
         quiet: The parameters of slow noise that the data does not show, likewise held at zero.
-        solution: Without the first two, and with all slow noise free.
+        solution: Without the first two, and with the slow noise that is quiet left free.
         values: With all three held.
         limits: The thresholds that were lowered.
         common: The names of the kinds of group that many qubits show.
@@ -101,7 +101,8 @@ class Pruner:
     def _resting(self) -> tuple[set[Key], Solution]:
         """Of the rates that the data cannot tell apart, hold at zero those least needed.
 
-        Heating goes first, then decay: a Ramsey fringe alone is explained by dephasing.
+        Slow noise goes first, then heating, then decay: a Ramsey fringe alone is explained by
+        dephasing.
         """
         index, resting = self.joint.index, set[Key]()
         solution = self._solve(resting)
@@ -123,7 +124,7 @@ class Pruner:
         index, z, quiet = self.joint.index, {}, set()
         for key in (key for key in self.permanent if key[1] == VARIANCE):
             j = index[key]
-            z[key] = solution.values[j] / solution.errors[j] * (not solution.undetermined[j])
+            z[key] = np.copysign(solution.scores[j], solution.values[j])
         bar = self.thresholds.for_slow_noise(z.values())
         for key in z:
             favour = tuning.HYSTERESIS * (self.joint.start[index[key]] > 0)
