@@ -77,7 +77,8 @@ def test_a_ramsey_scan(grid, detuning, splitting):
 def test_one_quadrature_leaves_the_sign_open():
     fit = learn(scan(qubit(-25e3), ["+X"], EVEN))
     assert abs(fit.model.detuning(0)) == pytest.approx(25e3, rel=0.01)
-    assert "unsigned" in {f.kind for f in fit.findings}
+    assert "unsigned" in {f.kind for f in fit.findings} and fit.quality == "good"
+    assert table(fit)["detuning", 0].quality == "bad"
     assert right(table(fit)["T2", 0], 70e-6, 0.1)
 
 
@@ -132,6 +133,15 @@ def test_marginals_of_a_chain_in_one_state(seed):
     assert terms(fit.model) <= terms(system.model)
     with pytest.raises(LindbladError, match="letter I"):
         learn(data, method="derivative")
+
+
+@pytest.mark.parametrize("bases", [["XX", "YY"], ["IX", "IY", "XI", "YI"]], ids=["joint", "apart"])
+def test_a_weak_zz_between_qubits_on_the_equator_is_not_a_confident_detuning(bases):
+    real = Real(chain([150e-6, 90e-6], [100e-6, 60e-6], [31e3, -12e3], [5e3]), splitting=[2e3, 3e3])
+    fit = learn(scan(real, list(product(["++"], bases)), np.linspace(0, 40e-6, 30)))
+    assert terms(fit.model) <= terms(real.system.model)
+    for q, true in enumerate([31e3, -12e3]):
+        assert abs(table(fit)["detuning", q].value - true) < 3 * table(fit)["detuning", q].stderr
 
 
 @pytest.mark.parametrize(("detuning", "zz"), [(100e3, 4e3), (500e3, 4e3), (-50e3, 300e3)])

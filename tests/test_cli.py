@@ -44,8 +44,9 @@ def test_demo(tmp_path):
 def test_nightly_job(tmp_path, capsys, pair, pair_data):
     system, circuits, _ = pair
     pair_data.to_csv(tmp_path / "monday.csv")
-    system.data(circuits, 257, 1).save(tmp_path / "tuesday.data")
-    system.plus(jumps=[lowering(2, 1, 3000)]).data(circuits, 257, 2).to_csv(tmp_path / "friday.csv")
+    system.data(circuits, 257, 1, readout=(0.01, 0.03)).save(tmp_path / "tuesday.data")
+    worse = system.plus(jumps=[lowering(2, 1, 3000)])
+    worse.data(circuits, 257, 2, readout=(0.01, 0.03)).to_csv(tmp_path / "friday.csv")
     for name in ("monday.csv", "tuesday.data", "friday.csv"):
         code, record = run(
             capsys, "learn", tmp_path / name, "-o", tmp_path / name[:3], "--edges", "0-1"
@@ -53,7 +54,7 @@ def test_nightly_job(tmp_path, capsys, pair, pair_data):
         assert (code, record["quality"]) == (0, "good")
     zz = [row["value"] for row in record["results"] if row["name"] == "zz"]
     assert zz == pytest.approx([60e3], rel=0.01)
-    assert record["readout"][1]["readout_error"] == pytest.approx([0, 0], abs=0.003)
+    assert record["readout"][1]["readout_error"] == pytest.approx([0.01, 0.03], abs=0.003)
     assert run(capsys, "compare", tmp_path / "mon", tmp_path / "tue")[0] == 0
     code, record = run(capsys, "compare", tmp_path / "mon", tmp_path / "fri")
     assert code == 4 and ("T1", [1]) in [(c["name"], c["qubits"]) for c in record["changes"]]

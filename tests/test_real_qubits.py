@@ -187,9 +187,11 @@ class TestIbmCounts:
         assert fit.slow_noise.splitting(0) == pytest.approx(3.57e3, rel=0.05)
         assert fit.model.t2(0) == pytest.approx(226e-6, rel=0.25)
 
-    def test_three_qubits(self):
+    @pytest.mark.parametrize("given", [True, False])
+    def test_three_qubits(self, given):
         edges = [(0, 1), (1, 2)]
-        fit = learn(ShadowData.read_csv(HARDWARE / "cusco_three_qubits.csv"), edges=edges)
+        data = ShadowData.read_csv(HARDWARE / "cusco_three_qubits.csv")
+        fit = learn(data, edges=edges if given else None)
         assert fit.quality == "good"
         assert [abs(fit.model.zz(e)) for e in edges] == pytest.approx([78.9e3, 61.3e3], rel=0.04)
         assert {t for t in terms(fit.model) if len(t[1]) > 1} == {("h[ZZ]", e) for e in edges}

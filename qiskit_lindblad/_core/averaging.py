@@ -30,6 +30,7 @@ _SLOPE_TOLERANCE = 0.02  # relative; slopes only weigh the data and scale the er
 _SPACING = 1.3  # radians over the window between nodes; π is the limit of sampling
 _MOST_NODES = 60
 _MOST_SAMPLES, _MOST_STRINGS = 64, 2**15  # each sample costs a whole evolution
+_ROUGHLY = 6  # times fewer, which still covers one qubit
 
 
 def coherence(variance: float, quartic: float, times: Array) -> Array:
@@ -71,7 +72,9 @@ class Sample:
     slopes: dict[int, Array]
 
 
-def samples(terms: Terms, moments: Moments, time: float, strings: int) -> list[Sample]:
+def samples(
+    terms: Terms, moments: Moments, time: float, strings: int, rough: bool = False
+) -> list[Sample]:
     """The terms of the average, good up to ``time``, for evolutions on ``strings`` strings."""
     sizes = {
         q: min(variance * time**2 / 2, 1.0) * min(asymmetry(terms, q) * time, 1.0)
@@ -80,7 +83,7 @@ def samples(terms: Terms, moments: Moments, time: float, strings: int) -> list[S
     }
     needed = sorted((q for q in sizes if sizes[q] > _TOLERANCE), key=lambda q: (-sizes[q], q))
     rules = {q: _rule(*moments[q], time) for q in needed}
-    budget = min(_MOST_SAMPLES, _MOST_STRINGS // strings)
+    budget = min(_MOST_SAMPLES, _MOST_STRINGS // strings) // (_ROUGHLY if rough else 1)
     if prod(map(len, rules.values())) <= max(budget, 1):
         return [_sample(dict(zip(rules, nodes, strict=True))) for nodes in product(*rules.values())]
     found: list[Sample] = []

@@ -19,7 +19,8 @@ class Finding:
         message: The text.
         bad: Whether it makes the quality bad.
         size: For a misfit, the RMS excess residual of the measured expectation values. For drift,
-            the RMS change: of a frequency in Hz, or of T1 as a share of it.
+            the RMS change: of a frequency in Hz, or of T1 as a share of it. For an
+            unseen zz, its limit in Hz.
         quantities: The names of the rows of the results that it concerns; empty if all.
     """
 

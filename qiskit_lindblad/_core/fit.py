@@ -120,14 +120,21 @@ class LindbladFit(Stored):
         return Terms.from_items([*self.model._terms.items(), *ideal.items()])
 
     def _linear(self, name: str, qubits: Region) -> tuple[float, float]:
-        return summary.linear(self, name, qubits)
+        if (name, qubits) not in self._linear_forms:
+            self._linear_forms[name, qubits] = summary.linear(self, name, qubits)
+        return self._linear_forms[name, qubits]
+
+    @cached_property
+    def _linear_forms(self) -> dict[tuple[str, Region], tuple[float, float]]:
+        return {}
 
     def _reported(self) -> list[tuple[str, Region]]:
         return summary.reported(self)
 
     def _quality_of(self, names: Sequence[int], quantity: str | None = None) -> str:
-        bad = any(f.bad and f.concerns(names, quantity) for f in self.findings)
-        return "bad" if bad else "good"
+        # A value of unknown sign is bad, though it does not make the fit so.
+        grave = (f for f in self.findings if f.bad or (quantity and f.kind == "unsigned"))
+        return "bad" if any(f.concerns(names, quantity) for f in grave) else "good"
 
     def summary(self) -> "pd.DataFrame":
         """T1, T2, T2*, detuning, slow noise and zz, after what a layer's gates do.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -36,8 +37,12 @@ class Row(NamedTuple):
 
 def _weights(fit: "LindbladFit", name: str, qubits: Region) -> dict[Key, float]:
     keys = (fit._spread.keys[j] for j in fit._spread.rows_by_qubit.get(qubits[0], []))
-    found = {k: quantities.weights(name, qubits, k[0], np.array([k[1]]))[0] for k in keys}
-    return {key: weight for key, weight in found.items() if weight}
+    return {key: weight for key in keys if (weight := _weight(name, qubits, key))}
+
+
+@lru_cache(maxsize=2**16)
+def _weight(name: str, qubits: Region, key: Key) -> float:
+    return float(quantities.weights(name, qubits, key[0], np.array([key[1]]))[0])
 
 
 def _leaves_open(finding: Finding, name: str) -> bool:
@@ -59,7 +64,9 @@ def linear(fit: "LindbladFit", name: str, qubits: Region) -> tuple[float, float]
     if not weights or any((qubits, code) not in spread.row for code in _NEEDED.get(name, ())):
         return value, math.inf
     unselected = _unselected_zz(fit, qubits[0]) if name == "detuning" else 0.0
-    return value, math.hypot(spread.error(weights), unselected)
+    # Half of a zz shifts a detuning, and its size is a 95% limit.
+    unseen = (f.size / 4 for f in fit.findings if f.kind == "unseen_zz" and f.concerns(names, name))
+    return value, math.hypot(spread.error(weights), unselected, *unseen)
 
 
 def _unselected_zz(fit: "LindbladFit", qubit: int) -> float:
@@ -87,7 +94,7 @@ def reported(fit: "LindbladFit") -> list[tuple[str, Region]]:
 
 
 def _t2star(fit: "LindbladFit", site: Region) -> tuple[float, float]:
-    rate, error = linear(fit, "T2", site)
+    rate, error = fit._linear("T2", site)
     time, slopes = ramsey_time(rate, *moments(fit.slow_noise, site[0]))
     if math.inf in (time, error):
         return time, math.inf
@@ -119,7 +126,7 @@ def rows(fit: "LindbladFit") -> list[Row]:
     """Every reported quantity: a layer's first, then the times, the frequencies and zz."""
     found = list(slow_rows(fit))
     for name, qubits in reported(fit):
-        value, error = quantities.from_linear(name, *linear(fit, name, qubits))
+        value, error = quantities.from_linear(name, *fit._linear(name, qubits))
         found.append(Row(name, qubits, value, error, quantities.UNITS[name]))
     order = ["T1", "T2", "T2star", "detuning", *_SLOW_ROWS, "zz"]
     found.sort(key=lambda row: order.index(row.name))

@@ -59,6 +59,7 @@ def families(pair: Region) -> list[list[Key]]:
 _FAMILIES = [[code, *(c for _, c in relatives(((0, 1), code)))] for code in (80, 20)]
 _LOWEST = 2.5
 _GROUP_LEVEL = 0.002
+_PHASE_LEVEL = 0.02  # a lone phase costs little, and moves the detuning by much if it is missed
 _COMMON_LEVEL = 0.2  # where other qubits show the effect, its absence is the surprise
 
 
@@ -107,7 +108,8 @@ class Thresholds:
 
         A false group costs only precision, so the level is for each group and not for the fit.
         """
-        return float(special.chdtri(max(dof, 1), _COMMON_LEVEL if common else _GROUP_LEVEL))
+        level = _COMMON_LEVEL if common else _GROUP_LEVEL if dof > 1 else _PHASE_LEVEL
+        return float(special.chdtri(max(dof, 1), level))
 
     def for_slow_noise(self, scores: Collection[float]) -> float:
         """The one-sided threshold for slow noise, given every qubit's z score."""

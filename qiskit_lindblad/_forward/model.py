@@ -106,8 +106,12 @@ class Forward:
         extra: Collection[Key] = (),
         dense: bool = False,
         threads: int = 1,
+        rough: bool = False,
     ) -> None:
-        """Derivatives will be asked for by the absent terms ``extra``, and by all if ``dense``."""
+        """Derivatives will be asked for by the absent terms ``extra``, and by all if ``dense``.
+
+        ``rough`` spends little on the average over slow noise.
+        """
         self.parameters, self._ties, self._circuits = parameters, ties, circuits
         self._parts = sorted({part for region in regions for part in subsets(region)})
         self._times, self._which = np.unique(circuits.delays, return_inverse=True)
@@ -126,7 +130,9 @@ class Forward:
         else:
             self._main = general = StringEvolution(self._scene({}), circuits.groups, threads)
             moments = {q: self._moments(q) for q in general.transverse}
-            samples = averaging.samples(general.terms, moments, self._times[-1], general.strings)
+            samples = averaging.samples(
+                general.terms, moments, self._times[-1], general.strings, rough
+            )
         self._mixture: list[tuple[averaging.Sample, Evolution]] = [
             (s, StringEvolution(self._scene(s.offsets), circuits.groups, threads))
             if s.offsets

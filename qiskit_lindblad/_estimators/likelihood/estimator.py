@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, by_qubit
+from ..._algebra.terms import H_ZZ
 from ..._core import settings
 from ..._core.data import ShadowData
 from ..._core.findings import Finding
@@ -116,6 +117,7 @@ class Setting:
             self.expected,
             layout.unit,
         )
+        start.squared = [(pair, H_ZZ) for pair in seeds.beating]
         search = Search(problem, start, self.thresholds, self.runner, self.screened)
         grown = seeds.tipped | (seeds.unexplained if space.hamiltonian_locality > 2 else set())
         touching = by_qubit(s for s in whole.supports if not grown.isdisjoint(s))
@@ -146,8 +148,8 @@ def estimate(setting: Setting) -> Estimates:
         used = used[problem.groups != group]
         attempt = setting.attempt(edges, used)
     idle = set(setting.live).difference(setting.expected.qubits)
-    model = SparseModel(found, setting.thresholds, setting.live, idle)
     assessment = Assessment(problem, found, verdicts, names, setting.slow_noise)
+    model = SparseModel(found, setting.thresholds, setting.live, idle, assessment.drifting)
     result = results(problem, found, verdicts, model, assessment, attempt.start.ties, names)
     known = {key: value * problem.unit for key, value in setting.expected.known.items()}
     result.findings[:0] = notes
@@ -155,6 +157,7 @@ def estimate(setting: Setting) -> Estimates:
     result.findings += aliases.aliased(
         problem, found.parameters, attempt.seeds, attempt.grown, names, setting.expected.idling
     )
+    result.findings += aliases.unseen_couplings(result, attempt.seeds, names)
     result.details["slow_noise"] = setting.slow_noise
     if setting.screened:
         result.details["pairs_screened"] = space.count(2)

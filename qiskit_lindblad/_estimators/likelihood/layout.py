@@ -59,6 +59,7 @@ class Patch:
     parameters: Parameters
     ties: Ties
     threads: int = 1
+    rough: bool = False  # whether the fit is still so far off that slow noise may be approximated
 
 
 class ByQubit(dict[int, dict[Key, Value]]):

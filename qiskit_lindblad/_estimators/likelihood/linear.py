@@ -209,7 +209,14 @@ def linearise(
     extra = {key for own, whole in zip(owns, full, strict=True) if not whole for key in own}
     regions = [item.region for item in patch.observed]
     forward = Forward(
-        patch.parameters, patch.ties, patch.circuits, regions, extra, any(full), patch.threads
+        patch.parameters,
+        patch.ties,
+        patch.circuits,
+        regions,
+        extra,
+        any(full),
+        patch.threads,
+        patch.rough,
     )
     free = [key for key in patch.parameters if key not in frozen]
     relevant, found, requests = forward.relevant(free), [], []

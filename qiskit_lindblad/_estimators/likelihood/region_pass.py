@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._algebra.terms import Key
 from .equations import Equations, Scatter, ridge
+from .frequencies.relaxation import excess_rms
 from .inference.all_coefficients import Examined, examine
 from .layout import Patch
 from .linear import Linearised, linearise
@@ -34,10 +35,11 @@ class Task:
 
 @dataclass
 class Outcome:
-    """What one region returns."""
+    """What one region returns. ``misfit`` is each qubit's RMS residual beyond shot noise."""
 
     equations: Equations
     examined: Examined | None
+    misfit: dict[int, float]
 
 
 def run(task: Task) -> list[Outcome]:
@@ -62,4 +64,10 @@ def _run(region: Linearised, task: Task) -> Outcome:
         dephasing = proposer.dephasing()
     equations = fit.equations()
     equations.dephasing = dephasing
-    return Outcome(equations, examined)
+    misfit = {}
+    for q in region.item.speaks_for:
+        j = region.region.index(q)
+        read = region.valid[:, j]
+        predicted = region.predicted[read, j]
+        misfit[q] = excess_rms(predicted + region.miss[read, j], predicted, region.effective[read])
+    return Outcome(equations, examined, misfit)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._algebra.regions import Region, subsets
-from ..._algebra.terms import G_Z_Z, H_ZZ, Key
+from ..._algebra.terms import G_Z_Z, Key
 from ..._core.averaging import QUARTIC, VARIANCE
 from ..._forward.parameters import (
     COHERENT,
@@ -31,7 +31,7 @@ from .layout import ByQubit, Model
 from .linear import NOISE_DRAWS
 from .problem import Problem
 from .selection import witnesses
-from .selection.propose import Rules
+from .selection.propose import Rules, is_unlikely
 from .selection.prune import Pruned, Pruner
 from .selection.window import next_window
 
@@ -50,12 +50,14 @@ class Start:
         permanent: Those that are always free, at rest.
         ties: What the tied ones stand for.
         frozen: Those that are not fitted.
+        squared: Those that act in second order, so that their z score is twice their square's.
     """
 
     parameters: Parameters
     permanent: Parameters
     ties: Ties
     frozen: Collection[Key] = ()
+    squared: Collection[Key] = ()
 
 
 @dataclass
@@ -104,6 +106,8 @@ class Search:
         self._covered = {k for key in start.permanent for k in coefficients(key, start.ties)}
         self._rejections: Counter[Key] = Counter()
         self._returns: Counter[Key] = Counter()  # how often slow noise has left zero
+        self._strikes: Counter[int] = Counter()
+        self._gross: dict[int, float] = {}  # the qubits that misfit grossly in the last pass
         self._kept: dict[Group, _Kept] = {}
         self._busy: set[int] = set()  # qubits with terms beyond the likely ones
         self._witnessed: list[Region] = []
@@ -251,6 +255,7 @@ class Search:
             patch = self.problem.patch(group, model, window, max(1, cores // len(stale)))
             qubits, seen = patch.circuits.qubits, patch.circuits.observed
             used.append(patch.parameters)
+            patch.rough = window < 1 or not self._gross.keys().isdisjoint(seen)
             return region_pass.Task(
                 patch,
                 replace(
@@ -269,6 +274,24 @@ class Search:
             self._kept[stale[j]] = _Kept(used[j], outcomes, examining[stale[j]], self.passes)
         return [self._kept[group] for group in groups]
 
+    def _give_up(self, kept: list[_Kept]) -> bool:
+        """Take the unlikely terms off qubits whose gross misfit they have twice failed to lessen.
+
+        What the model lacks is then reported, and not dressed up as terms. Says whether any went.
+        """
+        misfit = {q: x for patch in kept for o in patch.outcomes for q, x in o.misfit.items()}
+        gross = {q: x for q, x in misfit.items() if x > tuning.GROSS_RESIDUAL and q in self._busy}
+        self._strikes.update(
+            q for q, x in gross.items() if x > tuning.PROGRESS * self._gross.get(q, np.inf)
+        )
+        self._gross, lost = gross, {q for q in gross if self._strikes[q] >= 2}
+        self._busy -= lost
+        self._rules = replace(self._rules, plain=lost.union(self._rules.plain))
+        optional = self.parameters.keys() - self._start.permanent.keys() - set(self._start.frozen)
+        going = {key for key in optional if is_unlikely(key, lost)}
+        self.parameters = {k: value for k, value in self.parameters.items() if k not in going}
+        return bool(going)
+
     def _pass(
         self,
         window: float,
@@ -284,6 +307,8 @@ class Search:
         frozen.update(perfect)
         barred = pulses | {key for key, count in self._rejections.items() if count >= 2}
         kept = self._work(window, regions, frozen, barred, unready)
+        if window == 1 and self._give_up(kept):
+            kept = self._work(window, regions, frozen, barred, unready)
         free = {key: value for key, value in self.parameters.items() if key not in frozen}
         parts = [part for patch in kept for part in self._equations(patch, frozen)]
         joint = Joint(free, parts, self._priors(window, free), window)
@@ -292,6 +317,7 @@ class Search:
             self._rules.thresholds,
             {key: None for key in self._start.permanent if key in free},
             self._dephasing_pairs(),
+            self._start.squared,
             {key for key, count in self._returns.items() if count >= 2},
             window == 1,
             _QUICK_DRAWS if unready is None else NOISE_DRAWS,
@@ -305,9 +331,7 @@ class Search:
         self._joined |= dict.fromkeys(new, self.passes)
         slow = (k for k, value in self.parameters.items() if k[1] in (VARIANCE, QUARTIC) and value)
         self._returns.update(key for key in slow if not before.get(key))
-        self._busy.update(
-            q for s, code in new if code >= 0 and code not in (H_ZZ, G_Z_Z) for q in s
-        )
+        self._busy.update(q for key in new if is_unlikely(key) for q in key[0])
         step = pruned.values - joint.start
         size = steps.sizes(joint.keys, joint.start, step, window)
         score = np.abs(step) / (pruned.solution.errors + 1e-300) * (pruned.solution.errors > 0)

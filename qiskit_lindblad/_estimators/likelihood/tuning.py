@@ -61,6 +61,8 @@ RIVAL_TERMS = 0.4
 """The correlation above which two terms stand in for each other, and only one goes at a time."""
 BEYOND_PULSES = 3.0
 """The z score that a term must keep with pulse errors free, to count as dynamics."""
+PROGRESS = 0.8
+"""Terms that are right cut a gross misfit to less than this share in a pass."""
 CROWDED = 40
 """With more joint terms on a qubit, sparsity cannot fix the gauge of its preparation."""
 DEPHASING_HINT, DEPHASING_CLEAR = 1.8, 7.0
@@ -73,9 +75,9 @@ EXPECTED_Z = 2.0
 """The bar for what nearly every qubit has (dephasing, parity) once its like is found on it."""
 HYSTERESIS = 0.2
 """What is in the model stays until its z score is this far below the bar, so passes settle."""
-SLOW_HINT, POOLED_HINT = 1.0, 2.3
+SLOW_HINT, POOLED_HINT = 1.0, 2.0
 """T2's error allows for unselected slow noise with the first z score, once another qubit has some.
-It does so on all qubits if together they reach the second, which clean data does 1 time in 100."""
+It does so on all qubits if together they reach the second, which clean data does 1 time in 40."""
 COMMON = 0.3
 """Where this share of the qubits shows an effect, the rest are expected to have some too."""
 

@@ -23,6 +23,7 @@ OFFSET, AMPLITUDE, PHASE, TURNING, FADING, WIDTH, SPLITTING = range(OWN := 7)
 """A qubit's values: φ, ω, Γ, σ² and ν² follow the offset and the amplitude."""
 
 _ITERATIONS = 8
+_SOME_COUPLING = 0.3
 _SOME_DECAY = 0.05  # stands in where no outcome along Z tells the rate
 _SETTLED = 0.02  # radians; the joint fit does the rest
 _PRIOR_STEP = np.array([0.1, 0.3, 0.2, 1.0, 1.0, 1.0, 1.0])
@@ -124,6 +125,19 @@ class Fringes:
         columns += [fading, fading * t / 2, size * by_splitting.real]
         columns += [size * (wave * f[1] / (f[0] + 1e-30)).real for f in factors.values()]
         return values[OFFSET] + size * wave.real, np.array(columns), list(factors)
+
+    def partners(self, pair: Region) -> dict[int, float]:
+        """For each qubit of a pair that has a fringe, the RMS Z value that the other started in."""
+        ends = ((q, self.fringes[q].prepared[sum(pair) - q]) for q in pair if q in self.fringes)
+        return {q: float(np.sqrt(np.mean(z**2))) for q, z in ends}
+
+    def guess(self, pair: Region) -> None:
+        """Put part of the slow noise that two qubits share down to a coupling between them."""
+        ends = [self.fringes[q].values for q in pair if q in self.fringes]
+        square = min(values[WIDTH:].sum() for values in ends) / 2
+        self.couplings[pair] = max(np.sqrt(square), _SOME_COUPLING)
+        for values in ends if square else ():
+            values[WIDTH:] *= 1 - square / values[WIDTH:].sum()
 
     def choose_sign(self, pair: Region) -> float:
         """Give a coupling the sign under which its qubits decay, and not heat. Returns its z score.

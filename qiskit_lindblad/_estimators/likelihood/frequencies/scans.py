@@ -13,7 +13,7 @@ from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._forward.idle_model import population
 from .. import tuning
-from .fringes import AMPLITUDE, FADING, OFFSET, SPLITTING, TURNING, WIDTH, Fringes
+from .fringes import AMPLITUDE, FADING, OFFSET, PHASE, SPLITTING, TURNING, WIDTH, Fringes
 
 _GRID_STEP = 0.5  # radians over the window: a peak is then missed by under 3%
 _MOST_PHASE = 1500.0  # radians over the window; bounds the cost on grids with one tiny step
@@ -197,7 +197,8 @@ class Scanner:
         """The other frequencies of a qubit that fit as well as its present one."""
         profile, window = _Profile(self._fringes, qubit), self._fringes.times[-1]
         values, reach = profile.own.values, self.range.reach
-        parts = [(profile, self._turning_options([values]))]
+        mirrored = values * np.where(np.arange(len(values)) == PHASE, -1, 1)
+        parts = [(profile, self._turning_options([values, mirrored]))]
         peak = _peak(parts, -reach, reach, window, self._known.get((qubit,), 0.0), 0)
         found = np.append(peak.rivals, peak.frequency)
         return found[np.abs(found - values[TURNING]) > 2 * _GRID_STEP / window]
@@ -216,6 +217,31 @@ class Scanner:
 
         if self._move([(profile, options)], (0, 0.6), 0.0, tuning.NEW_LINE):
             profile.own.slow = True
+
+    def exchange(self, pair: Region) -> None:
+        """Try each qubit's splitting as the coupling instead.
+
+        A neighbour on the equator beats just as parity does, but it does so on both qubits.
+        """
+        fringes, ends = self._fringes, [q for q in pair if q in self._fringes.fringes]
+        near = (
+            set(ends).union(*(fringes.fringes[q].prepared for q in ends)) & fringes.fringes.keys()
+        )
+        for source in ends:
+            trial, now = np.sqrt(fringes.fringes[source].values[SPLITTING]), fringes.couplings[pair]
+            if trial * fringes.times[-1] < 2:
+                continue
+            values = {q: fringes.fringes[q].values.copy() for q in near}
+            couplings = {p: fringes.couplings[p] for q in near for p in fringes.pairs(q).values()}
+            before, fringes.couplings[pair] = sum(map(fringes.chi2, near)), trial
+            for q in ends:
+                fringes.fringes[q].values[[WIDTH, SPLITTING]] = 0, min(now**2, trial**2 / 100)
+                self.splitting(q)
+            fringes.polish(ends)
+            if sum(map(fringes.chi2, near)) > before - tuning.RIVAL:
+                fringes.couplings |= couplings
+                for q in near:
+                    fringes.fringes[q].values = values[q]
 
     def coupling(self, pair: Region) -> None:
         """Scan a coupling, with the fringes of both its qubits."""

@@ -40,6 +40,8 @@ class Seeds:
         unexplained: The qubits whose fringes no frequencies explain.
         fringes: The fit behind them.
         known: The frequencies that were known beforehand.
+        beating: The pairs that were only seen with both on the equator. Their ZZ shows in second
+            order, so its score vanishes at zero, and a fit must start from a guess.
     """
 
     parameters: Parameters
@@ -47,6 +49,7 @@ class Seeds:
     unexplained: set[int]
     fringes: Fringes
     known: dict[Region, float]
+    beating: list[Region]
 
     def without(self, qubits: Collection[int]) -> Parameters:
         """The starting values, less those that the fringes of some qubits gave."""
@@ -106,17 +109,26 @@ def find_seeds(
     ]
     start = Fringes(times, fringes, {pair: rest.get(pair, 0.0) for pair in seen_pairs}, varied)
     found = _best_of_starts(start, rest, slow_noise, tipped)
-    for pair in (pair for pair in seen_pairs if found.couplings[pair] and pair not in rest):
-        on_equator = not any(fringes[q].prepared[sum(pair) - q].any() for q in pair if q in fringes)
-        if on_equator and found.choose_sign(pair) < tuning.CLEAR_SIGN:
+    unexplained = {q for q in fringes if found.residual(q) > tuning.GROSS_RESIDUAL}
+    beating = [p for p in seen_pairs if p not in rest and not any(found.partners(p).values())]
+    # Only joint outcomes can tell a weak coupling from slow noise.
+    together = (
+        p for p in beating if (layout.bases[:, list(p)] < settings.Z_AXIS).all(axis=1).any()
+    )
+    guessed = [pair for pair in together if not found.couplings[pair]]
+    for pair in beating:
+        if pair in guessed:
+            found.guess(pair)
+        if found.couplings[pair] and found.choose_sign(pair) < tuning.CLEAR_SIGN:
             found.unsigned.append(pair)
     for q in fringes:
         parameters |= _own_parameters(found, q, (layout.bases[:, q] == settings.Z_AXIS).any())
     for pair, value in found.couplings.items():
-        if abs(value) > _SHOWN * found.errors.get(pair, 0.0):
+        if pair in guessed or abs(value) > _SHOWN * found.errors.get(pair, 0.0):
             parameters[pair, H_ZZ] = value / 2
-    unexplained = {q for q in fringes if found.residual(q) > tuning.GROSS_RESIDUAL}
-    return Seeds({k: float(v) for k, v in parameters.items()}, tipped, unexplained, found, rest)
+    return Seeds(
+        {k: float(v) for k, v in parameters.items()}, tipped, unexplained, found, rest, beating
+    )
 
 
 def _tipping(layout: Layout, rows: Array, seen: Array, offset: float) -> float:
@@ -211,6 +223,8 @@ def _follow(
                 scanner.splitting(q)
                 fringes.fringes[q].slow |= last
             fringes.polish(stuck)
+    for pair in (p for p in fringes.couplings if p not in fringes.varied and qubits.issuperset(p)):
+        scanner.exchange(pair)
     calm = [
         q for q in qubits if fringes.fringes[q].values[WIDTH:].sum() < _SHOWN * fringes.errors[(q,)]
     ]

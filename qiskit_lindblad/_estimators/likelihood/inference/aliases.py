@@ -8,6 +8,7 @@ from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z, H_ZZ, Key
 from ...._core.findings import Finding, qubit_text
 from ...._forward.parameters import COHERENT, Parameters, kind_of
+from ...assembly import Estimates
 from .. import tuning
 from ..frequencies.seeds import Seeds
 from ..layout import ByQubit, Layout
@@ -96,3 +97,26 @@ def aliased(
                 "is. Measure in both X and Y."
             )
             yield Finding("unsigned", name, message, False, quantities=("detuning",))
+
+
+def unseen_couplings(found: Estimates, seeds: Seeds, names: Region) -> Iterator[Finding]:
+    """The pairs whose zz was not selected, but could hide in the qubits' frequencies.
+
+    With the partner always on the equator, it is at most what the slow noise leaves room for. With
+    the partner always in |1⟩ it could be anything. With the partner in |0⟩ it does no harm.
+    """
+    fringes, noise = seeds.fringes, found.slow_noise
+    for pair in fringes.couplings:
+        ends = [q for q in pair if q in fringes.fringes]
+        at_rest = all((fringes.fringes[q].prepared[sum(pair) - q] == 1).all() for q in ends)
+        if pair in fringes.varied or at_rest or (pair, H_ZZ) in found.selected:
+            continue
+        size, both = np.inf, tuple(names[q] for q in pair)
+        if pair in seeds.beating and noise is not None:
+            size = 2 * min(noise.upper_limit.rms(q) for q in ends)
+        bound = f" of up to {size:.2g} Hz" if size < np.inf else ""
+        message = (
+            f"A zz{bound} on {qubit_text(both)} would pass for their detunings and slow noise, and "
+            "the detunings' errors allow for that. Prepare each in |0⟩ and |1⟩ beside the other."
+        )
+        yield Finding("unseen_zz", both, message, False, size, ("detuning",))

@@ -1,6 +1,7 @@
 """The last solutions of the joint equations: one for the errors, and one for the model."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -28,11 +29,23 @@ class SparseModel:
     """
 
     def __init__(
-        self, found: Found, thresholds: Thresholds, live: Collection[int], tested: Collection[int]
+        self,
+        found: Found,
+        thresholds: Thresholds,
+        live: Collection[int],
+        tested: Collection[int],
+        drifting: Collection[int],
     ) -> None:
-        """The always-free terms of the qubits ``tested`` may go too."""
+        """The always-free terms of the qubits ``tested`` may go too.
+
+        The frequencies of those ``drifting`` were seen to move, which over the run is slow noise.
+        """
         self._joint, self._thresholds, pruned = found.joint, thresholds, found.pruned
         self._index = index = found.joint.index
+        moved = {((q,), VARIANCE) for q in drifting} & index.keys() - pruned.resting
+        pruned = replace(
+            pruned, quiet=pruned.quiet - {k for k in moved if pruned.solution.values[index[k]] > 0}
+        )
         gaussian = {
             key for key in index if key[1] == QUARTIC and self._gaussian(key, pruned.solution)
         }

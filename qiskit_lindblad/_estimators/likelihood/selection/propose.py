@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._algebra.paulis import Array
 from ...._algebra.regions import subsets
-from ...._algebra.terms import G_Z_Z, H_ZZ, Key, key_paulis
+from ...._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key, key_paulis
 from ...._forward.parameters import TILT, groups_on, kind_of
 from ...thresholds import Thresholds, families
 from .. import tuning
@@ -17,6 +17,16 @@ from ..linear import Linearised
 from ..matrices import Conditioned
 
 _GROUP_LENIENCY = 0.85  # a region holds only part of what the joint fit knows of a qubit
+
+
+def is_unlikely(key: Key, qubits: Collection[int] | None = None) -> bool:
+    """Whether a key is a term that idling transmons lack, and lies on any of ``qubits``."""
+    likely = {1: (H_Z, G_ZZ), 2: (H_ZZ, G_Z_Z)}.get(len(key[0]), ())
+    return (
+        key[1] >= 0
+        and key[1] not in likely
+        and (qubits is None or any(q in qubits for q in key[0]))
+    )
 
 
 @dataclass
@@ -29,6 +39,7 @@ class Rules:
         common: The names of the kinds of group that many qubits have shown.
         terms: Whether terms of the generator may be proposed at all.
         pulses: Likewise the groups.
+        plain: The qubits that get no terms but the likely ones.
     """
 
     thresholds: Thresholds
@@ -36,6 +47,7 @@ class Rules:
     common: Collection[str]
     terms: bool = True
     pulses: bool = True
+    plain: Collection[int] = ()
 
     def groups(self, item: Observed) -> list[tuple[Key, ...]]:
         """The groups of pulse and readout errors that a region may propose."""
@@ -71,6 +83,8 @@ class Proposer:
         own = region.keys[: region.own]
         self._needed[: region.own] = [rules.limits.get(k) or rules.thresholds(k) for k in own]
         self._needed[fit.columns] = np.inf
+        if rules.plain:
+            self._needed[[j for j, k in enumerate(own) if is_unlikely(k, rules.plain)]] = np.inf
         groups = ([self._at[key] for key in group] for group in rules.groups(region.item))
         self._groups = [columns for columns in groups if columns[0] not in fit.columns]
         self._scale, self._largest = 1.0, 0.0

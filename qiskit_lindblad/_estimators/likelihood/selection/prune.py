@@ -50,6 +50,7 @@ class Pruner:
         thresholds: The bars.
         permanent: The parameters that never go.
         dephasing_pairs: Where correlated dephasing is a likely term.
+        squared: Terms that act in second order, and face twice the bar.
         wavering: Slow noise that has come and gone, and now stays.
         final: Whether all delays are in.
         draws: How many draws of the noise give the errors.
@@ -59,6 +60,7 @@ class Pruner:
     thresholds: Thresholds
     permanent: Collection[Key]
     dephasing_pairs: Collection[Region]
+    squared: Collection[Key]
     wavering: Collection[Key]
     final: bool
     draws: int
@@ -168,7 +170,8 @@ class Pruner:
                     found += present
         likely = [(pair, G_Z_Z) for pair in self.dephasing_pairs]
         cut = thresholds.for_dephasing((z[key] for key in likely if key in z), len(likely))
-        return thresholds.eased(found, discoveries) | {k: min(cut, thresholds(k)) for k in likely}
+        limits = thresholds.eased(found, discoveries) | {k: min(cut, thresholds(k)) for k in likely}
+        return limits | {key: 2 * thresholds(key) for key in self.squared}
 
     def _without_rivals(self, weak: list[tuple[Key, ...]], solution: Solution) -> Iterator[Key]:
         """Of what stands in for each other only the first goes; the rest may then hold."""
