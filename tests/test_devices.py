@@ -49,7 +49,8 @@ def test_a_learned_device_can_be_simulated(device):
 
 def test_unknown_structure_with_hidden_couplings_and_distant_noise():
     terms = [("ZZ", [1, 10], np.pi / 2 * 4e3), ("ZZ", [3, 5], np.pi / 2 * 2e3)]
-    system = transmons(N, EDGES, 2).plus(terms, [dephasing(N, [2, 9], 3000)])
+    # The error is 700/s, and a term on an uncoupled pair needs 5σ: half of this is a coin toss.
+    system = transmons(N, EDGES, 2).plus(terms, [dephasing(N, [2, 9], 6000)])
     fit = learn(simulate(system))
     assert fit.details["pairs_screened"] == 91
     assert joint_terms(fit.model) == joint_terms(system.model)

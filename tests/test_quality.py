@@ -75,6 +75,8 @@ def test_drift_is_reported_by_qubit_and_size():
     drift = {(f.qubits, f.quantities): f.size for f in fit.findings if f.kind == "drift"}
     assert drift == pytest.approx({((0,), ("detuning",)): 900, ((2,), ("T1",)): 0.15}, rel=0.25)
     assert fit.quality == "good" and np.abs(pulls(fit, CHAIN.model)).max() < 4
+    errors = fit.summary().query("name == 'detuning'")["stderr"].to_numpy()
+    assert errors[0] > 0.05 * 900 > errors[2]
 
 
 def test_a_small_misfit_gets_a_note_and_wider_errors():

@@ -28,7 +28,6 @@ _SPELLED_OUT = 3  # effects of one kind that each get a line
 _FINDINGS = {
     "aliased": "ambiguous frequency",
     "averaged_out": "terms that the cycle averages out",
-    "bit_order": "outcomes in the opposite bit order",
     "fallback": "a fit by the derivative method",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
@@ -45,7 +44,8 @@ _FINDINGS = {
     "too_fast": "dynamics faster than the delays resolve",
     "truncated": "a truncated neighbourhood",
     "undetermined": "undetermined terms",
-    "unsigned": "a detuning of unknown sign",
+    "unseen_zz": "a coupling that these preparations hide",
+    "unsigned": "a frequency of unknown sign",
     "window": "a shortened window",
 }
 

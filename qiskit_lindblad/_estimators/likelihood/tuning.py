@@ -84,6 +84,9 @@ COMMON = 0.3
 # --- Quality ---
 MISFIT_THAT_MATTERS = 0.02
 """An RMS error of the predicted expectation values; that is 1% in a probability."""
+DRIFT_SHARE = 0.06
+"""A drifting frequency's mean is blurred by this share of its movement: a run samples it in some
+200 blocks of circuits, and the circuits of a block err together, which their scatter hides."""
 RESOLVED_PHASE = 2.5
 """Radians for each smallest step between delays. At π a frequency meets its alias."""
 PREP_Z = 3.0

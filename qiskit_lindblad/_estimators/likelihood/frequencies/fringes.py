@@ -113,7 +113,7 @@ class Fringes:
         return float(rows.shots @ (rows.measured - self._linearised(qubit, rows)[0]) ** 2)
 
     def _linearised(self, qubit: int, rows: Rows) -> tuple[Array, Array, list[Region]]:
-        """The predictions, their derivatives by the qubit's values and by some couplings, and those."""
+        """Predictions, their slopes by the qubit's values and by some couplings, and those."""
         values, factors, t = self.fringes[qubit].values, self.factors(qubit, rows), self.times
         angle = np.sqrt(values[SPLITTING]) * t
         own = self.envelope(values) * np.array([np.cos(angle), -np.sinc(angle / np.pi) * t**2 / 2])

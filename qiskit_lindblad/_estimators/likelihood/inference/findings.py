@@ -70,7 +70,7 @@ class Assessment:
         self._level = FALSE_ALARM / len(problem.space.qubits) / 4
         self._tests = {test.qubit: test for region in found.examined for test in region.qubits}
         self.widening = Widening()
-        self.drifting: set[int] = set()
+        self.drifting: dict[int, float] = {}  # the RMS movement of h[Z]
         self._blamed: set[int] = set()  # qubits for whose regions a cause has been given
         self._missing: set[int] = set()  # those of the terms that the search could not hold
         self.findings = [
@@ -175,7 +175,7 @@ class Assessment:
                     size, row = moved.size / max(decay, moved.size), "T1"
                     text = f"T1 of qubit {name} moved by {size:.0%}"
                 else:
-                    self.drifting.add(test.qubit)
+                    self.drifting[test.qubit] = moved.size
                 message = f"The {text} (RMS) during the run. Results are means over the run."
                 yield Finding("drift", (name,), message, False, size, (row,))
 

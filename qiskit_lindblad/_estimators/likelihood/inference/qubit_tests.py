@@ -87,9 +87,9 @@ def _variation(label: Array, slope: Array, z: Array, calm: Array, sigma: Array) 
     # DerSimonian and Laird's estimate of the variance between groups.
     size = np.sqrt(max(chi2 - dof, 0) / (weight.sum() - weight @ weight / weight.sum() + 1e-300))
     share = max(1 - dof / (chi2 + 1e-300), 0) * (score @ shift) / np.sum(sigma[slope != 0] ** -2.0)
-    return Variation(
-        float(special.chdtrc(dof, chi2)), chi2 / max(dof - 2, 1), float(size), float(np.sqrt(share))
-    )
+    # The fit leans on the few best groups, so their offsets hardly average out.
+    widening = max(chi2 / max(dof - 2, 1), 1 + size**2 * (weight @ weight) / weight.sum())
+    return Variation(float(special.chdtrc(dof, chi2)), widening, float(size), float(np.sqrt(share)))
 
 
 def _without(label: Array, columns: Array, z: Array) -> tuple[Array, Array]:

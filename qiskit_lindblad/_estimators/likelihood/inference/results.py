@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
-from ...._algebra.terms import Key, diagonals
+from ...._algebra.terms import H_Z, Key, diagonals
 from ...._core.averaging import QUARTIC, VARIANCE
 from ...._core.slow_noise import LearnedSlowNoise
 from ...._core.spread import Spread
@@ -152,12 +152,14 @@ def results(
             every[support] = (np.array([code]), free.values[[j]] / unit, np.array([error / unit]))
     spam, instrument = _instrument(found, model, problem.space.qubits, len(names))
     spam[1] *= np.array([assessment.widening((q,)) for q in range(len(names))])[:, None]
-    shift = (model.sparse.values - free.values)[:, None]
+    moved = [assessment.drifting.get(s[0], 0.0) * ((s[1:], c) == ((), H_Z)) for s, c in joint.keys]
+    # What selection shifted and what drift blurs each count as one more draw of the noise.
+    more = np.transpose([model.sparse.values - free.values, tuning.DRIFT_SHARE * np.array(moved)])
     return Estimates(
         every,
         selected,
         Spread(
-            keys, convert @ np.hstack([free.factor * scale, shift]), convert @ (free.null * scale)
+            keys, convert @ np.hstack([free.factor * scale, more]), convert @ (free.null * scale)
         ),
         Spread(keys, convert @ (model.sparse.factor * scale)),
         spam,
