@@ -13,7 +13,7 @@ import pytest
 from truth import System, lowering, op
 
 from qiskit_lindblad import LindbladError, LindbladFit, ShadowData
-from qiskit_lindblad._core.fit import Finding
+from qiskit_lindblad._core.findings import Finding
 from qiskit_lindblad._frontend import cli_text, demo
 from qiskit_lindblad._frontend.cli import main
 from qiskit_lindblad._tools import learning

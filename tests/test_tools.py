@@ -12,6 +12,7 @@ from truth import (
     random_circuits,
     to_data,
     transmons,
+    two_transmons,
 )
 
 from qiskit_lindblad import (
@@ -44,6 +45,15 @@ def test_a_plan_predicts_the_error_that_its_run_achieves():
     )
     assert np.abs(errors).max() < 1.3 * found.max_error <= 1.3 * 1500
     assert max(found.necessary.values()) < found.total_shots < min(found.sufficient.values())
+
+
+def test_a_plan_asks_for_no_more_shots_than_its_worst_coefficient_needs():
+    model = two_transmons().model
+    found = plan(2, 1500, model=model, max_delay=40e-6, readout_error=0.02)
+    circuits = random_circuits(2, found.delays, found.num_settings, 0)
+    fit = learn(LindbladSimulator(model, 0.02, seed=0).sample(*circuits, found.shots))
+    # The worst of 240 errors is about three of the largest standard error.
+    assert 2 < 1500 / fit.to_dataframe(all_terms=True)["stderr"].max() < 4.5
 
 
 def test_a_plan_chooses_its_window_and_takes_a_pilot(pair_fit):

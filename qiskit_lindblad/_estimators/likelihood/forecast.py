@@ -13,12 +13,13 @@ from ..._core.model import Lindbladian
 from ..._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP, Parameters, kind_of
 from ..parallel import Runner
 from .comparison import dynamics
+from .equations import ridge
 from .inference.all_coefficients import Examined, examine
 from .layout import Layout, Model, Patch
-from .linear import linearise
+from .linear import Linearised, linearise
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
-_PREP_ERROR = 0.005  # what a joint fit typically leaves of the preparation contrast
+_PREP_ERROR = 0.005  # what a joint fit typically leaves of a neighbour's preparation contrast
 
 
 @dataclass
@@ -51,7 +52,26 @@ def sample_regions(space: SearchSpace, terms: Terms, count: int) -> list[Region]
 
 def _examine(task: tuple[Patch, Mapping[Key, float]]) -> list[Examined]:
     patch, errors = task
-    return [examine(region, patch, errors, region.residual) for region in linearise(patch, True)]
+    return [
+        examine(region, patch, {**errors, **_prep_errors(region, patch)}, region.residual)
+        for region in linearise(patch, True)
+    ]
+
+
+def _prep_errors(region: Linearised, patch: Patch) -> dict[Key, float]:
+    """What the sparse model leaves of the preparation contrast of a region's own qubits.
+
+    Times a strong coupling, that error can exceed every other in the dense fit.
+    """
+    fitted = [j for j, key in enumerate(region.keys) if key in patch.parameters]
+    keys = [region.keys[j] for j in fitted]
+    damping = np.diag([ridge(key, patch.parameters, 1.0) for key in keys])
+    covariance = np.linalg.inv(region.information[np.ix_(fitted, fitted)] + damping)
+    return {
+        key: min(float(variance) ** 0.5, _PREP_ERROR)
+        for key, variance in zip(keys, covariance.diagonal(), strict=True)
+        if key[1] == PREP and key[0][0] in region.region and variance > 0
+    }
 
 
 def forecast(
