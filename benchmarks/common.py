@@ -1,4 +1,4 @@
-"""Shared by the benchmarks: the reference job, and measurement of time and memory.
+"""Shared by the benchmarks: the Markovian job, and measurement of time and memory.
 
 Small models and exact probabilities come from ``tests/truth.py``, which is built on QuTiP.
 """
@@ -7,11 +7,14 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import psutil
+import qutip
+from qiskit.quantum_info import Pauli
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
@@ -49,8 +52,31 @@ def measured():
         watcher.join()
 
 
+def run_parts(parts, seeds):
+    """Call the functions that the command line names, or all, with its number of seeds."""
+    known, words = {part.__name__: part for part in parts}, sys.argv[1:]
+    names = [word for word in words if not word.isdigit()]
+    if not known.keys() >= set(names):
+        sys.exit(f"The parts are: {', '.join(known)}.")
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in names or known:
+        known[name](next((int(word) for word in words if word.isdigit()), seeds))
+
+
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def every_direction():
+    """The Liouvillians of all 240 real coefficients of two qubits."""
+    strings = [qutip.Qobj(Pauli("".join(x)).to_matrix()) for x in product("IXYZ", repeat=2)][1:]
+    found = [qutip.liouvillian(p) for p in strings]
+    for a, b in product(range(15), repeat=2):
+        term, mirror = (
+            qutip.lindblad_dissipator(strings[i], strings[j]) for i, j in ((a, b), (b, a))
+        )
+        found.append(term if a == b else term + mirror if a < b else 1j * (term - mirror))
+    return [x.full() for x in found]
 
 
 def reference_device(copies=1, hidden=False, seed=0):

@@ -10,10 +10,9 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
-import qutip
 import realistic
-from common import READOUT, rms, truth
-from qiskit.quantum_info import Pauli, Statevector
+from common import READOUT, every_direction, rms, truth
+from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeSherbrooke
 from scipy.linalg import expm, expm_frechet
 
@@ -25,18 +24,6 @@ SECONDS, OVERHEAD, SETTINGS = 360, 350e-6, 150
 
 def even(times):
     return choose_design(times, max_delay=np.median(np.min(times, axis=1)) / 2)
-
-
-def every_direction():
-    """The Liouvillians of all 240 real coefficients of two qubits."""
-    strings = [qutip.Qobj(Pauli("".join(x)).to_matrix()) for x in product("IXYZ", repeat=2)][1:]
-    found = [qutip.liouvillian(p) for p in strings]
-    for a, b in product(range(15), repeat=2):
-        term, mirror = (
-            qutip.lindblad_dissipator(strings[i], strings[j]) for i, j in ((a, b), (b, a))
-        )
-        found.append(term if a == b else term + mirror if a < b else 1j * (term - mirror))
-    return [x.full() for x in found]
 
 
 def own_directions(system):

@@ -1,16 +1,11 @@
-"""A fake IBM backend with all defaults, beside the default Sampler route.
-
-CSV files of hardware counts, named as arguments, are learned too.
-"""
-
-import sys
+"""A fake IBM backend with all defaults, beside the default Sampler route."""
 
 from common import coupled, measured
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_lindblad import LindbladianLearning, ShadowData, learn
+from qiskit_lindblad import LindbladianLearning
 
 
 def manila(seed):
@@ -38,6 +33,3 @@ if __name__ == "__main__":
         "baseline, bound circuits on the default Sampler: "
         f"{run.seconds * len(circuits) / 32:.0f} s (from 32 circuits)"
     )
-    for path in sys.argv[1:]:
-        fit = learn(ShadowData.read_csv(path))
-        print(fit, "\nreadout contrast", 1 - fit.readout_error.sum(), fit.details["regions"])

@@ -1,71 +1,42 @@
-"""The 156-qubit reference job. Name parts to run only those, as in ``device.py edges hidden``."""
+"""A Markovian 156-qubit device with strong zz and correlated dephasing.
+
+Name parts to run only those, as in ``markovian.py edges hidden``. A number sets the seeds.
+"""
 
 import json
-import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
-from common import READOUT, accuracy, measured, reference_device, sample, truth
+from common import READOUT, accuracy, measured, reference_device, run_parts, sample, truth
 from qiskit import transpile
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeFez
-from scipy.linalg import expm
+from release import COMMIT, learn_released
 
 from qiskit_lindblad import LindbladianLearning, LindbladSimulator, learn
 
 
-def analyse(label, device, data, **options):
-    with measured() as run:
-        fit = learn(data, progress=False, **options)
-    print(
-        f"{label}: {run.seconds:.0f} s, {run.gigabytes:.1f} GB; {accuracy(device, fit)}", flush=True
-    )
-    return fit
+def compared(label, seeds, hidden):
+    for seed in reversed(range(seeds)):
+        device = reference_device(hidden=hidden, seed=seed)
+        data, given = sample(device.model, seed=seed), None if hidden else device.edges
+        with measured() as run:
+            fit = learn(data, edges=given, progress=False)
+        used = f"{run.seconds:.0f} s, {run.gigabytes:.1f} GB"
+        print(f"{label}, seed {seed}: {used}; {accuracy(device, fit)}")
+    fit, seconds = learn_released(data, given)
+    print(f"baseline, {COMMIT}, seed 0: {seconds:.0f} s; {accuracy(device, fit)}")
 
 
-def edges():
-    for seed in range(3):
-        device = reference_device(seed=seed)
-        data = sample(device.model, seed=seed)
-        fit = analyse(f"edges given, seed {seed}", device, data, edges=device.edges)
-    with ThreadPoolExecutor(1) as one:
-        analyse("baseline, one core", device, data, edges=device.edges, executor=one)
-    generator = truth.transmons(5).liouvillian()
-    with measured() as run:
-        expm(generator * 2e-5)
-    hours = run.seconds * 241 * len(device.edges) * 16 / 3600
-    print(
-        "untuned baseline, one pass of finite differences of a dense exp(tL) on five qubits: "
-        f"{hours:.0f} h (from one exponential)"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        for name, item in (("data", data), ("fit", fit)):
-            item.save(Path(folder, name))
-            print(f"saved {name}: {Path(folder, name).stat().st_size / 1e6:.1f} MB")
+def edges(seeds):
+    compared("edges given", seeds, False)
 
 
-def hidden():
-    device = reference_device(hidden=True, seed=3)
-    data = sample(device.model, seed=3)
-    analyse("edges=None", device, data)
-    analyse("derivative method, all pairs", device, data, method="derivative")
+def hidden(seeds):
+    compared("edges=None", seeds, True)
 
 
-def scaling():
-    for copies, shots in ((1, 400), (10, 400), (1, 4000)):
-        device = reference_device(copies)
-        analyse(
-            f"{device.n} qubits, {shots} shots",
-            device,
-            sample(device.model, shots),
-            edges=device.edges,
-        )
-
-
-def simulation():
+def simulation(seeds):
     device = reference_device()
     backend = LindbladSimulator(device.model, READOUT, seed=0, target=FakeFez().target)
     experiment = LindbladianLearning(
@@ -90,7 +61,7 @@ def simulation():
     print(f"baseline, Aer's MPS without couplings: {run.seconds * 1200:.0f} s (from 2 circuits)")
 
 
-def submission():
+def submission(seeds):
     backend = FakeFez()
     experiment = LindbladianLearning(
         range(156), backend, edges="coupling_map", max_delay=40e-6, skip_unusable=False
@@ -110,7 +81,7 @@ def submission():
     print(f"baseline, bound and transpiled circuits: {15 * run.seconds:.0f} s (from 160 circuits)")
 
 
-def prediction():
+def prediction(seeds):
     model = reference_device().model
     observable = truth.op(156, ("XY", [23, 24], 1))
     prep = "".join(np.random.default_rng(0).choice(list("+r"), 156))
@@ -129,6 +100,4 @@ def prediction():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (edges, hidden, scaling, simulation, submission, prediction)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts([edges, hidden, simulation, submission, prediction], seeds=3)

@@ -3,12 +3,11 @@
 Name parts to run only those: ``effects``, ``sweep`` and ``misfit``. A number sets the seeds.
 """
 
-import sys
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from common import truth
+from common import run_parts, truth
 from real_qubits import Real, chain, everything, scores, single_pulses, two_sx
 
 from qiskit_lindblad import learn
@@ -80,7 +79,7 @@ def misfit(seeds):
     detuning, zz = [9e3, -7e3, 3e3], [4e3, 6e3]
     real = Real(chain(t1, t2, detuning, zz))
     for hertz, share in ((100, 0), (400, 0), (0, 0.05), (0, 0.15)):
-        tally = Tally()
+        tally, told = Tally(), []
         for seed in range(seeds):
             rng, delays = np.random.default_rng(seed), truth.chebyshev(50e-6, 16)
             circuits = truth.random_circuits(3, delays, 150, seed)
@@ -89,13 +88,15 @@ def misfit(seeds):
                 .probabilities(*(column[j : j + 150] for column in circuits))
                 for j in range(0, 2400, 150)
             ]  # fmt: skip
-            tally.add(real, circuits, np.vstack(chances), seed)
+            fit = tally.add(real, circuits, np.vstack(chances), seed)
+            named = {q for f in fit.findings if f.size for q in f.qubits}
+            told += [scores(fit, real)["detuning" if hertz else "T1"][q] for q in named]
         names = ("T1", "T2", "detuning", "zz")
-        print(f"{hertz} Hz and {share:.0%} in T1 by delay: {tally.line(names)}", flush=True)
+        print(f"{hertz} Hz and {share:.0%} in T1 by delay: {tally.line(names)}")
+        if told:
+            covered = np.mean(np.abs(told) < 1.96)
+            print(f"    of what moved, on the {len(told)} qubits with a finding: {covered:.1%}")
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (effects, sweep, misfit)}
-    count = next((int(word) for word in sys.argv[1:] if word.isdigit()), 100)
-    for part in [word for word in sys.argv[1:] if not word.isdigit()] or parts:
-        parts[part](count)
+    run_parts([effects, sweep, misfit], seeds=100)

@@ -2,12 +2,10 @@
 
 import time
 from functools import reduce
-from itertools import product
 
 import numpy as np
-import qutip
-from common import rms, truth
-from qiskit.quantum_info import Pauli, Statevector
+from common import every_direction, rms, truth
+from qiskit.quantum_info import Statevector
 from scipy.linalg import expm, expm_frechet
 
 from qiskit_lindblad import learn
@@ -17,14 +15,8 @@ SYSTEM = truth.two_transmons()
 
 
 def fisher_limit(circuits):
-    """The Cramér-Rao RMS of 240 coefficients, by QuTiP, with 0.005 added to each probability."""
-    strings = [qutip.Qobj(Pauli("".join(x)).to_matrix()) for x in product("IXYZ", repeat=2)][1:]
-    directions = [qutip.liouvillian(p) for p in strings]
-    for a, b in product(range(15), repeat=2):
-        term, mirror = (
-            qutip.lindblad_dissipator(strings[i], strings[j]) for i, j in ((a, b), (b, a))
-        )
-        directions.append(term if a == b else term + mirror if a < b else 1j * (term - mirror))
+    """The Cramér-Rao RMS of 240 coefficients, by QuTiP. Impossible outcomes have no slope."""
+    directions = every_direction()
     generator, information = SYSTEM.liouvillian(), 0
     states = np.array(
         [Statevector.from_label(p).to_operator().data.ravel("F") for p in sorted(set(circuits[0]))]
@@ -33,11 +25,9 @@ def fisher_limit(circuits):
     effects = np.array([np.outer(row, row.conj()).ravel("F") for turn in turns for row in turn])
     for t in set(circuits[2]):
         chances = (effects @ expm(generator * t) @ states.T).real.ravel()
-        slopes = [
-            effects @ expm_frechet(generator * t, d.full() * t)[1] @ states.T for d in directions
-        ]
+        slopes = [effects @ expm_frechet(generator * t, d * t)[1] @ states.T for d in directions]
         jacobian = np.real(slopes).reshape(240, -1)
-        information = information + SHOTS * jacobian / (chances + 0.005) @ jacobian.T
+        information = information + SHOTS * jacobian / chances.clip(min=1e-12) @ jacobian.T
     return np.sqrt(np.trace(np.linalg.inv(information)) / 240)
 
 
@@ -54,9 +44,8 @@ def study(label, longest, seeds, method, **spam):
         errors.append(error)
         pulls.append(error / stderr)
         for name, qubits, value, sigma, *_ in fit.summary().itertuples(index=False):
-            derived += (
-                [(value - getattr(true, name.lower())(*qubits)) / sigma] if sigma < np.inf else []
-            )
+            if name in ("T1", "T2", "detuning", "zz") and sigma < np.inf:
+                derived.append((value - getattr(true, name.lower())(*qubits)) / sigma)
         traces.append(fit.model.chi("I", "I", [0]).real / true.chi("I", "I", [0]).real - 1)
         false += not set(fit.model.to_dataframe()["term"]) <= set(true.to_dataframe()["term"])
         bad += fit.quality == "bad"
