@@ -77,7 +77,8 @@ def assemble(
         message = (
             f"The data cannot determine {sum(unknown.values()):,} coefficients on "
             f"{qubit_text(qubits)}; their errors are infinite. The model is the simplest that "
-            "gives these counts. More different preparations and bases would determine the rest."
+            "gives these counts. The rest need more different preparations and bases or, on qubits "
+            "that turn or decay quickly, more short delays."
         )
         findings.append(Finding("undetermined", qubits, message, bad=False))
     spread = Spread(found.spread.keys, factor, found.spread.null).compact()
