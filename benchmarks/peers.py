@@ -1,10 +1,13 @@
 """Other tools on the two transmons, each with 360 s of device time.
 
-A shot costs 350 µs and its delay. The readout errors are 1% and 2.5%.
+A shot costs 350 µs and its delay. The readout errors are 1% and 2.5%. Arguments choose
+the tools whose names start with them.
 """
 
+import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pygsti
@@ -22,7 +25,8 @@ from scipy.linalg import logm
 
 from qiskit_lindblad import LindbladianLearning, LindbladSimulator
 
-SECONDS, OVERHEAD, SEEDS = 360, 350e-6, 30
+SECONDS, OVERHEAD = 360, 350e-6
+SEEDS, CLOSE_SEEDS = 30, 200  # the latter for the tools that come close to each other
 SYSTEM = truth.two_transmons()
 MODEL = SYSTEM.model
 TRUE = {
@@ -47,8 +51,8 @@ def value(result, name):
     return result.analysis_results(name, dataframe=True).iloc[0].value
 
 
-def ours(backend, seed):
-    experiment = LindbladianLearning([0, 1], backend, seed=seed, device_time=SECONDS)
+def ours(backend, seed, **options):
+    experiment = LindbladianLearning([0, 1], backend, seed=seed, device_time=SECONDS, **options)
     experiment.analysis.set_options(plot=False)
     model = experiment.run().block_for_results().artifacts("lindbladian").data.model
     return [model.t1(q) for q in (0, 1)], [model.t2(q) for q in (0, 1)], model.zz(0, 1)
@@ -150,6 +154,7 @@ def stock(backend, seed):
 
 TOOLS = {
     "LindbladianLearning, defaults": ours,
+    "Even settings to half of T2": partial(ours, max_delay=np.median(TRUE["T2"]) / 2),
     "ProcessTomography and logm at 10 µs": tomography(10e-6),
     "The same, with zero delay divided out": tomography(10e-6, referenced=True),
     "The same at 30 µs, past the logarithm's branch": tomography(30e-6, referenced=True),
@@ -162,11 +167,14 @@ TOOLS = {
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name, tool in TOOLS.items():
+        if not name.startswith(tuple(sys.argv[1:]) or ""):
+            continue
+        seeds = CLOSE_SEEDS if getattr(tool, "func", tool) in (ours, stock) else SEEDS
         start = time.perf_counter()
-        runs = [tool(LindbladSimulator(MODEL, READOUT, seed=seed), seed) for seed in range(SEEDS)]
+        runs = [tool(LindbladSimulator(MODEL, READOUT, seed=seed), seed) for seed in range(seeds)]
         t1, t2, zz = map(np.array, zip(*runs, strict=True))
         print(
             f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.2%}, "
             f"of 1/T2 {rms(TRUE['T2'] / t2 - 1):.2%}, of zz {rms(zz - TRUE['zz']):.0f} Hz; "
-            f"{(time.perf_counter() - start) / SEEDS:.1f} s with simulation"
+            f"{(time.perf_counter() - start) / seeds:.1f} s with simulation"
         )

@@ -95,7 +95,7 @@ def assemble(
     ]:
         message = (
             f"No relaxation is resolved on {qubit_text(lasting)}, so the model has none there; "
-            "see upper_limit. Use longer delays or more shots."
+            "see upper_limit. Measure along Z, at longer delays or with more shots."
         )
         findings.append(Finding("no_relaxation", tuple(lasting), message, bad=False))
 
