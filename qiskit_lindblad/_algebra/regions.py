@@ -15,6 +15,7 @@ from .errors import LindbladError, whole_number
 Region = tuple[int, ...]
 
 MAX_LOCALITY = 3
+ALL_TRIPLES_UP_TO = 6  # qubits: the likelihood method's limit without edges
 
 
 def qubit_list(name: str, qubits: Any, num_qubits: float = inf) -> Region:

@@ -11,8 +11,9 @@ from qiskit.exceptions import QiskitError
 
 from .._algebra.regions import Region
 
+SYMMETRIC_GATES = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
 _USELESS_READOUT = 0.4
-_USELESS_GATE = 0.25
+USELESS_GATE = 0.25
 _STALE = 1.0  # the error that IBM lists for a gate that it has not benchmarked lately
 
 
@@ -86,7 +87,7 @@ def unusable_qubits(target: Any, qubits: Sequence[int]) -> dict[int, str]:
         gate, readout = (published_error(target, name, q) for name in (pulse, "measure"))
         if lacking := [n for n in operations if not target.instruction_supported(n, (q,))]:
             reasons[q] = f"the backend lists it as not operational, without {lacking[0]}"
-        elif _USELESS_GATE < gate < _STALE:
+        elif USELESS_GATE < gate < _STALE:
             reasons[q] = f"the backend lists its {pulse} gate as unusable"
         elif gate >= _STALE and not any(coherence_times(target, q)):
             reasons[q] = f"the backend has neither a calibrated {pulse} nor coherence times for it"
@@ -131,6 +132,7 @@ _SHOT_OVERHEAD = 100e-6
 JOB_OVERHEAD = 2.0
 MAX_EXECUTIONS = 10_000_000
 MAX_JOB_SECONDS = 3 * 3600
+MAX_DELAY = 1.0  # seconds, on a backend with a time grid
 MAX_INSTRUCTIONS = 26_800_000  # of the control system, for each qubit
 _USUAL_REP_TIME = 1e-3
 

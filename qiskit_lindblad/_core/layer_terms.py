@@ -7,14 +7,13 @@ from itertools import product
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import LETTERS
-from .._algebra.regions import MAX_LOCALITY, Region, SearchSpace, edge_list
+from .._algebra.regions import ALL_TRIPLES_UP_TO, MAX_LOCALITY, Region, SearchSpace, edge_list
 from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, Pauli, entry_keys
 from .layer import Layer
 from .layer_average import Combination, CycleAverage, is_lost
 from .layer_clusters import Cluster
 
 _ABOUT_ZX = ("cx", "ecr")
-_ALL_TRIPLES_UP_TO = 6  # qubits: the likelihood method's limit without edges
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ def layer_space(
                 f"The layer's gates spread errors over qubits {list(cluster.qubits)}; use a "
                 f"locality of at least {len(cluster.qubits)}."
             )
-    if space.edges is None and len(space.qubits) > _ALL_TRIPLES_UP_TO:
+    if space.edges is None and len(space.qubits) > ALL_TRIPLES_UP_TO:
         return space
     couplings: Combination = {(pair, H_ZZ): 1.0 for pair in space.supports if len(pair) == 2}
     reached = [support for support, _ in average(couplings) if set(support) <= set(space.qubits)]

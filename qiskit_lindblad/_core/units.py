@@ -16,15 +16,12 @@ PLAUSIBLE = (1e-7, 2e-2)
 """Bounds on the longest delay, in seconds. Scans of solid-state qubits last from 1 µs to a few ms,
 and a slip of unit moves them by a factor of 1,000 or more."""
 
+QISKIT_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+"""The seconds in each unit that a delay instruction may have, but for dt."""
+
 _SECONDS = {
-    name: size
-    for size, short, long in (
-        (1.0, "", ""),
-        (1e-3, "m", "milli"),
-        (1e-6, "u", "micro"),
-        (1e-9, "n", "nano"),
-        (1e-12, "p", "pico"),
-    )
+    name: QISKIT_UNITS[short + "s"]
+    for short, long in (("", ""), ("m", "milli"), ("u", "micro"), ("n", "nano"), ("p", "pico"))
     for name in (
         *(short + end for end in ("s", "sec", "secs")),
         *(long + end for end in ("sec", "secs", "second", "seconds")),

@@ -23,7 +23,6 @@ _MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
 # Rz(b) R(θ, φ) = R(θ, φ + b) Rz(b), so the Z rotations move out to |0> and to the readout, where
 # they do nothing. The four quarter turns are left with the phases a + b, b, −c and −c − d.
 _PHASES = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [0, 0, -1, -1], [0, 0, 0, -1]])
-_LONGEST_ON_HARDWARE = 1.0
 SETTING_INSTRUCTIONS = 73  # IBM's count for init (50), 4 sx (2), 4 rz, a delay and measure (10)
 
 
@@ -75,10 +74,10 @@ def on_grid(delays: Array, target: Any) -> Array:
     """Round delays to a target's grid. They must stay distinct."""
     if target is None or target.dt is None:
         return delays
-    if delays[-1] > _LONGEST_ON_HARDWARE:
+    if delays[-1] > device.MAX_DELAY:
         raise LindbladError(
             f"The longest delay is {delays[-1]:g} s, above the limit of "
-            f"{_LONGEST_ON_HARDWARE:g} s; give delays in seconds, such as 40e-6."
+            f"{device.MAX_DELAY:g} s; give delays in seconds, such as 40e-6."
         )
     step = device.delay_grid(target) * target.dt
     rounded = np.round(delays / step) * step

@@ -20,7 +20,6 @@ _DECAY = 0.75
 _UNPUBLISHED = 128  # layers: suits gate errors from 0.03% to 3%
 _DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between the first depths
 _FEWEST_CYCLES = 4
-_STALE = 0.25  # a published error above this marks a missing calibration
 
 
 def plain_depths(value: Any) -> list[int]:
@@ -83,7 +82,10 @@ def _default_depth(layer: Layer, target: Any) -> float:
         if op.name == "delay":
             times = [t for t in device.coherence_times(target, op.qubits[0]) if t]
             decay[place] += op.params[0] / min(times, default=np.inf) / len(place)
-        elif op.name not in WAITS and (error := published(target, op, "error") or 0) < _STALE:
+        elif (
+            op.name not in WAITS
+            and (error := published(target, op, "error") or 0) < device.USELESS_GATE
+        ):
             decay[place] += error / (1 - 0.5 ** len(op.qubits))
     widest = max(map(len, decay))  # two-qubit gates set the window, if there are any
     known = [rate for place, rate in decay.items() if rate > 0 and len(place) == widest]

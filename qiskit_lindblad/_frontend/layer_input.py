@@ -10,10 +10,10 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from .._algebra.errors import LindbladError, positive
 from .._core.layer import Layer
 from .._core.layer_clusters import WAITS, Operation, box_qubits, checked_operation, find_clusters
+from .._core.units import QISKIT_UNITS
 
 DELAY_IN_SAMPLES = "delay_dt"  # stays in samples until a backend gives their length
 MAX_OPERATIONS = 100_000
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _STANDARD = get_standard_gate_name_mapping()
 
 
@@ -125,7 +125,7 @@ def _flatten(operation: Instruction, wires: Sequence[int]) -> Iterator[Operation
 
 
 def _delay(delay: Instruction, qubits: tuple[int, ...]) -> Operation:
-    if delay.is_parameterized() or delay.unit not in (*_SECONDS, "dt"):
+    if delay.is_parameterized() or delay.unit not in (*QISKIT_UNITS, "dt"):
         raise LindbladError(
             f"The layer's delay on qubit {qubits[0]} is a parameter or a stretch; give it a "
             "length, such as delay(2, qubit, unit='us')."
@@ -133,4 +133,4 @@ def _delay(delay: Instruction, qubits: tuple[int, ...]) -> Operation:
     length = positive("A delay", float(delay.params[0]), or_zero=True)
     if delay.unit == "dt":
         return Operation(DELAY_IN_SAMPLES, qubits, (length,))
-    return Operation("delay", qubits, (length * _SECONDS[delay.unit],))
+    return Operation("delay", qubits, (length * QISKIT_UNITS[delay.unit],))

@@ -16,8 +16,6 @@ from .._core.layer_clusters import WAITS, Operation, instruction
 from .layer_input import DELAY_IN_SAMPLES
 
 MAX_CYCLE = 48  # beyond it, a gate of today's quality leaves too few depths with any signal
-_LONGEST_ON_HARDWARE = 1.0
-_SYMMETRIC = ("cz", "rzz", "cp", "rxx", "ryy", "swap", "iswap")
 # What IBM's control system spends on each operation. Any other counts as the dearest gate.
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
 _DEAREST = 5
@@ -76,7 +74,7 @@ def _native(operation: Operation, target: Any) -> Operation:
             )
         name, params = "delay", (params[0] * target.dt,)
     if name == "delay":
-        if target is not None and target.dt and params[0] > _LONGEST_ON_HARDWARE:
+        if target is not None and target.dt and params[0] > device.MAX_DELAY:
             raise LindbladError(f"The layer has a delay of {params[0]:g} s; check its unit.")
         return Operation(name, qubits, (_on_grid(params[0], target),))
     if target is None or name == "barrier":
@@ -90,7 +88,7 @@ def _native(operation: Operation, target: Any) -> Operation:
         )
     if not target.instruction_supported(name, qubits):
         turned = target.instruction_supported(name, qubits[::-1])
-        if turned and name in _SYMMETRIC:
+        if turned and name in device.SYMMETRIC_GATES:
             return _native(Operation(name, qubits[::-1], params), target)
         remedy = f"it has it on {list(qubits[::-1])}" if turned else "choose qubits that have it"
         raise LindbladError(f"The backend lacks {name} on qubits {list(qubits)}; {remedy}.")

@@ -16,11 +16,11 @@ from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
 from .._core import jumps
+from .._core.device import SYMMETRIC_GATES
 from .._core.model import Lindbladian, as_model
 from .program import NOTHING, TICK, Drive, Event, ticks
 from .pulses import rz
 
-SYMMETRIC = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
 NOT_GATES = frozenset({"barrier", "box", "delay", "measure", "reset"})
 _REMEMBERED = 20_000  # gates; a sweep of angles must not fill the memory
 
@@ -220,7 +220,7 @@ class GateSet:
 
 
 def _orders(name: str, qubits: Region) -> list[Region]:
-    return [qubits, qubits[::-1]] if name in SYMMETRIC else [qubits]
+    return [qubits, qubits[::-1]] if name in SYMMETRIC_GATES else [qubits]
 
 
 def _read_times(times: Any, target: Target | None) -> dict[str, dict[Region | None, float]]:

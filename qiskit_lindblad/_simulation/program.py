@@ -10,6 +10,7 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._core.model import Lindbladian
+from .._core.units import QISKIT_UNITS
 
 TICK = 1e-18
 """Seconds. Events are timed in whole ticks, so that equal durations stay equal however late."""
@@ -18,7 +19,6 @@ SAME_TIME = 1e-9
 """Times closer than this share of a circuit's length differ only by rounding."""
 
 NOTHING = np.zeros(0)
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def delay_seconds(operation: Any, dt: float | None) -> float:
     if operation.unit == "dt" and dt is None:
         raise LindbladError("A delay is in units of dt, which this backend lacks; use seconds.")
     try:
-        return float(operation.duration) * {**_SECONDS, "dt": dt or 0.0}[operation.unit]
+        return float(operation.duration) * {**QISKIT_UNITS, "dt": dt or 0.0}[operation.unit]
     except (TypeError, KeyError, RuntimeError):
         raise LindbladError(
             f"The delay {operation.duration} has no fixed length; bind it before running."

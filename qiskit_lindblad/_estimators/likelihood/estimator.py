@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._algebra.paulis import Array
-from ..._algebra.regions import Region, SearchSpace, by_qubit
+from ..._algebra.regions import ALL_TRIPLES_UP_TO, Region, SearchSpace, by_qubit
 from ..._algebra.terms import H_ZZ
 from ..._core import settings
 from ..._core.data import ShadowData
@@ -31,7 +31,6 @@ from .selection.screen_pairs import Screen
 from .selection.window import first_window
 from .starts import Expected, start_from
 
-ALL_TRIPLES_UP_TO = 6
 SCREEN_UP_TO = 500
 _SCREEN_ROUNDS = 4
 _MOST_OUTLYING = 3

@@ -152,9 +152,11 @@ def results(
             every[support] = (np.array([code]), free.values[[j]] / unit, np.array([error / unit]))
     spam, instrument = _instrument(found, model, problem.space.qubits, len(names))
     spam[1] *= np.array([assessment.widening((q,)) for q in range(len(names))])[:, None]
-    moved = [assessment.drifting.get(s[0], 0.0) * ((s[1:], c) == ((), H_Z)) for s, c in joint.keys]
+    blur: dict[Key, float] = {
+        ((q,), H_Z): tuning.DRIFT_SHARE * size for q, size in assessment.drifting.items()
+    }
     # What selection shifted and what drift blurs each count as one more draw of the noise.
-    more = np.transpose([model.sparse.values - free.values, tuning.DRIFT_SHARE * np.array(moved)])
+    more = np.transpose([model.sparse.values - free.values, [blur.get(k, 0.0) for k in joint.keys]])
     return Estimates(
         every,
         selected,
