@@ -17,11 +17,11 @@ import qutip
 from qiskit.quantum_info import Pauli
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
 import truth  # noqa: E402
 
-from qiskit_lindblad import LindbladSimulator  # noqa: E402
+from qiskit_lindblad import LindbladSimulator
 
 READOUT = (0.01, 0.025)
 DELAYS = truth.chebyshev(40e-6, 16)

@@ -16,8 +16,8 @@ from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeSherbrooke
 from scipy.linalg import expm, expm_frechet
 
-from qiskit_lindblad._core.published_zz import published_zz
-from qiskit_lindblad._tools.design import choose_design
+from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._design.idle_runs import choose_design
 
 SECONDS, OVERHEAD, SETTINGS = 360, 350e-6, 150
 

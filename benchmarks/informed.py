@@ -15,6 +15,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from qiskit_lindblad._core.data import circuits_of, tallies_of
+
 BLOCH = np.kron(np.eye(3), [[1], [-1]])  # the preparations +-rl01
 OWN = 8  # γ, pure dephasing, detuning, width², splitting², preparation, P(1|0), P(0|1)
 STEPS = np.array([0.01, 0.01, 1e-3, 10, 10, 1e-6, 1e-6, 1e-6])  # of the finite differences
@@ -47,8 +49,10 @@ class Marginal:
         self.columns = [*range(OWN * q, OWN * q + OWN)]
         self.columns += [c for p, pair in links for c in (OWN * p, OWN * p + 5, pair)]
         self.times, delay = np.unique(data.delays, return_inverse=True)
-        heights = BLOCH[data._preps[:, near], 2].astype(int)
-        table = np.column_stack([delay, data._preps[:, q], data._bases[:, q], heights])
+        heights = BLOCH[circuits_of(data).preps[:, near], 2].astype(int)
+        table = np.column_stack(
+            [delay, circuits_of(data).preps[:, q], circuits_of(data).bases[:, q], heights]
+        )
         distinct, index = np.unique(table, axis=0, return_inverse=True)
         self.delay, prep, self.basis = distinct[:, :3].T
         self.start, self.heights = BLOCH[prep], distinct[:, 3:]
@@ -90,8 +94,9 @@ def informed_fit(data, truth, iterations=30):
     n, pairs = data.num_qubits, list(truth.zz)
     ones = np.array(
         [
-            data._weights[a:b] @ np.unpackbits(data._outcomes[a:b], 1, n, "little")
-            for a, b in zip(data._starts[:-1], data._starts[1:], strict=True)
+            tallies_of(data).weights[a:b]
+            @ np.unpackbits(tallies_of(data).outcomes[a:b], 1, n, "little")
+            for a, b in zip(tallies_of(data).starts[:-1], tallies_of(data).starts[1:], strict=True)
         ]
     )
     links = [[] for _ in range(n)]

@@ -17,11 +17,11 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime import fake_provider
 
 from qiskit_lindblad import Lindbladian, LindbladSimulator, SlowNoise
-from qiskit_lindblad._core import settings as shadow
-from qiskit_lindblad._core.device import coherence_times
-from qiskit_lindblad._core.published_zz import published_zz
-from qiskit_lindblad._simulation.drift import SHOT_OVERHEAD
-from qiskit_lindblad._simulation.gates import GateError
+from qiskit_lindblad._core.base import settings as shadow
+from qiskit_lindblad._core.base.backend_facts import coherence_times
+from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._simulation.effects.drift import SHOT_OVERHEAD
+from qiskit_lindblad._simulation.effects.gates import GateError
 from qiskit_lindblad._simulation.targets import imitate, readout_errors
 
 DELAYS = shadow.chebyshev_delays(140e-6, 16)

@@ -14,10 +14,10 @@ from playwright.sync_api import sync_playwright
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_lindblad import LindbladFit, ShadowData, learn, write_report
-from qiskit_lindblad._core import device
-from qiskit_lindblad._core.provenance import RunInfo
-from qiskit_lindblad._core.published_zz import published_zz
-from qiskit_lindblad._views import plots
+from qiskit_lindblad._core.base import backend_facts
+from qiskit_lindblad._core.base.provenance import RunInfo
+from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._views.figures import plots
 
 NIGHTS = 7
 
@@ -38,11 +38,11 @@ def realistic_job(description):
     run = RunInfo(
         backend=f"{backend.name} (simulated)",
         coords=dict(enumerate(backend.configuration().coords)),
-        T1={q: device.coherence_times(target, q)[0] for q in qubits},
-        T2={q: device.coherence_times(target, q)[1] for q in qubits},
-        readout_error={q: device.published_error(target, "measure", q) for q in qubits},
+        T1={q: backend_facts.coherence_times(target, q)[0] for q in qubits},
+        T2={q: backend_facts.coherence_times(target, q)[1] for q in qubits},
+        readout_error={q: backend_facts.published_error(target, "measure", q) for q in qubits},
         zz=published_zz(backend),
-        gate_error=device.pair_errors(target, qubits),
+        gate_error=backend_facts.pair_errors(target, qubits),
     )
     return replace(fit, run=run), data
 

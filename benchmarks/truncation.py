@@ -4,6 +4,7 @@ from common import measured, rms, sample, truth
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_lindblad import learn
+from qiskit_lindblad._core.data import circuits_of
 from qiskit_lindblad._estimators.likelihood.comparison import dynamics
 from qiskit_lindblad._estimators.likelihood.layout import Layout, Model
 from qiskit_lindblad._forward.model import Forward
@@ -19,7 +20,12 @@ def chains(count, exchange):
 
 def true_truncation(system, data, fit):
     """The estimated and actual error of the middle pair's predictions, at the last delay used."""
-    layout = Layout((data._preps, data._bases, data.delays), data.shots, fit._space, [(3, 4)])
+    layout = Layout(
+        (circuits_of(data).preps, circuits_of(data).bases, data.delays),
+        data.shots,
+        fit._space,
+        [(3, 4)],
+    )
     patch = layout.patch([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
     response = Forward(patch.parameters, {}, patch.circuits, [(3, 4)])
     values = response.predict((3, 4))

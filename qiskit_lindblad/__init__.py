@@ -7,21 +7,21 @@ if TYPE_CHECKING:
     from ._algebra.errors import LindbladError
     from ._core.data import ShadowData
     from ._core.fit import LindbladFit
+    from ._core.generators.slow_noise import SlowNoise
     from ._core.model import Lindbladian
-    from ._core.slow_noise import SlowNoise
+    from ._design.planning import plan
     from ._frontend.analysis import LindbladianLearningAnalysis
+    from ._frontend.building.layer_cover import covering_layers
     from ._frontend.experiment import LindbladianLearning
-    from ._frontend.layer_cover import covering_layers
     from ._simulation.backend import LindbladSimulator
-    from ._simulation.gates import GateError
-    from ._simulation.twin import digital_twin
-    from ._tools.drift import compare
+    from ._simulation.effects.gates import GateError
+    from ._simulation.twin.aer_twin import digital_twin
+    from ._tools.changes import compare
     from ._tools.learning import learn
-    from ._tools.planning import plan
     from ._tools.verification import verify
-    from ._views.report import write_report
+    from ._views.html.report import write_report
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GateError",
@@ -44,7 +44,7 @@ __all__ = [
 
 # Names load on first use, so that worker processes start without Aer or qiskit-experiments.
 _HOMES = {
-    "GateError": "._simulation.gates",
+    "GateError": "._simulation.effects.gates",
     "LindbladError": "._algebra.errors",
     "LindbladFit": "._core.fit",
     "LindbladSimulator": "._simulation.backend",
@@ -52,14 +52,14 @@ _HOMES = {
     "LindbladianLearning": "._frontend.experiment",
     "LindbladianLearningAnalysis": "._frontend.analysis",
     "ShadowData": "._core.data",
-    "SlowNoise": "._core.slow_noise",
-    "compare": "._tools.drift",
-    "covering_layers": "._frontend.layer_cover",
-    "digital_twin": "._simulation.twin",
+    "SlowNoise": "._core.generators.slow_noise",
+    "compare": "._tools.changes",
+    "covering_layers": "._frontend.building.layer_cover",
+    "digital_twin": "._simulation.twin.aer_twin",
     "learn": "._tools.learning",
-    "plan": "._tools.planning",
+    "plan": "._design.planning",
     "verify": "._tools.verification",
-    "write_report": "._views.report",
+    "write_report": "._views.html.report",
 }
 
 

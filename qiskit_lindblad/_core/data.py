@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,18 +10,23 @@ import numpy as np
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
-from . import frequencies, settings, spreadsheet
-from .counts import tally
-from .layer import Layer, as_layer
-from .notices import listed, warn
-from .provenance import RunInfo
-from .rounds import parse_rounds, round_shifts
-from .storage import Destination, Stored, name_of
-from .units import Units, check_plausible
+from .base import settings
+from .base.notices import listed, warn
+from .base.provenance import RunInfo
+from .base.rounds import parse_rounds, round_shifts
+from .base.storage import Destination, Stored, name_of
+from .base.units import Units, check_plausible
+from .circuits import Circuits, Tallies, in_order, parse_echoes
+from .layers.layer import Layer, as_layer
+from .reading import frequencies, spreadsheet
+from .reading.counts import tally
 
 
 class ShadowData(Stored):
-    """Counts, with the preparation, basis and delay of each circuit.
+    """Counts, with the preparation, sequence, basis and delay of each circuit.
+
+    A circuit's sequence is what runs between its preparation and its measurement: a wait, a wait
+    with echoes, or a repeated layer of gates, plain or with pulses between its repeats.
 
     Build it with :meth:`from_counts`, :meth:`read_csv` or :meth:`load`. Circuits are held in a
     fixed order, with repeats within a round added up, so the order of the input never matters.
@@ -29,29 +35,25 @@ class ShadowData(Stored):
         delays: Seconds, one for each distinct circuit, in rising order.
         shots: The total count of each circuit.
         physical_qubits: The name that results give to each qubit.
-        layer: The gates that ran during the delays, or None for idle qubits.
+        layer: The gates that ran during the delays. It is None for idle qubits, and for the data
+            of a whole device, which has several :attr:`layers`.
         run: Where and when the counts were taken, as far as that is known.
     """
 
     _FORMAT = "qiskit_lindblad.ShadowData"
-    _VERSION = 2
+    _VERSION = 3
 
     def __init__(
         self,
-        preps: Array,
-        bases: Array,
-        delays: Array,
+        circuits: Circuits,
         circuit: Array,
         outcomes: Array,
         weights: Array,
         physical_qubits: Sequence[int] | None = None,
-        *,
-        rounds: Any = None,
-        layer: Layer | None = None,
         run: RunInfo | None = None,
     ) -> None:
         """Internal: packed bits ``outcomes[j]`` came ``weights[j]`` times in ``circuit[j]``."""
-        width = preps.shape[1]
+        width = circuits.preps.shape[1]
         names = range(width) if physical_qubits is None else physical_qubits
         self.physical_qubits: Region = qubit_list("physical_qubits", names)
         if len(self.physical_qubits) != width:
@@ -64,31 +66,12 @@ class ShadowData(Stored):
             raise LindbladError(
                 f"run must be the `run` of other data, or None; got {type(run).__name__}."
             )
-        self.layer, self.run = as_layer(layer), run or RunInfo()
-        rounds = parse_rounds(rounds, len(preps))
-        if (bases == settings.UNREAD).any():
-            read = np.packbits(bases != settings.UNREAD, axis=1, bitorder="little")
-            outcomes = outcomes & read[circuit]
-        if not (weights > 0).all():
-            circuit, outcomes, weights = (a[weights > 0] for a in (circuit, outcomes, weights))
-        if not len(weights):
-            raise LindbladError("The data holds no shots: every count is zero or missing.")
-        used = np.flatnonzero(np.bincount(circuit))
-        # Delays that differ only by the rounding of a unit conversion are one delay.
-        distinct, which = np.unique(delays[used], return_inverse=True)
-        times = np.array([float(f"{t + 0.0:.12g}") for t in distinct])[which]
-        first, rank = _distinct_rows(
-            _as_bytes(times, ">f8"), preps[used], bases[used], _as_bytes(rounds[used], ">u4")
-        )
-        self._rounds: Array = rounds[used[first]]
-        self._preps, self._bases, self.delays = preps[used[first]], bases[used[first]], times[first]
-        renumbered = np.zeros(len(preps), np.int64)
-        renumbered[used] = rank
-        first, rank = _distinct_rows(_as_bytes(renumbered[circuit], ">u4"), outcomes)
-        self._circuit, self._outcomes = renumbered[circuit[first]], outcomes[first]
-        self._weights = np.bincount(rank, weights)
-        self._starts = np.searchsorted(self._circuit, np.arange(len(self.delays) + 1))
-        self.shots: Array = np.bincount(self._circuit, self._weights)
+        self.run = run or RunInfo()
+        self._circuits, self._tallies = in_order(circuits, circuit, outcomes, weights)
+        self.delays = self._circuits.delays
+        self.shots: Array = np.bincount(self._tallies.circuit, self._tallies.weights)
+        layers = self._circuits.layers
+        self.layer = layers[0] if len(layers) == 1 else None
 
     @classmethod
     def from_counts(
@@ -107,6 +90,8 @@ class ShadowData(Stored):
         rounds: Sequence[int] | Array | None = None,
         layer: Layer | None = None,
         run: RunInfo | None = None,
+        echoes: Sequence[int | str] | Array | None = None,
+        variants: Sequence[str] | None = None,
     ) -> Self:
         """Build the data from one entry for each circuit. Qubit 0 is rightmost in every string.
 
@@ -127,6 +112,10 @@ class ShadowData(Stored):
             rounds: The pass through the settings in which each circuit ran, counted from 0.
             layer: The gates that ran during the delays.
             run: Where and when the counts were taken.
+            echoes: For each circuit a whole number n, or a label with a digit for each qubit. A
+                qubit had n ``x`` pulses, at the times (k − ½)·delay/n. Outcomes are as measured.
+            variants: For each circuit of a layer, the label from :attr:`variants` of the pulses
+                between its repeats.
         """
         codes = settings.parse_circuits(preps, bases, delays, Units(unit, dt))
         seen = tally(counts, codes[1], reverse_bits, invert_bits)
@@ -135,16 +124,14 @@ class ShadowData(Stored):
         weights = frequencies.as_counts(
             seen.circuit, seen.weights, stated, shares, "circuit {}".format
         )
-        data = cls(
+        circuits = Circuits.of(
             *codes,
-            seen.circuit,
-            seen.outcomes,
-            weights,
-            physical_qubits,
-            rounds=rounds,
-            layer=layer,
-            run=run,
+            rounds=parse_rounds(rounds, len(codes[2])),
+            echoes=parse_echoes(echoes, codes[0].shape),
+            layers=as_layer(layer),
+            variants=variants,
         )
+        data = cls(circuits, seen.circuit, seen.outcomes, weights, physical_qubits, run)
         return data._checked(unit)
 
     @classmethod
@@ -186,34 +173,59 @@ class ShadowData(Stored):
             table.shares,
             lambda j: f"the circuit in row {table.rows[j]}",
         )
-        data = cls(
-            *codes,
-            seen.circuit,
-            seen.outcomes,
-            weights,
-            names,
-            rounds=table.rounds,
-            layer=table.about.layer,
-            run=table.about.run,
-        )
+        circuits = Circuits.of(*codes, rounds=np.array(table.rounds), layers=table.about.layer)
+        data = cls(circuits, seen.circuit, seen.outcomes, weights, names, table.about.run)
         return data._checked(unit)
 
     def _checked(self, unit: str | None) -> Self:
         """Warn of implausible delays, unless the caller or a backend vouches for their unit."""
-        if unit is None and self.layer is None and not self.run.backend:
+        if unit is None and not self.layers and not self.run.backend:
             check_plausible(self.delays)
         return self
 
-    def to_counts(self) -> tuple[list[str], list[str], list[float], list[dict[str, float]]]:
-        """The four arguments of :meth:`from_counts`."""
+    def to_counts(
+        self, *, pulsed: bool = False
+    ) -> tuple[list[str], list[str], list[float], list[dict[str, float]]]:
+        """The first four arguments of :meth:`from_counts`.
+
+        They have no place for a circuit's pulses, so circuits with any are left out, with a
+        warning.
+
+        Args:
+            pulsed: Give every circuit. Pass :attr:`echoes` and :attr:`variants` on with them.
+        """
+        circuits, tallies = self._circuits, self._tallies
+        kept = np.flatnonzero(circuits.plain | pulsed)
+        if len(kept) < len(self):
+            warn(
+                f"to_counts() leaves out {len(self) - len(kept):,} of {len(self):,} circuits, "
+                "whose pulses it cannot describe. Use to_counts(pulsed=True) with `echoes` and "
+                "`variants`, or save() or to_csv(), to keep them."
+            )
         counts = []
-        for start, stop in zip(self._starts[:-1], self._starts[1:], strict=True):
-            keys = settings.to_labels(self._bits(start, stop), "01")
-            values = [int(w) if w.is_integer() else w for w in self._weights[start:stop].tolist()]
+        for c in kept.tolist():
+            keys = settings.to_labels(tallies.bits(c, self.num_qubits), "01")
+            weights = tallies.weights[tallies.starts[c] : tallies.starts[c + 1]].tolist()
+            values = [int(w) if w.is_integer() else w for w in weights]
             counts.append(dict(zip(keys, values, strict=True)))
-        preps = settings.to_labels(self._preps, settings.PREP_LETTERS)
-        bases = settings.to_labels(self._bases, settings.BASIS_LETTERS)
-        return preps, bases, self.delays.tolist(), counts
+        preps = settings.to_labels(circuits.preps[kept], settings.PREP_LETTERS)
+        bases = settings.to_labels(circuits.bases[kept], settings.BASIS_LETTERS)
+        return preps, bases, self.delays[kept].tolist(), counts
+
+    @property
+    def echoes(self) -> Array:
+        """The number of echo pulses, of shape (circuits, qubits). Column 0 is qubit 0."""
+        return self._circuits.echoes.copy()
+
+    @property
+    def variants(self) -> list[str]:
+        """For each circuit, a label of the pulses between a layer's repeats; empty for none."""
+        return self._circuits.variants.tolist()
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """Every layer of gates that some circuit repeats."""
+        return tuple(layer for layer in self._circuits.layers if layer is not None)
 
     def to_csv(self, path: Destination) -> None:
         """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``."""
@@ -221,7 +233,7 @@ class ShadowData(Stored):
         plain = not self._named or (numbered and self.layer is None and not self.run)
         about = spreadsheet.About(None if plain else self.physical_qubits, self.layer, self.run)
         spreadsheet.write_table(
-            path, spreadsheet.Table(*self.to_counts(), self._rounds.tolist(), about)
+            path, spreadsheet.Table(*self.to_counts(), self._circuits.rounds.tolist(), about)
         )
 
     @property
@@ -245,7 +257,8 @@ class ShadowData(Stored):
                     f"Cannot merge data of qubits {list(other.physical_qubits)} into data of "
                     f"qubits {list(self.physical_qubits)}; take marginal() of the shared ones."
                 )
-            if other.layer != self.layer:
+            kinds = self._circuits.layers, other._circuits.layers
+            if kinds[0] != kinds[1] and len(kinds[0]) == len(kinds[1]) == 1:
                 raise LindbladError(
                     f"Cannot merge data of {describe_layer(other.layer)} into data of "
                     f"{describe_layer(self.layer)}: their noise differs. Learn each by itself."
@@ -258,22 +271,17 @@ class ShadowData(Stored):
                     "run given twice, drop one: a copy makes the errors too small."
                 )
         offsets = np.cumsum([0, *map(len, parts[:-1])])
-        shifts = list(
-            zip(
-                parts, round_shifts([p._rounds for p in parts], [p.run for p in parts]), strict=True
-            )
-        )
+        shifts = round_shifts([p._circuits.rounds for p in parts], [p.run for p in parts])
+        shifted = list(zip(parts, shifts, strict=True))
         return type(self)(
-            np.concatenate([p._preps for p in parts]),
-            np.concatenate([p._bases for p in parts]),
-            np.concatenate([p.delays for p in parts]),
-            np.concatenate([p._circuit + n for p, n in zip(parts, offsets, strict=True)]),
-            np.concatenate([p._outcomes for p in parts]),
-            np.concatenate([p._weights for p in parts]),
+            Circuits.joined(
+                [replace(p._circuits, rounds=p._circuits.rounds + shift) for p, shift in shifted]
+            ),
+            np.concatenate([p._tallies.circuit + n for p, n in zip(parts, offsets, strict=True)]),
+            np.concatenate([p._tallies.outcomes for p in parts]),
+            np.concatenate([p._tallies.weights for p in parts]),
             self.physical_qubits if any(p._named for p in parts) else None,
-            rounds=np.concatenate([p._rounds + shift for p, shift in shifts]),
-            layer=self.layer,
-            run=RunInfo.merged([p.run.shifted(shift) for p, shift in shifts]),
+            RunInfo.merged([p.run.shifted(shift) for p, shift in shifted]),
         )
 
     def __add__(self, other: "ShadowData") -> Self:
@@ -283,30 +291,20 @@ class ShadowData(Stored):
         """The data of some qubits, which become qubits 0, 1, 2, ... and keep their names."""
         keep = np.array(qubit_list("qubits", qubits, self.num_qubits))
         names = [self.physical_qubits[q] for q in keep]
-        bits = (self._outcomes[:, keep // 8] >> (keep % 8).astype(np.uint8)) & 1
-        return type(self)(
-            self._preps[:, keep],
-            self._bases[:, keep],
-            self.delays,
-            self._circuit,
-            np.packbits(bits, axis=1, bitorder="little"),
-            self._weights,
-            names,
-            rounds=self._rounds,
-            layer=self.layer,
-            run=self.run.restricted(names),
-        )
-
-    def _bits(self, start: int, stop: int) -> Array:
-        rows = self._outcomes[start:stop]
-        return np.unpackbits(rows, axis=1, count=self.num_qubits, bitorder="little")
+        circuit, outcomes, weights, _ = self._tallies
+        bits = (outcomes[:, keep // 8] >> (keep % 8).astype(np.uint8)) & 1
+        packed = np.packbits(bits, axis=1, bitorder="little")
+        run = self.run.restricted(names)
+        return type(self)(self._circuits.on(keep), circuit, packed, weights, names, run)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ShadowData):
             return NotImplemented
         mine, theirs = self._arrays(), other._arrays()  # the run is a note, and does not count
-        return (self.physical_qubits, self.layer) == (other.physical_qubits, other.layer) and all(
-            np.array_equal(mine[k], theirs[k]) for k in mine
+        return (
+            self.physical_qubits == other.physical_qubits
+            and self._circuits.layers == other._circuits.layers
+            and all(np.array_equal(mine[k], theirs[k]) for k in mine)
         )
 
     def __repr__(self) -> str:
@@ -323,20 +321,24 @@ class ShadowData(Stored):
         header = {
             "physical_qubits": list(self.physical_qubits),
             "named": self._named,
-            "layer": None if self.layer is None else self.layer.to_header(),
+            "layers": [layer and layer.to_header() for layer in self._circuits.layers],
             "run": self.run.to_header(),
         }
         return header, self._arrays()
 
     def _arrays(self) -> dict[str, Array]:
+        circuits, tallies = self._circuits, self._tallies
         return {
-            "rounds": self._rounds,
-            "preps": self._preps,
-            "bases": self._bases,
-            "delays": self.delays,
-            "rows": np.diff(self._starts),
-            "outcomes": self._outcomes,
-            "counts": self._weights,
+            "rounds": circuits.rounds,
+            "preps": circuits.preps,
+            "bases": circuits.bases,
+            "delays": circuits.delays,
+            "echoes": circuits.echoes,
+            "layer_index": circuits.layer_index,
+            "variants": circuits.variants,
+            "rows": np.diff(tallies.starts),
+            "outcomes": tallies.outcomes,
+            "counts": tallies.weights,
         }
 
     @classmethod
@@ -357,18 +359,38 @@ class ShadowData(Stored):
         circuit = np.repeat(np.arange(len(rows)), rows)
         names = header["physical_qubits"]
         named = header.get("named", names != list(range(width)))
-        return cls(
+        records = header["layers"] if header["version"] > 2 else [header.get("layer")]
+        layers = [None if record is None else Layer.from_header(record) for record in records]
+        circuits = Circuits.of(
             preps,
             bases,
             delays,
-            circuit,
-            outcomes,
-            counts,
-            names if named else None,
-            rounds=arrays["rounds"] if header["version"] > 1 else None,
-            layer=None if header.get("layer") is None else Layer.from_header(header["layer"]),
-            run=RunInfo.from_header(header.get("run")),
+            rounds=parse_rounds(arrays["rounds"] if header["version"] > 1 else None, len(rows)),
+            echoes=parse_echoes(arrays.get("echoes"), preps.shape),
+            layers=[layers[j] for j in arrays.get("layer_index", [0] * len(rows))],
+            variants=arrays.get("variants"),
         )
+        run = RunInfo.from_header(header.get("run"))
+        return cls(circuits, circuit, outcomes, counts, names if named else None, run)
+
+
+def circuits_of(data: ShadowData) -> Circuits:
+    """What each circuit of the data does, as arrays."""
+    return data._circuits
+
+
+def tallies_of(data: ShadowData) -> Tallies:
+    """The outcomes of the data, as arrays."""
+    return data._tallies
+
+
+def subset(data: ShadowData, chosen: Array) -> ShadowData:
+    """The data of the circuits where ``chosen`` is true."""
+    if chosen.all():
+        return data
+    circuit, outcomes, weights, _ = data._tallies
+    rows, names = chosen[circuit], data.physical_qubits if data._named else None
+    return ShadowData(data._circuits, circuit[rows], outcomes[rows], weights[rows], names, data.run)
 
 
 def as_data(value: Any) -> ShadowData:
@@ -393,7 +415,7 @@ def aligned(data: Any, physical_qubits: Sequence[int], owner: str = "the fit") -
     if data.physical_qubits == wanted:
         return data
     place = {q: j for j, q in enumerate(data.physical_qubits)}
-    if not data._named and data.num_qubits == len(wanted) and data.layer is None:
+    if not data._named and data.num_qubits == len(wanted) and not data.layers:
         warn(
             f"The data does not name its qubits, so they are taken to be those of {owner}, "
             f"{listed(wanted)}, rightmost first. Give physical_qubits to have that checked.",
@@ -413,15 +435,3 @@ def aligned(data: Any, physical_qubits: Sequence[int], owner: str = "the fit") -
 def describe_layer(layer: Layer | None) -> str:
     """What ran during the delays, for a message."""
     return "idle qubits" if layer is None else f"the layer ({layer.describe()})"
-
-
-def _as_bytes(values: Array, dtype: str) -> Array:
-    return values.astype(dtype).view(np.uint8).reshape(len(values), -1)
-
-
-def _distinct_rows(*columns: Array) -> tuple[Array, Array]:
-    """Sort rows of bytes: where each distinct one first stands, and the rank of every row."""
-    table = np.ascontiguousarray(np.hstack(columns))
-    keys = table.view(f"S{table.shape[1]}").ravel()
-    _, first, rank = np.unique(keys, return_index=True, return_inverse=True)
-    return first, rank

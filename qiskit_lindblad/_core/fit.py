@@ -12,15 +12,16 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import Key, Terms
-from . import exports, gate_export, gate_results, layer_fit, prediction, summary
-from .coefficients import Coefficients, Magnitudes, pack_terms, unpack_terms
-from .findings import Finding, grouped
-from .layer import Layer
+from .base.provenance import RunInfo
+from .base.storage import Stored
+from .dynamics import exports, prediction
+from .generators.coefficients import Coefficients, Magnitudes, pack_terms, terms_of, unpack_terms
+from .generators.slow_noise import LearnedSlowNoise, SlowNoise
+from .generators.spread import Spread
+from .layers.layer import Layer
 from .model import Lindbladian
-from .provenance import RunInfo
-from .slow_noise import LearnedSlowNoise, SlowNoise
-from .spread import Spread
-from .storage import Stored
+from .results import gate_export, gate_results, layer_fit, summary
+from .results.findings import Finding, grouped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,10 +98,10 @@ class LindbladFit(Stored):
     @cached_property
     def upper_limit(self) -> Magnitudes:
         """A 95% limit on the size of each coefficient, for those not found above all."""
-        errors = self.stderr._terms.blocks
+        errors = terms_of(self.stderr).blocks
         limits = {
             support: (codes, np.abs(values) + _ONE_SIDED_95 * errors[support][1])
-            for support, (codes, values) in self.estimate._terms.blocks.items()
+            for support, (codes, values) in terms_of(self.estimate).blocks.items()
         }
         return Magnitudes(Terms(limits), self.model.num_qubits)
 
@@ -116,8 +117,8 @@ class LindbladFit(Stored):
     @cached_property
     def _dynamics(self) -> Terms:
         """The model, with what the ideal layer does between whole cycles."""
-        ideal = layer_fit.ideal_model(self.layer, self.physical_qubits)._terms
-        return Terms.from_items([*self.model._terms.items(), *ideal.items()])
+        ideal = terms_of(layer_fit.ideal_model(self.layer, self.physical_qubits))
+        return Terms.from_items([*terms_of(self.model).items(), *ideal.items()])
 
     def _linear(self, name: str, qubits: Region) -> tuple[float, float]:
         if (name, qubits) not in self._linear_forms:
@@ -171,9 +172,9 @@ class LindbladFit(Stored):
                 key,
                 spread.error({key: 1})
                 if key in spread.row
-                else self.stderr._terms.get(key, np.inf),
+                else terms_of(self.stderr).get(key, np.inf),
             )
-            for key, _ in self.model._terms.items()
+            for key, _ in terms_of(self.model).items()
         )
 
     def to_dataframe(self, all_terms: bool = False) -> "pd.DataFrame":
@@ -185,10 +186,10 @@ class LindbladFit(Stored):
         names = self.physical_qubits
         if all_terms:
             columns = {"stderr": self.stderr, "upper_limit": self.upper_limit, "model": self.model}
-            terms = {name: column._terms for name, column in columns.items()}
-            table = exports.term_table(self.estimate._terms, names, **terms)
+            terms = {name: terms_of(column) for name, column in columns.items()}
+            table = exports.term_table(terms_of(self.estimate), names, **terms)
         else:
-            table = exports.term_table(self.model._terms, names, stderr=self._model_errors())
+            table = exports.term_table(terms_of(self.model), names, stderr=self._model_errors())
         units = {unit: gate_results.unit_under(self.layer, unit) for unit in set(table["unit"])}
         return table.assign(unit=table["unit"].map(units))
 
@@ -217,8 +218,8 @@ class LindbladFit(Stored):
             "run": self.run.to_header(),
             "instrument": [[*key, value] for key, value in self._instrument.items()],
         }
-        arrays = pack_terms("estimate", self.estimate._terms)
-        arrays["stderr_values"] = pack_terms("stderr", self.stderr._terms)["stderr_values"]
+        arrays = pack_terms("estimate", terms_of(self.estimate))
+        arrays["stderr_values"] = pack_terms("stderr", terms_of(self.stderr))["stderr_values"]
         arrays["spread_factor"] = self._spread.factor
         if self._spread.null is not None:
             arrays["spread_null"] = self._spread.null

@@ -11,11 +11,12 @@ from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
 from .._algebra.terms import Terms, entry_keys, key_paulis, parse_pauli, term_name
-from . import exports, prediction, quantities
-from . import jumps as operators
-from .coefficients import Coefficients
-from .jumps import PauliSum
-from .storage import Stored
+from .base.storage import Stored
+from .dynamics import exports, prediction
+from .generators import jumps as operators
+from .generators import linear_forms
+from .generators.coefficients import Coefficients
+from .generators.jumps import PauliSum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,7 +123,7 @@ class Lindbladian(Coefficients, Stored):
 
     def _quantity(self, name: str, *qubits: int) -> float:
         region = qubit_list("qubits", qubits, self.num_qubits)
-        return quantities.from_linear(name, quantities.linear(name, region, self._terms))[0]
+        return linear_forms.from_linear(name, linear_forms.linear(name, region, self._terms))[0]
 
     def t1(self, qubit: int) -> float:
         """The relaxation time in seconds, from the generator reduced to the qubit."""

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .data import ShadowData
+from .data import ShadowData, tallies_of
 
 DRAWS = 16
 _BLOCK_ELEMENTS = 2**20
@@ -18,9 +18,11 @@ def parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The mean of each subset's product of ±1 outcomes: shape (circuits, subsets)."""
     if len(parts) > 8 * data.num_qubits > 100 and max(map(len, parts)) <= 2:
         return _pair_parities(data, parts)
-    whole = data.shots.max() < 2**24 and not (data._weights % 1).any()  # exact in single precision
-    weights = data._weights.astype(np.float32 if whole else float)
-    return _sums(data, parts, data._circuit, weights, 1) / data.shots[:, None]
+    whole = (
+        data.shots.max() < 2**24 and not (tallies_of(data).weights % 1).any()
+    )  # exact in single precision
+    weights = tallies_of(data).weights.astype(np.float32 if whole else float)
+    return _sums(data, parts, tallies_of(data).circuit, weights, 1) / data.shots[:, None]
 
 
 def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]:
@@ -32,10 +34,14 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
     regions see the same signs, so shots that they share count once.
     """
     rng = np.random.default_rng(0)
-    rows = len(data._weights)
-    draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[data._circuit]) % DRAWS
-    slot = data._circuit * DRAWS + draw
-    factor = rng.choice([-1.0, 1.0], rows) * np.sqrt(data._weights) / data.shots[data._circuit]
+    rows = len(tallies_of(data).weights)
+    draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[tallies_of(data).circuit]) % DRAWS
+    slot = tallies_of(data).circuit * DRAWS + draw
+    factor = (
+        rng.choice([-1.0, 1.0], rows)
+        * np.sqrt(tallies_of(data).weights)
+        / data.shots[tallies_of(data).circuit]
+    )
     sums = _sums(data, [(), *parts], slot, factor.astype(np.float32), DRAWS)
     by_circuit = sums.reshape(len(data), DRAWS, -1).transpose(0, 2, 1)
     return by_circuit[:, 1:], by_circuit[:, :1]
@@ -55,7 +61,7 @@ def _sums(
     for start in range(0, len(slot), step):
         rows = slice(start, start + step)
         # Eight rows share a byte while the bits are combined.
-        by_byte = np.ascontiguousarray(data._outcomes[rows][:, used].T)
+        by_byte = np.ascontiguousarray(tallies_of(data).outcomes[rows][:, used].T)
         planes = np.packbits(by_byte[:, None] >> _SHIFTS & 1, axis=2, bitorder="little")
         planes = np.vstack([planes.reshape(8 * len(used), -1), 0 * planes[0, :1]])
         packed = np.ascontiguousarray(np.bitwise_xor.reduce(planes[columns]).T)
@@ -73,9 +79,13 @@ def _pair_parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The same as :func:`parities` for very many pairs, by one matrix product for each circuit."""
     first, second = np.array([(s[0], s[1] if len(s) == 2 else -1) for s in parts]).T
     result = np.empty((len(data), len(parts)), np.float32)
-    for c, (start, stop) in enumerate(zip(data._starts[:-1], data._starts[1:], strict=True)):
+    for c, (start, stop) in enumerate(
+        zip(tallies_of(data).starts[:-1], tallies_of(data).starts[1:], strict=True)
+    ):
         signs = np.ones((stop - start, data.num_qubits + 1), np.float32)
-        signs[:, :-1] -= 2 * data._bits(start, stop)
-        signs *= np.sqrt(data._weights[start:stop] / data.shots[c]).astype(np.float32)[:, None]
+        signs[:, :-1] -= 2 * tallies_of(data).bits(c, data.num_qubits)
+        signs *= np.sqrt(tallies_of(data).weights[start:stop] / data.shots[c]).astype(np.float32)[
+            :, None
+        ]
         result[c] = (signs.T @ signs)[first, second]
     return result

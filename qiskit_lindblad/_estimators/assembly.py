@@ -10,11 +10,11 @@ from scipy import special
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import Key, Terms
-from .._core.coefficients import Coefficients, Magnitudes
-from .._core.findings import Finding, qubit_text
 from .._core.fit import LindbladFit
-from .._core.slow_noise import LearnedSlowNoise
-from .._core.spread import Spread
+from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
+from .._core.generators.slow_noise import LearnedSlowNoise
+from .._core.generators.spread import Spread
+from .._core.results.findings import Finding, qubit_text
 from .projection import project
 
 FALSE_ALARM = 1e-3
@@ -82,7 +82,7 @@ def assemble(
         )
         findings.append(Finding("undetermined", qubits, message, bad=False))
     spread = Spread(found.spread.keys, factor, found.spread.null).compact()
-    if not model._terms.blocks and not found.slow_noise:
+    if not terms_of(model).blocks and not found.slow_noise:
         message = (
             "The data shows no dynamics: no term is significant, so the fit holds upper limits "
             "only. Use longer delays or more shots, and check that a simulator has a noise model."

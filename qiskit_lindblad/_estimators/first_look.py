@@ -6,11 +6,11 @@ import numpy as np
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
-from .._core import settings
-from .._core.data import ShadowData
-from .._core.delay_groups import delay_groups
-from .._core.findings import Finding, qubit_text
+from .._core.base import settings
+from .._core.base.delay_groups import delay_groups
+from .._core.data import ShadowData, circuits_of
 from .._core.parities import parities
+from .._core.results.findings import Finding, qubit_text
 
 _DEAD_CONTRAST = 0.2
 _CLEAR_CONTRAST = 0.5
@@ -32,8 +32,15 @@ def _agreement(data: ShadowData, outcomes: Array) -> Array:
 
     That is at zero delay, or along Z at the first delays if both states were prepared there.
     """
-    signs, same_axis = 1.0 - 2 * (data._preps & 1), data._preps // 2 == data._bases
-    early = (delay_groups(data.delays) == 0)[:, None] & same_axis & (data._bases == settings.Z_AXIS)
+    signs, same_axis = (
+        1.0 - 2 * (circuits_of(data).preps & 1),
+        circuits_of(data).preps // 2 == circuits_of(data).bases,
+    )
+    early = (
+        (delay_groups(data.delays) == 0)[:, None]
+        & same_axis
+        & (circuits_of(data).bases == settings.Z_AXIS)
+    )
     both = (early & (signs > 0)).any(axis=0) & (early & (signs < 0)).any(axis=0)
     weights = (early & both | same_axis & (data.delays == 0)[:, None]) * data.shots[:, None]
     return (weights * signs * outcomes).sum(axis=0) / (weights.sum(axis=0) + 25)
@@ -59,7 +66,9 @@ class FirstLook:
         outcomes = parities(data, [(q,) for q in range(n)])
         groups = delay_groups(data.delays)
         shape = (groups[-1] + 1, n, 4, 3, 2)
-        cell = ((groups[:, None] * n + np.arange(n)) * 4 + data._bases) * 6 + data._preps
+        cell = (
+            (groups[:, None] * n + np.arange(n)) * 4 + circuits_of(data).bases
+        ) * 6 + circuits_of(data).preps
         count, total, variance = (
             np.bincount(
                 cell.ravel(), np.broadcast_to(x, cell.shape).ravel(), np.prod(shape)
@@ -69,8 +78,11 @@ class FirstLook:
         with np.errstate(invalid="ignore"):
             mean, error = total / count, np.sqrt((variance / count**2).sum(axis=-1)) / 2
         times = data.delays[np.searchsorted(groups, np.arange(shape[0]), "right") - 1]
-        idle = ((data._preps == settings.GROUND) & (data._bases >= settings.Z_AXIS)).all(axis=0)
-        unread = (data._bases == settings.UNREAD).all(axis=0)
+        idle = (
+            (circuits_of(data).preps == settings.GROUND)
+            & (circuits_of(data).bases >= settings.Z_AXIS)
+        ).all(axis=0)
+        unread = (circuits_of(data).bases == settings.UNREAD).all(axis=0)
         agreement = np.array([_agreement(data, x) for x in (outcomes, outcomes[:, ::-1])])
         response = (mean[..., 0] - mean[..., 1]) / 2
         return cls(outcomes, groups, times, response, error, idle, unread, agreement)

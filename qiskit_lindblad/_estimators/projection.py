@@ -13,9 +13,9 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
-from .._core import jumps as operators
+from .._core.generators import jumps as operators
+from .._core.generators.spread import Spread
 from .._core.model import Lindbladian
-from .._core.spread import Spread
 
 Block = tuple[Pauli, ...]
 

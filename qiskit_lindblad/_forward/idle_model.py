@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.paulis import Array
 from .._algebra.terms import G_ZZ, H_Z, H_ZZ, Key
-from .._core.averaging import QUARTIC, VARIANCE
+from .._core.dynamics.averaging import QUARTIC, VARIANCE
 from .parameters import DECAY, HEATING
 
 Orders = Mapping[int, int]

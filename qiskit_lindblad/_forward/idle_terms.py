@@ -19,8 +19,8 @@ from .._algebra import paulis
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions, subsets
 from .._algebra.terms import G_Z_Z
-from .._core.averaging import coherence
-from .._core.evolution import gauss_legendre
+from .._core.dynamics.averaging import coherence
+from .._core.dynamics.evolution import gauss_legendre
 from .idle_model import IdleModel, population
 
 _LADDER = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1j, 0], [0, 1, -1j, 0]])

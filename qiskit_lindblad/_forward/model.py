@@ -13,8 +13,9 @@ from .._algebra import paulis
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions, subsets
 from .._algebra.terms import H_Z, Key
-from .._core import averaging, settings
-from .._core.averaging import QUARTIC, VARIANCE
+from .._core.base import settings
+from .._core.dynamics import averaging
+from .._core.dynamics.averaging import QUARTIC, VARIANCE
 from . import closed_form, pulses, readout
 from .evolution import Evolution, Scene, Slopes
 from .parameters import (

@@ -14,7 +14,7 @@ from functools import lru_cache
 from .._algebra import paulis
 from .._algebra.regions import Region
 from .._algebra.terms import DAMPING, G_XX, G_YY, IM_G_XY, Key, Terms
-from .._core.averaging import QUARTIC, VARIANCE
+from .._core.dynamics.averaging import QUARTIC, VARIANCE
 
 Parameters = dict[Key, float]
 Ties = Mapping[Key, Mapping[Key, float]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._algebra.paulis import Array
 from .._algebra.terms import Key
-from .._core import settings
+from .._core.base import settings
 from .parameters import AXIS_TILTS, PHASE, PREP, PREP_TILTS
 
 _PREPARED = settings.BLOCH[:, 1:]

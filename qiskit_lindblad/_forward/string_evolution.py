@@ -16,8 +16,8 @@ from .._algebra import paulis
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, positions, subsets
 from .._algebra.terms import Key
-from .._core.evolution import Propagator
-from .._core.neighbourhood import Basis, Neighbourhood, expectations, lookup
+from .._core.dynamics.evolution import Propagator
+from .._core.dynamics.neighbourhood import Basis, Neighbourhood, expectations, lookup
 from .evolution import Scene, Slopes
 from .parameters import coefficients, generator
 

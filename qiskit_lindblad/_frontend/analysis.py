@@ -22,16 +22,17 @@ from uncertainties import ufloat
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
 from .._core.data import ShadowData
-from .._core.findings import Finding
 from .._core.fit import LindbladFit
+from .._core.results.findings import Finding
 from .._estimators.derivative.estimator import Choices
 from .._estimators.parallel import LOGGER
 from .._tools.learning import MIN_DELAYS, choose_method, learn
-from .._views import plots, ranking
+from .._views import ranking
+from .._views.figures import plots
+from .collecting.manifest import Description
+from .collecting.run_counts import Counts
 from .internals import figure_policy
-from .manifest import Description
 from .results import shadow_data
-from .run_counts import Counts
 
 _FROM_EXPERIMENT = ("locality", "hamiltonian_locality", "edges")
 _LEARN_OPTIONS = {

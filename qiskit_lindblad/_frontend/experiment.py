@@ -14,19 +14,22 @@ from qiskit_experiments.framework import BaseExperiment, ExperimentData, Options
 from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
 from .._algebra.regions import qubit_list
-from .._core.layer import Layer
-from .._tools.planning import Plan
-from . import internals, launching, manifest, sizing
+from .._core.layers.layer import Layer
+from .._design.planning import Plan
+from . import internals
 from .analysis import LindbladianLearningAnalysis
-from .composites import check_child
-from .layer_depths import plain_depths
-from .layer_input import plain_layer
-from .manifest import METADATA
-from .options import plain_option
-from .protocol import Protocol
+from .building import sizing
+from .building.layer_depths import plain_depths
+from .building.layer_input import plain_layer
+from .building.options import plain_option
+from .building.protocol import Protocol
+from .collecting import manifest
+from .collecting.manifest import METADATA
+from .collecting.resuming import Retrieval, class_or_instance_method
 from .results import LearningData
-from .resuming import Retrieval, class_or_instance_method
-from .run_options import RunOptions, check_new_file, check_sampler
+from .sending import launching
+from .sending.composites import check_child
+from .sending.run_options import RunOptions, check_new_file, check_sampler
 
 
 class LindbladianLearning(BaseExperiment):

@@ -17,12 +17,12 @@ from qiskit_experiments.framework import ExperimentData
 from .._algebra.errors import LindbladError
 from .._core.data import ShadowData
 from .._estimators.parallel import LOGGER
-from .entries import Labels, read_result
+from .collecting.entries import Labels, read_result
+from .collecting.manifest import METADATA
+from .collecting.run_counts import Counts
+from .collecting.waiting import Outcome, fetch
 from .internals import JobData, before_threads_are_joined
-from .manifest import METADATA
-from .run_counts import Counts
-from .submission import how_to_resume, show_ids
-from .waiting import Outcome, fetch
+from .sending.submission import how_to_resume, show_ids
 
 Gate = Future[tuple[str, bool]]
 _AWAITED: dict[Gate, tuple["LearningData", Any]] = {}

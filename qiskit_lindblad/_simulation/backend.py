@@ -17,24 +17,25 @@ from qiskit_aer.jobs import AerJob
 
 from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
-from .._core import device, settings
-from .._core import published_zz as published
+from .._core.base import backend_facts, settings
+from .._core.base import published_zz as published
+from .._core.base.rounds import parse_rounds
+from .._core.circuits import Circuits
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from .._core.jumps import PauliSum, relaxation
+from .._core.generators.jumps import PauliSum, relaxation
+from .._core.generators.slow_noise import SlowNoise, as_slow_noise
 from .._core.model import Lindbladian, as_model
-from .._core.rounds import parse_rounds
-from .._core.slow_noise import SlowNoise, as_slow_noise
 from . import targets
-from .drift import Drift
+from .effects.drift import Drift
+from .effects.gates import GateError, GateSet
+from .effects.pulses import PulseErrors
+from .effects.readout import Readout
 from .engine import Engine
-from .gates import GateError, GateSet
-from .idle import TooLarge
 from .parsing import parse
 from .program import TICK, Program
-from .pulses import PulseErrors
-from .readout import Readout
 from .results import experiment_result, pack, tally
+from .trajectories.sampler import TooLarge
 from .values import error_rates
 
 PerQubit = float | Sequence[float] | Array
@@ -143,7 +144,7 @@ class LindbladSimulator(AerSimulator):
             raise LindbladError(f"published_zz must be True, False or None; got {published_zz!r}.")
         target, n, jumps = backend.target, backend.num_qubits, []
         for q in range(n):
-            t1, t2 = (time or np.inf for time in device.coherence_times(target, q))
+            t1, t2 = (time or np.inf for time in backend_facts.coherence_times(target, q))
             jumps += relaxation(q, t1, t2)
         base = Lindbladian._from_sums(n, {}, jumps)
         if crosstalk is not None:
@@ -258,7 +259,10 @@ class LindbladSimulator(AerSimulator):
                 outcomes.append(distinct)
                 weights.append(counts.astype(float))
         index, bits, counted = map(np.concatenate, (circuit, outcomes, weights))
-        return ShadowData(prep_codes, basis_codes, times, index, bits, counted, rounds=rounds)
+        circuits = Circuits.of(
+            prep_codes, basis_codes, times, rounds=parse_rounds(rounds, len(times))
+        )
+        return ShadowData(circuits, index, bits, counted)
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> AerJob:
         """Run circuits, as ``AerSimulator.run`` does."""

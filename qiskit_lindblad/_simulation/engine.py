@@ -8,14 +8,16 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, components
 from .._algebra.terms import term_name
+from .._core.generators.coefficients import terms_of
+from .._core.generators.slow_noise import SlowNoise
 from .._core.model import Lindbladian
-from .._core.slow_noise import SlowNoise
-from . import dense, timeline, window
-from .channels import Cache
-from .drift import Conditions
-from .idle import IdleSampler, TooLarge
-from .idle_terms import Feature, features, jump_rates, offending_terms
+from .dense import sampler
+from .dense.channels import Cache
+from .effects.drift import Conditions
 from .program import Drive, Event, Program
+from .trajectories import timeline, window
+from .trajectories.idle_terms import Feature, features, jump_rates, offending_terms
+from .trajectories.sampler import IdleSampler, TooLarge
 
 _DENSE_PREFERRED = 5
 _QUADRATURE_PREFERRED = 2  # qubits; on more, an echo under slow noise is quicker shot by shot
@@ -30,19 +32,19 @@ class Engine:
         self.model, self.prep_error = model, prep_error
         self.slow = np.column_stack(slow_noise._arrays(model.num_qubits))
         self._general: set[int] = set()  # the qubits that the idle sampler cannot take
-        for support, code in offending_terms(model._terms):
+        for support, code in offending_terms(terms_of(model)):
             if support[0] not in self._general:
-                group = components(support[:1], model._terms.blocks)[0]
-                if len(group) > dense.MAX_QUBITS:
+                group = components(support[:1], terms_of(model).blocks)[0]
+                if len(group) > sampler.MAX_QUBITS:
                     raise LindbladError(
                         f"Cannot simulate this model: {term_name(code, len(support))} on qubits "
                         f"{list(support)} lies among {len(group)} coupled qubits. Any terms work "
-                        f"on up to {dense.MAX_QUBITS}; beyond that only Z, ZZ, Z-type dephasing, "
+                        f"on up to {sampler.MAX_QUBITS}; beyond that only Z, ZZ, Z-type dephasing, "
                         "decay and heating do. Use model.subsystem() or model.predict()."
                     )
                 self._general.update(group)
         self._cache = Cache()
-        self._systems: dict[Region, dense.DenseSystem] = {}
+        self._systems: dict[Region, sampler.DenseSystem] = {}
         self._features: dict[Region, dict[Feature, float]] = {}
 
     def run(
@@ -57,10 +59,11 @@ class Engine:
             )
         lines, groups = self._divide(program, self._groups(links, used))
         for group in groups:
-            if len(group) > dense.MAX_QUBITS and program.on(group).events:
+            if len(group) > sampler.MAX_QUBITS and program.on(group).events:
                 raise TooLarge(
-                    f"The circuit couples {len(group)} qubits. Above {dense.MAX_QUBITS} it must be "
-                    "one-qubit gates, a middle that is as long for all qubits, one-qubit gates and "
+                    f"The circuit couples {len(group)} qubits. Above {sampler.MAX_QUBITS} it "
+                    "must be one-qubit gates, a middle that is as long for all qubits, one-qubit "
+                    "gates and "
                     "measurements. The middle may hold delays, x, y, rz, cz and rzz, with Z-type "
                     "errors, decay and depolarising. Use fewer qubits, or digital_twin()."
                 )
@@ -70,7 +73,7 @@ class Engine:
         for group in groups:
             if (part := program.on(group)).events:
                 if group not in self._systems:
-                    self._systems[group] = dense.DenseSystem(
+                    self._systems[group] = sampler.DenseSystem(
                         self.model, group, self.prep_error, self.slow, self._cache
                     )
                 found += self._systems[group].sample(part, shots, rng, now)
@@ -83,7 +86,7 @@ class Engine:
         In an idle-device model an unused qubit stays in |0⟩ or, if it can start or become
         excited, matters to its direct neighbours only.
         """
-        terms = self.model._terms
+        terms = terms_of(self.model)
         near = {q for support in terms.near(used).blocks for q in support}
         restless = {q for q in near if self.prep_error[q] or jump_rates(terms, q)[0]}
         involved = self._general | restless | set(used)
@@ -118,10 +121,10 @@ class Engine:
     def _timeline(self, program: Program, qubits: Region) -> timeline.Timeline | None:
         def rates(drive: Drive | None) -> dict[Feature, float] | None:
             if drive is not None:
-                terms = drive.model._terms
+                terms = terms_of(drive.model)
                 return None if offending_terms(terms) else features(terms)
             if qubits not in self._features:
-                own = features(self.model.subsystem(qubits, "ground")._terms)
+                own = features(terms_of(self.model.subsystem(qubits, "ground")))
                 self._features[qubits] = {
                     (kind, tuple(qubits[j] for j in slots)): value
                     for (kind, slots), value in own.items()

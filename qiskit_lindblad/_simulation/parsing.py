@@ -13,9 +13,9 @@ from qiskit.quantum_info import Operator
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .gates import GateSet
+from .effects.gates import GateSet
+from .effects.pulses import PulseErrors, rz
 from .program import NOTHING, Event, Program, delay_seconds, ticks
-from .pulses import PulseErrors, rz
 
 Binds = Mapping[Parameter, Any]
 

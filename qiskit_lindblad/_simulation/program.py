@@ -9,8 +9,8 @@ import numpy as np
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
+from .._core.base.units import QISKIT_UNITS
 from .._core.model import Lindbladian
-from .._core.units import QISKIT_UNITS
 
 TICK = 1e-18
 """Seconds. Events are timed in whole ticks, so that equal durations stay equal however late."""

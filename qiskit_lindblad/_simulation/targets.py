@@ -15,9 +15,10 @@ from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .._core import device
+from .._core.base import backend_facts
+from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian
-from .gates import GateSet
+from .effects.gates import GateSet
 
 _ALL_TO_ALL_UP_TO = 10
 
@@ -39,7 +40,7 @@ def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
 def imitate(simulator: Any, backend: Any) -> None:
     """Give a simulator a backend's repetition delay and map, which no target holds."""
     for name in ("default_rep_delay", "rep_delay_range", "coords"):
-        if (value := device.configured(backend, name)) is not None:
+        if (value := backend_facts.configured(backend, name)) is not None:
             setattr(simulator, name, value)
 
 
@@ -47,7 +48,7 @@ def readout_errors(backend: Any) -> list[tuple[float, float]]:
     """Every qubit's published errors. A fake backend builds its properties anew at each call."""
     properties = cache(getattr(backend, "properties", lambda: None))
     once = SimpleNamespace(target=backend.target, properties=properties)
-    return [device.readout_errors(once, q) for q in range(backend.num_qubits)]
+    return [backend_facts.readout_errors(once, q) for q in range(backend.num_qubits)]
 
 
 def neighbours(model: Lindbladian, target: Target | None) -> list[Region]:
@@ -55,7 +56,7 @@ def neighbours(model: Lindbladian, target: Target | None) -> list[Region]:
     coupling_map = None if target is None else target.build_coupling_map()
     edges = [] if coupling_map is None else coupling_map.get_edges()
     pairs = {(min(e), max(e)) for e in edges if max(e) < model.num_qubits}
-    return sorted(pairs.union(s for s in model._terms.blocks if len(s) == 2))
+    return sorted(pairs.union(s for s in terms_of(model).blocks if len(s) == 2))
 
 
 def default_target(model: Lindbladian, readout_error: Array, gates: GateSet) -> Target:

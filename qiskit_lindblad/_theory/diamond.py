@@ -11,8 +11,9 @@ from .._algebra.errors import LindbladError, one_of, probability
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, maximal
 from .._algebra.terms import Terms
-from .._core.exports import superop
+from .._core.dynamics.exports import superop
 from .._core.fit import LindbladFit, as_fit
+from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
 
 EXACT_UP_TO = 4
@@ -119,7 +120,7 @@ def diamond_distance(
         raise LindbladError(
             f"The models have {a.num_qubits} and {b.num_qubits} qubits; take a subsystem()."
         )
-    terms = _difference(a._terms, b._terms)
+    terms = _difference(terms_of(a), terms_of(b))
     if len(terms.touching) <= EXACT_UP_TO:
         qubits = sorted(terms.touching)
         return Distance(*_norm(terms.ptm(qubits), _GAP, 3000)) if qubits else Distance(0.0, 0.0)
@@ -143,8 +144,8 @@ def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "cla
     fit, miss = as_fit(fit), 1 - probability("confidence", confidence)
     one_of("assume", assume, _ASSUMPTIONS)
     if assume == "class":
-        errors = fit.stderr._terms
-        offset = _sum_of_local_norms(_difference(fit.model._terms, fit.estimate._terms))
+        errors = terms_of(fit.stderr)
+        offset = _sum_of_local_norms(_difference(terms_of(fit.model), terms_of(fit.estimate)))
     else:
         sizes = np.linalg.norm(fit._spread.factor, axis=1)
         errors, offset = Terms.from_items(zip(fit._spread.keys, sizes, strict=True)), 0.0

@@ -9,9 +9,10 @@ import numpy as np
 from .._algebra.errors import LindbladError, positive
 from .._algebra.regions import Region, edge_list, subsets
 from .._algebra.terms import Pauli, key_paulis, parse_pauli
-from .._core import jumps as operators
 from .._core.fit import LindbladFit
-from .._core.jumps import PauliSum
+from .._core.generators import jumps as operators
+from .._core.generators.coefficients import terms_of
+from .._core.generators.jumps import PauliSum
 from .._core.model import Lindbladian, as_model
 
 Entry = tuple[Pauli, Pauli]
@@ -86,7 +87,7 @@ def interaction_strength(model: Lindbladian | LindbladFit) -> float:
 def _magnitudes(model: Lindbladian) -> dict[Entry, float]:
     """|χ[P, Q]| for every entry that is not zero, but (I, I)."""
     squares: dict[Entry, float] = {}
-    for terms in (model._terms, model._terms.anticommutator()):
+    for terms in (terms_of(model), terms_of(model).anticommutator()):
         for key, value in terms.items():
             row, column = key_paulis(key)
             for entry in {(row, column), (column, row)}:
@@ -106,7 +107,7 @@ def _bases(entry: Entry) -> Iterator[Entry]:
 
 
 def _locality(model: Lindbladian) -> int:
-    return max(map(len, model._terms.blocks), default=1)
+    return max(map(len, terms_of(model).blocks), default=1)
 
 
 def support_properties(

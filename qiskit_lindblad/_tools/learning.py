@@ -9,17 +9,18 @@ import numpy as np
 from .. import __version__
 from .._algebra.errors import LindbladError, one_of, probability
 from .._algebra.regions import SearchSpace
-from .._core import layer_fit, settings
-from .._core.data import ShadowData, as_data
-from .._core.findings import Finding
+from .._core.base import settings
+from .._core.data import ShadowData, as_data, circuits_of
 from .._core.fit import LindbladFit
-from .._core.layer_terms import layer_space, layer_terms
+from .._core.layers.known_terms import layer_space, layer_terms
+from .._core.results import layer_fit
+from .._core.results.findings import Finding
 from .._estimators.assembly import assemble
 from .._estimators.derivative import estimator as derivative
 from .._estimators.derivative.region import DRAWS
 from .._estimators.first_look import FirstLook, check_delays
 from .._estimators.likelihood import estimator as likelihood
-from .._estimators.likelihood.linear import NOISE_DRAWS
+from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import Expected
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
@@ -187,7 +188,7 @@ def _idle_options(
 
 
 def _check_derivative(data: ShadowData, live: Sequence[int], expected: Expected) -> None:
-    if (data._bases[:, list(live)] == settings.UNREAD).any():
+    if (circuits_of(data).bases[:, list(live)] == settings.UNREAD).any():
         raise LindbladError(
             "The derivative method needs every qubit read in every circuit, and some bases have "
             "the letter I; use method='likelihood'."

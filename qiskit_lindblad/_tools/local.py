@@ -11,12 +11,12 @@ from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace, by_qubit, qubit_list, shells
 from .._algebra.terms import Terms
-from .._core.coefficients import Coefficients, Magnitudes
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from .._core.jumps import PauliSum, support
+from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
+from .._core.generators.jumps import PauliSum, support
+from .._core.generators.slow_noise import LearnedSlowNoise
 from .._core.model import Lindbladian
-from .._core.slow_noise import LearnedSlowNoise
 
 
 class Buffered:
@@ -77,8 +77,8 @@ class Buffered:
         return replace(
             fit,
             model=Lindbladian._from_sums(n, self._sum(h), list(map(self._sum, jumps))),
-            estimate=Coefficients(self._terms(fit.estimate._terms), n),
-            stderr=Magnitudes(self._terms(fit.stderr._terms), n),
+            estimate=Coefficients(self._terms(terms_of(fit.estimate)), n),
+            stderr=Magnitudes(self._terms(terms_of(fit.stderr)), n),
             physical_qubits=self._names,
             findings=[f for f in fit.findings if not f.qubits or named.intersection(f.qubits)],
             left_out=tuple(q for q in fit.left_out if q in named),

@@ -13,15 +13,16 @@ from .._algebra.regions import SearchSpace, edge_list, subsets
 from .._algebra.terms import Key, term_name
 from .._core.data import ShadowData, aligned, as_data, describe_layer
 from .._core.fit import LindbladFit
+from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
-from .._core.summary import ALL_PAIRS_UP_TO
+from .._core.results.summary import ALL_PAIRS_UP_TO
 from .._estimators.first_look import FirstLook
 from .._estimators.likelihood.comparison import dynamics
 from .._estimators.likelihood.inference.fixed_model import check
 from .._estimators.likelihood.layout import ByQubit, Model
-from .._estimators.likelihood.linear import NOISE_DRAWS
 from .._estimators.likelihood.problem import Parities, Problem
 from .._estimators.likelihood.search import Search, Start
+from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import instrument_at_rest
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
@@ -162,7 +163,7 @@ def _space(
 ) -> SearchSpace:
     generator = as_model(model)
     n, qubits = generator.num_qubits, set(range(generator.num_qubits))
-    pairs = {s for support in generator._terms.blocks for s in subsets(support, 2)}
+    pairs = {s for support in terms_of(generator).blocks for s in subsets(support, 2)}
     if isinstance(model, LindbladFit):
         pairs |= {s for edge in model._space.edges or () for s in subsets(edge, 2)}
         qubits = {q for q in model._space.qubits if model.physical_qubits[q] not in model.left_out}

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from .._algebra.regions import Region
-from .._core.findings import Finding
 from .._core.fit import LindbladFit
+from .._core.results.findings import Finding
 from . import words
 from .atlas import Atlas
 from .effects import Effect

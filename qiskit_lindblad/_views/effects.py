@@ -11,6 +11,7 @@ from .._algebra import paulis
 from .._algebra.regions import Region
 from .._algebra.terms import term_name
 from .._core.fit import LindbladFit
+from .._core.generators.coefficients import terms_of
 from . import ranking, words
 
 OFF_MAP = "ZZ coupling off the map"
@@ -101,7 +102,7 @@ def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
     """
     lattice, gates = ranking.lattice(fit), ranking.gate_sites(fit)
     errors: dict[tuple[str, str], list[float]] = defaultdict(list)
-    for support, (codes, values) in fit.stderr._terms.blocks.items():
+    for support, (codes, values) in terms_of(fit.stderr).blocks.items():
         if ranking.named(fit, support) in gates:
             continue
         for kind, (name, members) in _kinds(len(support)).items():

@@ -5,6 +5,7 @@ import pandas as pd
 from .._algebra.regions import Region
 from .._algebra.terms import BASELINE, term_name
 from .._core.fit import LindbladFit
+from .._core.generators.coefficients import terms_of
 from .layout import shortcuts
 
 _EXPECTED = {term_name(code, 1) for code in BASELINE}
@@ -27,12 +28,12 @@ def lattice(fit: LindbladFit) -> set[Region]:
     if pairs is None and fit._space.edges is not None:
         # A fit around some qubits also holds their given edges to the qubits beyond.
         inside = set(fit._space.qubits)
-        leaving = [s for s in fit.model._terms.blocks if not inside.issuperset(s)]
+        leaving = [s for s in terms_of(fit.model).blocks if not inside.issuperset(s)]
         return {support for support in (*fit._space.supports, *leaving) if len(support) == 2}
     if pairs is not None or run.zz or run.gate_error:
         known = [*run.zz, *run.gate_error] if pairs is None else pairs
         return {tuple(sorted(index[q] for q in p)) for p in known if index.keys() >= set(p)}
-    found: list[Region] = [support for support in fit.model._terms.blocks if len(support) == 2]
+    found: list[Region] = [support for support in terms_of(fit.model).blocks if len(support) == 2]
     found.sort(key=lambda pair: abs(fit.model.zz(pair)))
     return set(found) - shortcuts(len(index), found)
 

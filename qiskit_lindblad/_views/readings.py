@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, to_hex
 
 from .._algebra.regions import Region
 from .._core.fit import LindbladFit
-from .._core.slow_noise import LearnedSlowNoise
+from .._core.generators.slow_noise import LearnedSlowNoise
 from . import words
 
 SLOW_NOISE, READOUT = "slow_noise", "readout_error"

@@ -12,8 +12,8 @@ import numpy as np
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .._core import settings
-from .._core.data import ShadowData, aligned, describe_layer
+from .._core.base import settings
+from .._core.data import ShadowData, aligned, circuits_of, describe_layer
 from .._core.fit import LindbladFit
 from .._estimators.likelihood.comparison import own_outcomes
 from . import words
@@ -87,7 +87,10 @@ class Comparison:
     def _signs(self, qubit: int) -> dict[str, Array]:
         """For each curve of a qubit, the sign that each circuit enters with, or zero."""
         column = self._index[qubit]
-        prep, basis = (x[:, column].astype(int) for x in (self._data._preps, self._data._bases))
+        prep, basis = (
+            x[:, column].astype(int)
+            for x in (circuits_of(self._data).preps, circuits_of(self._data).bases)
+        )
         sign, axis = 1 - 2 * (prep & 1), prep // 2
         pooled = {
             "in quadrature": (axis < 2) * (basis == 1 - axis) * sign * (1 - 2 * axis),
@@ -108,7 +111,7 @@ class Comparison:
 
     def _split(self, qubit: int, other: int) -> Panel:
         """A coupling shows as a fringe that depends on the other qubit's state."""
-        mine, theirs = (self._data._preps[:, self._index[q]] for q in (qubit, other))
+        mine, theirs = (circuits_of(self._data).preps[:, self._index[q]] for q in (qubit, other))
         for label, signs in self._signs(qubit).items():
             fringe = signs * (mine < _GROUND)
             curves = {f"{other} in |{_STATES[p]}⟩": fringe * (theirs == p) for p in (4, 5)}

@@ -12,7 +12,7 @@ from .._algebra.errors import LindbladError
 from .._algebra.regions import Region
 from .._core.data import describe_layer
 from .._core.fit import LindbladFit, as_fit
-from .._tools.drift import compare
+from .._tools.changes import compare
 from . import effects, words
 from .readings import Quantity
 

@@ -10,10 +10,10 @@ from ..._algebra.errors import LindbladError, positive, whole_number
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, subsets
 from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
-from ..._core.data import ShadowData
-from ..._core.findings import Finding, qubit_text
+from ..._core.data import ShadowData, circuits_of
+from ..._core.generators.spread import Spread
 from ..._core.parities import parities, shot_noise
-from ..._core.spread import Spread
+from ..._core.results.findings import Finding, qubit_text
 from ..._forward import readout
 from ..assembly import Estimates
 from ..first_look import FirstLook
@@ -132,7 +132,7 @@ def _design(data: ShadowData, used: Array) -> Design:
 
 
 def _own_shadows(data: ShadowData, look: FirstLook, used: Array, design: Design, q: int) -> Shadows:
-    columns = (data._preps, data._bases, look.outcomes)
+    columns = (circuits_of(data).preps, circuits_of(data).bases, look.outcomes)
     return Shadows(design, *(x[used, q : q + 1] for x in columns))
 
 
@@ -215,7 +215,7 @@ def _descend(
         shots = options.design.shots[:, None, None]
         centre = means.T[:, :, None] * np.sqrt((shots - 1).clip(min=0) / (shots + 1))
         noise = signed[used] - (centre * total[used]).astype(np.float32)
-    preps, bases = data._preps[used], data._bases[used]
+    preps, bases = circuits_of(data).preps[used], circuits_of(data).bases[used]
     registers: dict[Region, Array] = {}
     needed: dict[Region, set[int]] = {}
     degrees: dict[Region, int] = {}

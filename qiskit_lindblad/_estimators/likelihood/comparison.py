@@ -6,11 +6,12 @@ import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import SearchSpace
-from ..._core.averaging import QUARTIC, VARIANCE
 from ..._core.data import ShadowData
+from ..._core.dynamics.averaging import QUARTIC, VARIANCE
 from ..._core.fit import LindbladFit
+from ..._core.generators.coefficients import terms_of
+from ..._core.generators.slow_noise import moments
 from ..._core.model import Lindbladian
-from ..._core.slow_noise import moments
 from ..._forward.model import Forward
 from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, from_terms
 from .layout import Layout, Model
@@ -20,7 +21,7 @@ from .problem import Parities, Problem
 def dynamics(source: Lindbladian | LindbladFit, unit: float) -> Parameters:
     """The generator, and a fit's slow noise, for times in units of ``unit`` seconds."""
     if isinstance(source, Lindbladian):
-        return from_terms(source._terms.scaled(unit))
+        return from_terms(terms_of(source).scaled(unit))
     parameters = from_terms(source._dynamics.scaled(unit))
     for q in range(source.model.num_qubits):
         variance, quartic = moments(source.slow_noise, q)

@@ -9,10 +9,10 @@ import numpy as np
 from ..._algebra.paulis import Array
 from ..._algebra.regions import ALL_TRIPLES_UP_TO, Region, SearchSpace, by_qubit
 from ..._algebra.terms import H_ZZ
-from ..._core import settings
-from ..._core.data import ShadowData
-from ..._core.findings import Finding
-from ..._core.summary import ALL_PAIRS_UP_TO
+from ..._core.base import settings
+from ..._core.data import ShadowData, circuits_of
+from ..._core.results.findings import Finding
+from ..._core.results.summary import ALL_PAIRS_UP_TO
 from ..assembly import Estimates
 from ..first_look import FirstLook
 from ..parallel import Runner
@@ -97,7 +97,9 @@ class Setting:
             tuple(sorted(s)) for s in spectators
         ]
         layout = Layout(
-            (data._preps[used], data._bases[used], data.delays[used]), data.shots[used], space
+            (circuits_of(data).preps[used], circuits_of(data).bases[used], data.delays[used]),
+            data.shots[used],
+            space,
         )
         known = {key: value * layout.unit for key, value in self.expected.known.items()}
         seeds = find_seeds(layout, look.outcomes[used], look, pairs, self.slow_noise, known)

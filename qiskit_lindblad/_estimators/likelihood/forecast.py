@@ -13,10 +13,10 @@ from ..._core.model import Lindbladian
 from ..._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP, Parameters, kind_of
 from ..parallel import Runner
 from .comparison import dynamics
-from .equations import ridge
 from .inference.all_coefficients import Examined, examine
 from .layout import Layout, Model, Patch
-from .linear import Linearised, linearise
+from .solving.equations import ridge
+from .solving.linear import Linearised, linearise
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of a neighbour's preparation contrast

@@ -15,9 +15,9 @@ from ..._algebra import paulis
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, by_qubit, shells, subsets
 from ..._algebra.terms import Key
-from ..._core import settings
-from ..._core.delay_groups import delay_groups
-from ..._core.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
+from ..._core.base import settings
+from ..._core.base.delay_groups import delay_groups
+from ..._core.dynamics.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
 from ..._forward import closed_form
 from ..._forward.model import Circuits
 from ..._forward.parameters import Parameters, Ties, generator, kind_of

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, subsets
-from ..._core import settings
-from ..._core.data import ShadowData
+from ..._core.base import settings
+from ..._core.data import ShadowData, circuits_of
 from ..._core.parities import parities, shot_noise
 from ..._forward import readout
 from ..._forward.parameters import CROSSTALK
@@ -28,7 +28,7 @@ class Parities:
         parts = [tuple(sorted(part)) for part in parts]
         if new := sorted(set(parts).difference(self._means)):
             for part, column in zip(new, parities(self.data, new).T, strict=True):
-                read = (self.data._bases[:, list(part)] != settings.UNREAD).all(axis=1)
+                read = (circuits_of(self.data).bases[:, list(part)] != settings.UNREAD).all(axis=1)
                 self._means[part] = column.astype(float) * read
         return np.column_stack([self._means[part] for part in parts])
 
@@ -59,10 +59,10 @@ class Problem(Layout):
         """Only the circuits ``used`` count, and of ``incoherent`` qubits only Z outcomes."""
         data, self.measured = measured.data, measured
         self._keep = keep = slice(None) if used is None or len(used) == len(data) else used
-        bases = data._bases[keep].copy()
+        bases = circuits_of(data).bases[keep].copy()
         for q in incoherent:
             bases[bases[:, q] != settings.Z_AXIS, q] = settings.UNREAD
-        circuits = data._preps[keep], bases, data.delays[keep]
+        circuits = circuits_of(data).preps[keep], bases, data.delays[keep]
         super().__init__(circuits, data.shots[keep], space, regions)
         self._counted = False
 
@@ -101,6 +101,6 @@ class Problem(Layout):
                 self.means(item.region, model, core)[patch.rows],
                 self.measured.signed(subsets(item.region))[rows],
                 self.measured.total[rows],
-                self.measured.data._rounds[rows],
+                circuits_of(self.measured.data).rounds[rows],
             )
         return patch

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.terms import Key
-from .equations import Equations, Scatter, ridge
 from .frequencies.relaxation import excess_rms
 from .inference.all_coefficients import Examined, examine
 from .layout import Patch
-from .linear import Linearised, linearise
 from .selection.propose import Proposer, Rules
+from .solving.equations import Equations, Scatter, ridge
+from .solving.linear import Linearised, linearise
 
 
 @dataclass

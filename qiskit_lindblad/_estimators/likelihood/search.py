@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra.regions import Region, subsets
 from ..._algebra.terms import G_Z_Z, Key
-from ..._core.averaging import QUARTIC, VARIANCE
+from ..._core.dynamics.averaging import QUARTIC, VARIANCE
 from ..._forward.parameters import (
     COHERENT,
     CONTRAST,
@@ -23,17 +23,18 @@ from ..._forward.parameters import (
 )
 from ..parallel import LOGGER, Runner
 from ..thresholds import Thresholds
-from . import region_pass, steps, tuning
-from .equations import Equations
+from . import region_pass, tuning
 from .inference.all_coefficients import Examined
-from .joint import Joint
 from .layout import ByQubit, Model
-from .linear import NOISE_DRAWS
 from .problem import Problem
 from .selection import witnesses
 from .selection.propose import Rules, is_unlikely
 from .selection.prune import Pruned, Pruner
 from .selection.window import next_window
+from .solving import steps
+from .solving.equations import Equations
+from .solving.joint import Joint
+from .solving.linear import NOISE_DRAWS
 
 Group = tuple[Region, ...]
 _PINNED = 1e-4

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._algebra.regions import Region
 from ..._algebra.terms import G_ZZ, H_Z, H_ZZ, Key
-from ..._core.averaging import VARIANCE
+from ..._core.dynamics.averaging import VARIANCE
 from ..._forward import parameters as codes
 from ..._forward.parameters import Parameters, generator, kind_of, tie
 from ..first_look import FirstLook

@@ -13,8 +13,8 @@ import numpy as np
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region, by_qubit, components
 from ...._algebra.terms import G_ZZ, H_Z, H_ZZ, Key
-from ...._core import settings
-from ...._core.averaging import QUARTIC, VARIANCE
+from ...._core.base import settings
+from ...._core.dynamics.averaging import QUARTIC, VARIANCE
 from ...._forward import parameters as codes
 from ...._forward.parameters import Parameters
 from ...first_look import FirstLook

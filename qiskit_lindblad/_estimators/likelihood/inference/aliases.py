@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z, H_ZZ, Key
-from ...._core.findings import Finding, qubit_text
+from ...._core.results.findings import Finding, qubit_text
 from ...._forward.parameters import COHERENT, Parameters, kind_of
 from ...assembly import Estimates
 from .. import tuning

@@ -10,12 +10,12 @@ from ...._algebra import paulis
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region, positions, subsets
 from ...._algebra.terms import Key, Terms, is_hamiltonian
-from ...._core.averaging import VARIANCE
+from ...._core.dynamics.averaging import VARIANCE
 from ...._forward.parameters import PREP, generator, kind_of
-from ..equations import ridge
 from ..layout import ByQubit, Patch
-from ..linear import NOISE_DRAWS, Linearised, sketch
-from ..matrices import cholesky, gram
+from ..solving.equations import ridge
+from ..solving.linear import NOISE_DRAWS, Linearised, sketch
+from ..solving.matrices import cholesky, gram
 from .qubit_tests import QubitTests, qubit_tests
 
 _RIDGE = 10.0  # in the inverse of the longest delay: far wider than any useful error

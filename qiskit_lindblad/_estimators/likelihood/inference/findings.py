@@ -12,7 +12,7 @@ from scipy import special
 
 from ...._algebra.regions import Region
 from ...._algebra.terms import term_name
-from ...._core.findings import Finding, qubit_text
+from ...._core.results.findings import Finding, qubit_text
 from ...._forward.parameters import DECAY, HEATING
 from ...assembly import FALSE_ALARM
 from .. import tuning

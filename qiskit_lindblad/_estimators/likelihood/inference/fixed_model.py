@@ -8,10 +8,10 @@ import numpy as np
 from ...._algebra.regions import Region
 from ...._algebra.terms import Key
 from ...._forward.parameters import kind_of
-from ..equations import ridge
 from ..layout import Patch
-from ..linear import Linearised, linearise
-from ..matrices import Conditioned
+from ..solving.equations import ridge
+from ..solving.linear import Linearised, linearise
+from ..solving.matrices import Conditioned
 
 
 @dataclass

@@ -12,10 +12,10 @@ from scipy import special
 from ...._algebra.paulis import Array
 from ...._algebra.regions import subsets
 from ...._algebra.terms import G_ZZ, H_Z, Key
-from ...._core import settings
+from ...._core.base import settings
 from ...._forward.parameters import DECAY, Ties, coefficients
 from .. import tuning
-from ..linear import Linearised, excess
+from ..solving.linear import Linearised, excess
 
 _BLOCKS = 12  # the most that rounds are joined into; each then still has circuits at every delay
 _EVIDENT = 0.01  # below this p-value a change between rounds is taken out of the residuals

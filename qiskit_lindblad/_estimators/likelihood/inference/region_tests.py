@@ -8,7 +8,7 @@ from scipy import special
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import Key, entry_keys, key_paulis
-from ...._core import settings
+from ...._core.base import settings
 from ...._forward.parameters import Parameters
 from ...assembly import FALSE_ALARM
 from ...first_look import FirstLook

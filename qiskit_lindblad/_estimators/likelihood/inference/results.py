@@ -9,9 +9,9 @@ from scipy import sparse
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z, Key, diagonals
-from ...._core.averaging import QUARTIC, VARIANCE
-from ...._core.slow_noise import LearnedSlowNoise
-from ...._core.spread import Spread
+from ...._core.dynamics.averaging import QUARTIC, VARIANCE
+from ...._core.generators.slow_noise import LearnedSlowNoise
+from ...._core.generators.spread import Spread
 from ...._forward import readout
 from ...._forward.parameters import CONTRAST, OFFSET, PREP, Ties, coefficients, kind_of
 from ...assembly import Estimates

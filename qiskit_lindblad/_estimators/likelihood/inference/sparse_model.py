@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from ...._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, Key, diagonals
-from ...._core.averaging import QUARTIC, VARIANCE
+from ...._core.dynamics.averaging import QUARTIC, VARIANCE
 from ...._forward.parameters import DECAY, HEATING, kind_of
 from ...thresholds import Thresholds
 from .. import tuning
-from ..joint import Constraint, Solution
 from ..search import Found
 from ..selection.prune import Pruned
+from ..solving.joint import Constraint, Solution
 
 _CLIPPED = 3.0  # σ; a rate further below zero is left for the projection to report
 

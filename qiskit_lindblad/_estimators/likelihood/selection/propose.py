@@ -11,10 +11,10 @@ from ...._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key, key_paulis
 from ...._forward.parameters import TILT, groups_on, kind_of
 from ...thresholds import Thresholds, families
 from .. import tuning
-from ..equations import Scatter
 from ..layout import Observed
-from ..linear import Linearised
-from ..matrices import Conditioned
+from ..solving.equations import Scatter
+from ..solving.linear import Linearised
+from ..solving.matrices import Conditioned
 
 _GROUP_LENIENCY = 0.85  # a region holds only part of what the joint fit knows of a qubit
 

@@ -9,11 +9,11 @@ import numpy as np
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key, diagonals
-from ...._core.averaging import QUARTIC, VARIANCE
+from ...._core.dynamics.averaging import QUARTIC, VARIANCE
 from ...._forward.parameters import DECAY, HEATING, Selection, groups_on, kind_of
 from ...thresholds import Thresholds, families
 from .. import tuning
-from ..joint import Joint, Solution
+from ..solving.joint import Joint, Solution
 
 _SIMPLEST_FIRST = (VARIANCE, HEATING, DECAY, G_ZZ, H_Z)
 

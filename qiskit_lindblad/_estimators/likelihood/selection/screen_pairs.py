@@ -13,16 +13,16 @@ from ...._algebra import paulis
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z
-from ...._core import settings
-from ...._core.data import ShadowData
+from ...._core.base import settings
+from ...._core.data import ShadowData, circuits_of
 from ...._core.parities import parities
 from ...first_look import FirstLook
 from ...parallel import Runner
 from ...thresholds import z_threshold
 from ..inference.region_tests import dependence, prepared_vectors
 from ..layout import Model, Patch
-from ..linear import linearise
 from ..problem import Problem
+from ..solving.linear import linearise
 
 _FALSE_NOMINATIONS = 3.0
 _PARTNERS = 5
@@ -60,7 +60,9 @@ class Screen:
         """
         data, means = self._data, self._look.outcomes.astype(np.float32)
         shots = data.shots.astype(np.float32)[:, None]
-        means = np.where(data._bases == settings.UNREAD, 1, means)  # so it has no covariance
+        means = np.where(
+            circuits_of(data).bases == settings.UNREAD, 1, means
+        )  # so it has no covariance
         variance = 1 - means**2 + 4 / shots
         by_group = np.zeros((2, self._look.groups[-1] + 1, len(self._first)))
         for group in range(by_group.shape[1]):

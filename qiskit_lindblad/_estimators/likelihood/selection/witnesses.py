@@ -9,8 +9,8 @@ from collections.abc import Collection
 from ...._algebra.regions import Region
 from ...._algebra.terms import G_Z_Z, H_ZZ, Key
 from .. import tuning
-from ..joint import Joint, Solution
 from ..layout import Model
+from ..solving.joint import Joint, Solution
 
 
 def hints(joint: Joint, solution: Solution, pairs: Collection[Region]) -> list[Key]:

@@ -1,0 +1,1 @@
+"""The commands, their files and their text; the demo."""

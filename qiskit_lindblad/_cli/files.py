@@ -1,0 +1,114 @@
+"""The files that the command line reads, and the rule for those that it may replace."""
+
+import io
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._algebra.errors import LindbladError
+from .._core.base.notices import warn
+from .._core.base.storage import saved_format
+from .._core.data import ShadowData
+from .._core.fit import LindbladFit
+from .._core.reading import table_text
+
+_START = 2**16  # bytes, enough to tell what a file is
+
+
+def read_counts(path: Path, names: Sequence[int] | None = None, **options: Any) -> ShadowData:
+    """Read saved data or a table; ``-`` is standard input. ``options`` are those of a table."""
+    source: Any = sys.stdin.buffer if str(path) == "-" else path
+    if source is not path or not path.is_file():  # a pipe can be read only once
+        raw = table_text.contents(source)
+        source = io.BytesIO(raw if isinstance(raw, bytes) else raw.encode())
+        source.name = "standard input" if str(path) == "-" else str(path)
+    if not _is_saved(source):
+        return ShadowData.read_csv(source, names, **options)
+    data = ShadowData.load(source)
+    if given := [name for name, value in options.items() if value]:
+        warn(f"{path} is saved data, not a table, so --{given[0].replace('_', '-')} skips it.")
+    if names and tuple(names) != data.physical_qubits:
+        raise LindbladError(f"{path} names its own qubits; drop --physical-qubits.")
+    return data
+
+
+def _is_saved(source: Path | io.BytesIO) -> bool:
+    """A saved archive, even a truncated one, opens with its header's name."""
+    start = source.getvalue()[:40] if isinstance(source, io.BytesIO) else _start(source)
+    return start[:2] == b"PK" and start[30:40] == b"header.npy"
+
+
+def read_merged(paths: Sequence[Path], names: Sequence[int] | None, **options: Any) -> ShadowData:
+    """Pool files of the same qubits. The same counts twice are refused."""
+    parts: list[ShadowData] = []
+    for path in paths:
+        twin = next((p for p in paths[: len(parts)] if p == path or _same_file(p, path)), None)
+        if twin is None:
+            data = read_counts(path, names, **options)
+            twin = next((p for p, part in zip(paths, parts, strict=False) if part == data), None)
+        if twin is not None:
+            raise LindbladError(
+                f"{twin} and {path} hold the same counts. Given twice, they would make the errors "
+                "too small; give them once."
+            )
+        for other, part in zip(paths, parts, strict=False):
+            if shared := sorted(set(part.run.job_ids) & set(data.run.job_ids)):
+                warn(
+                    f"{other} and {path} both name the job {shared[0]}; its shots may count twice."
+                )
+        parts.append(data)
+    return parts[0].merge(*parts[1:]) if parts[1:] else parts[0]
+
+
+def check_output(output: Path | None, inputs: Sequence[Path | None], kind: str) -> None:
+    """Refuse, before any long work, an output that cannot be written or would destroy data.
+
+    ``kind`` is ``"fit"``, ``"page"`` or ``"figure"``. An earlier output of the same kind may be
+    replaced, and so may a file with no numbers to lose.
+    """
+    if output is None:
+        return
+    if any(path and _same_file(path, output) for path in inputs):
+        raise LindbladError(f"The output {output} is also an input; choose another name.")
+    if os.path.exists(output) and not os.path.isdir(output) and not os.path.isfile(output):
+        return  # a pipe or a device is written to, not replaced
+    folder = Path(os.path.realpath(output)).parent
+    if os.path.isdir(output) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise LindbladError(f"Cannot write {output}; name a file in a writable folder that exists.")
+    if os.path.isfile(output) and not _replaceable(output, kind):
+        raise LindbladError(
+            f"{output} exists and is not an earlier {kind}, so it may hold counts or other data. "
+            "Choose another output, or remove the file first."
+        )
+
+
+def _replaceable(path: Path, kind: str) -> bool:
+    start = _start(path)
+    if kind == "fit" and start[:2] == b"PK":
+        with open(path, "rb") as stream:
+            return saved_format(stream) == LindbladFit._FORMAT
+    if kind == "page" and re.match(rb"\s*<(!doctype html|html)", start, re.IGNORECASE):
+        return True
+    if kind == "figure" and start.startswith(b"\x89PNG"):
+        return True
+    # Such as the empty file of mktemp, or a placeholder.
+    words = start.isascii() and b"\0" not in start and len(start) < _START
+    return words and len(re.findall(rb"\d+", start)) <= 1
+
+
+def _start(path: Path) -> bytes:
+    try:
+        with open(path, "rb") as stream:
+            return stream.read(_START)
+    except OSError as error:
+        raise LindbladError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return False

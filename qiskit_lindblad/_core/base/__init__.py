@@ -1,0 +1,1 @@
+"""Storage, units, notices, and the plain facts of a run."""

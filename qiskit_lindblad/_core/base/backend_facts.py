@@ -1,0 +1,190 @@
+"""What a backend publishes about its qubits."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.exceptions import QiskitError
+
+from ..._algebra.regions import Region
+
+SYMMETRIC_GATES = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
+_USELESS_READOUT = 0.4
+USELESS_GATE = 0.25
+_STALE = 1.0  # the error that IBM lists for a gate that it has not benchmarked lately
+
+
+def coherence_times(target: Any, qubit: int) -> tuple[float | None, float | None]:
+    """T1 and T2 in seconds, with None for what is not published."""
+    listed = target.qubit_properties or ()
+    published = listed[qubit] if qubit < len(listed) else None
+    t1, t2 = (getattr(published, name, None) for name in ("t1", "t2"))
+    return (t1 if t1 and t1 > 0 else None), (t2 if t2 and t2 > 0 else None)
+
+
+def published_error(target: Any, name: str, qubit: int) -> float:
+    """The error of a one-qubit instruction, or zero."""
+    properties = target[name].get((qubit,)) if name in target else None
+    return float(getattr(properties, "error", None) or 0.0)
+
+
+def pair_errors(target: Any, qubits: Sequence[int]) -> dict[Region, float]:
+    """The lowest published error of a two-qubit gate on each rising pair, unless it is stale."""
+    errors: dict[Region, float] = {}
+    wanted = set(qubits)
+    for name in target.operation_names:
+        for pair, properties in target[name].items():
+            error = getattr(properties, "error", None) or 0.0
+            if len(pair or ()) == 2 and wanted.issuperset(pair) and 0 < error < _STALE:
+                key = tuple(sorted(pair))
+                errors[key] = min(float(error), errors.get(key, _STALE))
+    return errors
+
+
+def readout_errors(backend: Any, qubit: int) -> tuple[float, float]:
+    """P(1|0) and P(0|1) where a backend publishes both; otherwise its one figure twice."""
+    try:
+        listed = backend.properties().qubit_property(qubit)
+        return listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]
+    except (AttributeError, KeyError, QiskitError):
+        error = published_error(backend.target, "measure", qubit)
+        return error, error
+
+
+def has_layout(target: Any) -> bool:
+    """Whether a target describes a device's own qubits, as a bare simulator's does not."""
+    return bool(target.qubit_properties or target.dt)
+
+
+def coupled_pairs(target: Any, qubits: Sequence[int]) -> list[Region] | None:
+    """The edges of the coupling map among ``qubits``, or None if there is no map."""
+    coupling_map = target.build_coupling_map()
+    if coupling_map is None:
+        return None
+    return sorted({tuple(sorted(e)) for e in coupling_map.get_edges() if set(e) <= set(qubits)})
+
+
+def pulse_name(target: Any) -> str | None:
+    """The native gate for a quarter turn: ``sx`` beside ``rz``, or one that takes a phase."""
+    names = set(target.operation_names)
+    if {"sx", "rz"} <= names:
+        return "sx"
+    return next((name for name in ("r", "prx") if name in names), None)
+
+
+def unusable_qubits(target: Any, qubits: Sequence[int]) -> dict[int, str]:
+    """The qubits that cannot be characterised, each with the reason.
+
+    A figure that is missing or stale is no evidence against a qubit.
+    """
+    pulse = pulse_name(target) or "sx"
+    operations = [name for name in (pulse, "measure") if name in target]
+    reasons = {}
+    for q in qubits:
+        gate, readout = (published_error(target, name, q) for name in (pulse, "measure"))
+        if lacking := [n for n in operations if not target.instruction_supported(n, (q,))]:
+            reasons[q] = f"the backend lists it as not operational, without {lacking[0]}"
+        elif USELESS_GATE < gate < _STALE:
+            reasons[q] = f"the backend lists its {pulse} gate as unusable"
+        elif gate >= _STALE and not any(coherence_times(target, q)):
+            reasons[q] = f"the backend has neither a calibrated {pulse} nor coherence times for it"
+        elif readout > _USELESS_READOUT:
+            reasons[q] = f"its published readout error is {readout:.0%}"
+    return reasons
+
+
+def default_window(target: Any, qubits: Sequence[int]) -> float | None:
+    """Half the median, over the qubits, of the shorter coherence time."""
+    shortest = [min(t or math.inf for t in coherence_times(target, q)) for q in qubits]
+    finite = [t for t in shortest if t < math.inf]
+    return float(np.median(finite)) / 2 if finite else None
+
+
+def delay_grid(target: Any) -> int:
+    """The number of samples that a delay must be a multiple of."""
+    return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+
+
+def configured(backend: Any, name: str) -> Any:
+    """An attribute of a backend or of its configuration, or None."""
+    value = getattr(backend, name, None)
+    if value is None and callable(getattr(backend, "configuration", None)):
+        with suppress(NotImplementedError):
+            value = getattr(backend.configuration(), name, None)
+    return None if callable(value) else value
+
+
+def max_shots(backend: Any) -> int | None:
+    """The most shots that a backend takes for one circuit, if it says."""
+    caps = [configured(backend, "max_shots")]
+    bounds = getattr(getattr(backend, "options", None), "validator", {}).get("shots")
+    if isinstance(bounds, tuple | list):
+        caps.append(max(bounds))
+    return min((int(cap) for cap in caps if cap and 0 < cap < math.inf), default=None)
+
+
+# IBM's usage rule and job limits. A backend's own figures replace the first two.
+REP_DELAY = 250e-6
+_SHOT_OVERHEAD = 100e-6
+JOB_OVERHEAD = 2.0
+MAX_EXECUTIONS = 10_000_000
+MAX_JOB_SECONDS = 3 * 3600
+MAX_DELAY = 1.0  # seconds, on a backend with a time grid
+MAX_INSTRUCTIONS = 26_800_000  # of the control system, for each qubit
+_USUAL_REP_TIME = 1e-3
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What a run costs: jobs × ``per_job`` + shots × (``rep_delay`` + ``per_shot`` + delay)."""
+
+    rep_delay: float = REP_DELAY
+    per_shot: float = _SHOT_OVERHEAD
+    per_job: float = JOB_OVERHEAD
+
+    @classmethod
+    def of(cls, backend: Any, qubits: Sequence[int], rep_delay: float | None = None) -> "Clock":
+        """A backend's timing, at its default ``rep_delay`` unless one is given.
+
+        The cost of a job is IBM's, so it is not charged on a backend that has no ``rep_delay``.
+        """
+        if backend is None:
+            return cls(REP_DELAY if rep_delay is None else rep_delay)
+        published = configured(backend, "default_rep_delay")
+        if published is None and configured(backend, "rep_times"):
+            published = _USUAL_REP_TIME  # old devices repeat at one rate, listed in mixed units
+        chosen = (rep_delay, published, getattr(backend.options, "rep_delay", None), REP_DELAY)
+        target = backend.target
+        steps = [(pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
+        length = sum(n * max(_duration(target, name, q) for q in qubits) for name, n in steps)
+        return cls(
+            float(next(value for value in chosen if value is not None)),
+            max(_SHOT_OVERHEAD, length),
+            0.0 if published is None else JOB_OVERHEAD,
+        )
+
+    def shot(self, delays: Any) -> float:
+        """The mean seconds of one shot."""
+        return self.rep_delay + self.per_shot + float(np.mean(delays))
+
+    def run(self, executions: float, delays: Any, jobs: int) -> float:
+        """The seconds of a whole run."""
+        return max(JOB_OVERHEAD, jobs * self.per_job) + executions * self.shot(delays)
+
+
+def _duration(target: Any, name: str, qubit: int) -> float:
+    properties = target[name].get((qubit,)) if name in target else None
+    return float(getattr(properties, "duration", None) or 0.0)
+
+
+def shot_time(delays: Any, rep_delay: float | None = None) -> float:
+    """The mean seconds of one shot, by IBM's rule of 0.35 ms at the default ``rep_delay``."""
+    return Clock.of(None, (), rep_delay).shot(delays)
+
+
+def device_time(executions: float, delays: Any, jobs: int, rep_delay: float | None = None) -> float:
+    """The estimated seconds on the device."""
+    return Clock.of(None, (), rep_delay).run(executions, delays, jobs)

@@ -1,0 +1,149 @@
+"""Where and when counts were taken, and what the backend published at the time."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from datetime import datetime
+from typing import Any, NamedTuple, Self
+
+from ..._algebra.errors import LindbladError
+
+_BY_QUBIT = ("T1", "T2", "readout_error")
+_BY_PAIR = ("zz", "gate_error")
+
+
+class Span(NamedTuple):
+    """A stretch of execution as the service timed it: ISO times, and the rounds that ran in it."""
+
+    start: str
+    stop: str
+    rounds: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """The record of a run. Every field is optional, and qubits are physical.
+
+    Attributes:
+        backend: The backend's name.
+        date: When the run started, in ISO form.
+        job_ids: The service's ids.
+        timing: The service's execution spans.
+        coords: Each qubit's place on the device's grid.
+        T1, T2: Published times by qubit, in seconds.
+        readout_error: Published by qubit.
+        zz: Published by sorted pair, in Hz.
+        gate_error: Published by sorted pair.
+
+    Published values that are missing or not finite are left out.
+    """
+
+    backend: str | None = None
+    date: str | None = None
+    job_ids: Sequence[str] = ()
+    timing: Sequence[Span] = ()
+    coords: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
+    T1: Mapping[int, float] = field(default_factory=dict)
+    T2: Mapping[int, float] = field(default_factory=dict)
+    readout_error: Mapping[int, float] = field(default_factory=dict)
+    zz: Mapping[tuple[int, ...], float] = field(default_factory=dict)
+    gate_error: Mapping[tuple[int, ...], float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        try:
+            plain: dict[str, Any] = {
+                "backend": None if self.backend is None else str(self.backend),
+                "date": None if self.date is None else _iso(self.date),
+                "job_ids": tuple(map(str, self.job_ids or ())),
+                "timing": tuple(map(_span, self.timing or ())),
+                "coords": {int(q): tuple(map(float, xy)) for q, xy in _items(self.coords)},
+            }
+            for name in _BY_QUBIT:
+                plain[name] = {int(q): v for q, v in _published(getattr(self, name))}
+            for name in _BY_PAIR:
+                pairs = _published(getattr(self, name))
+                plain[name] = {tuple(sorted(map(int, pair))): v for pair, v in pairs}
+        except (TypeError, ValueError) as error:
+            raise LindbladError(
+                "RunInfo takes timing as (start, stop, rounds) spans, and coords and published "
+                f"values as dictionaries by qubit or pair ({error})."
+            ) from None
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+    def __bool__(self) -> bool:
+        return any(getattr(self, f.name) for f in fields(self))
+
+    def to_header(self) -> dict[str, Any]:
+        """The fields that are known, as JSON holds them."""
+        header = {
+            "backend": self.backend,
+            "date": self.date,
+            "job_ids": list(self.job_ids),
+            "timing": [[s.start, s.stop, list(s.rounds)] for s in self.timing],
+            "coords": [[q, list(xy)] for q, xy in self.coords.items()],
+            **{n: [[q, v] for q, v in getattr(self, n).items()] for n in _BY_QUBIT},
+            **{n: [[list(p), v] for p, v in getattr(self, n).items()] for n in _BY_PAIR},
+        }
+        return {name: value for name, value in header.items() if value}
+
+    @classmethod
+    def from_header(cls, header: Mapping[str, Any] | None) -> Self:
+        """The inverse of :meth:`to_header`."""
+        known = {f.name for f in fields(cls)}
+        return cls(**{name: value for name, value in (header or {}).items() if name in known})
+
+    def restricted(self, qubits: Collection[int]) -> Self:
+        """The record without what concerns other qubits."""
+        keep = set(qubits)
+        changes: dict[str, Any] = {}
+        for name in ("coords", *_BY_QUBIT):
+            changes[name] = {q: v for q, v in getattr(self, name).items() if q in keep}
+        for name in _BY_PAIR:
+            changes[name] = {p: v for p, v in getattr(self, name).items() if keep.issuperset(p)}
+        return replace(self, **changes)
+
+    def shifted(self, rounds: int) -> Self:
+        """The record of the same run, with its rounds numbered from ``rounds`` on."""
+        spans = [s._replace(rounds=tuple(r + rounds for r in s.rounds)) for s in self.timing]
+        return replace(self, timing=spans)
+
+    @classmethod
+    def merged(cls, runs: Sequence["RunInfo"]) -> Self:
+        """One record of several runs: the first date, every job, and the last published values."""
+        runs = sorted(runs, key=RunInfo.started)
+        tables: dict[str, Any] = {
+            name: {key: v for run in runs for key, v in getattr(run, name).items()}
+            for name in ("coords", *_BY_QUBIT, *_BY_PAIR)
+        }
+        return cls(
+            ", ".join(dict.fromkeys(run.backend for run in runs if run.backend)) or None,
+            next((run.date for run in runs if run.date), None),
+            tuple(dict.fromkeys(job for run in runs for job in run.job_ids)),
+            tuple(dict.fromkeys(span for run in runs for span in run.timing)),
+            **tables,
+        )
+
+    def started(self) -> float:
+        """The date as a POSIX time, to sort by; infinite where it is unknown."""
+        try:
+            return datetime.fromisoformat(self.date or "").timestamp()
+        except ValueError:
+            return math.inf
+
+
+def _iso(moment: Any) -> str:
+    return moment.isoformat() if isinstance(moment, datetime) else str(moment)
+
+
+def _span(value: Any) -> Span:
+    span = Span(**value) if isinstance(value, Mapping) else Span(*value)
+    return Span(_iso(span.start), _iso(span.stop), tuple(map(int, span.rounds)))
+
+
+def _items(table: Any) -> list[Any]:
+    return list(table.items() if isinstance(table, Mapping) else table or ())
+
+
+def _published(table: Any) -> list[tuple[Any, float]]:
+    return [(key, float(v)) for key, v in _items(table) if v is not None and math.isfinite(v)]

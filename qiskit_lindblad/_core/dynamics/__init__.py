@@ -1,0 +1,1 @@
+"""Evolution under a generator, and what it predicts."""

@@ -1,0 +1,1 @@
+"""The parts of a model: coefficients, jump operators, slow noise and covariances."""

@@ -1,0 +1,98 @@
+"""Jump operators as sparse sums of Pauli strings, and their Kossakowski matrix."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+from scipy import sparse
+
+from ..._algebra.errors import LindbladError
+from ..._algebra.paulis import LETTERS, Array
+from ..._algebra.regions import Region
+from ..._algebra.terms import Key, Pauli, entry_keys
+
+PauliSum = dict[Pauli, complex]
+
+
+def from_operator(operator: Any, name: str) -> PauliSum:
+    """Read a ``SparsePauliOp``, adding repeated strings."""
+    if not isinstance(operator, SparsePauliOp):
+        raise LindbladError(
+            f"{name} must be a SparsePauliOp; got {type(operator).__name__}. "
+            "SparsePauliOp.from_operator converts a matrix."
+        )
+    if operator.coeffs.dtype == object or not np.isfinite(operator.coeffs).all():
+        raise LindbladError(
+            f"{name} has a coefficient that is not a finite number; bind or fix it."
+        )
+    return from_sparse_list(operator.to_sparse_list())
+
+
+def from_sparse_list(terms: Iterable[tuple[str, Sequence[int], complex]]) -> PauliSum:
+    """Read (label, qubits, coefficient) triples."""
+    total: PauliSum = {}
+    for label, qubits, value in terms:
+        string = tuple(sorted(zip(qubits, map(LETTERS.index, label), strict=True)))
+        total[string] = total.get(string, 0) + complex(value)
+    return {string: value for string, value in total.items() if value}
+
+
+def to_sparse_list(terms: PauliSum) -> list[tuple[str, list[int], complex]]:
+    """The inverse of :func:`from_sparse_list`."""
+    return [
+        ("".join(LETTERS[x] for _, x in string), [q for q, _ in string], value)
+        for string, value in terms.items()
+    ]
+
+
+def to_operator(terms: PauliSum, num_qubits: int) -> SparsePauliOp:
+    """The inverse of :func:`from_operator`."""
+    return SparsePauliOp.from_sparse_list(to_sparse_list(terms), num_qubits)
+
+
+def support(terms: Iterable[Pauli]) -> Region:
+    """The qubits that some strings act on."""
+    return tuple(sorted({q for string in terms for q, _ in string}))
+
+
+def kossakowski(jumps: Sequence[PauliSum]) -> Iterator[tuple[Key, float]]:
+    """The real coefficients that jumps contribute: G, and H where a jump has a trace."""
+    strings = sorted({string for jump in jumps for string in jump})
+    if not strings:
+        return
+    index = {string: j for j, string in enumerate(strings)}
+    values, rows, columns = zip(
+        *((v, index[s], j) for j, jump in enumerate(jumps) for s, v in jump.items()), strict=True
+    )
+    amplitudes = sparse.csr_array((values, (rows, columns)))
+    matrix = sparse.triu(amplitudes @ amplitudes.conj().T).tocoo()
+    size = np.sqrt(matrix.diagonal().real)
+    for a, b, value in zip(matrix.row, matrix.col, matrix.data, strict=True):
+        if strings[b]:
+            real, imag, sign = entry_keys(strings[a], strings[b])
+            rounding = 1e-13 * size[a] * size[b]
+            if strings[a] and abs(value.real) > rounding:
+                yield real, value.real
+            if sign and abs(value.imag) > rounding:
+                yield imag, sign * value.imag
+
+
+def from_block(strings: Sequence[Pauli], block: Array, negligible: float) -> list[PauliSum]:
+    """The jumps of a positive block. Rates up to ``negligible``, negative ones too, are clipped."""
+    rates, vectors = np.linalg.eigh(block)
+    jumps = []
+    for rate, vector in zip(rates[::-1], vectors.T[::-1], strict=True):
+        if rate > negligible:
+            lead = vector[np.argmax(np.abs(vector) > 0.99 * np.abs(vector).max())]
+            amplitudes = vector * np.sqrt(rate) * abs(lead) / lead
+            keep = np.flatnonzero(np.abs(vector) > 1e-13).tolist()
+            jumps.append({strings[j]: complex(amplitudes[j]) for j in keep})
+    return jumps
+
+
+def relaxation(qubit: int, t1: float, t2: float) -> list[PauliSum]:
+    """The jumps that give a qubit these coherence times, with T2 clipped to 2·T1."""
+    decay, dephasing = np.sqrt(1 / t1) / 2, np.sqrt(max(1 / t2 - 0.5 / t1, 0) / 2)
+    jumps: list[PauliSum] = [{((qubit, 1),): decay, ((qubit, 2),): 1j * decay}] if decay else []
+    return jumps + ([{((qubit, 3),): dephasing}] if dephasing else [])

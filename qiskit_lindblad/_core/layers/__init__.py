@@ -1,0 +1,1 @@
+"""Layers of gates, and what their cycles do to errors."""

@@ -1,0 +1,1 @@
+"""Counts and tables, as Qiskit, labs and spreadsheets hold them."""

@@ -1,0 +1,1 @@
+"""The rows and findings of a fit."""

@@ -1,0 +1,1 @@
+"""Choosing delays, settings and shares."""

@@ -1,0 +1,1 @@
+"""Linearised equations, and the steps that solve them."""

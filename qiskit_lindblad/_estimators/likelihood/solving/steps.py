@@ -1,0 +1,72 @@
+"""How far one pass may move the parameters, and when a move is too small to matter."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ...._algebra.paulis import Array
+from ...._algebra.terms import Key, diagonals
+from ...._core.dynamics.averaging import QUARTIC, VARIANCE
+from ...._forward.parameters import COHERENT, Parameters, kind_of
+from .. import tuning
+from ..selection.prune import Pruned
+from .joint import Joint
+
+_SPLITTING_STEP = 0.7  # radians over the window
+_LEAST_SQUARED_WIDTH = -1.0  # noise may take it below zero, but predictions must not explode
+
+
+def damped_step(
+    joint: Joint, pruned: Pruned, window: float, covered: Collection[Key]
+) -> Parameters:
+    """The parameters after a step that stays where the linearisation can be trusted.
+
+    The diagonal entries that a term needs join it, unless ``covered`` by what is always free.
+    """
+    updated: Parameters = {}
+    for key, old, new in zip(joint.keys, joint.start.tolist(), pruned.values.tolist(), strict=True):
+        if key not in pruned.dropped:
+            kind = kind_of(key)
+            unit = kind.scale(old, window)
+            room = max(
+                kind.step * unit, abs(old) / 2 * (kind.in_generator and kind is not COHERENT)
+            )
+            new = min(max(new, old - room), old + room)
+            updated[key] = min(max(new, kind.bounds[0] * unit), kind.bounds[1] * unit)
+    for site in [key[0] for key in updated if key[1] == VARIANCE]:
+        updated.pop((site, QUARTIC), None)
+        updated |= _slow_step(site, joint, pruned, window)
+    needed = (d for key in updated if key[1] >= 0 for d in diagonals(key))
+    return updated | {key: 0.0 for key in needed if key not in updated and key not in covered}
+
+
+def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: float) -> Parameters:
+    """The step is limited in the splitting and the squared width, which predictions follow."""
+    keys = (site, VARIANCE), (site, QUARTIC)
+    if keys[0] in pruned.quiet:
+        return {keys[0]: 0.0}
+    (variance, quartic), (new_variance, new_quartic) = (
+        [max(float(x[joint.index[key]]), 0.0) if key in joint.index else 0.0 for key in keys]
+        for x in (joint.start, pruned.values)
+    )
+    room = max(_SPLITTING_STEP / window, variance**0.5 - quartic**0.25)
+    splitting = float(np.clip(new_quartic**0.25, quartic**0.25 - room, quartic**0.25 + room))
+    splitting *= keys[1] not in pruned.quiet or splitting > 1 / window
+    old = variance - quartic**0.5
+    room = max(2 / window**2, old / 2)
+    square = float(np.clip(new_variance - new_quartic**0.5, old - room, old + room))
+    variance = max(square, _LEAST_SQUARED_WIDTH / window**2) + splitting**2
+    return {keys[0]: variance, keys[1]: splitting**4} if variance > 0 else {keys[0]: 0.0}
+
+
+def sizes(keys: list[Key], start: Array, step: Array, window: float) -> Array:
+    """Steps in their natural units: about radians over the window."""
+    units = [
+        kind_of(key).scale(value, window) for key, value in zip(keys, start.tolist(), strict=True)
+    ]
+    return np.abs(step) / units
+
+
+def negligible(size: Array, score: Array) -> Array:
+    """Whether each step's error of second order is far below the statistical one."""
+    return ((score * size < tuning.SETTLED) | (score < 0.2)) & (score < 10)

@@ -1,0 +1,1 @@
+"""Waiting for jobs, reading them and resuming."""

@@ -1,0 +1,82 @@
+"""Waiting for a job through a bad connection. Only the service's verdict ends the wait."""
+
+import textwrap
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+from ..._estimators.parallel import LOGGER
+
+FIRST_PAUSE = 0.2  # seconds; it doubles with each failure in a row
+LONGEST_PAUSE = 60.0
+_DOWNLOADS = 7  # attempts at a result that should be there: 13 s in all
+_REFUSALS = (400, 401, 403, 404, 410)  # HTTP answers that asking again does not change
+_PENDING = ("INITIALIZING", "QUEUED", "VALIDATING", "RUNNING")
+_UNREACHABLE = "unreachable"
+
+
+class Outcome(NamedTuple):
+    """What a job gave: an entry for each circuit, and what went wrong, if anything."""
+
+    entries: list[dict[str, Any]]
+    failure: str | None = None
+
+
+def job_state(job: Any) -> str | None:
+    """The service's word on a job. It is None if the service or the job will never give one."""
+    try:
+        status = job.status()
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
+    except Exception as error:
+        return None if getattr(error, "status_code", None) in _REFUSALS else _UNREACHABLE
+    return str(getattr(status, "name", status)).upper()
+
+
+def fetch(job: Any, read: Callable[[Any], Outcome]) -> Future[Outcome]:
+    """Wait for a job and read its result, in a thread that does not hold up Python's exit."""
+    future: Future[Outcome] = Future()
+
+    def work() -> None:
+        try:
+            outcome = _wait(job, read)
+        except Exception as error:
+            outcome = Outcome([], f"Job {job.job_id()} gave a result that is unusable ({error}).")
+        future.set_result(outcome)
+
+    threading.Thread(target=work, name=f"lindblad-{job.job_id()}", daemon=True).start()
+    return future
+
+
+def _wait(job: Any, read: Callable[[Any], Outcome]) -> Outcome:
+    name, downloads, pause = f"Job {job.job_id()}", 0, FIRST_PAUSE
+    while True:
+        started, problem = time.monotonic(), "the answer was empty"
+        try:
+            result = job.result()
+        except Exception as error:
+            result, problem = None, textwrap.shorten(str(error), 300) or type(error).__name__
+        if result is not None:
+            return read(result)
+        state = job_state(job)
+        if state == "ERROR":
+            return Outcome([], f"{name} failed ({problem}).")
+        if state == "CANCELLED":
+            return Outcome([], f"{name} was cancelled.")
+        if time.monotonic() - started > LONGEST_PAUSE:
+            pause = FIRST_PAUSE
+        if state not in (*_PENDING, _UNREACHABLE):
+            pause = FIRST_PAUSE * 2**downloads
+            downloads += 1
+            if downloads == _DOWNLOADS:
+                return Outcome(
+                    [],
+                    f"{name} could not be read ({problem}). The service has not called it "
+                    "failed, so do not pay for it again: fetch it with resume().",
+                )
+        if pause == FIRST_PAUSE:
+            LOGGER.warning("%s did not answer (%s); still waiting for it.", name, problem)
+        time.sleep(pause)
+        pause = min(2 * pause, LONGEST_PAUSE)

@@ -1,0 +1,1 @@
+"""Run options, limits and submission."""

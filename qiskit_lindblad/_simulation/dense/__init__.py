@@ -1,0 +1,1 @@
+"""Exact evolution of a few coupled qubits."""

@@ -1,0 +1,160 @@
+"""Applies steps to states of a few qubits, held as vectors over all Pauli strings."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from threading import RLock
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region
+from ..._algebra.terms import H_Z, Terms
+from ..._core.dynamics.evolution import MAX_PHASE, Propagator
+from ..._core.dynamics.neighbourhood import Neighbourhood
+from ..._core.generators.coefficients import terms_of
+from ..._core.model import Lindbladian
+from ..effects.drift import faster_decay
+from ..program import TICK, Drive
+from .steps import Branch, Map, Repeat, Step, Wait, identity
+
+_MATRICES_UP_TO = 3  # qubits; a whole channel then costs less than a series on a few vectors
+_DOUBLE_UP_TO = 6
+_CACHE_BYTES = 2**27
+_ENTRY_BYTES = 1000  # a key and its bookkeeping
+_PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1], [1, 0, 0, -1])])
+
+
+class Setting(NamedTuple):
+    """Each qubit's frequency offset in Hz, and the factor on its decay."""
+
+    shift: tuple[float, ...]
+    decay: tuple[float, ...]
+
+
+class Cache:
+    """Matrices by key, for several threads. Past a limit, the longest unused go."""
+
+    def __init__(self) -> None:
+        self._items: dict[Hashable, Any] = {}
+        self._bytes = 0
+        self._lock = RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Cache, ()
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """The value under ``key``, made if it is missing."""
+        with self._lock:
+            value = self._items.pop(key, None)
+            if value is None:
+                value = make()
+                self._bytes += _size(value)
+            self._items[key] = value
+            while self._bytes > _CACHE_BYTES and len(self._items) > 1:
+                self._bytes -= _size(self._items.pop(next(iter(self._items))))
+            return value
+
+
+def _size(value: Any) -> int:
+    matrix = value._step if isinstance(value, Propagator) else value
+    return _ENTRY_BYTES + int(
+        matrix.nbytes if isinstance(matrix, np.ndarray) else 2 * matrix.data.nbytes
+    )
+
+
+class Channels:
+    """The evolution of a set of qubits that nothing else couples to."""
+
+    def __init__(self, model: Lindbladian, qubits: Region, cache: Cache) -> None:
+        self.qubits, self.size = qubits, len(qubits)
+        self._terms, self._cache = terms_of(model.subsystem(qubits, "ground")), cache
+        self.steady = Setting((0.0,) * self.size, (1.0,) * self.size)
+
+    def _kept(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
+        return self._cache.get((self.qubits, make.__name__, arguments), partial(make, *arguments))
+
+    def _matrix(self, terms: Terms) -> Any:
+        basis = Neighbourhood(terms, tuple(range(self.size))).basis(np.arange(4**self.size))
+        return basis.matrix.T.toarray() if self.size <= _MATRICES_UP_TO else basis.matrix.T.tocsr()
+
+    def terms(self, drive: Drive | None) -> Terms:
+        """The coefficients of a drive, or of the model, on qubits 0, 1, 2, ..."""
+        return self._terms if drive is None else terms_of(drive.model.subsystem(self.qubits))
+
+    def _part(self, drive: Drive | None, decay: tuple[float, ...]) -> Any:
+        terms = self.terms(drive)
+        steady = decay == self.steady.decay
+        return self._matrix(terms if steady else faster_decay(terms, np.array(decay)))
+
+    def _one_hertz(self, slot: int) -> Any:
+        return self._matrix(Terms.from_items([(((slot,), H_Z), -np.pi)]))
+
+    def _generator(self, drives: tuple[Drive, ...], setting: Setting) -> Any:
+        total = self._kept(self._part, None, setting.decay)
+        for drive in drives:
+            total = total + self._kept(self._part, drive, setting.decay)
+        for slot, hertz in enumerate(setting.shift):
+            if hertz:
+                total = total + hertz * self._kept(self._one_hertz, slot)
+        return total
+
+    def _propagator(self, drives: tuple[Drive, ...], setting: Setting) -> Propagator:
+        # Single precision leaves errors near 10⁻⁶, below the noise of any run that fits in memory.
+        precision = (np.float32, 1e-7) if self.size > _DOUBLE_UP_TO else (np.float64, 0.0)
+        return Propagator(self._generator(drives, setting), *precision)
+
+    def _channel(self, wait: Wait, setting: Setting) -> Array:
+        exponent = self._generator(wait.drives, setting) * (wait.ticks * TICK)
+        if np.abs(exponent).max() > MAX_PHASE:  # the series refuses this, with the likely cause
+            Propagator(sparse.csr_array(exponent))(np.eye(len(exponent)), np.ones(1))
+        return linalg.expm(exponent.T)
+
+    def apply(self, state: Array, steps: Sequence[Step], rows: Any, setting: Setting) -> Array:
+        """Evolve a state of shape (rows, branches, 4, ..., 4), with qubit 0 last."""
+        for step in steps:
+            if isinstance(step, Wait):
+                state = self._wait(state, step, setting)
+            elif isinstance(step, Map):
+                matrix = step.transfer if step.transfer.ndim == 2 else step.transfer[rows]
+                state = _apply(state, matrix, step.slots)
+            elif isinstance(step, Branch):
+                both = np.stack([_apply(state, p, [step.slot]) for p in _PROJECT], axis=2)
+                state = both.reshape(len(state), -1, *[4] * self.size)
+            else:
+                state = self._repeat(state, step, setting)
+        return state
+
+    def _wait(self, state: Array, wait: Wait, setting: Setting) -> Array:
+        flat = state.reshape(-1, 4**self.size)
+        if self.size <= _MATRICES_UP_TO:
+            return (flat @ self._kept(self._channel, wait, setting)).reshape(state.shape)
+        evolve = self._kept(self._propagator, wait.drives, setting)
+        columns = evolve(np.ascontiguousarray(flat.T), np.array([wait.ticks * TICK]))[0]
+        return columns.T.reshape(state.shape)
+
+    def _repeat(self, state: Array, repeat: Repeat, setting: Setting) -> Array:
+        """Apply a power of the cycle's channel, by repeated squaring."""
+        key = (self.qubits, tuple(map(identity, repeat.cycle)), setting)
+        length = 4**self.size
+
+        def once() -> Array:
+            basis = np.eye(length).reshape(1, length, *[4] * self.size)
+            return self.apply(basis, repeat.cycle, None, setting).reshape(length, length)
+
+        flat, power = state.reshape(-1, length), self._cache.get((key, 0), once)
+        for bit in range(repeat.times.bit_length()):
+            if bit:
+                power = self._cache.get((key, bit), partial(np.matmul, power, power))
+            if repeat.times >> bit & 1:
+                flat = flat @ power
+        return flat.reshape(state.shape)
+
+
+def _apply(state: Array, transfer: Array, slots: Sequence[int]) -> Array:
+    axes = [state.ndim - 1 - slot for slot in reversed(slots)]
+    order = [0, *axes, *(axis for axis in range(1, state.ndim) if axis not in axes)]
+    moved = state.transpose(order)
+    result = transfer @ moved.reshape(len(state), 4 ** len(axes), -1)
+    return result.reshape(moved.shape).transpose(np.argsort(order))

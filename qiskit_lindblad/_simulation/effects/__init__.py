@@ -1,0 +1,1 @@
+"""The imperfections that a simulator can plant."""

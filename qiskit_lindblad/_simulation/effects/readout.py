@@ -1,0 +1,72 @@
+"""From the states that a measurement finds to the bits that it reports."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._algebra.errors import LindbladError
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region, qubit_list
+from ..program import SAME_TIME, Event, Program
+from ..values import error_rates, spread
+
+
+class Readout:
+    """Each qubit's P(1|0) and P(0|1), and what a neighbour that is read in |1⟩ adds to them."""
+
+    def __init__(
+        self, num_qubits: int, errors: Any, crosstalk: Any = None, neighbours: Iterable[Region] = ()
+    ) -> None:
+        self.errors = error_rates("readout_error", errors, num_qubits, pair=True)
+        self._sources: dict[int, list[tuple[int, Array]]] = {}
+        if crosstalk is None:
+            return
+        if not isinstance(crosstalk, Mapping):
+            pairs = [p for a, b in neighbours for p in ((a, b), (b, a))]
+            if _shifts(crosstalk).any() and not pairs:
+                raise LindbladError(
+                    "readout_crosstalk acts between coupled qubits, and there are none; name the "
+                    "pairs, as in {(source, victim): 0.004}."
+                )
+            crosstalk = dict.fromkeys(pairs, crosstalk)
+        for key, value in crosstalk.items():
+            pair = qubit_list("A key of readout_crosstalk", key, num_qubits)
+            if len(pair) != 2:
+                raise LindbladError(
+                    f"The keys of readout_crosstalk must be pairs (source, victim); got {key!r}."
+                )
+            self._sources.setdefault(pair[1], []).append((pair[0], _shifts(value)))
+
+    def report(
+        self,
+        program: Program,
+        found: Sequence[tuple[Event, Array]],
+        shots: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """The classical bits, of shape (rows, clbits, shots), from each measurement's outcomes."""
+        clbits = np.zeros((program.rows, program.num_clbits, shots), bool)
+        history: dict[int, list[tuple[int, Array]]] = {}
+        for event, bits in found:
+            history.setdefault(event.qubits[0], []).append((event.time, bits))
+        for event, bits in found:
+            up, down = self.errors[event.qubits[0]].tolist()
+            for source, shifts in self._sources.get(event.qubits[0], ()):
+                for time, excited in history.get(source, ()):
+                    if abs(time - event.time) <= SAME_TIME * event.time:
+                        up, down = up + shifts[0] * excited, down + shifts[1] * excited
+                        break
+            draw = rng.random(bits.shape, np.float32)
+            clbits[:, event.clbit] = (bits & (draw >= down)) | (~bits & (draw < up))
+        return clbits
+
+
+def _shifts(value: Any) -> Array:
+    shifts = spread(value, (2,)).astype(np.float32)
+    if not (np.abs(shifts) <= 1).all():
+        raise LindbladError(
+            "readout_crosstalk must be the rise in a qubit's readout error, from -1 to 1, or a "
+            f"pair of rises for P(1|0) and P(0|1), or a dictionary of those; got {value!r}."
+        )
+    return shifts

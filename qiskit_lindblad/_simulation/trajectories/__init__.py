@@ -1,0 +1,1 @@
+"""Sampling of whole devices along classical trajectories."""

@@ -1,0 +1,1 @@
+"""Learned noise on Aer."""
