@@ -268,7 +268,27 @@ class Lindbladian(Coefficients, Stored):
         return cls._from_sums(header["num_qubits"], h, jumps)
 
 
-def as_model(value: Any, name: str = "model") -> Lindbladian:
+def from_sums(num_qubits: int, h: PauliSum, jumps: Sequence[PauliSum] = ()) -> Lindbladian:
+    """A model from sparse sums of Pauli strings, which are trusted to be valid."""
+    return Lindbladian._from_sums(num_qubits, h, jumps)
+
+
+def hamiltonian_of(model: Lindbladian) -> PauliSum:
+    """A model's traceless Hamiltonian, as a new sparse sum."""
+    return model._h
+
+
+def jumps_of(model: Lindbladian) -> list[PauliSum]:
+    """A model's traceless jump operators, as sparse sums. Do not change them."""
+    return model._jumps
+
+
+def set_omits_slow_noise(model: Lindbladian, omits: bool) -> None:
+    """Say whether a model is only the Markovian part of a fit, so that its exports warn."""
+    model._omits_slow_noise = omits
+
+
+def as_model(value: object, name: str = "model") -> Lindbladian:
     """Return a Lindbladian, or the model of a fit."""
     model = getattr(value, "model", value)
     if not isinstance(model, Lindbladian):
