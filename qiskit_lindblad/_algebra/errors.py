@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 from qiskit.exceptions import QiskitError
 
@@ -15,7 +14,7 @@ class LindbladError(QiskitError, ValueError):
         return str(self.message)
 
 
-def whole_number(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def whole_number(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
     """Return ``value`` as an int, which must lie in ``[low, high]``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {int(high):,}"
@@ -23,7 +22,7 @@ def whole_number(name: str, value: Any, low: int = 1, high: float = math.inf) ->
     return int(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     """Return ``value`` as a finite float above zero, or at zero where that is allowed."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (0 < number < math.inf or (or_zero and number == 0)):
@@ -32,14 +31,14 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     """Return ``value`` as a float strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise LindbladError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
     return float(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return ``value``, which must be among ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise LindbladError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")

@@ -10,7 +10,7 @@ h[P], and row 0 follows from trace preservation. A *code* is a flat index into t
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Strings = TypeVar("Strings", int, Array)
+"""One string or code, or an array of them."""
 
 LETTERS = "IXYZ"
 MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -27,7 +29,7 @@ _POWER_OF_I = np.array([[0, 0, 0, 0], [0, 0, 1, 3], [0, 3, 0, 1], [0, 1, 3, 0]])
 _PHASES = np.array([1, 1j, -1, -1j])
 
 
-def letter(strings: Any, position: Any) -> Any:
+def letter(strings: Strings, position: int | Strings) -> Strings:
     """The letter, 0 to 3, that each string has at ``position``."""
     return (strings >> (2 * position)) & 3
 
@@ -37,42 +39,45 @@ def label(string: int, size: int) -> str:
     return "".join(LETTERS[letter(string, j)] for j in range(size))
 
 
-def gather(strings: Any, positions: Sequence[int]) -> Any:
+def gather(strings: Strings, positions: Sequence[int]) -> Strings:
     """The substrings at ``positions``, as strings on ``len(positions)`` qubits."""
     return sum((letter(strings, p) << (2 * j) for j, p in enumerate(positions)), strings * 0)
 
 
-def scatter(strings: Any, positions: Sequence[int]) -> Any:
+def scatter(strings: Strings, positions: Sequence[int]) -> Strings:
     """The inverse of :func:`gather`, with identities elsewhere."""
     return sum((letter(strings, j) << (2 * p) for j, p in enumerate(positions)), strings * 0)
 
 
-def weight(strings: Any) -> Array:
+def weight(strings: int | np.integer | Array) -> Array:
     """The number of letters other than I."""
     return np.bitwise_count((strings | (strings >> 1)) & 0x5555555555555555).astype(np.int64)
 
 
-def _power(left: Any, right: Any, size: int) -> Any:
+def _power(left: int | Array, right: int | Array, size: int) -> Array:
     """e in ``left * right = i**e * (left ^ right)``. It is odd when the two anticommute."""
-    return sum(_POWER_OF_I[letter(left, j), letter(right, j)] for j in range(size)) & 3
+    first, second = np.asarray(left), np.asarray(right)
+    return np.asarray(
+        sum(_POWER_OF_I[letter(first, j), letter(second, j)] for j in range(size)) & 3
+    )
 
 
-def product_phase(left: Any, right: Any, size: int) -> Any:
+def product_phase(left: int | Array, right: int | Array, size: int) -> Array:
     """The phase in ``left * right = phase * (left ^ right)``."""
     return _PHASES[_power(left, right, size)]
 
 
-def split(codes: Any, size: int) -> tuple[Any, Any]:
+def split(codes: Strings, size: int) -> tuple[Strings, Strings]:
     """The row and the column of each code."""
     return codes >> (2 * size), codes & (4**size - 1)
 
 
-def join(row: Any, column: Any, size: int) -> Any:
+def join(row: Strings, column: int | Strings, size: int) -> Strings:
     """The code of a row and a column."""
     return (row << (2 * size)) | column
 
 
-def move(codes: Any, size: int, positions: Sequence[int], new_size: int) -> Any:
+def move(codes: Strings, size: int, positions: Sequence[int], new_size: int) -> Strings:
     """Re-index codes for a larger region, in which their qubits sit at rising ``positions``."""
     row, column = split(codes, size)
     return join(scatter(row, positions), scatter(column, positions), new_size)

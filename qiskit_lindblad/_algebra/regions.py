@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from math import comb, inf
-from typing import Any
 
 import rustworkx as rx
 
@@ -18,7 +17,7 @@ MAX_LOCALITY = 3
 ALL_TRIPLES_UP_TO = 6  # qubits: the likelihood method's limit without edges
 
 
-def qubit_list(name: str, qubits: Any, num_qubits: float = inf) -> Region:
+def qubit_list(name: str, qubits: object, num_qubits: float = inf) -> Region:
     """Return ``qubits`` as a tuple of distinct indices below ``num_qubits``, in the given order."""
     if isinstance(qubits, str) or not isinstance(qubits, Iterable):
         raise LindbladError(f"{name} must be a list of qubits, such as [0, 1]; got {qubits!r}.")
@@ -36,7 +35,7 @@ def qubit_list(name: str, qubits: Any, num_qubits: float = inf) -> Region:
     return found
 
 
-def edge_list(edges: Any, num_qubits: float = inf) -> list[Region]:
+def edge_list(edges: object, num_qubits: float = inf) -> list[Region]:
     """Return ``edges`` as sorted, distinct regions."""
     if isinstance(edges, str) or not isinstance(edges, Iterable):
         raise LindbladError(
@@ -45,7 +44,7 @@ def edge_list(edges: Any, num_qubits: float = inf) -> list[Region]:
     return sorted({tuple(sorted(qubit_list(f"edge {e!r}", e, num_qubits))) for e in edges})
 
 
-def unname(qubits: Any, names: Region, what: str) -> list[int]:
+def unname(qubits: object, names: Region, what: str) -> list[int]:
     """The positions of physical qubits among ``names``."""
     given = qubit_list(what, qubits)
     if missing := [q for q in given if q not in names]:
@@ -115,6 +114,15 @@ def components(qubits: Iterable[int], regions: Iterable[Region]) -> list[Region]
     return list({part[0]: part for part in met}.values())
 
 
+def _locality(name: str, given: object, default: int, num_qubits: int) -> int:
+    value = default if given is None else given
+    if whole_number(name, value) > num_qubits:
+        raise LindbladError(
+            f"{name}={value} is above the number of qubits, {num_qubits}; lower it or add qubits."
+        )
+    return whole_number(name, value, 1, MAX_LOCALITY)
+
+
 @dataclass(frozen=True)
 class SearchSpace:
     """The terms that an estimator may use."""
@@ -126,18 +134,11 @@ class SearchSpace:
 
     @classmethod
     def checked(
-        cls, num_qubits: int, locality: Any, hamiltonian_locality: Any, edges: Any
+        cls, num_qubits: int, locality: object, hamiltonian_locality: object, edges: object
     ) -> "SearchSpace":
         """Build the space from a user's arguments. ``locality=None`` means 2, or 1 for a qubit."""
-        k = min(2, num_qubits) if locality is None else locality
-        top = k if hamiltonian_locality is None else hamiltonian_locality
-        for name, value in (("locality", k), ("hamiltonian_locality", top)):
-            if whole_number(name, value) > num_qubits:
-                raise LindbladError(
-                    f"{name}={value} is above the number of qubits, {num_qubits}; "
-                    "lower it or add qubits."
-                )
-            whole_number(name, value, 1, MAX_LOCALITY)
+        k = _locality("locality", locality, min(2, num_qubits), num_qubits)
+        top = _locality("hamiltonian_locality", hamiltonian_locality, k, num_qubits)
         if top < k:
             raise LindbladError(
                 f"hamiltonian_locality={top} is below locality={k}; raise it or leave it out."
@@ -149,11 +150,11 @@ class SearchSpace:
                     f"An edge has {len(region)} qubits, above the locality of {top}; "
                     "raise the locality or split the edge."
                 )
-        return cls(tuple(range(num_qubits)), int(k), int(top), regions)
+        return cls(tuple(range(num_qubits)), k, top, regions)
 
     @classmethod
     def named(
-        cls, names: Region, locality: Any, hamiltonian_locality: Any, edges: Any
+        cls, names: Region, locality: object, hamiltonian_locality: object, edges: object
     ) -> "SearchSpace":
         """The same, for edges on the physical qubits ``names``."""
         inner = None if edges is None else [unname(e, names, "edge") for e in edge_list(edges)]

@@ -17,6 +17,8 @@ Pauli = tuple[tuple[int, int], ...]
 """A Pauli string as (qubit, letter) pairs, in rising order of the qubits, without identities."""
 
 MAX_WEIGHT = 10
+ROUNDING = 1e-13  # the share of a sum's largest term below which the sum counts as cancelled
+_CACHED_UP_TO = 3  # qubits: larger supports are rare, and their tables large
 
 # The one-qubit codes that describe relaxation, dephasing and detuning.
 G_XX, G_YY, G_ZZ, IM_G_XY, H_Z = 5, 10, 15, 9, 12
@@ -92,7 +94,9 @@ def _cached_action(codes: bytes, size: int) -> tuple[Array, Array]:
 
 def unit_actions(codes: Array, size: int) -> tuple[Array, Array]:
     """:func:`paulis.action`, remembered for the small supports that recur."""
-    return _cached_action(codes.tobytes(), size) if size <= 3 else paulis.action(codes, size)
+    if size <= _CACHED_UP_TO:
+        return _cached_action(codes.tobytes(), size)
+    return paulis.action(codes, size)
 
 
 class Terms:
@@ -166,7 +170,7 @@ class Terms:
         shifts, table = unit_actions(codes, len(support))
         distinct, index = np.unique(shifts, return_inverse=True)
         total = ((index == np.arange(len(distinct))[:, None]) * values) @ table
-        total[np.abs(total) < 1e-13 * np.abs(values).max()] = 0
+        total[np.abs(total) < ROUNDING * np.abs(values).max()] = 0
         return distinct, total
 
     def ptm(self, qubits: Sequence[int]) -> Array:
@@ -205,5 +209,5 @@ class Terms:
                 phase = paulis.product_phase(max(row, column), min(row, column), len(support))
                 product = key_paulis((support, row ^ column))[1]
                 part = phase.real if row < column else -phase.imag
-                items.append((entry_keys((), product)[0], -value * part))
+                items.append((entry_keys((), product)[0], -value * float(part)))
         return Terms.from_items(items)

@@ -20,9 +20,30 @@ from .generators.jumps import PauliSum
 
 if TYPE_CHECKING:
     import pandas as pd
+    from qutip import Qobj
 
 MAX_DENSE_QUBITS = 6
 _PRINTED_TERMS = 40
+_HERMITIAN = 1e-10  # the share of H's largest coefficient that rounding may leave imaginary
+
+
+def _jump_list(jumps: object) -> list[SparsePauliOp]:
+    if jumps is None:
+        return []
+    if isinstance(jumps, SparsePauliOp):
+        return [jumps]
+    if not isinstance(jumps, Iterable):
+        raise LindbladError(f"jumps must be a list of SparsePauliOp; got {jumps!r}.")
+    return list(jumps)
+
+
+def _hermitian(hamiltonian: object) -> PauliSum:
+    """A user's Hamiltonian, without its trace."""
+    h = operators.from_operator(hamiltonian, "The Hamiltonian")
+    h.pop((), None)
+    if h and max(abs(v.imag) for v in h.values()) > _HERMITIAN * max(map(abs, h.values())):
+        raise LindbladError("The Hamiltonian is not Hermitian; its coefficients must be real.")
+    return h
 
 
 class Lindbladian(Coefficients, Stored):
@@ -31,9 +52,16 @@ class Lindbladian(Coefficients, Stored):
     Equivalently dρ/dt = −i[H, ρ] + Σ G[P,Q] (PρQ − ½{QP, ρ}), over unnormalised Paulis. The
     identity part of a jump operator is moved into H, so h and G are unique.
 
+    Models on the same qubits add with ``+``, print as a table of their largest terms, and have
+    ``save`` and ``load``. Labels are sparse: in ``h("XZ", [0, 2])``, X acts on qubit 0. A fit's
+    model omits the fit's slow noise, and its exports warn of that; ``digital_twin(fit)`` has it.
+
     Args:
         hamiltonian: H in rad/s, or None.
-        jumps: The jump operators L, in 1/√s.
+        jumps: The jump operators L, in 1/√s, on as many qubits as H.
+
+    Raises:
+        LindbladError: If H is not Hermitian, or the operators differ in width.
     """
 
     _FORMAT = "qiskit_lindblad.Lindbladian"
@@ -42,12 +70,8 @@ class Lindbladian(Coefficients, Stored):
     def __init__(
         self, hamiltonian: SparsePauliOp | None = None, jumps: Iterable[SparsePauliOp] | None = ()
     ) -> None:
-        if jumps is not None and not isinstance(jumps, Iterable | SparsePauliOp):
-            raise LindbladError(f"jumps must be a list of SparsePauliOp; got {jumps!r}.")
-        listed = (
-            [jumps] if isinstance(jumps, SparsePauliOp) else list(() if jumps is None else jumps)
-        )
-        h = {} if hamiltonian is None else operators.from_operator(hamiltonian, "The Hamiltonian")
+        listed = _jump_list(jumps)
+        h = {} if hamiltonian is None else _hermitian(hamiltonian)
         sums = [operators.from_operator(jump, f"Jump {j}") for j, jump in enumerate(listed)]
         widths = {op.num_qubits for op in (hamiltonian, *listed) if op is not None}
         if len(widths) != 1:
@@ -55,9 +79,6 @@ class Lindbladian(Coefficients, Stored):
                 "Give a Hamiltonian or jump operators, all on the same number of qubits; "
                 f"got widths {sorted(widths)}."
             )
-        h.pop((), None)
-        if h and max(abs(v.imag) for v in h.values()) > 1e-10 * max(map(abs, h.values())):
-            raise LindbladError("The Hamiltonian is not Hermitian; its coefficients must be real.")
         self._build(widths.pop(), h, sums)
 
     def _build(self, num_qubits: int, h: PauliSum, jumps: Sequence[PauliSum]) -> None:
@@ -101,7 +122,13 @@ class Lindbladian(Coefficients, Stored):
         return self._from_sums(self.num_qubits, h, self._jumps + other._jumps)
 
     def chi(self, left: str, right: str, qubits: Sequence[int]) -> complex:
-        """The entry χ[P, Q] in L = Σ χ[P,Q] P·Q. Either label may be the identity."""
+        """The entry χ[P, Q] in L = Σ χ[P,Q] P·Q, in 1/s.
+
+        Args:
+            left: P, with a letter of ``IXYZ`` for each of ``qubits``. It may be the identity.
+            right: Q, likewise.
+            qubits: The qubits that the letters act on, in the labels' order.
+        """
         p, q = (parse_pauli(label, qubits, self.num_qubits) for label in (left, right))
         if p and q:
             return self.g(left, right, qubits)
@@ -112,11 +139,21 @@ class Lindbladian(Coefficients, Stored):
         return value.conjugate() if p else value
 
     def ptm_generator(self, qubits: Sequence[int] | None = None) -> Array:
-        """The matrix Tr(A·L(B))/2ⁿ over Paulis on ``qubits``, in the order of Qiskit's ``PTM``."""
+        """The matrix Tr(A·L(B))/2ⁿ over Paulis, in 1/s and in the order of Qiskit's ``PTM``.
+
+        Args:
+            qubits: Up to six qubits, with the rest maximally mixed. By default all.
+        """
         return self._terms.ptm(self._dense(qubits))
 
     def ptm_entry(self, left: str, right: str, qubits: Sequence[int]) -> float:
-        """One entry Tr(A·L(B))/2ⁿ of the generator's Pauli transfer matrix, in 1/s."""
+        """One entry Tr(A·L(B))/2ⁿ of the generator's Pauli transfer matrix, in 1/s.
+
+        Args:
+            left: A, with a letter of ``IXYZ`` for each of ``qubits``.
+            right: B, likewise.
+            qubits: Up to six qubits, with the rest maximally mixed.
+        """
         strings = [dict(parse_pauli(label, qubits, self.num_qubits)) for label in (left, right)]
         row, column = (sum(s.get(q, 0) << (2 * j) for j, q in enumerate(qubits)) for s in strings)
         return float(self.ptm_generator(qubits)[row, column])
@@ -126,19 +163,36 @@ class Lindbladian(Coefficients, Stored):
         return linear_forms.from_linear(name, linear_forms.linear(name, region, self._terms))[0]
 
     def t1(self, qubit: int) -> float:
-        """The relaxation time in seconds, from the generator reduced to the qubit."""
+        """The relaxation time in seconds, from the generator reduced to the qubit.
+
+        Args:
+            qubit: Its index in the model. All others are maximally mixed.
+        """
         return self._quantity("T1", qubit)
 
     def t2(self, qubit: int) -> float:
-        """The coherence time in seconds, without the beating that ZZ couplings cause."""
+        """The coherence time in seconds, without the beating that ZZ couplings cause.
+
+        Args:
+            qubit: Its index in the model. All others are maximally mixed.
+        """
         return self._quantity("T2", qubit)
 
     def detuning(self, qubit: int) -> float:
-        """The frequency shift in Hz with the neighbours in |0⟩: −(h[Z] + Σ h[ZZ])/π."""
+        """The frequency shift in Hz with the neighbours in |0⟩: −(h[Z] + Σ h[ZZ])/π.
+
+        Args:
+            qubit: Its index in the model.
+        """
         return self._quantity("detuning", qubit)
 
     def zz(self, first: int | Sequence[int], second: int | None = None) -> float:
-        """2·h[ZZ]/π in Hz, as ``ZZRamsey`` reports it. Give two qubits, or one pair."""
+        """2·h[ZZ]/π in Hz, as ``ZZRamsey`` reports it.
+
+        Args:
+            first: One qubit, or the pair.
+            second: The other qubit, unless ``first`` is the pair.
+        """
         pair = (first, second) if second is not None else first
         if len(region := qubit_list("The pair", pair, self.num_qubits)) != 2:
             raise LindbladError(f"zz needs two qubits; got {list(region)}.")
@@ -174,7 +228,13 @@ class Lindbladian(Coefficients, Stored):
         return region
 
     def ptm(self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed") -> PTM:
-        """The channel of :meth:`channel`, as a Pauli transfer matrix."""
+        """The channel of :meth:`channel`, as a Pauli transfer matrix.
+
+        Args:
+            t: The time in seconds.
+            qubits: The qubits of the channel; by default all.
+            others: How the rest start: ``"mixed"`` or ``"ground"``.
+        """
         time = positive("t", t, or_zero=True)
         self._note_omission()
         return PTM(exports.transfer_matrix(self._terms, self._dense(qubits), time, others))
@@ -182,10 +242,13 @@ class Lindbladian(Coefficients, Stored):
     def channel(
         self, t: float, qubits: Sequence[int] | None = None, others: str = "mixed"
     ) -> SuperOp:
-        """exp(tL) for ``t`` seconds.
+        """The channel exp(tL).
 
-        For a subset of ``qubits`` it is the channel that they undergo while the rest start
-        ``"mixed"`` or in the ``"ground"`` state, evolve with them and are then traced out.
+        Args:
+            t: The time in seconds.
+            qubits: Up to six qubits, or four if they couple to others; by default all. The rest
+                evolve with them and are then traced out.
+            others: How the rest start: ``"mixed"`` or ``"ground"``.
         """
         return exports.superop(self.ptm(t, qubits, others).data.real)
 
@@ -197,6 +260,12 @@ class Lindbladian(Coefficients, Stored):
         Only a neighbourhood of the observable evolves. It grows until the truncation error is
         below ``tolerance``; where that is out of reach, a ``RuntimeWarning`` says so.
 
+        Args:
+            observable: A Hermitian operator on all the model's qubits.
+            prep: The product state, as a string over ``01+-rl`` with qubit 0 rightmost.
+            t: The time in seconds.
+            tolerance: The truncation error to aim for.
+
         Returns:
             A float that also has ``truncation_error``, ``converged``, ``radius`` and ``qubits``.
         """
@@ -207,12 +276,22 @@ class Lindbladian(Coefficients, Stored):
     ) -> DensityMatrix:
         """The state of up to four qubits, ``t`` seconds after a product state.
 
-        The result also has ``truncation_error``, for each Pauli expectation, and ``converged``.
+        Args:
+            qubits: The qubits of the state, in its order.
+            prep: The product state of all qubits, over ``01+-rl`` with qubit 0 rightmost.
+            t: The time in seconds.
+            tolerance: The truncation error to aim for, in each Pauli expectation.
+
+        Returns:
+            A ``DensityMatrix`` that also has ``truncation_error`` and ``converged``.
         """
         return prediction.reduced_state(self._terms, self.num_qubits, qubits, prep, t, tolerance)
 
-    def to_qutip(self) -> tuple[Any, list[Any]]:
-        """``(H, c_ops)`` for ``qutip.mesolve``. As in Qiskit, qubit 0 is the last tensor factor."""
+    def to_qutip(self) -> tuple["Qobj", list["Qobj"]]:
+        """``(H, c_ops)`` for ``qutip.mesolve``, exactly, for up to 14 qubits.
+
+        As in Qiskit, qubit 0 is the last tensor factor. It needs the extra ``qutip``.
+        """
         self._note_omission()
         return exports.to_qutip(self.hamiltonian, self.jumps)
 
@@ -252,8 +331,8 @@ class Lindbladian(Coefficients, Stored):
             f"{len(self._jumps)} jump operators>"
         )
 
-    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        def listed(terms: PauliSum) -> list[Any]:
+    def _pack(self) -> tuple[dict[str, object], dict[str, Array]]:
+        def listed(terms: PauliSum) -> list[tuple[str, list[int], float, float]]:
             return [(p, q, v.real, v.imag) for p, q, v in operators.to_sparse_list(terms)]
 
         jumps = [listed(jump) for jump in self._jumps]

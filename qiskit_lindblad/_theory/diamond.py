@@ -17,7 +17,11 @@ from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
 
 EXACT_UP_TO = 4
-_GAP = 1e-4
+# The relative gap between a norm's two ends at which to stop, and the most rounds to spend on it:
+# for a distance that is called exact, and for one of the many local norms of a large model.
+_GAP, _ROUNDS = 1e-4, 3000
+_LOCAL_GAP, _LOCAL_ROUNDS = 1e-2, 30
+_LOCAL_UP_TO = EXACT_UP_TO - 1  # qubits of a local norm
 _ASSUMPTIONS = {
     "class": "the dynamics is Markovian, with terms only on the sets of qubits that were fitted",
     "support": "the dynamics is Markovian, and has no terms but those in the model and each "
@@ -56,7 +60,7 @@ class ErrorBound:
         return self.value
 
 
-def _norm(ptm: Array, gap: float, rounds: int) -> tuple[float, float]:
+def _norm(ptm: Array, gap: float = _LOCAL_GAP, rounds: int = _LOCAL_ROUNDS) -> tuple[float, float]:
     """Both ends of the diamond norm of a Hermiticity-preserving map.
 
     The norm is the largest trace norm of M = (√ρ ⊗ 1) J (√ρ ⊗ 1) over states ρ. Any ρ gives a
@@ -97,8 +101,8 @@ def _sum_of_local_norms(terms: Terms) -> float:
     total = 0.0
     for support, block in terms.blocks.items():
         plain = float(_weights(support, block[0]) @ np.abs(block[1]))
-        if len(support) < EXACT_UP_TO:
-            plain = min(plain, _norm(Terms({support: block}).ptm(support), 1e-2, 30)[1])
+        if len(support) <= _LOCAL_UP_TO:
+            plain = min(plain, _norm(Terms({support: block}).ptm(support))[1])
         total += plain
     return total
 
@@ -114,6 +118,13 @@ def diamond_distance(
 
     It is exact if they differ on at most four qubits. Otherwise the upper end adds the norms of
     the local differences, and the lower end is the largest norm of a reduced difference.
+
+    Args:
+        first: A model, or a fit for its model.
+        second: Another, on as many qubits.
+
+    Returns:
+        A record with ``lower`` and ``upper`` in 1/s, and ``exact``. ``float()`` gives ``upper``.
     """
     a, b = as_model(first, "first"), as_model(second, "second")
     if a.num_qubits != b.num_qubits:
@@ -123,11 +134,11 @@ def diamond_distance(
     terms = _difference(terms_of(a), terms_of(b))
     if len(terms.touching) <= EXACT_UP_TO:
         qubits = sorted(terms.touching)
-        return Distance(*_norm(terms.ptm(qubits), _GAP, 3000)) if qubits else Distance(0.0, 0.0)
-    regions = maximal(support[:3] for support in terms.blocks)
-    lower = max(_norm(terms.ptm(region), 1e-2, 30)[0] for region in regions)
+        return Distance(*_norm(terms.ptm(qubits), _GAP, _ROUNDS)) if qubits else Distance(0.0, 0.0)
+    regions = maximal(support[:_LOCAL_UP_TO] for support in terms.blocks)
+    lower = max(_norm(terms.ptm(region))[0] for region in regions)
     # A coefficient on a largest support is an average of transfer-matrix entries.
-    top = [s for s in maximal(terms.blocks) if len(s) > 3]
+    top = [s for s in maximal(terms.blocks) if len(s) > _LOCAL_UP_TO]
     lower = max([lower, *(np.abs(terms.blocks[s][1]).max() for s in top)])
     return Distance(float(lower), _sum_of_local_norms(terms))
 
@@ -135,11 +146,21 @@ def diamond_distance(
 def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "class") -> ErrorBound:
     """Bound the diamond-norm distance between a fit's model and the true generator.
 
+    The map of one real coefficient has norm at most w = 2 for h and the diagonal of G, and w = 4
+    otherwise. So the error is at most ``Σ wσ|Z|``, for the standard errors σ and standard normal Z.
+    By Jensen's inequality a weighted mean of the ``|Z|`` exceeds √(2·ln(2/δ)) with probability at
+    most δ, however they are correlated. The dynamics must be Markovian, and the errors Gaussian
+    with the reported widths.
+
     Args:
         fit: The fit.
         confidence: The probability that the bound holds.
-        assume: ``"class"`` allows the truth any term that was searched. ``"support"`` trusts the
-            selection, and is far tighter.
+        assume: ``"class"`` allows the truth any term that was searched: the sum runs over
+            every fitted coefficient, and the distance from the estimate to the model is added.
+            ``"support"`` trusts the selection, sums over the model's terms, and is far tighter.
+
+    Returns:
+        A record with ``value`` in 1/s, ``confidence``, and the ``assumptions`` in words.
     """
     fit, miss = as_fit(fit), 1 - probability("confidence", confidence)
     one_of("assume", assume, _ASSUMPTIONS)

@@ -8,6 +8,7 @@ from .._algebra.regions import SearchSpace
 from .structure import amplification as sum_of_powers
 
 TASKS = ("entrywise", "supplied_support", "structure", "diamond")
+_BERNSTEIN_RANGE = 0.75  # the largest miss of a mean for which the tail bound used here holds
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ def sufficient_shots(
         amplification: D of the supplied support, or D₋ for structure learning.
         tail: ρ of the supplied support, or ρ₊.
         num_regions: How many sets of k qubits cover a supplied support; by default all.
+
+    Returns:
+        A record with the total ``shots``, ``max_delay`` in seconds, ``num_delays``, and the
+        ``ptm_accuracy`` in 1/s that the generator's transfer matrix needs.
     """
     one_of("task", task, TASKS)
     space = SearchSpace.checked(whole_number("num_qubits", num_qubits), locality, None, None)
@@ -78,49 +83,83 @@ def sufficient_shots(
     accuracy, tail = positive("accuracy", accuracy), positive("tail", tail, or_zero=True)
     entries = sum(math.comb(n, s) * 15**s for s in range(1, k + 1))
     if task in ("entrywise", "diamond"):
-        errors: dict[int, int] = {}
-        for s in range(k, 0, -1):
-            errors[s] = 1 + sum(
-                math.comb(n - s, t) * 3**t * errors[s + t] for t in range(1, k - s + 1)
-            )
-        needed = accuracy / errors[1]
+        needed = accuracy / _peeling_growth(n, k)
         if task == "diamond":
-            coherent, dissipative = map(
-                sum, zip(*map(space.num_terms, range(1, k + 1)), strict=True)
-            )
-            needed /= 2 * coherent + 4 * math.sqrt(2) * dissipative
+            needed /= _diamond_growth(space)
     else:
-        if amplification is None:
-            raise LindbladError(
-                f"The task {task!r} needs amplification; support_properties, guard_band, "
-                "intersection_amplification and algebraic_tail each give it."
-            )
-        share = accuracy / positive("amplification", amplification)
-        needed = share - tail if task == "supplied_support" else share / 2
-        if needed <= 0 or (task == "structure" and tail > share / 2):
-            raise LindbladError(
-                f"With D = {amplification:g} and ρ = {tail:g}/s the guarantee cannot reach "
-                f"{accuracy:g}/s; enlarge the support or ask for less."
-            )
+        needed = _sparse_accuracy(task, accuracy, amplification, tail)
         if task == "supplied_support" and num_regions is not None:
             entries = min(entries, whole_number("num_regions", num_regions) * (16**k - 1))
     degree = 2
     while 2.0 ** (1 - degree) > window * needed / (4 * degree**2):
         degree += 1
-    overlap = min(window * needed / (4 * degree**2), 0.75)
+    overlap = min(window * needed / (4 * degree**2), _BERNSTEIN_RANGE)
     failures = 2 * entries * (degree + 1) / probability("delta", delta)
     each = math.ceil(3 * 9**k * math.log(failures) / overlap**2)
     return Sufficient(float(each * (degree + 1)), window, degree + 1, needed)
 
 
+def _peeling_growth(n: int, k: int) -> int:
+    """e₁: the factor by which subtracting every larger term enlarges a one-qubit entry's error."""
+    errors: dict[int, int] = {}
+    for s in range(k, 0, -1):
+        larger = range(1, k - s + 1)
+        errors[s] = 1 + sum(math.comb(n - s, t) * 3**t * errors[s + t] for t in larger)
+    return errors[1]
+
+
+def _diamond_growth(space: SearchSpace) -> float:
+    """The diamond norm that a unit error in every coefficient can reach after projection."""
+    counts = map(space.num_terms, range(1, space.locality + 1))
+    coherent, dissipative = map(sum, zip(*counts, strict=True))
+    return 2 * coherent + 4 * math.sqrt(2) * dissipative
+
+
+def _sparse_accuracy(task: str, accuracy: float, amplification: float | None, tail: float) -> float:
+    """The accuracy that the transfer matrix needs, for a supplied or a learned support."""
+    if amplification is None:
+        raise LindbladError(
+            f"The task {task!r} needs amplification; support_properties, guard_band, "
+            "intersection_amplification and algebraic_tail each give it."
+        )
+    share = accuracy / positive("amplification", amplification)
+    needed = share - tail if task == "supplied_support" else share / 2
+    if needed <= 0 or (task == "structure" and tail > share / 2):
+        raise LindbladError(
+            f"With D = {amplification:g} and ρ = {tail:g}/s the guarantee cannot reach "
+            f"{accuracy:g}/s; enlarge the support or ask for less."
+        )
+    return needed
+
+
 def intersection_amplification(locality: int, intersection_degree: int) -> int:
-    """D for any exact support on a hypergraph in which an edge meets at most Δ others."""
+    """D for any exact support on a hypergraph in which an edge meets at most Δ others.
+
+    There ρ = 0, and the extension degree is at most (Δ + 1)(4ᵏ − 1).
+
+    Args:
+        locality: k, the most qubits in an edge.
+        intersection_degree: Δ.
+    """
     others = whole_number("intersection_degree", intersection_degree, 0)
     return sum_of_powers((others + 1) * (4 ** whole_number("locality", locality) - 1), locality)
 
 
 def algebraic_tail(locality: int, scale: float, exponent: float, accuracy: float) -> AlgebraicTail:
-    """The support for a model whose j-th largest extension of any entry is at most C·j⁻ᵖ."""
+    """The support for a model whose j-th largest extension of any entry is at most C·j⁻ᵖ.
+
+    It has an extension degree of at most b, and Dρ of at most half the accuracy.
+
+    Args:
+        locality: k.
+        scale: C, in 1/s.
+        exponent: p, above k + 1.
+        accuracy: The error allowed in each coefficient, in 1/s.
+
+    Returns:
+        A record with the ``degree`` b, the ``threshold`` above which to supply entries, and the
+        bounds ``amplification`` on D and ``tail`` on ρ, for :func:`sufficient_shots`.
+    """
     k, c = whole_number("locality", locality), positive("scale", scale)
     p, accuracy = positive("exponent", exponent), positive("accuracy", accuracy)
     if p <= k + 1:
@@ -135,6 +174,11 @@ def lower_bound(
     task: str, accuracy: float, max_delay: float, num_qubits: int = 1, locality: int = 1
 ) -> float:
     """The shots below which no protocol of this kind succeeds with probability 2/3.
+
+    The constants are those of the paper's proofs, for N shots, accuracy ε and longest delay t.
+    For one coefficient, 1/3 ≤ 4√N·tε gives N ≥ 1/(144·t²ε²). For the diamond norm,
+    1/4 ≤ 2√N·t·4ε/√C(n, k) gives N ≥ C(n, k)/(1024·t²ε²). That proof needs tε ≤ √C(n, k)/32,
+    beyond which the bound is below one shot.
 
     Args:
         task: ``"coefficient"`` for one coefficient, or ``"diamond"`` for the generator.

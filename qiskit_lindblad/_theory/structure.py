@@ -1,7 +1,7 @@
 """The quantities of a model on which the paper's guarantees depend."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from .._core.fit import LindbladFit
 from .._core.generators import jumps as operators
 from .._core.generators.coefficients import terms_of
 from .._core.generators.jumps import PauliSum
-from .._core.model import Lindbladian, as_model
+from .._core.model import Lindbladian, as_model, from_sums, hamiltonian_of, jumps_of
 
 Entry = tuple[Pauli, Pauli]
 
@@ -64,19 +64,22 @@ def interaction_strength(model: Lindbladian | LindbladFit) -> float:
 
     A local term holds the Hamiltonian terms and the jump operators with one support. Above four
     qubits the triangle inequality stands in for its norm.
+
+    Args:
+        model: A model, or a fit for its model.
     """
     generator = as_model(model)
     coherent: dict[Region, PauliSum] = {}
     jumps: dict[Region, list[PauliSum]] = {}
-    for string, value in generator._h.items():
+    for string, value in hamiltonian_of(generator).items():
         coherent.setdefault(operators.support([string]), {})[string] = value
-    for jump in generator._jumps:
+    for jump in jumps_of(generator):
         jumps.setdefault(operators.support(jump), []).append(jump)
     total = np.zeros(generator.num_qubits)
     for support in coherent.keys() | jumps.keys():
         h, own = coherent.get(support, {}), jumps.get(support, [])
         if len(support) <= _EXACT_NORM_UP_TO:
-            term = Lindbladian._from_sums(generator.num_qubits, h, own)
+            term = from_sums(generator.num_qubits, h, own)
             total[list(support)] += np.linalg.norm(term.ptm_generator(support), 2)
         else:
             sizes = [sum(map(abs, x.values())) for x in (h, *own)]
@@ -125,43 +128,58 @@ def support_properties(
         threshold: Ω is the entries of χ above this size. By default, all that are not zero.
         edges: Or Ω is every entry within one of these sets of qubits, or on a single qubit.
         support: Or Ω is these entries ``(P, Q, qubits)``, and their transposes.
+            Also list the entries (P, I) that the anticommutator creates, such as χ[Z, I] for decay.
         locality: k; by default the model's own.
+
+    Returns:
+        A record with the extension ``degree`` 𝔡, the ``amplification`` D, the ``tail`` ρ, the
+        largest ``omitted`` entry τ and the ``bias`` τ + Dρ, the last three in 1/s. 𝔡 and ρ are
+        maxima over entries other than (I, I), the only ones that the inversion uses.
     """
     generator = as_model(model)
     if sum(x is not None for x in (threshold, edges, support)) > 1:
         raise LindbladError("Describe the support by one of threshold, edges and support.")
     sizes, n = _magnitudes(generator), generator.num_qubits
     k = locality or _locality(generator)
-    extensions: Counter[object] = Counter()
     if edges is not None:
         allowed = {s for edge in edge_list(edges, n) for s in subsets(edge)}
-        k = max(k, *map(len, allowed), 1)
-        for larger in allowed:
-            extensions.update(
-                {s: 3 ** (len(larger) - len(s)) for s in subsets(larger, len(larger) - 1)}
-            )
+        k, degree = max(k, *map(len, allowed), 1), _degree_of_regions(allowed)
         allowed |= {(q,) for q in range(n)}
         inside = {entry for entry in sizes if operators.support(entry) in allowed}
     else:
-        if support is None:
-            cut = positive("threshold", threshold or 0, or_zero=True)
-            inside = {entry for entry, size in sizes.items() if size > cut}
-        else:
-            given = [(parse_pauli(p, at, n), parse_pauli(q, at, n)) for p, q, at in support]
-            inside = {*given, *((q, p) for p, q in given)}
-        extensions.update(base for entry in inside for base in _bases(entry))
-    tails: dict[Entry, float] = {}
+        inside = _above(sizes, threshold or 0) if support is None else _listed(support, n)
+        degree = int(_largest_extension(dict.fromkeys(inside, 1)))
     outside = {entry: size for entry, size in sizes.items() if entry not in inside}
-    for entry, size in outside.items():
+    omitted = max(outside.values(), default=0.0)
+    return SupportProperties(degree, amplification(degree, k), _largest_extension(outside), omitted)
+
+
+def _above(sizes: dict[Entry, float], threshold: float) -> set[Entry]:
+    cut = positive("threshold", threshold, or_zero=True)
+    return {entry for entry, size in sizes.items() if size > cut}
+
+
+def _listed(support: Iterable[tuple[str, str, Sequence[int]]], n: int) -> set[Entry]:
+    given = [(parse_pauli(p, at, n), parse_pauli(q, at, n)) for p, q, at in support]
+    return {*given, *((q, p) for p, q in given)}
+
+
+def _degree_of_regions(allowed: Iterable[Region]) -> int:
+    """𝔡 of the support that has every entry on each of some sets of qubits."""
+    extensions: Counter[Region] = Counter()
+    for larger in allowed:
+        smaller = subsets(larger, len(larger) - 1)
+        extensions.update({s: 3 ** (len(larger) - len(s)) for s in smaller})
+    return max(extensions.values(), default=0)
+
+
+def _largest_extension(sizes: Mapping[Entry, float]) -> float:
+    """The largest sum, over the diagonal extensions of one entry, of their ``sizes``."""
+    totals: dict[Entry, float] = {}
+    for entry, size in sizes.items():
         for base in _bases(entry):
-            tails[base] = tails.get(base, 0.0) + size
-    degree = max(extensions.values(), default=0)
-    return SupportProperties(
-        degree,
-        amplification(degree, k),
-        max(tails.values(), default=0.0),
-        max(outside.values(), default=0.0),
-    )
+            totals[base] = totals.get(base, 0.0) + size
+    return max(totals.values(), default=0.0)
 
 
 def amplification(degree: int, locality: int) -> int:
@@ -172,7 +190,19 @@ def amplification(degree: int, locality: int) -> int:
 def guard_band(
     model: Lindbladian | LindbladFit, threshold: float, margin: float, locality: int | None = None
 ) -> GuardBand:
-    """Check the condition under which Algorithm 2 with λ and γ finds a model's structure."""
+    """Check the condition under which Algorithm 2 with λ and γ finds a model's structure.
+
+    Args:
+        model: A model, or a fit for its model.
+        threshold: λ, in 1/s.
+        margin: γ, below λ.
+        locality: k; by default the model's own.
+
+    Returns:
+        A record that says whether D₋ρ₊ ≤ γ/2 ``holds``, with the ``amplification`` D₋ of the
+        entries above λ − γ, the ``tail`` ρ₊ of those not above λ + γ, and the ``ptm_accuracy``
+        γ/(2D₋) that the transfer matrix then needs.
+    """
     if not positive("margin", margin) < positive("threshold", threshold):
         raise LindbladError(f"margin must be below threshold; got {margin} and {threshold}.")
     lower, upper = (

@@ -1,7 +1,7 @@
 """A generator in the forms that other libraries take."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, SuperOp
@@ -20,11 +20,12 @@ from .neighbourhood import Neighbourhood, expectations
 
 if TYPE_CHECKING:
     import pandas as pd
+    from qutip import Qobj
 
 MAX_QUTIP_QUBITS = 14
 MAX_OPEN_QUBITS = 4
 _SURROUNDINGS = {"mixed": np.array([1.0, 0, 0, 0]), "ground": settings.BLOCH[settings.GROUND]}
-_CHANNEL_TOLERANCE = 1e-6
+_CHANNEL_TOLERANCE = 1e-6  # of a transfer-matrix entry: far below what any run resolves
 
 
 def reduce(
@@ -87,7 +88,9 @@ def superop(ptm: Array) -> SuperOp:
     return SuperOp(tensor.transpose(order).reshape(len(ptm), len(ptm)))
 
 
-def to_qutip(hamiltonian: SparsePauliOp, jumps: Sequence[SparsePauliOp]) -> tuple[Any, list[Any]]:
+def to_qutip(
+    hamiltonian: SparsePauliOp, jumps: Sequence[SparsePauliOp]
+) -> tuple["Qobj", list["Qobj"]]:
     """QuTiP's Hamiltonian and collapse operators."""
     if hamiltonian.num_qubits > MAX_QUTIP_QUBITS:
         raise LindbladError(
@@ -132,7 +135,7 @@ def term_table(terms: Terms, names: Sequence[int], **columns: Terms) -> "pd.Data
     """A row for each coefficient of ``terms``, largest first, with further columns beside it."""
     import pandas as pd
 
-    table: dict[str, list[Any]] = {c: [] for c in ("term", "qubits", "value", *columns, "unit")}
+    table: dict[str, list[object]] = {c: [] for c in ("term", "qubits", "value", *columns, "unit")}
     labels: dict[tuple[int, bytes], list[str]] = {}
     for support, (codes, values) in terms.blocks.items():
         kind = (len(support), codes.tobytes())

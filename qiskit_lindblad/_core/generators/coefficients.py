@@ -13,6 +13,9 @@ class Coefficients:
     """The coefficients of a generator, which need not be a valid one.
 
     Labels are sparse: in ``h("XZ", [0, 2])``, X acts on qubit 0 and Z on qubit 2.
+
+    Attributes:
+        num_qubits: The number of qubits.
     """
 
     _ABSENT = 0.0
@@ -23,12 +26,23 @@ class Coefficients:
         self.num_qubits = num_qubits
 
     def h(self, label: str, qubits: Sequence[int]) -> float:
-        """The coefficient of a Pauli string in H, in rad/s."""
+        """The coefficient of a Pauli string in H, in rad/s.
+
+        Args:
+            label: A letter of ``IXYZ`` for each of ``qubits``.
+            qubits: The qubits that the letters act on, in the label's order.
+        """
         string = parse_pauli(label, qubits, self.num_qubits)
         return self._terms.get(entry_keys((), string)[1], self._ABSENT) if string else 0.0
 
     def g(self, left: str, right: str, qubits: Sequence[int]) -> complex:
-        """The Kossakowski entry G[P, Q], which multiplies PρQ − ½{QP, ρ}, in 1/s."""
+        """The Kossakowski entry G[P, Q], which multiplies PρQ − ½{QP, ρ}, in 1/s.
+
+        Args:
+            left: P, with a letter of ``IXYZ`` for each of ``qubits``. It is not the identity.
+            right: Q, likewise.
+            qubits: The qubits that the letters act on, in the labels' order.
+        """
         p, q = (parse_pauli(label, qubits, self.num_qubits) for label in (left, right))
         if not (p and q):
             raise LindbladError(

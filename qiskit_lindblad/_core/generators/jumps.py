@@ -1,7 +1,6 @@
 """Jump operators as sparse sums of Pauli strings, and their Kossakowski matrix."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
@@ -10,12 +9,16 @@ from scipy import sparse
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import LETTERS, Array
 from ..._algebra.regions import Region
-from ..._algebra.terms import Key, Pauli, entry_keys
+from ..._algebra.terms import ROUNDING, Key, Pauli, entry_keys
 
 PauliSum = dict[Pauli, complex]
 
+# A jump's phase makes its largest amplitude real. Those within this share of it tie, and the first
+# wins, so that rounding does not choose between X + iY and Y − iX.
+_TIE = 0.99
 
-def from_operator(operator: Any, name: str) -> PauliSum:
+
+def from_operator(operator: object, name: str) -> PauliSum:
     """Read a ``SparsePauliOp``, adding repeated strings."""
     if not isinstance(operator, SparsePauliOp):
         raise LindbladError(
@@ -71,7 +74,7 @@ def kossakowski(jumps: Sequence[PauliSum]) -> Iterator[tuple[Key, float]]:
     for a, b, value in zip(matrix.row, matrix.col, matrix.data, strict=True):
         if strings[b]:
             real, imag, sign = entry_keys(strings[a], strings[b])
-            rounding = 1e-13 * size[a] * size[b]
+            rounding = ROUNDING * size[a] * size[b]
             if strings[a] and abs(value.real) > rounding:
                 yield real, value.real
             if sign and abs(value.imag) > rounding:
@@ -84,9 +87,9 @@ def from_block(strings: Sequence[Pauli], block: Array, negligible: float) -> lis
     jumps = []
     for rate, vector in zip(rates[::-1], vectors.T[::-1], strict=True):
         if rate > negligible:
-            lead = vector[np.argmax(np.abs(vector) > 0.99 * np.abs(vector).max())]
+            lead = vector[np.argmax(np.abs(vector) > _TIE * np.abs(vector).max())]
             amplitudes = vector * np.sqrt(rate) * abs(lead) / lead
-            keep = np.flatnonzero(np.abs(vector) > 1e-13).tolist()
+            keep = np.flatnonzero(np.abs(vector) > ROUNDING).tolist()
             jumps.append({strings[j]: complex(amplitudes[j]) for j in keep})
     return jumps
 
