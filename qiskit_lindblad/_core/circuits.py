@@ -25,6 +25,8 @@ class Circuits:
         delays: Seconds. Under a layer, the depth times its ``step``.
         rounds: The pass through the settings in which it ran.
         echoes: (circuits, qubits): n ``x`` pulses, at the times (k − ½)·delay/n.
+        osc_freq: (circuits, qubits), in Hz: an rz(2π·osc_freq·delay) follows the wait, as in a
+            stock Ramsey experiment. It lowers the apparent detuning by as much.
         layers: The distinct layers, with None for waiting.
         layer_index: Each circuit's place in ``layers``.
         variants: Text that names the pulses between a layer's repeats; empty for none. It refers
@@ -36,6 +38,7 @@ class Circuits:
     delays: Array
     rounds: Array
     echoes: Array
+    osc_freq: Array
     layers: tuple[Layer | None, ...]
     layer_index: Array
     variants: Array
@@ -49,6 +52,7 @@ class Circuits:
         *,
         rounds: Array | None = None,
         echoes: Array | None = None,
+        osc_freq: Array | None = None,
         layers: Layer | Sequence[Layer | None] | None = None,
         variants: Sequence[str] | Array | None = None,
     ) -> Self:
@@ -64,6 +68,7 @@ class Circuits:
             delays,
             np.zeros(count, np.int64) if rounds is None else rounds,
             np.zeros(preps.shape, np.uint16) if echoes is None else echoes.astype(np.uint16),
+            np.zeros(preps.shape) if osc_freq is None else osc_freq + 0.0,
             distinct,
             np.array([place[id(layer)] for layer in each], np.int64),
             np.array([""] * count if variants is None else variants, str),
@@ -80,6 +85,16 @@ class Circuits:
                 "echoes are pulses in a wait, and these circuits repeat a layer; put the pulses "
                 "into the layer, or drop one of the two."
             )
+        turned = self.osc_freq != 0
+        if (
+            not np.isfinite(self.osc_freq).all()
+            or turned[~waiting].any()
+            or self.echoes[turned].any()
+        ):
+            raise LindbladError(
+                "osc_freq must be finite, and is for a free decay without echoes or a layer; "
+                "set it to 0 in other circuits."
+            )
         if (self.variants[waiting] != "").any():
             raise LindbladError("variants are those of a layer's circuits; give the layer too.")
 
@@ -92,6 +107,7 @@ class Circuits:
             np.concatenate([p.delays for p in parts]),
             rounds=np.concatenate([p.rounds for p in parts]),
             echoes=np.concatenate([p.echoes for p in parts]),
+            osc_freq=np.concatenate([p.osc_freq for p in parts]),
             layers=[p.layers[j] for p in parts for j in p.layer_index],
             variants=np.concatenate([p.variants for p in parts]),
         )
@@ -102,8 +118,8 @@ class Circuits:
 
     @property
     def plain(self) -> Array:
-        """Whether each circuit has no added pulses. In a mixture, only waits count as plain."""
-        bare = ~self.echoes.any(axis=1) & (self.variants == "")
+        """Whether each circuit has no added pulse or turn. In a mixture, only waits count."""
+        bare = ~self.echoes.any(axis=1) & ~self.osc_freq.any(axis=1) & (self.variants == "")
         return bare if len(self.layers) == 1 else bare & self.under(None)
 
     def take(self, rows: Array) -> Self:
@@ -115,6 +131,7 @@ class Circuits:
             self.delays[rows],
             self.rounds[rows],
             self.echoes[rows],
+            self.osc_freq[rows],
             tuple(self.layers[j] for j in used),
             index,
             self.variants[rows],
@@ -122,8 +139,13 @@ class Circuits:
 
     def on(self, qubits: Array) -> Self:
         """The same circuits, as some of the qubits see them."""
-        preps, bases, echoes = (x[:, qubits] for x in (self.preps, self.bases, self.echoes))
-        return replace(self, preps=preps, bases=bases, echoes=echoes)
+        return replace(
+            self,
+            preps=self.preps[:, qubits],
+            bases=self.bases[:, qubits],
+            echoes=self.echoes[:, qubits],
+            osc_freq=self.osc_freq[:, qubits],
+        )
 
 
 class Tallies(NamedTuple):
@@ -187,6 +209,7 @@ def in_order(
         _as_bytes(kept.layer_index, ">u4"),
         _as_bytes(np.unique(kept.variants, return_inverse=True)[1], ">u4"),
         _as_bytes(kept.echoes, ">u2"),
+        _as_bytes(kept.osc_freq, ">f8") if kept.osc_freq.any() else kept.preps[:, :0],
         kept.preps,
         kept.bases,
         _as_bytes(kept.rounds, ">u4"),

@@ -15,9 +15,10 @@ from .base.notices import listed, warn
 from .base.provenance import RunInfo
 from .base.rounds import parse_rounds, round_shifts
 from .base.storage import Destination, Stored, name_of
-from .base.units import Units, check_plausible
+from .base.units import LAYERS, Units, check_depths, check_plausible
 from .circuits import Circuits, Tallies, in_order, parse_echoes
-from .layers.layer import Layer, as_layer
+from .layers.from_circuit import LayerLike, as_record
+from .layers.layer import Layer
 from .reading import frequencies, spreadsheet
 from .reading.counts import tally
 
@@ -88,7 +89,7 @@ class ShadowData(Stored):
         reverse_bits: bool = False,
         invert_bits: bool = False,
         rounds: Sequence[int] | Array | None = None,
-        layer: Layer | None = None,
+        layer: LayerLike | None = None,
         run: RunInfo | None = None,
         echoes: Sequence[int | str] | Array | None = None,
         variants: Sequence[str] | None = None,
@@ -104,20 +105,28 @@ class ShadowData(Stored):
                 bitstrings. Counts are weights and may be fractions. Frequencies need ``shots``;
                 without, those that sum to 1 are taken as exact probabilities, with a warning.
             physical_qubits: Names for the qubits in results; by default 0, 1, 2, ...
-            unit: Of delays that are bare numbers: s (the default), ms, us, ns, ps or dt.
+            unit: Of delays that are bare numbers: s (the default), ms, us, ns, ps, dt or layers.
             dt: The seconds in one dt.
             shots: One number, or one for each circuit.
             reverse_bits: The outcomes, unlike the labels, have qubit 0 leftmost.
             invert_bits: The outcomes have 1 for the +1 eigenstate.
             rounds: The pass through the settings in which each circuit ran, counted from 0.
-            layer: The gates that ran during the delays.
+            layer: The gates that were repeated: a circuit or a box whose qubit j is
+                ``physical_qubits[j]``, or the ``layer`` of an experiment. A circuit without
+                delays has no duration, so give depths with ``unit="layers"``; rates are then for
+                one layer.
             run: Where and when the counts were taken.
             echoes: For each circuit a whole number n, or a label with a digit for each qubit. A
                 qubit had n ``x`` pulses, at the times (k − ½)·delay/n. Outcomes are as measured.
             variants: For each circuit of a layer, the label from :attr:`variants` of the pulses
                 between its repeats.
         """
-        codes = settings.parse_circuits(preps, bases, delays, Units(unit, dt))
+        width = settings.width_of(bases)
+        record = as_record(layer, range(width) if physical_qubits is None else physical_qubits, dt)
+        units = Units(unit, None if record and not unit else dt, record and record.step)
+        codes = settings.parse_circuits(preps, bases, delays, units)
+        if record is not None and (unit in LAYERS or record is not layer):
+            check_depths(codes[2] / record.step)
         seen = tally(counts, codes[1], reverse_bits, invert_bits)
         stated = seen.shots if shots is None else frequencies.parse_shots(shots, len(codes[2]))
         shares = frequencies.are_frequencies(seen.weights)
@@ -128,7 +137,7 @@ class ShadowData(Stored):
             *codes,
             rounds=parse_rounds(rounds, len(codes[2])),
             echoes=parse_echoes(echoes, codes[0].shape),
-            layers=as_layer(layer),
+            layers=record,
             variants=variants,
         )
         data = cls(circuits, seen.circuit, seen.outcomes, weights, physical_qubits, run)
@@ -160,7 +169,7 @@ class ShadowData(Stored):
 
         The other arguments are those of :meth:`from_counts`.
         """
-        table = spreadsheet.read_table(path, Units(unit, dt), sheet, select, as_layer(layer))
+        table = spreadsheet.read_table(path, Units(unit, dt), sheet, select, layer)
         names = spreadsheet.choose_names(table.about, physical_qubits, name_of(path))
         stated = spreadsheet.choose_shots(table, shots, name_of(path))
         spreadsheet.fill_other_outcome(table, stated)
@@ -334,6 +343,7 @@ class ShadowData(Stored):
             "bases": circuits.bases,
             "delays": circuits.delays,
             "echoes": circuits.echoes,
+            "osc_freq": circuits.osc_freq,
             "layer_index": circuits.layer_index,
             "variants": circuits.variants,
             "rows": np.diff(tallies.starts),
@@ -359,17 +369,21 @@ class ShadowData(Stored):
         circuit = np.repeat(np.arange(len(rows)), rows)
         names = header["physical_qubits"]
         named = header.get("named", names != list(range(width)))
+        rounds = parse_rounds(arrays["rounds"] if header["version"] > 1 else None, len(rows))
         records = header["layers"] if header["version"] > 2 else [header.get("layer")]
         layers = [None if record is None else Layer.from_header(record) for record in records]
-        circuits = Circuits.of(
-            preps,
-            bases,
-            delays,
-            rounds=parse_rounds(arrays["rounds"] if header["version"] > 1 else None, len(rows)),
-            echoes=parse_echoes(arrays.get("echoes"), preps.shape),
-            layers=[layers[j] for j in arrays.get("layer_index", [0] * len(rows))],
-            variants=arrays.get("variants"),
-        )
+        circuits = Circuits.of(preps, bases, delays, rounds=rounds, layers=layers[0])
+        if header["version"] > 2:
+            circuits = Circuits.of(
+                preps,
+                bases,
+                delays,
+                rounds=rounds,
+                echoes=parse_echoes(arrays["echoes"], preps.shape),
+                osc_freq=arrays["osc_freq"].reshape(preps.shape),
+                layers=[layers[j] for j in arrays["layer_index"]],
+                variants=arrays["variants"],
+            )
         run = RunInfo.from_header(header.get("run"))
         return cls(circuits, circuit, outcomes, counts, names if named else None, run)
 

@@ -191,9 +191,9 @@ def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
     with pytest.raises(LindbladError, match="not a saved"):
         ShadowData.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(ShadowData, "_VERSION", 3)
+        patch.setattr(ShadowData, "_VERSION", 4)
         EXPECTED.save(path)
-    with pytest.raises(LindbladError, match="version 3.*upgrade"):
+    with pytest.raises(LindbladError, match="version 4.*upgrade"):
         ShadowData.load(path)
     with pytest.raises(LindbladError, match="Cannot read"):
         ShadowData.load(tmp_path / "absent")

@@ -5,7 +5,7 @@ twice its axis, plus one if it is the -1 eigenstate. Arrays have one column for 
 first; labels have qubit 0 last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ SIGNED = {
 }
 
 
-def prep_label(text: Any) -> str:
+def prep_label(text: object) -> str:
     """Return a preparation over ``01+-rl``, from that form or from one like ``X+Z-``."""
     if isinstance(text, str) and text:
         if not text.strip(PREP_LETTERS):
@@ -41,13 +41,19 @@ def prep_label(text: Any) -> str:
     )
 
 
-def basis_label(text: Any) -> str:
+def basis_label(text: object) -> str:
     """Return a checked measurement basis."""
     if not isinstance(text, str) or not text or text.strip(BASIS_LETTERS):
         raise LindbladError(
             f"{text!r} is not a basis. Give one letter of XYZ for each qubit, or I if unread."
         )
     return text
+
+
+def width_of(bases: object) -> int:
+    """The number of qubits in the first of some bases; 1 for what will be refused anyway."""
+    first = next(iter(bases), None) if isinstance(bases, Collection) else None
+    return max(len(first), 1) if isinstance(first, str) else 1
 
 
 def to_array(labels: Sequence[str], letters: str, width: int, what: str) -> Array:

@@ -19,6 +19,9 @@ and a slip of unit moves them by a factor of 1,000 or more."""
 QISKIT_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 """The seconds in each unit that a delay instruction may have, but for dt."""
 
+LAYERS = ("layers", "layer", "depth")
+"""The names of the unit that counts repeats of a layer."""
+
 _SECONDS = {
     name: QISKIT_UNITS[short + "s"]
     for short, long in (("", ""), ("m", "milli"), ("u", "micro"), ("n", "nano"), ("p", "pico"))
@@ -47,10 +50,11 @@ def split_unit(text: str) -> tuple[str, str | None]:
 
 @dataclass(frozen=True)
 class Units:
-    """What the caller stated: the unit of bare numbers, and the seconds in one ``dt``."""
+    """What the caller stated: the unit of bare numbers, and the length of a ``dt`` and a layer."""
 
     unit: str | None = None
     dt: float | None = None
+    layer_step: float | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -58,11 +62,19 @@ class Units:
         if self.unit is not None:
             self.size(self.unit)
 
-    def size(self, unit: Any) -> float:
+    def size(self, unit: object) -> float:
         """The seconds in one ``unit``."""
+        if unit in LAYERS:
+            if self.layer_step is None:
+                raise LindbladError(
+                    "The unit is layers, and no layer is given; add layer= (--layer)."
+                )
+            return self.layer_step
         name = unit_name(unit) if isinstance(unit, str) else None
         if name is None:
-            raise LindbladError(f"{unit!r} is not a unit of time; use s, ms, us, ns, ps or dt.")
+            raise LindbladError(
+                f"{unit!r} is not a unit of time; use s, ms, us, ns, ps, dt or layers."
+            )
         if name != "dt":
             return _SECONDS[name]
         if self.dt is None:
@@ -129,4 +141,14 @@ def check_plausible(delays: Array) -> None:
             f"The longest delay is {longest:.3g} s, which is implausible for most qubits: check "
             "the unit of the delays (s, ms, us, ns or dt), since every time and rate scales with "
             "it. Stating it with unit= (--unit on the command line) ends this warning."
+        )
+
+
+def check_depths(depths: Array) -> None:
+    """Refuse times that are not whole numbers of layers."""
+    off = np.abs(depths - depths.round()) > 1e-9 * np.maximum(depths, 1)
+    if off.any():
+        raise LindbladError(
+            f"A circuit comes to {depths[off][0]:.6g} layers, which is no whole number. Give how "
+            'often the layer was repeated, with unit="layers" or in a column named depth.'
         )

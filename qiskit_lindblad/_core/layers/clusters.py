@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import rustworkx as rx
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction, Qubit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
@@ -19,7 +19,9 @@ from ..._algebra.regions import Region, qubit_list
 
 MAX_CLUSTER = 3  # an error spreads over its cluster, and a term has at most three qubits
 MAX_PERIOD = 24  # twice the highest order of a two-qubit Clifford gate
-MAX_TRIM = 0.1  # rad: well above a calibration's residual phase, and below any rz that closes
+MAX_TRIM = 0.5  # rad: beyond any calibration's residual phase, and well short of a T gate's π/4
+_MAX_TRIM_OF_RZZ = 0.1  # rad: beside an rzz any rz can be meant, so only a small one is a trim
+_FLIPS = ("x", "y")
 _CLOSED = 1e-7  # a thousand layers then leave less than any run resolves
 WAITS = ("delay", "barrier")
 
@@ -39,7 +41,7 @@ class Cluster:
     Attributes:
         qubits: In rising order. The first is the lowest bit of ``unitary``.
         gates: The ideal gates, on positions in ``qubits``. An ``rz`` that only trims a phase
-            has lost that angle.
+            has lost that angle, and flips around an ``rzz`` have gone into its sign.
         unitary: Their product.
         period: The least power of ``unitary`` that is the identity; 1 if it is its own
             Hamiltonian.
@@ -59,7 +61,7 @@ def _standard_gates() -> dict[str, Gate]:
     return {name: gate for name, gate in listed if isinstance(gate, Gate) and gate.num_qubits}
 
 
-def checked_operation(name: Any, qubits: Any, params: Any = ()) -> Operation:
+def checked_operation(name: str, qubits: Sequence[int], params: Sequence[float] = ()) -> Operation:
     """An operation in plain types."""
     sites = qubit_list(f"The qubits of {name}", qubits)
     if name == "barrier":
@@ -90,15 +92,22 @@ def instruction(operation: Operation) -> Instruction:
     return _standard_gates()[name].base_class(*params)
 
 
+def bit_numbers(bits: Sequence[Qubit]) -> tuple[list[int], int] | None:
+    """The places of some qubits in their register, and its size; None unless they share one."""
+    registers = {bit._register for bit in bits}
+    if len(registers) != 1 or None in registers:
+        return None
+    return [bit._index for bit in bits], registers.pop().size
+
+
 def box_qubits(box: CircuitInstruction) -> tuple[list[int], int]:
     """The numbers of a box's qubits in the circuit that it came from, and that circuit's width."""
-    registers = {qubit._register for qubit in box.qubits}
-    if len(registers) != 1 or None in registers:
+    if (found := bit_numbers(box.qubits)) is None:
         raise LindbladError(
             "The box's qubits are not of one register, so their numbers are unknown; take it from "
             "a circuit with one quantum register."
         )
-    return [qubit._index for qubit in box.qubits], registers.pop().size
+    return found
 
 
 def find_clusters(operations: Iterable[Operation]) -> tuple[Cluster, ...]:
@@ -125,11 +134,12 @@ def _cluster(qubits: Region, gates: tuple[Operation, ...]) -> Cluster:
             f"one can reach them all. The limit is {MAX_CLUSTER}; split it into layers of gates "
             "that share no qubit."
         )
-    trimmed = _without_trims(gates)
     names = {op.name for op in gates} - {"id"}
-    if "rzz" in names and names <= {"rzz", "rz"}:
-        return Cluster(qubits, trimmed, closure(trimmed, size)[0], 1, True)
-    for ideal in (gates, trimmed):
+    echoed = not names.isdisjoint(_FLIPS) and closure(gates, size)[1]  # it closes as it is
+    diagonal = _without_flips(_without_trims(gates, _MAX_TRIM_OF_RZZ))
+    if "rzz" in names and diagonal and not echoed:
+        return Cluster(qubits, diagonal, closure(diagonal, size)[0], 1, True)
+    for ideal in (gates, _without_trims(gates, MAX_TRIM)):
         unitary, period = closure(ideal, size)
         if period:
             return Cluster(qubits, ideal, unitary, period, False)
@@ -140,11 +150,28 @@ def _cluster(qubits: Region, gates: tuple[Operation, ...]) -> Cluster:
     )
 
 
-def _without_trims(gates: Sequence[Operation]) -> tuple[Operation, ...]:
+def _without_flips(gates: Sequence[Operation]) -> tuple[Operation, ...] | None:
+    """The same product from rzz and rz alone, or None. Between two flips an angle changes sign."""
+    flipped: set[int] = set()
+    diagonal = []
+    for op in gates:
+        if op.name in _FLIPS:
+            flipped ^= set(op.qubits)
+        if op.name == "y":  # Y is X, and then a half turn about Z
+            op = Operation("rz", op.qubits, (math.pi,))
+        if op.name in ("rzz", "rz"):
+            sign = (-1) ** len(flipped.intersection(op.qubits))
+            diagonal.append(op._replace(params=(sign * op.params[0],)))
+        elif op.name not in ("x", "id"):
+            return None
+    return None if flipped else tuple(diagonal)
+
+
+def _without_trims(gates: Sequence[Operation], largest: float) -> tuple[Operation, ...]:
     """Move each rz that lies just off a multiple of π/2 onto it."""
     ideal = []
     for op in gates:
-        if op.name == "rz" and abs(off := math.remainder(op.params[0], math.pi / 2)) < MAX_TRIM:
+        if op.name == "rz" and abs(off := math.remainder(op.params[0], math.pi / 2)) < largest:
             op = op._replace(params=(op.params[0] - off,))
         ideal.append(op)
     return tuple(ideal)

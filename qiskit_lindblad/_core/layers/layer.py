@@ -112,16 +112,6 @@ class Layer:
             ) from None
 
 
-def as_layer(value: Any) -> Layer | None:
-    """Return ``value``, which must be a layer's record or None."""
-    if value is not None and not isinstance(value, Layer):
-        raise LindbladError(
-            "layer must be the record that an experiment, its data or a fit holds as `layer`, or "
-            f"None; got {type(value).__name__}."
-        )
-    return value
-
-
 def _in_order(operations: Iterable[Operation]) -> tuple[Operation, ...]:
     """Sort by depth in the circuit and then by qubit, which keeps each qubit's own order."""
     reached: dict[int, int] = {}
