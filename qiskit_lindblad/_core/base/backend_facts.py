@@ -1,23 +1,27 @@
 """What a backend publishes about its qubits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit.exceptions import QiskitError
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from ..._algebra.regions import Region
 
 SYMMETRIC_GATES = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
-_USELESS_READOUT = 0.4
-USELESS_GATE = 0.25
+_USELESS_READOUT = 0.4  # the two states then differ by a fifth of the full contrast
+USELESS_GATE = 0.25  # a pulse this poor is halfway to leaving a fully mixed qubit
 _STALE = 1.0  # the error that IBM lists for a gate that it has not benchmarked lately
 
 
-def coherence_times(target: Any, qubit: int) -> tuple[float | None, float | None]:
+def coherence_times(target: Target, qubit: int) -> tuple[float | None, float | None]:
     """T1 and T2 in seconds, with None for what is not published."""
     listed = target.qubit_properties or ()
     published = listed[qubit] if qubit < len(listed) else None
@@ -25,13 +29,13 @@ def coherence_times(target: Any, qubit: int) -> tuple[float | None, float | None
     return (t1 if t1 and t1 > 0 else None), (t2 if t2 and t2 > 0 else None)
 
 
-def published_error(target: Any, name: str, qubit: int) -> float:
+def published_error(target: Target, name: str, qubit: int) -> float:
     """The error of a one-qubit instruction, or zero."""
     properties = target[name].get((qubit,)) if name in target else None
     return float(getattr(properties, "error", None) or 0.0)
 
 
-def pair_errors(target: Any, qubits: Sequence[int]) -> dict[Region, float]:
+def pair_errors(target: Target, qubits: Sequence[int]) -> dict[Region, float]:
     """The lowest published error of a two-qubit gate on each rising pair, unless it is stale."""
     errors: dict[Region, float] = {}
     wanted = set(qubits)
@@ -44,22 +48,40 @@ def pair_errors(target: Any, qubits: Sequence[int]) -> dict[Region, float]:
     return errors
 
 
-def readout_errors(backend: Any, qubit: int) -> tuple[float, float]:
+def readout_errors(backend: BackendV2, qubit: int) -> tuple[float, float]:
     """P(1|0) and P(0|1) where a backend publishes both; otherwise its one figure twice."""
+    return _readout(getattr(backend, "properties", lambda: None), backend.target, qubit)
+
+
+def all_readout_errors(backend: BackendV2) -> list[tuple[float, float]]:
+    """:func:`readout_errors` of every qubit. A fake backend builds its properties at each call."""
+    properties = cache(getattr(backend, "properties", lambda: None))
+    return [_readout(properties, backend.target, q) for q in range(backend.target.num_qubits)]
+
+
+def _readout(properties: Callable[[], Any], target: Target, qubit: int) -> tuple[float, float]:
     try:
-        listed = backend.properties().qubit_property(qubit)
+        listed = properties().qubit_property(qubit)
         return listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]
-    except (AttributeError, KeyError, QiskitError):
-        error = published_error(backend.target, "measure", qubit)
+    except (AttributeError, KeyError, NotImplementedError, QiskitError):
+        error = published_error(target, "measure", qubit)
         return error, error
 
 
-def has_layout(target: Any) -> bool:
+def calibration_date(backend: BackendV2) -> str | None:
+    """When the backend's published values were last renewed, in ISO form, if it says."""
+    try:
+        return str(backend.properties().last_update_date.isoformat())
+    except (AttributeError, NotImplementedError, QiskitError):
+        return None
+
+
+def has_layout(target: Target) -> bool:
     """Whether a target describes a device's own qubits, as a bare simulator's does not."""
     return bool(target.qubit_properties or target.dt)
 
 
-def coupled_pairs(target: Any, qubits: Sequence[int]) -> list[Region] | None:
+def coupled_pairs(target: Target, qubits: Sequence[int]) -> list[Region] | None:
     """The edges of the coupling map among ``qubits``, or None if there is no map."""
     coupling_map = target.build_coupling_map()
     if coupling_map is None:
@@ -67,7 +89,7 @@ def coupled_pairs(target: Any, qubits: Sequence[int]) -> list[Region] | None:
     return sorted({tuple(sorted(e)) for e in coupling_map.get_edges() if set(e) <= set(qubits)})
 
 
-def pulse_name(target: Any) -> str | None:
+def pulse_name(target: Target) -> str | None:
     """The native gate for a quarter turn: ``sx`` beside ``rz``, or one that takes a phase."""
     names = set(target.operation_names)
     if {"sx", "rz"} <= names:
@@ -75,7 +97,7 @@ def pulse_name(target: Any) -> str | None:
     return next((name for name in ("r", "prx") if name in names), None)
 
 
-def unusable_qubits(target: Any, qubits: Sequence[int]) -> dict[int, str]:
+def unusable_qubits(target: Target, qubits: Sequence[int]) -> dict[int, str]:
     """The qubits that cannot be characterised, each with the reason.
 
     A figure that is missing or stale is no evidence against a qubit.
@@ -96,19 +118,19 @@ def unusable_qubits(target: Any, qubits: Sequence[int]) -> dict[int, str]:
     return reasons
 
 
-def default_window(target: Any, qubits: Sequence[int]) -> float | None:
+def default_window(target: Target, qubits: Sequence[int]) -> float | None:
     """Half the median, over the qubits, of the shorter coherence time."""
     shortest = [min(t or math.inf for t in coherence_times(target, q)) for q in qubits]
     finite = [t for t in shortest if t < math.inf]
     return float(np.median(finite)) / 2 if finite else None
 
 
-def delay_grid(target: Any) -> int:
+def delay_grid(target: Target) -> int:
     """The number of samples that a delay must be a multiple of."""
     return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
 
 
-def configured(backend: Any, name: str) -> Any:
+def configured(backend: BackendV2, name: str) -> Any:
     """An attribute of a backend or of its configuration, or None."""
     value = getattr(backend, name, None)
     if value is None and callable(getattr(backend, "configuration", None)):
@@ -117,7 +139,7 @@ def configured(backend: Any, name: str) -> Any:
     return None if callable(value) else value
 
 
-def max_shots(backend: Any) -> int | None:
+def max_shots(backend: BackendV2) -> int | None:
     """The most shots that a backend takes for one circuit, if it says."""
     caps = [configured(backend, "max_shots")]
     bounds = getattr(getattr(backend, "options", None), "validator", {}).get("shots")
@@ -146,7 +168,9 @@ class Clock:
     per_job: float = JOB_OVERHEAD
 
     @classmethod
-    def of(cls, backend: Any, qubits: Sequence[int], rep_delay: float | None = None) -> "Clock":
+    def of(
+        cls, backend: BackendV2 | None, qubits: Sequence[int], rep_delay: float | None = None
+    ) -> "Clock":
         """A backend's timing, at its default ``rep_delay`` unless one is given.
 
         The cost of a job is IBM's, so it is not charged on a backend that has no ``rep_delay``.
@@ -166,25 +190,27 @@ class Clock:
             0.0 if published is None else JOB_OVERHEAD,
         )
 
-    def shot(self, delays: Any) -> float:
+    def shot(self, delays: ArrayLike) -> float:
         """The mean seconds of one shot."""
-        return self.rep_delay + self.per_shot + float(np.mean(delays))
+        return self.rep_delay + self.per_shot + float(np.asarray(delays).mean())
 
-    def run(self, executions: float, delays: Any, jobs: int) -> float:
+    def run(self, executions: float, delays: ArrayLike, jobs: int) -> float:
         """The seconds of a whole run."""
         return max(JOB_OVERHEAD, jobs * self.per_job) + executions * self.shot(delays)
 
 
-def _duration(target: Any, name: str, qubit: int) -> float:
+def _duration(target: Target, name: str, qubit: int) -> float:
     properties = target[name].get((qubit,)) if name in target else None
     return float(getattr(properties, "duration", None) or 0.0)
 
 
-def shot_time(delays: Any, rep_delay: float | None = None) -> float:
+def shot_time(delays: ArrayLike, rep_delay: float | None = None) -> float:
     """The mean seconds of one shot, by IBM's rule of 0.35 ms at the default ``rep_delay``."""
     return Clock.of(None, (), rep_delay).shot(delays)
 
 
-def device_time(executions: float, delays: Any, jobs: int, rep_delay: float | None = None) -> float:
+def device_time(
+    executions: float, delays: ArrayLike, jobs: int, rep_delay: float | None = None
+) -> float:
     """The estimated seconds on the device."""
     return Clock.of(None, (), rep_delay).run(executions, delays, jobs)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,20 +22,22 @@ from .neighbourhood import MAX_QUBITS, Basis, Neighbourhood, expectations, neare
 
 MAX_STRINGS = 2**17
 MAX_STATE_QUBITS = 4
-_FIRST_SIZE = 2048
-_MAX_ELEMENTS = 2**21
-_CHECKPOINTS = np.linspace(0.5, 1, 5)
+_FIRST_SIZE = 2048  # strings; so few evolve in milliseconds, and often suffice
+_MAX_ELEMENTS = 2**21  # strings times observables: 16 MB for each stored time
+_CHECKPOINTS = np.linspace(0.5, 1, 5)  # shares of the time; two bases may agree at one by chance
+_ROUNDING = 1e-10  # the relative size of an imaginary part that is ignored
+_SLOW_ORDER = {averaging.VARIANCE: 0, averaging.QUARTIC: 1}
 
 
 class Prediction(float):
     """An expectation value, with what is known of its error.
 
     Attributes:
-        truncation_error: Zero if the neighbourhood is exact; otherwise an estimate.
+        truncation_error: An estimate of what the computation left out; zero if it is exact.
         converged: Whether that error is within the tolerance.
-        radius: How many couplings away from the observable the neighbourhood reaches.
-        qubits: The qubits of the neighbourhood.
-        stderr: The statistical error, for a prediction from a fit; otherwise None.
+        radius: How many couplings away from the observable the computation reaches.
+        qubits: The qubits that it involved.
+        stderr: The statistical error, for a prediction from a fit or a device; otherwise None.
     """
 
     truncation_error: float = 0.0
@@ -153,21 +155,40 @@ class _Question:
             if slow:
                 found = self.evolved(Terms.from_items([*terms.items(), *shifts]), bloch)
             value, error = value + sample.weight * found.values[0], max(error, found.error)
-            state = _values(bloch, found.place, found.basis.strings)
-            generator = [key for key in keys if key[1] >= 0]
-            by_term = _gradient(found, state, generator, self.time) if generator else ()
-            for key, slope in zip(generator, by_term, strict=True):
-                slopes[key] += sample.weight * slope
-            for key in (key for key in keys if key[1] < 0):
-                q, order = key[0][0], int(key[1] == averaging.QUARTIC)
-                if q in sample.offsets:
-                    slopes[key] += sample.slopes[q][order] * found.values[0]
-                    continue
-                changed, factor = bloch.copy(), averaging.coherence(*moments(noise, q), time)
-                changed[q] = self.bloch[q] * [0, 1, 1, 0] * factor[1 + order]
-                turned = _values(changed, found.place, found.basis.strings)
-                slopes[key] += sample.weight * float(turned @ found.final[:, 0])
+            for key, slope in self._slopes(keys, found, bloch, sample, noise):
+                slopes[key] += slope
         return value, error, active, slopes
+
+    def _slopes(
+        self,
+        keys: Sequence[Key],
+        found: Evolved,
+        bloch: Array,
+        sample: averaging.Sample,
+        noise: SlowNoise,
+    ) -> Iterator[tuple[Key, float]]:
+        """What one sample of the slow noise adds to the derivative by each parameter."""
+        place, strings = found.place, found.basis.strings
+        if generator := [key for key in keys if key[1] not in _SLOW_ORDER]:
+            by_term = _gradient(found, _values(bloch, place, strings), generator, self.time)
+            yield from zip(generator, sample.weight * by_term, strict=True)
+        for key in (key for key in keys if key[1] in _SLOW_ORDER):
+            q, order = key[0][0], _SLOW_ORDER[key[1]]
+            if q in sample.offsets:
+                yield key, sample.slopes[q][order] * found.values[0]
+                continue
+            changed = bloch.copy()
+            factor = averaging.coherence(*moments(noise, q), np.array(self.time))
+            changed[q] = self.bloch[q] * [0, 1, 1, 0] * factor[1 + order]
+            yield key, sample.weight * float(_values(changed, place, strings) @ found.final[:, 0])
+
+
+def pauli_sum(observable: SparsePauliOp) -> dict[Pauli, float]:
+    """The real coefficient of each string of an observable, which must be Hermitian."""
+    strings = jumps.from_operator(observable, "The observable")
+    if any(abs(v.imag) > _ROUNDING * abs(v) for v in strings.values()):
+        raise LindbladError("The observable is not Hermitian; its coefficients must be real.")
+    return {string: value.real for string, value in strings.items()}
 
 
 def predict(
@@ -181,26 +202,24 @@ def predict(
     slow_noise: SlowNoise | None = None,
 ) -> Prediction:
     """One expectation value. ``spread``, a fit's covariance, adds an error bar."""
-    strings = jumps.from_operator(observable, "The observable")
+    strings = pauli_sum(observable)
     if observable.num_qubits != num_qubits:
         raise LindbladError(
             f"The observable covers {observable.num_qubits} qubits and the model {num_qubits}; "
             "build it with SparsePauliOp.from_sparse_list(..., num_qubits)."
         )
-    if any(abs(v.imag) > 1e-10 * abs(v) for v in strings.values()):
-        raise LindbladError("The observable is not Hermitian; its coefficients must be real.")
     state = _product_state(prep, num_qubits)
     time, tolerance = positive("t", t, or_zero=True), positive("tolerance", tolerance)
-    value, error, radius = strings.pop((), 0).real, 0.0, 0
+    value, error, radius = strings.pop((), 0.0), 0.0, 0
     reached: set[int] = set()
     slopes: dict[Key, float] = defaultdict(float)
-    for string, coefficient in strings.items():
+    for string, weight in strings.items():
         if len(string) > MAX_QUBITS:
             raise LindbladError(
                 f"A term of the observable acts on {len(string)} qubits, and the limit is "
                 f"{MAX_QUBITS}; predict local observables."
             )
-        weight, core = coefficient.real, tuple(q for q, _ in string)
+        core = tuple(q for q, _ in string)
         question = _Question(string, state, time, tolerance / len(strings) / abs(weight))
         own, own_error, active, own_slopes = question.averaged(
             terms, slow_noise or SlowNoise(), spread
