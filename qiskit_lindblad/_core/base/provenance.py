@@ -1,15 +1,19 @@
 """Where and when counts were taken, and what the backend published at the time."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
-from typing import Any, NamedTuple, Self
+from itertools import chain
+from typing import Any, NamedTuple, Self, TypeVar
 
 from ..._algebra.errors import LindbladError
+from .calibration import Calibration
 
 _BY_QUBIT = ("T1", "T2", "readout_error")
 _BY_PAIR = ("zz", "gate_error")
+_K = TypeVar("_K")
+_V = TypeVar("_V")
 
 
 class Span(NamedTuple):
@@ -24,18 +28,21 @@ class Span(NamedTuple):
 class RunInfo:
     """The record of a run. Every field is optional, and qubits are physical.
 
+    Published values that are missing or not finite are left out.
+
     Attributes:
         backend: The backend's name.
         date: When the run started, in ISO form.
         job_ids: The service's ids.
         timing: The service's execution spans.
         coords: Each qubit's place on the device's grid.
-        T1, T2: Published times by qubit, in seconds.
+        T1: Published by qubit, in seconds.
+        T2: Likewise.
         readout_error: Published by qubit.
         zz: Published by sorted pair, in Hz.
         gate_error: Published by sorted pair.
-
-    Published values that are missing or not finite are left out.
+        calibration: The whole backend's target and published values, which a run of a device
+            keeps, so that a model can be built from its counts alone.
     """
 
     backend: str | None = None
@@ -48,16 +55,19 @@ class RunInfo:
     readout_error: Mapping[int, float] = field(default_factory=dict)
     zz: Mapping[tuple[int, ...], float] = field(default_factory=dict)
     gate_error: Mapping[tuple[int, ...], float] = field(default_factory=dict)
+    calibration: Calibration | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         try:
-            plain: dict[str, Any] = {
+            plain: dict[str, object] = {
                 "backend": None if self.backend is None else str(self.backend),
                 "date": None if self.date is None else _iso(self.date),
                 "job_ids": tuple(map(str, self.job_ids or ())),
                 "timing": tuple(map(_span, self.timing or ())),
                 "coords": {int(q): tuple(map(float, xy)) for q, xy in _items(self.coords)},
             }
+            if isinstance(self.calibration, Mapping):
+                plain["calibration"] = Calibration.from_header(self.calibration)
             for name in _BY_QUBIT:
                 plain[name] = {int(q): v for q, v in _published(getattr(self, name))}
             for name in _BY_PAIR:
@@ -84,6 +94,7 @@ class RunInfo:
             "coords": [[q, list(xy)] for q, xy in self.coords.items()],
             **{n: [[q, v] for q, v in getattr(self, n).items()] for n in _BY_QUBIT},
             **{n: [[list(p), v] for p, v in getattr(self, n).items()] for n in _BY_PAIR},
+            "calibration": self.calibration and self.calibration.to_header(),
         }
         return {name: value for name, value in header.items() if value}
 
@@ -113,9 +124,10 @@ class RunInfo:
         """One record of several runs: the first date, every job, and the last published values."""
         runs = sorted(runs, key=RunInfo.started)
         tables: dict[str, Any] = {
-            name: {key: v for run in runs for key, v in getattr(run, name).items()}
+            name: dict(chain.from_iterable(getattr(run, name).items() for run in runs))
             for name in ("coords", *_BY_QUBIT, *_BY_PAIR)
         }
+        tables["calibration"] = next(filter(None, (run.calibration for run in runs[::-1])), None)
         return cls(
             ", ".join(dict.fromkeys(run.backend for run in runs if run.backend)) or None,
             next((run.date for run in runs if run.date), None),
@@ -132,7 +144,7 @@ class RunInfo:
             return math.inf
 
 
-def _iso(moment: Any) -> str:
+def _iso(moment: object) -> str:
     return moment.isoformat() if isinstance(moment, datetime) else str(moment)
 
 
@@ -141,9 +153,9 @@ def _span(value: Any) -> Span:
     return Span(_iso(span.start), _iso(span.stop), tuple(map(int, span.rounds)))
 
 
-def _items(table: Any) -> list[Any]:
+def _items(table: Mapping[_K, _V] | Iterable[tuple[_K, _V]] | None) -> list[tuple[_K, _V]]:
     return list(table.items() if isinstance(table, Mapping) else table or ())
 
 
-def _published(table: Any) -> list[tuple[Any, float]]:
+def _published(table: Mapping[_K, float | None]) -> list[tuple[_K, float]]:
     return [(key, float(v)) for key, v in _items(table) if v is not None and math.isfinite(v)]
