@@ -26,6 +26,8 @@ class Scene:
         prepared: For each qubit, its Bloch vector in each circuit.
         bases: (circuits, observed qubits): indices into ``axes``.
         axes: (observed qubits, 3, 3): the direction that each basis measures.
+        echoes: (circuits, qubits): n perfect X pulses, at the times (k − ½)·delay/n. None stands
+            for no pulses at all.
     """
 
     parameters: Mapping[Key, float]
@@ -38,6 +40,7 @@ class Scene:
     prepared: Mapping[int, Array]
     bases: Array
     axes: Array
+    echoes: Array | None = None
 
 
 @dataclass

@@ -36,7 +36,7 @@ _SLOW = (VARIANCE, QUARTIC)
 
 
 @dataclass
-class Circuits:
+class LocalCircuits:
     """Settings on a neighbourhood, in order of delay.
 
     Attributes:
@@ -46,6 +46,7 @@ class Circuits:
         bases: (circuits, observed qubits).
         delays: In the inverse unit of the rates.
         groups: Numbers the circuits by delay, joining delays that have few.
+        echoes: (circuits, qubits): the number of pulses in each wait; None if there are none.
     """
 
     qubits: Region
@@ -54,6 +55,7 @@ class Circuits:
     bases: Array
     delays: Array
     groups: Array
+    echoes: Array | None = None
 
     @property
     def observed(self) -> Region:
@@ -102,7 +104,7 @@ class Forward:
         self,
         parameters: Mapping[Key, float],
         ties: Ties,
-        circuits: Circuits,
+        circuits: LocalCircuits,
         regions: Sequence[Region],
         extra: Collection[Key] = (),
         dense: bool = False,
@@ -174,6 +176,7 @@ class Forward:
             _Lazy(lambda q: self._plain[q] * self._shrinking(q, sharp)),
             self._bases,
             np.array([axes for axes, _ in self._axes]),
+            circuits.echoes,
         )
 
     def relevant(self, keys: Sequence[Key]) -> list[Key]:

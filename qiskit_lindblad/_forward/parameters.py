@@ -3,6 +3,9 @@
 A parameter is a key: some qubits and a code. Codes from zero up are coefficients of the
 generator, as in :mod:`paulis`. The negative ones are listed here. Times are in units of the
 longest delay.
+
+Other modules build keys from the codes, but never test a code: they ask :func:`kind_of` how the
+fit treats a parameter, and :func:`role_of` what it stands for.
 """
 
 import math
@@ -13,7 +16,7 @@ from functools import lru_cache
 
 from .._algebra import paulis
 from .._algebra.regions import Region
-from .._algebra.terms import DAMPING, G_XX, G_YY, IM_G_XY, Key, Terms
+from .._algebra.terms import DAMPING, G_XX, G_YY, G_Z_Z, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, Terms
 from .._core.dynamics.averaging import QUARTIC, VARIANCE
 
 Parameters = dict[Key, float]
@@ -25,6 +28,28 @@ PREP_TILTS = tuple(range(-10, -22, -1))  # two for each of the six preparations
 AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
 CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
 _FIRST_TIE = -100  # and downwards: even for rates, odd for what may have either sign
+
+
+class Role(Enum):
+    """What a parameter stands for."""
+
+    DETUNING = auto()  # h[Z]
+    ZZ = auto()
+    DEPHASING = auto()  # G[Z,Z]
+    CORRELATED_DEPHASING = auto()  # Re G[ZI,IZ]
+    OTHER_TERM = auto()  # a coefficient that idling transmons lack
+    DECAY = auto()
+    HEATING = auto()
+    TIE = auto()
+    VARIANCE = auto()
+    QUARTIC = auto()
+    OFFSET = auto()
+    CONTRAST = auto()
+    CROSSTALK = auto()
+    PREP = auto()
+    PHASE = auto()
+    PREP_TILT = auto()
+    AXIS_TILT = auto()
 
 
 class Selection(Enum):
@@ -96,6 +121,25 @@ _BY_CODE = {
     **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),
     **dict.fromkeys(CROSSTALK, READOUT_CROSSTALK),
 }
+_TERM_ROLES = {
+    (1, H_Z): Role.DETUNING,
+    (1, G_ZZ): Role.DEPHASING,
+    (2, H_ZZ): Role.ZZ,
+    (2, G_Z_Z): Role.CORRELATED_DEPHASING,
+}
+_ROLES = {
+    DECAY: Role.DECAY,
+    HEATING: Role.HEATING,
+    VARIANCE: Role.VARIANCE,
+    QUARTIC: Role.QUARTIC,
+    OFFSET: Role.OFFSET,
+    CONTRAST: Role.CONTRAST,
+    PREP: Role.PREP,
+    PHASE: Role.PHASE,
+    **dict.fromkeys(CROSSTALK, Role.CROSSTALK),
+    **dict.fromkeys(PREP_TILTS, Role.PREP_TILT),
+    **dict.fromkeys(AXIS_TILTS, Role.AXIS_TILT),
+}
 _GROUPS = {1: [(PHASE,), PREP_TILTS + AXIS_TILTS], 2: [CROSSTALK]}
 _DAMPING = {
     DECAY: {G_XX: 0.25, G_YY: 0.25, IM_G_XY: -0.25},
@@ -111,6 +155,34 @@ def kind_of(key: Key) -> Kind:
         return SIGNED_TIE if code < _FIRST_TIE and code % 2 else _BY_CODE.get(code, TIED)
     row, column = paulis.split(code, len(support))
     return COHERENT if column == 0 else RATE if row == column else CROSS_TERM
+
+
+def role_of(key: Key) -> Role:
+    """What a parameter stands for."""
+    support, code = key
+    if code < 0:
+        return _ROLES.get(code, Role.TIE)
+    return _TERM_ROLES.get((len(support), code), Role.OTHER_TERM)
+
+
+def is_term(key: Key) -> bool:
+    """Whether a parameter is one coefficient of the generator."""
+    return key[1] >= 0
+
+
+def is_frequency(key: Key) -> bool:
+    """Whether a parameter is an h[Z] or an h[ZZ]."""
+    return role_of(key) in (Role.DETUNING, Role.ZZ)
+
+
+def is_slow(key: Key) -> bool:
+    """Whether a parameter is the V or the K of a qubit's slow noise."""
+    return key[1] in (VARIANCE, QUARTIC)
+
+
+def is_readout(key: Key) -> bool:
+    """Whether a parameter is the offset or the contrast of a qubit's readout."""
+    return key[1] in (OFFSET, CONTRAST)
 
 
 def tie(direction: Mapping[Key, float], number: int) -> Key:

@@ -11,7 +11,7 @@ from qiskit_lindblad._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ
 from qiskit_lindblad._core.dynamics.averaging import QUARTIC, VARIANCE
 from qiskit_lindblad._core.generators.coefficients import terms_of
 from qiskit_lindblad._forward import closed_form, parameters
-from qiskit_lindblad._forward.model import Circuits, Forward, Request, all_terms
+from qiskit_lindblad._forward.model import Forward, LocalCircuits, Request, all_terms
 from qiskit_lindblad._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP
 
 H_X, H_XX, H_YY = 4, 80, 160
@@ -26,7 +26,7 @@ def circuits(n, region, count=25, seed=0, unread=False):
     bases = rng.integers(3 + unread, size=(len(delays), len(region)))
     order = (*region, *(q for q in range(n) if q not in region))
     groups = np.repeat(np.arange(5), count)
-    return Circuits(order, len(region), preps, bases, delays, groups)
+    return LocalCircuits(order, len(region), preps, bases, delays, groups)
 
 
 def idle(phase=3.0):

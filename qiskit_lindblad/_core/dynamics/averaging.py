@@ -17,7 +17,7 @@ from math import prod
 import numpy as np
 
 from ..._algebra.paulis import Array
-from ..._algebra.terms import H_Z, Terms
+from ..._algebra.terms import H_Z, Key, Terms
 
 VARIANCE, QUARTIC = -6, -7
 """The codes of V and K among a qubit's parameters."""
@@ -31,6 +31,16 @@ _SPACING = 1.3  # radians over the window between nodes; π is the limit of samp
 _MOST_NODES = 60
 _MOST_SAMPLES, _MOST_STRINGS = 64, 2**15  # each sample costs a whole evolution
 _ROUGHLY = 6  # times fewer, which still covers one qubit
+
+
+def moment_keys(qubit: int) -> tuple[Key, Key]:
+    """The keys of a qubit's V and K."""
+    return ((qubit,), VARIANCE), ((qubit,), QUARTIC)
+
+
+def moment_of(key: Key) -> int | None:
+    """0 for the key of a V, 1 for that of a K, and None for any other."""
+    return {VARIANCE: 0, QUARTIC: 1}.get(key[1])
 
 
 def coherence(variance: float, quartic: float, times: Array) -> Array:

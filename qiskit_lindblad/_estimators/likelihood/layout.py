@@ -17,9 +17,10 @@ from ..._algebra.regions import Region, SearchSpace, by_qubit, shells, subsets
 from ..._algebra.terms import Key
 from ..._core.base import settings
 from ..._core.base.delay_groups import delay_groups
+from ..._core.circuits import Circuits
 from ..._core.dynamics.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
 from ..._forward import closed_form
-from ..._forward.model import Circuits
+from ..._forward.model import LocalCircuits
 from ..._forward.parameters import Parameters, Ties, generator, kind_of
 
 Value = TypeVar("Value")
@@ -53,7 +54,7 @@ class Patch:
     """Regions that are evolved together, with everything that a worker needs for them."""
 
     observed: list[Observed]
-    circuits: Circuits
+    circuits: LocalCircuits
     rows: Array  # the place of each circuit in the layout
     shots: Array
     parameters: Parameters
@@ -99,13 +100,17 @@ class Layout:
 
     def __init__(
         self,
-        circuits: tuple[Array, Array, Array],
+        circuits: Circuits | tuple[Array, Array, Array],
         shots: Array,
         space: SearchSpace,
         regions: Sequence[Region] | None = None,
     ) -> None:
-        """``circuits`` are the preparations, the bases and the rising delays."""
-        self.preps, self.bases, delays = circuits
+        """``circuits`` have rising delays. Plain waits may be (preparations, bases, delays)."""
+        if not isinstance(circuits, Circuits):
+            circuits = Circuits.of(*circuits)
+        self.preps, self.bases, delays = circuits.preps, circuits.bases, circuits.delays
+        self.echoes = circuits.echoes
+        self.pulsed = bool(self.echoes.any())
         self.space, self.shots, self.unit = space, shots, float(delays[-1])
         self.delays, self.groups = delays / self.unit, delay_groups(delays)
         self.regions = list(space.regions if regions is None else regions)
@@ -176,13 +181,14 @@ class Layout:
         parameters = model.table.near(qubits)
         if idle:  # only the neighbours' populations matter, not what they couple to in turn
             parameters = {k: v for k, v in parameters.items() if set(k[0]) <= set(qubits)}
-        circuits = Circuits(
+        circuits = LocalCircuits(
             qubits,
             core,
             self.preps[:, list(qubits)][rows],
             bases,
             self.delays[rows],
             self.groups[rows],
+            self.echoes[:, list(qubits)][rows] if self.pulsed else None,
         )
         return Patch(
             [self._observed(region, core) for region in regions],

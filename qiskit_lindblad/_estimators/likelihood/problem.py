@@ -1,6 +1,7 @@
 """A layout with its counts."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,11 +60,11 @@ class Problem(Layout):
         """Only the circuits ``used`` count, and of ``incoherent`` qubits only Z outcomes."""
         data, self.measured = measured.data, measured
         self._keep = keep = slice(None) if used is None or len(used) == len(data) else used
-        bases = circuits_of(data).bases[keep].copy()
+        circuits = circuits_of(data).take(np.arange(len(data))[keep])
+        bases = circuits.bases.copy()
         for q in incoherent:
             bases[bases[:, q] != settings.Z_AXIS, q] = settings.UNREAD
-        circuits = circuits_of(data).preps[keep], bases, data.delays[keep]
-        super().__init__(circuits, data.shots[keep], space, regions)
+        super().__init__(replace(circuits, bases=bases), data.shots[keep], space, regions)
         self._counted = False
 
     def means(self, region: Region, model: Model, core: int | None = None) -> Array:
