@@ -20,7 +20,7 @@ from .._algebra.paulis import Array
 from .._core.base import backend_facts, settings
 from .._core.base import published_zz as published
 from .._core.base.rounds import parse_rounds
-from .._core.circuits import Circuits
+from .._core.circuits import Circuits, parse_echoes
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.generators.jumps import PauliSum, relaxation
@@ -230,6 +230,7 @@ class LindbladSimulator(AerSimulator):
         shots: int,
         *,
         rounds: Sequence[int] | None = None,
+        echoes: Sequence[int | str] | Array | None = None,
     ) -> ShadowData:
         """Simulate settings on all qubits without building circuits.
 
@@ -248,9 +249,13 @@ class LindbladSimulator(AerSimulator):
         seconds[order] = self._spend(times[order], shots)
         rng = np.random.default_rng(self._next_seed())
         circuit, outcomes, weights = [], [], []
-        for time in np.unique(times):
-            rows = np.flatnonzero(times == time)
-            program = self._pulses.shadow_program(prep_codes[rows], basis_codes[rows], time)
+        pulses = parse_echoes(echoes, prep_codes.shape)
+        kinds, kind = np.unique(np.column_stack([times, pulses]), axis=0, return_inverse=True)
+        for number, time in enumerate(kinds[:, 0]):
+            rows = np.flatnonzero(kind == number)
+            program = self._pulses.shadow_program(
+                prep_codes[rows], basis_codes[rows], time, pulses[rows[0]]
+            )
             read = basis_codes[rows] != settings.UNREAD
             drawn = self._shots(program, shots, rng, seconds[rows], read)
             for row, packed in zip(rows, drawn, strict=True):
@@ -259,9 +264,7 @@ class LindbladSimulator(AerSimulator):
                 outcomes.append(distinct)
                 weights.append(counts.astype(float))
         index, bits, counted = map(np.concatenate, (circuit, outcomes, weights))
-        circuits = Circuits.of(
-            prep_codes, basis_codes, times, rounds=parse_rounds(rounds, len(times))
-        )
+        circuits = Circuits.of(prep_codes, basis_codes, times, rounds=numbers, echoes=pulses)
         return ShadowData(circuits, index, bits, counted)
 
     def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> AerJob:

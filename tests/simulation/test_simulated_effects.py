@@ -16,7 +16,16 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeManilaV2, FakeSherbrooke
 from scipy.linalg import expm
 from test_simulator import agree
-from truth import System, dephasing, lowering, op, random_circuits, sparse_random, transmons
+from truth import (
+    ROTATIONS,
+    System,
+    dephasing,
+    lowering,
+    op,
+    random_circuits,
+    sparse_random,
+    transmons,
+)
 
 from qiskit_lindblad import LindbladError, Lindbladian, LindbladSimulator, SlowNoise
 from qiskit_lindblad._core.base.published_zz import published_zz
@@ -157,6 +166,22 @@ def test_an_echo_removes_slow_noise_from_forty_coupled_qubits():
         counts = counts_of(backend, circuit, 2000)
         share = sum(key.count("1") * n for key, n in counts.items()) / 80_000
         assert share == pytest.approx((1 - coherence) / 2, abs=1e-4 if echo else 0.008)
+
+
+def test_sample_plays_each_qubits_own_echoes(engine):
+    system, noise = transmons(3, seed=5), ([0, 0, 0], [9e3, 0, 1.2e4])
+    backend = LindbladSimulator(system.model, seed=1, slow_noise=SlowNoise(*noise))
+    data = backend.sample(["+r+"], ["XYY"], [4e-5], 100_000, echoes=["021"])
+    assert circuits_of(data).echoes.tolist() == [[1, 2, 0]]
+
+    def exact(s):
+        state, quarter = DensityMatrix.from_label("+r+"), wait(s, 1e-5)
+        for q in (1, 0, 1):
+            state = state.evolve(quarter).evolve(Operator.from_label("X"), [q])
+        turn = reduce(np.kron, [ROTATIONS[x] for x in "XYY"])
+        return state.evolve(quarter).evolve(Operator(turn)).probabilities()
+
+    assert agree(data.to_counts(pulsed=True)[3], [averaged(system, *noise, exact)])
 
 
 def test_a_fit_brings_its_slow_noise():

@@ -10,6 +10,7 @@ from ..program import NOTHING, Event, Program, ticks
 from ..values import numbers
 
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
+_X = np.array([[0, 1], [1, 0]], complex)
 # The experiment's sequences: sx, rz, sx, rz to prepare, and rz, sx, rz, sx to measure.
 _PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
 _MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
@@ -58,15 +59,29 @@ class PulseErrors:
         pulse = np.stack([stay, -move.conj(), move, stay.conj()], axis=-1).reshape(matrix.shape)
         return rz(-2 * frame) @ pulse
 
-    def shadow_program(self, preps: Array, bases: Array, seconds: float) -> Program:
-        """The program that prepares, waits and measures, with a row for each setting."""
+    def shadow_program(self, preps: Array, bases: Array, seconds: float, echoes: Array) -> Program:
+        """The program that prepares, waits and measures, with a row for each setting.
+
+        Qubit q takes n = ``echoes[q]`` pulses, at the times (k − ½)·seconds/n.
+        """
         qubits, end = np.arange(preps.shape[1]), ticks(seconds)
         sx = np.array([self.distort(_SX, (q,)) for q in qubits.tolist()])[:, None]
         prepare = rz(_PREPARE[:, 1] + self.phase[:, None]) @ sx @ rz(_PREPARE[:, 0]) @ sx
         measure = sx @ rz(_MEASURE[:, 1]) @ sx @ rz(_MEASURE[:, 0])
         unread = np.broadcast_to(np.eye(2), sx.shape)
         measure = np.concatenate([measure, unread], axis=1)
-        events = [Event(at, "gate", (q,)) for at in (0, end) for q in qubits.tolist()]
+        pulses = sorted(
+            ((2 * k + 1) * end // (2 * n), q)
+            for q, n in enumerate(echoes.tolist())
+            for k in range(n)
+        )
+        events = [Event(0, "gate", (q,)) for q in qubits.tolist()]
+        events += [Event(at, "gate", (q,)) for at, q in pulses]
+        events += [Event(end, "gate", (q,)) for q in qubits.tolist()]
         events += [Event(end, "measure", (q,), q) for q in qubits.tolist()]
-        unitaries = [*prepare[qubits[:, None], preps.T], *measure[qubits[:, None], bases.T]]
+        unitaries = [
+            *prepare[qubits[:, None], preps.T],
+            *(self.distort(_X, (q,)) for _, q in pulses),
+            *measure[qubits[:, None], bases.T],
+        ]
         return Program(tuple(events), unitaries + [NOTHING] * len(qubits), len(preps), len(qubits))
