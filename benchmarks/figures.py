@@ -6,8 +6,8 @@ from pathlib import Path
 from report import browser_tab, realistic_job
 
 from qiskit_lindblad import write_report
+from qiskit_lindblad._views.content.series import quantities
 from qiskit_lindblad._views.figures.device_map import device_map
-from qiskit_lindblad._views.readings import quantities
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

@@ -1,36 +1,35 @@
 """The result of learning."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
+from qiskit.circuit import CircuitInstruction
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
-from .._algebra.terms import Key, Terms
+from .._algebra.terms import Terms
 from .base.provenance import RunInfo
 from .base.storage import Stored
 from .dynamics import exports, prediction
 from .generators.coefficients import Coefficients, Magnitudes, pack_terms, terms_of, unpack_terms
-from .generators.slow_noise import LearnedSlowNoise, SlowNoise
-from .generators.spread import Spread
+from .generators.slow_noise import LearnedSlowNoise
 from .layers.layer import Layer
-from .model import Lindbladian
-from .results import gate_export, gate_results, layer_fit, summary
-from .results.findings import Finding, grouped
+from .results import display, gate_export, layer_fit, packing, summary
+from .results.findings import grouped
+from .results.idle_results import reported_pairs
+from .results.packing import Header
+from .results.quantities import quality_of, unit_under
+from .results.record import SPAM, FitRecord, GateResults, model_errors
+from .results.row import Row
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ONE_SIDED_95 = 1.6448536269514722
 
-
-@dataclass(eq=False, repr=False)
-class LindbladFit(Stored):
+class LindbladFit(FitRecord, Stored):
     """A learned generator, with its errors and a verdict on the fit.
 
     ``model``, ``estimate`` and ``stderr`` number the qubits 0, 1, 2, ... as the data does.
@@ -38,8 +37,10 @@ class LindbladFit(Stored):
 
     Attributes:
         model: The valid, sparse generator: the Markovian part, whose T2 an echo measures.
-        estimate: Every coefficient, before selection and projection.
+        estimate: Every coefficient, before selection and projection, by ``h(label, qubits)`` and
+            ``g(left, right, qubits)``.
         stderr: Their standard errors; infinite for terms that the data does not determine.
+            That of an entry of G is se(real) + 1j·se(imaginary).
         method: ``"likelihood"`` or ``"derivative"``.
         physical_qubits: The name of each qubit.
         findings: The warnings, as records.
@@ -48,36 +49,22 @@ class LindbladFit(Stored):
         readout_stderr: Their errors.
         prep_error: Each qubit's probability of starting in the opposite state.
         prep_stderr: Its error.
-        details: What the estimator chose and measured; ``docs/api.md`` lists the keys.
-        slow_noise: The frequency noise that holds for a shot, with ``stderr`` and ``upper_limit``.
-        layer: The gate layer that ran during the delays, if any.
+        details: What the estimator chose and measured: ``window``, ``false_discovery``, ``shots``
+            and ``version``, and where known ``coupling_map`` and ``neighbourhood``. The likelihood
+            method adds ``regions``, ``truncation_error``, ``passes``, ``slow_noise``, and where
+            ``pulse_errors`` and ``readout_crosstalk`` were fitted; after a screen of all pairs,
+            ``pairs_screened`` and ``screened_zz_stderr`` (the median and the largest, in Hz). The
+            derivative method adds ``degree``, ``guard_band`` (its 1,000 largest entries) and
+            ``guard_band_size``.
+        slow_noise: The frequency noise that holds for a shot: ``width(q)``, ``splitting(q)`` and
+            ``rms(q)`` in Hz. Its ``stderr`` and ``upper_limit`` have the same three.
+        layer: The gate layer that ran during the delays, if any. ``model`` is then the average
+            over its cycle, with the gates' errors in it.
         run: Where and when the counts were taken, as far as that is known.
     """
 
     _FORMAT = "qiskit_lindblad.LindbladFit"
-    _VERSION = 2
-
-    model: Lindbladian
-    estimate: Coefficients
-    stderr: Magnitudes
-    method: str
-    physical_qubits: Region
-    findings: list[Finding]
-    left_out: Region
-    readout_error: Array
-    readout_stderr: Array
-    prep_error: Array
-    prep_stderr: Array
-    _space: SearchSpace
-    _spread: Spread
-    details: dict[str, Any] = field(default_factory=dict)
-    slow_noise: SlowNoise = field(default_factory=SlowNoise)
-    layer: Layer | None = None
-    run: RunInfo = field(default_factory=RunInfo)
-    _instrument: dict[Key, float] = field(default_factory=dict)  # pulse and readout parameters
-
-    def __post_init__(self) -> None:
-        self.model._omits_slow_noise = bool(self.slow_noise)
+    _VERSION = 3
 
     @property
     def quality(self) -> str:
@@ -93,95 +80,63 @@ class LindbladFit(Stored):
     def bad_qubits(self) -> Region:
         """The physical qubits that a bad finding concerns."""
         fitted = (self.physical_qubits[q] for q in self._space.qubits)
-        return tuple(q for q in fitted if self._quality_of([q]) == "bad")
-
-    @cached_property
-    def upper_limit(self) -> Magnitudes:
-        """A 95% limit on the size of each coefficient, for those not found above all."""
-        errors = terms_of(self.stderr).blocks
-        limits = {
-            support: (codes, np.abs(values) + _ONE_SIDED_95 * errors[support][1])
-            for support, (codes, values) in terms_of(self.estimate).blocks.items()
-        }
-        return Magnitudes(Terms(limits), self.model.num_qubits)
+        return tuple(q for q in fitted if quality_of(self.findings, [q]) == "bad")
 
     def predict(
         self, observable: SparsePauliOp, prep: str, t: float, tolerance: float = 1e-4
     ) -> prediction.Prediction:
-        """``model.predict``, averaged over the slow noise, with its error in ``stderr``."""
-        n, terms = self.model.num_qubits, self._dynamics
+        """An expectation value after a wait, averaged over the slow noise.
+
+        Args:
+            observable: On the model's qubits.
+            prep: The product state at the start, as a label over ``01+-rl``.
+            t: Seconds. Under a layer, a whole number of its cycles.
+            tolerance: The error allowed for leaving out distant qubits.
+
+        Returns:
+            A float, as from ``model.predict``, with its error from the fit's in ``stderr``.
+        """
+        n, terms = self.model.num_qubits, dynamics_of(self)
         return prediction.predict(
             terms, n, observable, prep, t, tolerance, self._spread, self.slow_noise
         )
 
-    @cached_property
-    def _dynamics(self) -> Terms:
-        """The model, with what the ideal layer does between whole cycles."""
-        ideal = terms_of(layer_fit.ideal_model(self.layer, self.physical_qubits))
-        return Terms.from_items([*terms_of(self.model).items(), *ideal.items()])
-
-    def _linear(self, name: str, qubits: Region) -> tuple[float, float]:
-        if (name, qubits) not in self._linear_forms:
-            self._linear_forms[name, qubits] = summary.linear(self, name, qubits)
-        return self._linear_forms[name, qubits]
-
-    @cached_property
-    def _linear_forms(self) -> dict[tuple[str, Region], tuple[float, float]]:
-        return {}
-
-    def _reported(self) -> list[tuple[str, Region]]:
-        return summary.reported(self)
-
-    def _quality_of(self, names: Sequence[int], quantity: str | None = None) -> str:
-        # A value of unknown sign is bad, though it does not make the fit so.
-        grave = (f for f in self.findings if f.bad or (quantity and f.kind == "unsigned"))
-        return "bad" if any(f.concerns(names, quantity) for f in grave) else "good"
-
     def summary(self) -> "pd.DataFrame":
-        """T1, T2, T2*, detuning, slow noise and zz, after what a layer's gates do.
+        """What a layer's gates do, if any; then T1, T2, T2*, detuning, slow noise and zz.
 
-        The columns are name, qubits, value, stderr, unit and quality. What the data does not
-        determine has an infinite error and is bad.
+        Under a layer the latter are averages over its cycle, with the gates' errors in them, and
+        not the qubits' own. The table's corner then says so.
+
+        Returns:
+            The columns name, qubits, value, stderr, unit and quality, in seconds, hertz and
+            radians. What the data does not determine has an infinite error and is bad.
         """
-        import pandas as pd
-
-        rows = []
-        for name, qubits, value, error, unit in summary.rows(self):
-            names = tuple(self.physical_qubits[q] for q in qubits)
-            quality = self._quality_of(names, name) if np.isfinite(error) else "bad"
-            rows.append((name, names, value, error, unit, quality))
-        return pd.DataFrame(rows, columns=["name", "qubits", "value", "stderr", "unit", "quality"])
+        return summary.frame(summary.in_summary(summary.rows_of(self)))
 
     def averaged_out(self) -> "pd.DataFrame":
         """The terms that a layer's cycle removes or merges: term, qubits, kept and becomes."""
         return layer_fit.averaged_out(self, self.layer)
 
-    def to_pauli_lindblad_map(self, qubits: Any = None) -> PauliLindbladMap:
-        """Pauli noise of one layer for the runtime's mitigation, on physical qubits or a box's.
+    def to_pauli_lindblad_map(
+        self, qubits: Sequence[int] | CircuitInstruction | None = None
+    ) -> PauliLindbladMap:
+        """Pauli noise of one layer, for the runtime's error mitigation.
 
         It assumes that every layer is twirled, and that an error and its image under the gate are
         equally likely. For idle periods, see the model's method of this name.
+
+        Args:
+            qubits: Physical qubits, or a box of a transpiled circuit; by default all of the fit's.
+                The map's qubit j is the j-th lowest of them.
         """
         return gate_export.layer_map(self, self.layer, qubits)
-
-    def _model_errors(self) -> Terms:
-        """The error of each term of the model: from the refit, where it took part."""
-        spread = self._spread
-        return Terms.from_items(
-            (
-                key,
-                spread.error({key: 1})
-                if key in spread.row
-                else terms_of(self.stderr).get(key, np.inf),
-            )
-            for key, _ in terms_of(self.model).items()
-        )
 
     def to_dataframe(self, all_terms: bool = False) -> "pd.DataFrame":
         """The model's terms with errors, largest first. Letter j of a term acts on ``qubits[j]``.
 
-        With ``all_terms``, every estimated coefficient instead, with its upper limit and its
-        value in the model.
+        Args:
+            all_terms: List every estimated coefficient instead, with its upper limit and its
+                value in the model.
         """
         names = self.physical_qubits
         if all_terms:
@@ -189,8 +144,8 @@ class LindbladFit(Stored):
             terms = {name: terms_of(column) for name, column in columns.items()}
             table = exports.term_table(terms_of(self.estimate), names, **terms)
         else:
-            table = exports.term_table(terms_of(self.model), names, stderr=self._model_errors())
-        units = {unit: gate_results.unit_under(self.layer, unit) for unit in set(table["unit"])}
+            table = exports.term_table(terms_of(self.model), names, stderr=model_errors(self))
+        units = {unit: unit_under(self.layer, unit) for unit in set(table["unit"])}
         return table.assign(unit=table["unit"].map(units))
 
     def __repr__(self) -> str:
@@ -199,66 +154,88 @@ class LindbladFit(Stored):
         return f"<LindbladFit by {self.method}: {qubits}{layer}, quality {self.quality}>"
 
     def __str__(self) -> str:
-        table = self.summary().to_string(index=False, max_rows=60, float_format="{:.4g}".format)
-        return "\n".join([repr(self)[1:-1], table, *(f"warning: {w}" for w in self.warnings)])
+        return display.as_text(repr(self)[1:-1], self._shown(), self.warnings)
 
-    _SPAM = ("readout_error", "readout_stderr", "prep_error", "prep_stderr")
+    def _repr_html_(self) -> str:
+        return display.as_html(repr(self)[1:-1], self._shown(), self.warnings)
 
-    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        header = {
-            "model": self.model._pack()[0],
+    def _shown(self) -> list[Row]:
+        return summary.with_readout(summary.rows_of(self))
+
+    def _reported(self) -> list[tuple[str, Region]]:
+        return [("zz", pair) for pair in reported_pairs(self)]
+
+    def _quality_of(self, names: Sequence[int]) -> str:
+        return quality_of(self.findings, names)
+
+    @property
+    def _dynamics(self) -> Terms:
+        return dynamics_of(self)
+
+    def _pack(self) -> tuple[Header, dict[str, Array]]:
+        header, arrays = packing.pack_spread("spread", self._spread)
+        header |= {
+            "model": packing.pack_model(self.model),
             "method": self.method,
             "physical_qubits": self.physical_qubits,
             "left_out": self.left_out,
-            "findings": [asdict(finding) for finding in self.findings],
+            "findings": packing.pack_findings(self.findings),
             "space": asdict(self._space),
-            "spread_keys": self._spread.keys,
             "details": self.details,
             "layer": self.layer.to_header() if self.layer else None,
             "run": self.run.to_header(),
             "instrument": [[*key, value] for key, value in self._instrument.items()],
         }
-        arrays = pack_terms("estimate", terms_of(self.estimate))
+        arrays |= pack_terms("estimate", terms_of(self.estimate))
         arrays["stderr_values"] = pack_terms("stderr", terms_of(self.stderr))["stderr_values"]
-        arrays["spread_factor"] = self._spread.factor
-        if self._spread.null is not None:
-            arrays["spread_null"] = self._spread.null
         if isinstance(self.slow_noise, LearnedSlowNoise):
             arrays["slow_noise"] = self.slow_noise._table
-        return header, arrays | {name: getattr(self, name) for name in self._SPAM}
+        if self._gates is not None:
+            header["gates"], spreads = packing.pack_gates(self._gates.noises)
+            header["gate_rows"] = packing.pack_rows(self._gates.rows)
+            arrays |= spreads
+        return header, arrays | {name: getattr(self, name) for name in SPAM}
 
     @classmethod
-    def _unpack(cls, header: dict[str, Any], arrays: dict[str, Array]) -> Self:
-        model = Lindbladian._unpack(header["model"], {})
+    def _unpack(cls, header: Header, arrays: dict[str, Array]) -> Self:
+        model = packing.unpack_model(header["model"])
         errors = arrays | {"estimate_values": arrays["stderr_values"]}
         space = header["space"]
         edges = None if space["edges"] is None else tuple(map(tuple, space["edges"]))
-        keys = [(tuple(support), code) for support, code in header["spread_keys"]]
         slow = LearnedSlowNoise.unmeasured(model.num_qubits)
-        findings = [
-            Finding(**f | {name: tuple(f.get(name, ())) for name in ("qubits", "quantities")})
-            for f in header["findings"]
-        ]
+        gates = None
+        if "gates" in header:
+            noises = packing.unpack_gates(header["gates"], arrays)
+            gates = GateResults(noises, packing.unpack_rows(header["gate_rows"]))
         return cls(
             model=model,
             estimate=Coefficients(unpack_terms("estimate", arrays), model.num_qubits),
             stderr=Magnitudes(unpack_terms("estimate", errors), model.num_qubits),
             method=header["method"],
             physical_qubits=tuple(header["physical_qubits"]),
-            findings=findings,
+            findings=packing.unpack_findings(header["findings"]),
             left_out=tuple(header["left_out"]),
             _space=SearchSpace(**space | {"qubits": tuple(space["qubits"]), "edges": edges}),
-            _spread=Spread(keys, arrays["spread_factor"], arrays.get("spread_null")),
+            _spread=packing.unpack_spread("spread", header, arrays),
             slow_noise=LearnedSlowNoise(arrays["slow_noise"]) if "slow_noise" in arrays else slow,
             layer=Layer.from_header(header["layer"]) if header.get("layer") else None,
             run=RunInfo.from_header(header.get("run")),
             _instrument={(tuple(s), code): v for s, code, v in header.get("instrument", ())},
+            _gates=gates,
             details=header["details"],
-            **{name: arrays[name] for name in cls._SPAM},
+            **{name: arrays[name] for name in SPAM},
         )
 
 
-def as_fit(value: Any, name: str = "fit") -> LindbladFit:
+def dynamics_of(fit: LindbladFit) -> Terms:
+    """The model, with what the ideal layer does between whole cycles."""
+    if fit.layer is None:
+        return terms_of(fit.model)
+    ideal = terms_of(layer_fit.ideal_model(fit.layer, fit.physical_qubits))
+    return Terms.from_items([*terms_of(fit.model).items(), *ideal.items()])
+
+
+def as_fit(value: object, name: str = "fit") -> LindbladFit:
     """Return ``value``, which must be a fit."""
     if not isinstance(value, LindbladFit):
         raise LindbladError(

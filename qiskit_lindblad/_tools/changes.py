@@ -1,6 +1,8 @@
 """What changed between two fits."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,10 @@ from .._algebra.regions import Region, positions
 from .._algebra.terms import term_name
 from .._core.dynamics import exports
 from .._core.fit import LindbladFit, as_fit
-from .._core.generators import linear_forms
 from .._core.generators.coefficients import terms_of
-from .._core.generators.slow_noise import LearnedSlowNoise
-from .._core.results import gate_results, summary
+from .._core.results.quantities import QUANTITIES, unit_under
+from .._core.results.row import Row
+from .._core.results.summary import rows_of
 from .._estimators.derivative.region import DRAWS
 from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.thresholds import z_threshold
@@ -23,7 +25,18 @@ from .layer_compare import comparable
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ["name", "qubits", "before", "after", "unit", "z"]
+_TINY = 1e-300  # in place of an error of zero
+
+
+class Difference(NamedTuple):
+    """A row of :func:`compare`."""
+
+    name: str
+    qubits: Region
+    before: float
+    after: float
+    unit: str
+    z: float
 
 
 def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) -> "pd.DataFrame":
@@ -45,22 +58,43 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
     fits = comparable(as_fit(before, "before"), as_fit(after, "after"))
     level = probability("false_alarm", false_alarm) / 2
     dof = DRAWS if "derivative" in (before.method, after.method) else NOISE_DRAWS
-    old, new = map(_derived, fits)
-    shared = [key for key in old if key in new]
-    if not shared:
+    old, new = (_comparable_rows(rows_of(fit)) for fit in fits)
+    if old.keys().isdisjoint(new):
         raise LindbladError(
             f"The fits have results for no qubit in common: {list(before.physical_qubits)} against "
             f"{list(after.physical_qubits)}. Give both data sets the same physical_qubits."
         )
-    rows: list[tuple[Any, ...]] = []
-    threshold = z_threshold(level, len(shared), dof)
-    for name, qubits in shared:
-        (a, error_a, unit), (b, error_b, _) = old[name, qubits], new[name, qubits]
-        if (z := abs(b - a) / (np.hypot(error_a, error_b) + 1e-300)) > threshold:
-            values = (_shown(name, x) for x in (a, b))
-            rows.append((name, qubits, *values, gate_results.unit_under(after.layer, unit), z))
+    found = [*_changed_rows(old, new, level, dof), *_changed_terms(*fits, level, dof)]
+    import pandas as pd
 
-    first, second = map(_coefficients, fits)
+    return pd.DataFrame(sorted(found, key=lambda change: -change.z), columns=Difference._fields)
+
+
+def _comparable_rows(rows: Iterable[Row]) -> dict[tuple[str, Region], Row]:
+    return {(r.name, r.site): r for r in rows if r.measured and not QUANTITIES[r.name].part_of}
+
+
+def _changed_rows(
+    old: dict[tuple[str, Region], Row], new: dict[tuple[str, Region], Row], level: float, dof: int
+) -> Iterator[Difference]:
+    pairs = [(row, new[key]) for key, row in old.items() if key in new]
+    threshold = z_threshold(level, len(pairs), dof)
+    for a, b in pairs:
+        if (z := _score(a, b)) > threshold:
+            yield Difference(b.name, b.site, a.value, b.value, b.unit, z)
+
+
+def _score(before: Row, after: Row) -> float:
+    """The least of the differences of two rows' tested forms, in standard errors."""
+    forms = (row.tested or ((row.value, row.stderr),) for row in (before, after))
+    pairs = zip(*forms, strict=True)
+    return float(np.min([abs(b - a) / (math.hypot(x, y) + _TINY) for (a, x), (b, y) in pairs]))
+
+
+def _changed_terms(
+    before: LindbladFit, after: LindbladFit, level: float, dof: int
+) -> Iterator[Difference]:
+    first, second = _coefficients(before), _coefficients(after)
     common = [support for support in first if support in second]
     threshold = z_threshold(level, sum(first[s].shape[1] for s in common), dof)
     for support in common:
@@ -69,39 +103,8 @@ def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) 
         scores = np.abs(b - a) / np.hypot(error_a, error_b)
         for k in np.flatnonzero(scores > threshold):
             name = term_name(int(codes[k]), len(support))
-            rows.append((name, support, a[k], b[k], exports.unit(name), scores[k]))
-    import pandas as pd
-
-    return pd.DataFrame(sorted(rows, key=lambda row: -row[-1]), columns=_COLUMNS)
-
-
-def _derived(fit: LindbladFit) -> dict[tuple[str, Region], tuple[float, float, str]]:
-    """Each quantity on the scale where its error is Gaussian, with that error and its unit."""
-    rows = [
-        summary.Row(n, q, *fit._linear(n, q), linear_forms.UNITS[n]) for n, q in fit._reported()
-    ]
-    rows += summary.layer_rows(fit) + [
-        row for row in summary.slow_rows(fit) if row.name == "T2star"
-    ]
-    noise = fit.slow_noise
-    for (q,) in (qubits for name, qubits in fit._reported() if name == "T1"):
-        # Fits differ in how much they put down to the preparation, so both count here.
-        lost = (
-            1 - (1 - fit.readout_error[q].sum()) * (1 - 2 * np.nan_to_num(fit.prep_error[q]))
-        ) / 2
-        error = float(np.hypot(*fit.readout_stderr[q]) / 2)
-        rows.append(summary.Row("readout_error", (q,), float(lost), error, ""))
-        if isinstance(noise, LearnedSlowNoise):
-            rms, reach = noise.rms(q), noise.rms(q) + 1.96 * noise.stderr.rms(q)
-            rows.append(summary.Row("slow_noise", (q,), rms**2, (reach**2 - rms**2) / 1.96, "Hz"))
-    return {
-        (row.name, tuple(sorted(fit.physical_qubits[q] for q in row.qubits))): row[2:]
-        for row in rows
-    }
-
-
-def _shown(name: str, value: float) -> float:
-    return value**0.5 if name == "slow_noise" else linear_forms.from_linear(name, value)[0]
+            unit = unit_under(after.layer, exports.unit(name))
+            yield Difference(name, support, a[k], b[k], unit, scores[k])
 
 
 def _coefficients(fit: LindbladFit) -> dict[Region, Array]:

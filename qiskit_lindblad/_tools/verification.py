@@ -15,7 +15,8 @@ from .._core.data import ShadowData, aligned, as_data, describe_layer
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
-from .._core.results.summary import ALL_PAIRS_UP_TO
+from .._core.results.idle_results import ALL_PAIRS_UP_TO
+from .._core.results.record import live_qubits, space_of, spread_of
 from .._estimators.first_look import FirstLook
 from .._estimators.likelihood.comparison import dynamics
 from .._estimators.likelihood.inference.fixed_model import check
@@ -154,7 +155,8 @@ def _errors(model: Lindbladian | LindbladFit, unit: float) -> dict[Key, float]:
     """The error of each of a fit's parameters, for times in units of ``unit`` seconds."""
     if not isinstance(model, LindbladFit):
         return {}
-    sizes = zip(model._spread.keys, np.linalg.norm(model._spread.factor, axis=1), strict=True)
+    spread = spread_of(model)
+    sizes = zip(spread.keys, np.linalg.norm(spread.factor, axis=1), strict=True)
     return {key: float(size) * unit ** kind_of(key).power for key, size in sizes if size > 0}
 
 
@@ -165,8 +167,8 @@ def _space(
     n, qubits = generator.num_qubits, set(range(generator.num_qubits))
     pairs = {s for support in terms_of(generator).blocks for s in subsets(support, 2)}
     if isinstance(model, LindbladFit):
-        pairs |= {s for edge in model._space.edges or () for s in subsets(edge, 2)}
-        qubits = {q for q in model._space.qubits if model.physical_qubits[q] not in model.left_out}
+        pairs |= {s for edge in space_of(model).edges or () for s in subsets(edge, 2)}
+        qubits = set(live_qubits(model))
     if edges is not None:
         pairs = {s for edge in edge_list(edges, n) for s in subsets(edge, 2)}
     chosen = None if edges is None and n <= ALL_PAIRS_UP_TO else sorted(pairs)

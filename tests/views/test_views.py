@@ -12,10 +12,11 @@ from truth import System, dephasing, lowering, op, to_data
 
 from qiskit_lindblad import LindbladError, ShadowData, learn
 from qiskit_lindblad._algebra.regions import by_qubit, components, shells
-from qiskit_lindblad._views import effects, layout, words
+from qiskit_lindblad._core.results import words
+from qiskit_lindblad._views.content import effects, placement
+from qiskit_lindblad._views.content.curves import Comparison
 from qiskit_lindblad._views.figures import plots
 from qiskit_lindblad._views.html.report import page
-from qiskit_lindblad._views.traces import Comparison
 
 
 @pytest.mark.parametrize(
@@ -74,11 +75,11 @@ def test_the_layout_unfolds_a_lattice_and_prefers_the_grid():
     grid = {10 + q: (3.0 * (q % 8), 3.0 * (q // 8)) for q in range(48)}
     names = (*grid, 90, 91)
     pairs = [p for p in combinations(range(48), 2) if math.dist(*(grid[10 + q] for q in p)) == 3]
-    points = layout.places(names, pairs, grid)  # two qubits have no place
+    points = placement.places(names, pairs, grid)  # two qubits have no place
     assert pdist(points).min() > 0.8
     assert max(math.dist(*points[list(pair)]) for pair in pairs) < 1.2
-    assert layout.places((19, 10, 11), [], grid).tolist() == [[1, 1], [0, 0], [1, 0]]
-    assert layout.shortcuts(48, [(0, 47), *pairs]) == {(0, 47)}
+    assert placement.places((19, 10, 11), [], grid).tolist() == [[1, 1], [0, 0], [1, 0]]
+    assert placement.shortcuts(48, [(0, 47), *pairs]) == {(0, 47)}
 
 
 def test_curves_follow_the_closed_form(pair_fit, pair_data):

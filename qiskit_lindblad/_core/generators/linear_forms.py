@@ -9,8 +9,6 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import H_Z, H_ZZ, Terms
 
-UNITS = {"T1": "s", "T2": "s", "detuning": "Hz", "zz": "Hz"}
-
 # What a diagonal entry of G adds to each rate, by its letter on the qubit.
 _DECAY = {"T1": np.array([0.0, 2, 2, 0]), "T2": np.array([0.0, 1, 1, 2])}
 

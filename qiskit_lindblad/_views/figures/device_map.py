@@ -13,9 +13,10 @@ from matplotlib.lines import Line2D
 
 from ..._algebra.regions import Region
 from ..._core.fit import LindbladFit
-from .. import attention, effects, trends, words
-from ..atlas import RADIUS, Atlas
-from ..readings import COLOURS, SLOW_NOISE, Quantity
+from ..._core.results import words
+from ..content import attention, effects, trends
+from ..content.atlas import RADIUS, Atlas
+from ..content.series import COLOURS, SLOW_NOISE, Series
 
 _INK, _RIM, _FAINT, _UNKNOWN, _EFFECT = "#1d2733", "#9aa5b1", "#c9d1d9", "#ffffff", "#8250df"
 _WIDTH, _MARGIN, _LINE = 13.0, 0.35, 0.215  # inches
@@ -57,10 +58,10 @@ def device_map(fit: LindbladFit) -> Figure:
     return figure
 
 
-def _shown(atlas: Atlas) -> list[tuple[Quantity | None, Quantity | None]]:
+def _shown(atlas: Atlas) -> list[tuple[Series | None, Series | None]]:
     """For each map, the quantities on its qubits and on its pairs."""
 
-    def fitted(*names: str) -> list[Quantity]:
+    def fitted(*names: str) -> list[Series]:
         found = (atlas.quantities.get(name) for name in names)
         return [quantity for quantity in found if quantity and quantity.readings and quantity.sizes]
 
@@ -71,7 +72,7 @@ def _shown(atlas: Atlas) -> list[tuple[Quantity | None, Quantity | None]]:
 
 
 def _draw(
-    axes: Axes, atlas: Atlas, nodes: Quantity | None, links: Quantity | None, pitch: float
+    axes: Axes, atlas: Atlas, nodes: Series | None, links: Series | None, pitch: float
 ) -> None:
     """One map, with ``pitch`` points between neighbours."""
 
@@ -109,7 +110,7 @@ def _draw(
     axes.set_axis_off()
 
 
-def _scale(axes: Axes, quantity: Quantity, on: str) -> None:
+def _scale(axes: Axes, quantity: Series, on: str) -> None:
     bar = axes.figure.colorbar(ScalarMappable(cmap=COLOURS), cax=axes, orientation="horizontal")
     bar.set_ticks([0, 0.5, 1], labels=quantity.ticks(3), size=8)
     axes.set_title(f"{quantity.label}, on the {on}", size=9.5, color=_INK, pad=4)
@@ -156,7 +157,7 @@ def _attention(fit: LindbladFit, atlas: Atlas) -> list[tuple[str, str]]:
     return rows
 
 
-def _worst(quantity: Quantity) -> list[tuple[str, str]]:
+def _worst(quantity: Series) -> list[tuple[str, str]]:
     sites = list(quantity.sizes)[: _LISTED - 1]
     rows = [(words.qubit_label(site), quantity.text(site)) for site in sites]
     median = [("median", quantity.median_text)] * (len(quantity.readings) > 2)

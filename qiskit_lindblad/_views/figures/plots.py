@@ -9,9 +9,10 @@ from ..._algebra.terms import Terms, is_hamiltonian, term_name
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
 from ..._core.generators.coefficients import terms_of
-from .. import effects, ranking, words
-from ..readings import quantities
-from ..traces import Comparison
+from ..._core.results import words
+from ..content import effects, expected_terms
+from ..content.curves import Comparison
+from ..content.series import quantities
 from .device_map import device_map
 
 _BLOCKS = 6
@@ -51,7 +52,7 @@ def kossakowski(fit: LindbladFit) -> Figure:
     step = effects.step_of(fit)
     scale, unit = (1.0, "1/s") if step is None else (step, "for one layer")
     blocks = [scale * paulis.hermitian(terms.chi(region))[1:, 1:] for region in regions]
-    gates = ranking.gate_sites(fit)
+    gates = expected_terms.gate_sites(fit)
     limit = max(np.abs(block).max() for block in blocks)
     for axes, region, block in zip(grid, regions, blocks, strict=False):
         present = np.flatnonzero(block.diagonal()) if len(region) > 1 else np.arange(3)
@@ -64,7 +65,7 @@ def kossakowski(fit: LindbladFit) -> Figure:
         axes.set_yticks(range(len(labels)), labels, fontsize=font)
         names = ", ".join(str(fit.physical_qubits[q]) for q in region)
         kind = words.physical(term_name(_largest(terms, region), len(region)))
-        kind = "a gate's errors" if ranking.named(fit, region) in gates else kind
+        kind = "a gate's errors" if expected_terms.named(fit, region) in gates else kind
         title = f"qubit{'s' * (len(region) > 1)} {names}"
         axes.set_title(f"{title}\n{kind}" if len(region) > 1 else title, fontsize=10)
         for (a, b), value in np.ndenumerate(shown if len(labels) <= 8 else []):

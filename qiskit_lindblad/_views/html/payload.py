@@ -9,10 +9,11 @@ from typing import Any
 from ..._algebra.regions import Region
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
-from .. import effects, traces, words
-from ..atlas import RADIUS, Atlas
-from ..readings import PALETTE, SLOW_PARTS, Quantity
-from ..trends import Change
+from ..._core.results import display, words
+from ..content import curves, effects
+from ..content.atlas import RADIUS, Atlas
+from ..content.series import PALETTE, SLOW_PARTS, Series
+from ..content.trends import Change
 
 _POINTS = 90_000  # on all curves together, which is about 2.3 MB
 _CURVES = 4  # of a site
@@ -25,7 +26,7 @@ class History:
     """For each fit, oldest first: its label, its results, and what changed since the one before."""
 
     labels: Sequence[str]
-    results: Sequence[dict[str, Quantity]]
+    results: Sequence[dict[str, Series]]
     changes: Sequence[Sequence[Change]]
 
 
@@ -44,14 +45,16 @@ def payload(
         *((q,) for q in sorted(atlas.points)),
         *sorted(s for s in listed | drawn if len(s) > 1),
     ]
-    points = min(max(_POINTS // (_CURVES * len(sites)), _LEAST_POINTS), traces.MOST_POINTS)
-    curves = None if data is None else traces.Comparison(fit, data, fit.physical_qubits, points)
+    points = min(max(_POINTS // (_CURVES * len(sites)), _LEAST_POINTS), curves.MOST_POINTS)
+    drawn_curves = (
+        None if data is None else curves.Comparison(fit, data, fit.physical_qubits, points)
+    )
     notes, terms, odd = _notes(fit, atlas), _terms(fit), {e.qubits for e in atlas.effects}
     return {
         "radius": RADIUS,
         "palette": PALETTE,
         "fits": history.labels,
-        "axis": curves and curves.axis,
+        "axis": drawn_curves and drawn_curves.axis,
         "quantities": [_quantity(q, history) for q in atlas.quantities.values()],
         "sites": [
             {
@@ -66,7 +69,9 @@ def payload(
                 "odd": site in odd,
                 "notes": notes[site],
                 "terms": terms[site],
-                "panels": [_panel(panel) for panel in curves.panels(site)] if curves else [],
+                "panels": [_panel(panel) for panel in drawn_curves.panels(site)]
+                if drawn_curves
+                else [],
             }
             for site in sites
         ],
@@ -77,8 +82,8 @@ def _numbers(values: Iterable[float], form: str) -> list[float | None]:
     return [float(format(x, form)) if math.isfinite(x) else None for x in values]
 
 
-def _panel(panel: traces.Panel) -> dict[str, Any]:
-    curves = [
+def _panel(panel: curves.Panel) -> dict[str, Any]:
+    lines = [
         {
             "label": trace.label,
             "times": _numbers(trace.times, ".4g"),
@@ -88,7 +93,7 @@ def _panel(panel: traces.Panel) -> dict[str, Any]:
         }
         for trace in panel.traces
     ]
-    return {"title": panel.title, "traces": curves}
+    return {"title": panel.title, "traces": lines}
 
 
 def _notes(fit: LindbladFit, atlas: Atlas) -> dict[Region, list[tuple[str, str]]]:
@@ -122,7 +127,7 @@ def _terms(fit: LindbladFit) -> dict[Region, list[tuple[str, str]]]:
     return rows
 
 
-def _quantity(quantity: Quantity, history: History) -> dict[str, Any]:
+def _quantity(quantity: Series, history: History) -> dict[str, Any]:
     """Values are in multiples of ``unit``, and ``changed`` lists the fits at which they moved."""
     scale, unit = words.scale_of(quantity.median if quantity.sizes else 0, quantity.unit)
     past = [results.get(quantity.name) for results in history.results]
@@ -140,7 +145,10 @@ def _quantity(quantity: Quantity, history: History) -> dict[str, Any]:
         }
         if len(past) > 1 and quantity.readings:
             readings = [q.readings.get(site) if q else None for q in past]
-            known = [(r.value, r.error) if r else (math.nan, math.nan) for r in readings]
+            known = [
+                (r.value, r.stderr) if r and not display.is_bound(r) else (math.nan, math.nan)
+                for r in readings
+            ]
             values = (value / scale if math.isfinite(error) else math.nan for value, error in known)
             cell["values"] = _numbers(values, ".5g")
             cell["errors"] = _numbers((error / scale for _, error in known), ".2g")

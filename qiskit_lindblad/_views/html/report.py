@@ -11,9 +11,11 @@ from ... import __version__
 from ..._core.base.storage import FilePath, atomic_write
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
-from .. import attention, effects, traces, trends, words
-from ..atlas import Atlas
-from ..readings import READOUT, SLOW_NOISE, SLOW_PARTS, Quantity, quantities
+from ..._core.results import display, words
+from ..._core.results.record import space_of
+from ..content import attention, curves, effects, trends
+from ..content.atlas import Atlas
+from ..content.series import READOUT, SLOW_NOISE, SLOW_PARTS, Series, quantities
 from . import tables
 from .markup import Content, document, folded, tag
 from .payload import History, payload
@@ -55,7 +57,7 @@ def page(
     """The text that :func:`write_report` writes."""
     ordered, names = trends.in_order(fits, labels)
     fit = ordered[-1]
-    data = None if data is None else traces.matched(fit, data)
+    data = None if data is None else curves.matched(fit, data)
     atlas = Atlas.of(fit)
     results = [*map(quantities, ordered[:-1]), atlas.quantities]
     history = History(names, results, trends.changes(ordered))
@@ -202,7 +204,7 @@ def _distributions(atlas: Atlas) -> Content:
     ]
 
 
-def _distribution(quantity: Quantity) -> Element:
+def _distribution(quantity: Series) -> Element:
     known = tag("small", "median") if math.isfinite(quantity.median) else None
     return tag(
         "div.card",
@@ -213,9 +215,9 @@ def _distribution(quantity: Quantity) -> Element:
     )
 
 
-def _remarks(quantity: Quantity) -> Iterator[str]:
+def _remarks(quantity: Series) -> Iterator[str]:
     limits = quantity.limits
-    unknown = sum(not r.measured for r in quantity.readings.values()) - len(limits)
+    unknown = sum(not display.is_clear(r) for r in quantity.readings.values()) - len(limits)
     noun = "gate" if quantity.name == "gate_error" else "pair" if quantity.on_pairs else "qubit"
     published = [abs(value) for value in quantity.published.values()]
     if published and quantity.readings:
@@ -265,7 +267,7 @@ def _trends(history: History) -> Element:
 
 
 def _searches(fit: LindbladFit, searches: Sequence[effects.Search]) -> Element:
-    space = fit._space
+    space = space_of(fit)
     pairs = math.comb(len(fit.physical_qubits), 2) - space.count(2)
     return _section(
         "search",

@@ -5,9 +5,10 @@ from xml.etree.ElementTree import Element
 
 from ..._algebra.regions import Region
 from ..._core.fit import LindbladFit
-from .. import effects, words
-from ..atlas import Atlas
-from ..readings import Quantity
+from ..._core.results import words
+from ..content import effects
+from ..content.atlas import Atlas
+from ..content.series import Series
 from .markup import Content, tag
 from .payload import History, key
 
@@ -36,7 +37,7 @@ def _cell(content: Content, order: float | str | None = None) -> Element:
     return tag("td", content, data_sort=order)
 
 
-def _result(quantity: Quantity, site: Region) -> Element:
+def _result(quantity: Series, site: Region) -> Element:
     """The worst sorts first, then a mere limit, and what is unknown always last."""
     size = quantity.sizes.get(site)
     if size is not None:
@@ -46,7 +47,7 @@ def _result(quantity: Quantity, site: Region) -> Element:
     published = quantity.published_text(site) if quantity.readings else ""
     reading = quantity.readings.get(site)
     return tag(
-        "td.doubtful" if reading and reading.bad else "td",
+        "td.doubtful" if reading and reading.quality == "bad" else "td",
         quantity.text(site),
         tag("small", f"published {published}") if published else None,
         data_sort=order,

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra.errors import LindbladError
-from .._algebra.paulis import Array
-from .._algebra.regions import Region
-from .._core.base import settings
-from .._core.data import ShadowData, aligned, circuits_of, describe_layer
-from .._core.fit import LindbladFit
-from .._estimators.likelihood.comparison import own_outcomes
-from . import words
+from ..._algebra.errors import LindbladError
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region
+from ..._core.base import settings
+from ..._core.data import ShadowData, aligned, circuits_of, describe_layer
+from ..._core.fit import LindbladFit
+from ..._core.results import words
+from ..._estimators.likelihood.comparison import own_outcomes
 
 MOST_POINTS = 400
 _MOST_CURVES = 4

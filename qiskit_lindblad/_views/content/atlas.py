@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra.paulis import Array
-from .._algebra.regions import Region
-from .._core.fit import LindbladFit
-from . import layout, ranking
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region
+from ..._core.fit import LindbladFit
+from . import expected_terms, placement
 from .effects import Effect, unexpected_effects
-from .readings import Quantity, quantities
+from .series import Series, quantities
 
 RADIUS = 0.33
 """Of a qubit's disc."""
@@ -33,7 +33,7 @@ class Atlas:
     lattice: list[Region]
     strays: list[Region]
     bad: set[int]
-    quantities: dict[str, Quantity]
+    quantities: dict[str, Series]
     effects: list[Effect]
 
     @classmethod
@@ -41,15 +41,17 @@ class Atlas:
         """Lay out a fit."""
         names, results, effects = fit.physical_qubits, quantities(fit), unexpected_effects(fit)
         index = {q: j for j, q in enumerate(names)}
-        gates = {s for s in ranking.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)}
+        gates = {
+            s for s in expected_terms.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)
+        }
         joint = (results[name].sizes for name in ("zz", "gate_error") if name in results)
         shared = {effect.qubits for effect in effects}.union(gates, *joint)
-        allowed = {ranking.named(fit, pair) for pair in ranking.lattice(fit)} | gates
+        allowed = {expected_terms.named(fit, pair) for pair in expected_terms.lattice(fit)} | gates
         if len(names) > 2 and len(allowed) == math.comb(len(names), 2):
             allowed &= shared  # a map of all pairs has no shape, and would hide the couplings
         lattice = sorted(allowed)
         pairs = [tuple(index[q] for q in pair) for pair in lattice]
-        points = layout.places(names, pairs, fit.run.coords).tolist()
+        points = placement.places(names, pairs, fit.run.coords).tolist()
         return cls(
             {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
             lattice,

@@ -8,8 +8,8 @@ import rustworkx as rx
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from .._algebra.paulis import Array
-from .._algebra.regions import Region, components, graph_of
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region, components, graph_of
 
 _LONGEST_CYCLE = 12  # of the heavy-hex lattice
 _EFFORT = 10**8  # moves × qubits², which bounds a layout to about a second

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from .._algebra.regions import Region
-from .._core.fit import LindbladFit
-from .._core.results.findings import Finding
-from . import words
+from ..._algebra.regions import Region
+from ..._core.fit import LindbladFit
+from ..._core.results import words
+from ..._core.results.findings import Finding
 from .atlas import Atlas
 from .effects import Effect
-from .readings import READOUT, SLOW_NOISE, TIMES, Quantity
+from .series import READOUT, SLOW_NOISE, TIMES, Series
 from .trends import Change
 
 # A result stands out when it is this many times worse than the median. Frequencies scatter over a
@@ -151,13 +151,13 @@ def _changes(changes: Sequence[Change]) -> Iterator[Item]:
         yield Item("changed", headline, marks, "since the fit before")
 
 
-def _outliers(quantity: Quantity, outlying: float | None) -> Iterator[Item]:
+def _outliers(quantity: Series, outlying: float | None) -> Iterator[Item]:
     name, label = quantity.name, words.physical(quantity.name)
     sign, adjective = (-1, "short") if quantity.is_time else (1, "large")
 
     def beyond(site: Region, size: float, factor: float = 1) -> bool:
         reading = quantity.readings[site]
-        return sign * (abs(reading.value) - abs(size) * factor**sign) > _SURE * reading.error
+        return sign * (abs(reading.value) - abs(size) * factor**sign) > _SURE * reading.stderr
 
     sites = [site for site in quantity.sizes if site in quantity.readings]
     found, remark = [], ""

@@ -1,0 +1,104 @@
+"""The parts of results as a file holds them: JSON for the header, and named arrays."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..._algebra.paulis import Array
+from ..generators.spread import Spread
+from ..layers.gate_noise import GateNoise, Measured
+from ..model import Lindbladian
+from .findings import Finding
+from .row import Row
+
+Header: TypeAlias = dict[str, Any]
+
+
+def pack_findings(findings: Iterable[Finding]) -> list[Header]:
+    """Findings in types that JSON keeps."""
+    return [asdict(finding) for finding in findings]
+
+
+def unpack_findings(listed: Iterable[Header]) -> list[Finding]:
+    """The inverse of :func:`pack_findings`."""
+    return [
+        Finding(**f | {name: tuple(f.get(name, ())) for name in ("qubits", "quantities")})
+        for f in listed
+    ]
+
+
+def pack_rows(rows: Iterable[Row]) -> list[Header]:
+    """Rows in types that JSON keeps."""
+    return [asdict(row) | {"qubits": list(map(int, row.qubits))} for row in rows]
+
+
+def unpack_rows(listed: Iterable[Header]) -> tuple[Row, ...]:
+    """The inverse of :func:`pack_rows`."""
+    return tuple(
+        Row(**row | {"qubits": tuple(row["qubits"]), "tested": tuple(map(tuple, row["tested"]))})
+        for row in listed
+    )
+
+
+def pack_spread(name: str, spread: Spread) -> tuple[Header, dict[str, Array]]:
+    """A covariance, under keys that begin with ``name``."""
+    arrays = {f"{name}_factor": spread.factor}
+    if spread.null is not None:
+        arrays[f"{name}_null"] = spread.null
+    return {f"{name}_keys": spread.keys}, arrays
+
+
+def unpack_spread(name: str, header: Header, arrays: Mapping[str, Array]) -> Spread:
+    """The inverse of :func:`pack_spread`."""
+    keys = [(tuple(support), code) for support, code in header[f"{name}_keys"]]
+    return Spread(keys, arrays[f"{name}_factor"], arrays.get(f"{name}_null"))
+
+
+def pack_model(model: Lindbladian) -> Header:
+    """A generator in types that JSON keeps."""
+    return model._pack()[0]
+
+
+def unpack_model(header: Header) -> Lindbladian:
+    """The inverse of :func:`pack_model`."""
+    return Lindbladian._unpack(header, {})
+
+
+def pack_gates(noises: Iterable[GateNoise]) -> tuple[list[Header], dict[str, Array]]:
+    """The errors of gates. All their covariances share one array."""
+    listed, parts = [], [np.zeros(0)]
+    for noise in noises:
+        keys, arrays = ({}, {}) if noise.spread is None else pack_spread("spread", noise.spread)
+        parts += [array.ravel() for array in arrays.values()]
+        listed.append(
+            {f.name: getattr(noise, f.name) for f in fields(noise)}
+            | {
+                "error": pack_model(noise.error),
+                "spread": keys | {"shapes": {name: a.shape for name, a in arrays.items()}},
+                "crosstalk": [[pair, *phase] for pair, phase in noise.crosstalk.items()],
+            }
+        )
+    return listed, {"gate_spreads": np.concatenate(parts)}
+
+
+def unpack_gates(listed: Iterable[Header], arrays: Mapping[str, Array]) -> tuple[GateNoise, ...]:
+    """The inverse of :func:`pack_gates`."""
+    rest, noises = arrays["gate_spreads"], []
+    for entry in listed:
+        own = {}
+        for name, shape in entry["spread"]["shapes"].items():
+            flat, rest = np.split(rest, [np.prod(shape)])
+            own[name] = flat.reshape(shape)
+        parts = {
+            "qubits": tuple(entry["qubits"]),
+            "error": unpack_model(entry["error"]),
+            "spread": unpack_spread("spread", entry["spread"], own) if own else None,
+            "params": tuple(entry["params"]),
+            "turning_swap": Measured(*entry["turning_swap"]),
+            "leakage": Measured(*entry["leakage"]),
+            "crosstalk": {tuple(pair): Measured(*phase) for pair, *phase in entry["crosstalk"]},
+        }
+        noises.append(GateNoise(**entry | parts))
+    return tuple(noises)

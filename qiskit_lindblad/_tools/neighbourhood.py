@@ -1,0 +1,100 @@
+"""Learning the buffered neighbourhood of a few qubits from whole-device data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .._algebra.errors import LindbladError, whole_number
+from .._algebra.paulis import Array
+from .._algebra.regions import Region, SearchSpace, by_qubit, qubit_list, shells
+from .._algebra.terms import Terms
+from .._core.data import ShadowData
+from .._core.fit import LindbladFit
+from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
+from .._core.generators.jumps import PauliSum, support
+from .._core.generators.slow_noise import LearnedSlowNoise
+from .._core.model import from_sums, hamiltonian_of, jumps_of
+from .._core.results.record import SPAM, instrument_of, revised, spread_of
+
+
+class Buffered:
+    """Three rings: the interior that is reported, a buffer that is fitted, and spectators.
+
+    Spectators are not read. Their known preparations keep their ZZ couplings out of the buffer's
+    residuals.
+    """
+
+    def __init__(
+        self,
+        data: ShadowData,
+        space: SearchSpace,
+        around: Sequence[int],
+        radius: int,
+        omega: object,
+    ) -> None:
+        if space.edges is None or omega is not None:
+            raise LindbladError(
+                "`around` needs `edges`, which define the neighbourhood, and takes no `support`."
+            )
+        core = qubit_list("around", around, data.num_qubits)
+        depth = whole_number("radius", radius, 0) + 1
+        rings = list(islice(shells(core, by_qubit(space.edges)), depth + 2))
+        self._names = data.physical_qubits
+        self._qubits = sorted(q for ring in rings for q in ring)
+        slot = {q: j for j, q in enumerate(self._qubits)}
+        self._whole = space.within(q for ring in rings[:depth] for q in ring)
+        self._interior = {slot[q] for q in self._whole.qubits}
+        self.spectators = [slot[q] for ring in rings[depth + 1 :] for q in ring]
+        self.data = data.marginal(self._qubits)
+        edges = tuple(tuple(slot[q] for q in e) for e in space.within(slot).edges or ())
+        self.space = replace(space, qubits=tuple(slot.values()), edges=edges)
+
+    def _lift(self, region: Region) -> Region:
+        return tuple(self._qubits[q] for q in region)
+
+    def _terms(self, terms: Terms) -> Terms:
+        return Terms({self._lift(s): b for s, b in terms.near(self._interior).blocks.items()})
+
+    def _sum(self, terms: PauliSum) -> PauliSum:
+        return {tuple((self._qubits[q], x) for q, x in s): v for s, v in terms.items()}
+
+    def _per_qubit(self, values: Array) -> Array:
+        result = np.full((len(self._names), *values.shape[1:]), np.nan)
+        result[list(self._whole.qubits)] = values[sorted(self._interior)]
+        return result
+
+    def restore(self, fit: LindbladFit) -> LindbladFit:
+        """The terms of a fit that touch the interior, numbered as the whole device is."""
+        h = {
+            s: v
+            for s, v in hamiltonian_of(fit.model).items()
+            if self._interior.intersection(support([s]))
+        }
+        jumps = [jump for jump in jumps_of(fit.model) if self._interior.intersection(support(jump))]
+        n, spread = len(self._names), spread_of(fit)
+        rows = [j for j, key in enumerate(spread.keys) if self._interior.intersection(key[0])]
+        keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
+        named = {self._names[q] for q in self._whole.qubits}
+        spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in SPAM}
+        slow = LearnedSlowNoise.unmeasured(n)._table
+        if isinstance(fit.slow_noise, LearnedSlowNoise):
+            slow[:, :, list(self._whole.qubits)] = fit.slow_noise._table[
+                :, :, sorted(self._interior)
+            ]
+        instrument = {(self._lift(s), code): v for (s, code), v in instrument_of(fit).items()}
+        spread = spread.take(rows, keys).compact()
+        return replace(
+            revised(fit, space=self._whole, spread=spread, instrument=instrument),
+            model=from_sums(n, self._sum(h), list(map(self._sum, jumps))),
+            estimate=Coefficients(self._terms(terms_of(fit.estimate)), n),
+            stderr=Magnitudes(self._terms(terms_of(fit.stderr)), n),
+            physical_qubits=self._names,
+            findings=[f for f in fit.findings if not f.qubits or named.intersection(f.qubits)],
+            left_out=tuple(q for q in fit.left_out if q in named),
+            slow_noise=LearnedSlowNoise(slow),
+            details=fit.details | {"neighbourhood": sorted(named)},
+            **spam,
+        )

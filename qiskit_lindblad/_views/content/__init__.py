@@ -1,0 +1,1 @@
+"""What the figures and the report show, whichever way it is drawn."""

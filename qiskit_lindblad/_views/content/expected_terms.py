@@ -1,0 +1,61 @@
+"""The terms of a fit that deserve attention."""
+
+import pandas as pd
+
+from ..._algebra.regions import Region
+from ..._algebra.terms import BASELINE, term_name
+from ..._core.fit import LindbladFit
+from ..._core.generators.coefficients import terms_of
+from ..._core.results.record import space_of
+from .placement import shortcuts
+
+_EXPECTED = {term_name(code, 1) for code in BASELINE}
+
+
+def named(fit: LindbladFit, qubits: Region) -> Region:
+    """The physical names of some of the model's qubits, in rising order."""
+    return tuple(sorted(fit.physical_qubits[q] for q in qubits))
+
+
+def lattice(fit: LindbladFit) -> set[Region]:
+    """The pairs, by the model's numbers, on which a ZZ coupling is no surprise.
+
+    They are the backend's coupling map, or else the edges that were given, or else the pairs with
+    published values, or else the couplings that were found, less any between distant qubits.
+    """
+    index = {q: j for j, q in enumerate(fit.physical_qubits)}
+    run = fit.run
+    pairs = fit.details.get("coupling_map")
+    if pairs is None and space_of(fit).edges is not None:
+        # A fit around some qubits also holds their given edges to the qubits beyond.
+        inside = set(space_of(fit).qubits)
+        leaving = [s for s in terms_of(fit.model).blocks if not inside.issuperset(s)]
+        return {support for support in (*space_of(fit).supports, *leaving) if len(support) == 2}
+    if pairs is not None or run.zz or run.gate_error:
+        known = [*run.zz, *run.gate_error] if pairs is None else pairs
+        return {tuple(sorted(index[q] for q in p)) for p in known if index.keys() >= set(p)}
+    found: list[Region] = [support for support in terms_of(fit.model).blocks if len(support) == 2]
+    found.sort(key=lambda pair: abs(fit.model.zz(pair)))
+    return set(found) - shortcuts(len(index), found)
+
+
+def gate_sites(fit: LindbladFit) -> set[Region]:
+    """The physical qubits and pairs whose terms are the errors of a layer's own gates."""
+    layer = fit.layer
+    gates = [op for op in layer.operations if op.name not in ("delay", "barrier")] if layer else []
+    return {site for op in gates for site in (tuple(sorted(op.qubits)), *zip(op.qubits))}
+
+
+def unexpected(fit: LindbladFit) -> pd.DataFrame:
+    """The terms beyond relaxation, dephasing, detuning and ZZ on the lattice, largest first.
+
+    Under a layer, the terms within one of its gates are expected too.
+    """
+    table = fit.to_dataframe()
+    pairs, gates = {named(fit, pair) for pair in lattice(fit)}, gate_sites(fit)
+    sites = (tuple(sorted(qubits)) for qubits in table["qubits"])
+    odd = [
+        name not in _EXPECTED and site not in gates and not (name == "h[ZZ]" and site in pairs)
+        for name, site in zip(table["term"], sites, strict=True)
+    ]
+    return table.loc[odd]
