@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .._core.fit import LindbladFit
 
 BAD_INPUT, BAD_FIT, DRIFT = 2, 3, 4
-_TABLE_OPTIONS = ("unit", "dt", "shots", "reverse_bits", "invert_bits", "sheet")
+_TABLE_OPTIONS = "unit dt shots reverse_bits invert_bits sheet prep basis echoes osc_freq"
 
 
 @dataclass
@@ -69,7 +69,9 @@ def learn(arguments: Namespace) -> Outcome:
     from . import files, terminal
 
     _check_edges(arguments.edges)
-    files.check_output(arguments.output, arguments.files, "fit")
+    files.check_output(
+        arguments.output, [*arguments.files, arguments.layer], files.kind_of(arguments.output)
+    )
     data = files.read_merged(arguments.files, arguments.physical_qubits, **_table(arguments))
     space = SearchSpace.named(
         data.physical_qubits, arguments.locality, arguments.hamiltonian_locality, arguments.edges
@@ -88,7 +90,7 @@ def learn(arguments: Namespace) -> Outcome:
     failure = None
     try:
         if arguments.output:
-            fit.save(arguments.output)
+            files.save_results(fit, arguments.output)
     except LindbladError as error:
         failure = error
     record, code = _verdict(fit, arguments.bad_share)
@@ -161,7 +163,10 @@ def _progress(arguments: Namespace) -> bool | None:
 
 def _table(arguments: Namespace) -> dict[str, Any]:
     """The options for reading a table."""
-    options = {name: getattr(arguments, name) for name in _TABLE_OPTIONS}
+    from .circuit_files import read_circuit
+
+    options = {name: getattr(arguments, name) for name in _TABLE_OPTIONS.split()}
+    options["layer"] = read_circuit(arguments.layer) if arguments.layer else None
     select = dict(arguments.select or ())
     if len(select) < len(set(arguments.select or ())):
         raise LindbladError("--select gives two values for one column; read one at a time.")

@@ -10,11 +10,13 @@ from typing import Any
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
-from .._core.base.storage import saved_format
+from .._core.base.storage import atomic_write, saved_format
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.reading import table_text
 
+_TABLES = {".csv": ",", ".tsv": "\t"}
+_NOT_ARCHIVES = (".json", ".html", ".htm", ".txt", ".xlsx", ".xls", ".png", ".pdf", ".gz")
 _START = 2**16  # bytes, enough to tell what a file is
 
 
@@ -28,7 +30,7 @@ def read_counts(path: Path, names: Sequence[int] | None = None, **options: Any) 
     if not _is_saved(source):
         return ShadowData.read_csv(source, names, **options)
     data = ShadowData.load(source)
-    if given := [name for name, value in options.items() if value]:
+    if given := [name for name, value in options.items() if value not in (None, False)]:
         warn(f"{path} is saved data, not a table, so --{given[0].replace('_', '-')} skips it.")
     if names and tuple(names) != data.physical_qubits:
         raise LindbladError(f"{path} names its own qubits; drop --physical-qubits.")
@@ -63,11 +65,33 @@ def read_merged(paths: Sequence[Path], names: Sequence[int] | None, **options: A
     return parts[0].merge(*parts[1:]) if parts[1:] else parts[0]
 
 
+def kind_of(output: Path | None) -> str:
+    """What to write under a name: a ``"table"`` of results, or the whole ``"fit"``."""
+    suffix = "" if output is None else output.suffix.lower()
+    if suffix in _NOT_ARCHIVES:
+        warn(
+            f"{output} will hold a saved fit, which is an archive and no {suffix} file. Name it "
+            ".npz, or .csv for a table; --json prints JSON, and `report` writes a page."
+        )
+    return "table" if suffix in _TABLES else "fit"
+
+
+def save_results(fit: LindbladFit, output: Path) -> None:
+    """Write the fit, or its table of results if the name asks for one."""
+    if output.suffix.lower() not in _TABLES:
+        fit.save(output)
+        return
+    table = fit.summary()
+    table["qubits"] = [" ".join(map(str, qubits)) for qubits in table["qubits"]]
+    with atomic_write(output) as stream:
+        stream.write(table.to_csv(index=False, sep=_TABLES[output.suffix.lower()]).encode())
+
+
 def check_output(output: Path | None, inputs: Sequence[Path | None], kind: str) -> None:
     """Refuse, before any long work, an output that cannot be written or would destroy data.
 
-    ``kind`` is ``"fit"``, ``"page"`` or ``"figure"``. An earlier output of the same kind may be
-    replaced, and so may a file with no numbers to lose.
+    ``kind`` is ``"fit"``, ``"table"``, ``"page"`` or ``"figure"``. An earlier output of the same
+    kind may be replaced, and so may a file with no numbers to lose.
     """
     if output is None:
         return
@@ -87,6 +111,8 @@ def check_output(output: Path | None, inputs: Sequence[Path | None], kind: str) 
 
 def _replaceable(path: Path, kind: str) -> bool:
     start = _start(path)
+    if kind == "table" and re.match(rb"name[,\t]qubits[,\t]value[,\t]stderr", start):
+        return True
     if kind == "fit" and start[:2] == b"PK":
         with open(path, "rb") as stream:
             return saved_format(stream) == LindbladFit._FORMAT

@@ -65,7 +65,12 @@ def _selection(text: str) -> tuple[str, str]:
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading a table of counts").add_argument
     add("--physical-qubits", type=_qubits, help="names for its qubits, rightmost first")
-    add("--unit", help="of a delay column that names none: s, ms, us, ns, ps or dt")
+    add("--prep", help="of every row, where it has no such column: 1 for T1, + for Ramsey")
+    add("--basis", help="likewise: Z for T1, X or Y for Ramsey")
+    add("--echoes", help="likewise: the number of echo pulses")
+    add("--osc-freq", type=float, metavar="HZ", help="likewise: a Ramsey's artificial frequency")
+    add("--layer", type=Path, metavar="FILE", help="the gates that it repeats: OpenQASM or QPY")
+    add("--unit", help="of a delay column that names none: s, ms, us, ns, ps, dt or layers")
     add("--dt", type=float, help="the seconds in one dt")
     add("--shots", type=int, help="of each circuit, where the table holds frequencies")
     add("--reverse-bits", action="store_true", help="its outcomes have qubit 0 leftmost")
@@ -135,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="CSV, a workbook or saved ShadowData, or - for standard input; several merge",
     )
-    add("-o", "--output", type=Path, help="save the fit here")
+    add("-o", "--output", type=Path, help="save the fit here; as .csv or .tsv, only its table")
     add("--method", choices=("auto", "likelihood", "derivative"), default="auto")
     add("--false-discovery", type=float, default=0.02, help="default 0.02")
     add("--no-slow-noise", action="store_true", help="fit a Lindbladian alone")

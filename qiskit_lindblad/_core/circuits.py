@@ -188,6 +188,17 @@ def parse_echoes(echoes: Sequence[int | str] | Array | None, shape: tuple[int, .
     return found
 
 
+def parse_osc_freq(hertz: float | Sequence[float] | Array | None, shape: tuple[int, ...]) -> Array:
+    """A frequency for each qubit in each circuit, from one for all, for each circuit, or both."""
+    try:
+        values = np.asarray(0.0 if hertz is None else hertz, float)
+        return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
+    except (TypeError, ValueError):
+        raise LindbladError(
+            f"osc_freq must be a number of hertz, or one for each of the {shape[0]} circuits."
+        ) from None
+
+
 def in_order(
     circuits: Circuits, circuit: Array, outcomes: Array, weights: Array
 ) -> tuple[Circuits, Tallies]:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,13 +14,20 @@ from .base import settings
 from .base.notices import listed, warn
 from .base.provenance import RunInfo
 from .base.rounds import parse_rounds, round_shifts
-from .base.storage import Destination, Stored, name_of
+from .base.storage import Destination, Stored
 from .base.units import LAYERS, Units, check_depths, check_plausible
-from .circuits import Circuits, Tallies, in_order, parse_echoes
+from .circuits import Circuits, Tallies, in_order, parse_echoes, parse_osc_freq
 from .layers.from_circuit import LayerLike, as_record
 from .layers.layer import Layer
 from .reading import frequencies, spreadsheet
 from .reading.counts import tally
+from .reading.stock_experiments import read_stock
+from .reading.table_metadata import About
+from .reading.table_text import Source
+from .reading.table_writing import write_table
+
+if TYPE_CHECKING:
+    from qiskit_experiments.framework import ExperimentData
 
 
 class ShadowData(Stored):
@@ -92,6 +99,7 @@ class ShadowData(Stored):
         layer: LayerLike | None = None,
         run: RunInfo | None = None,
         echoes: Sequence[int | str] | Array | None = None,
+        osc_freq: float | Sequence[float] | Array | None = None,
         variants: Sequence[str] | None = None,
     ) -> Self:
         """Build the data from one entry for each circuit. Qubit 0 is rightmost in every string.
@@ -118,6 +126,8 @@ class ShadowData(Stored):
             run: Where and when the counts were taken.
             echoes: For each circuit a whole number n, or a label with a digit for each qubit. A
                 qubit had n ``x`` pulses, at the times (k − ½)·delay/n. Outcomes are as measured.
+            osc_freq: Hertz, for all circuits or for each: an ``rz`` of 2π·osc_freq·delay followed
+                the wait, as in Qiskit's ``T2Ramsey``.
             variants: For each circuit of a layer, the label from :attr:`variants` of the pulses
                 between its repeats.
         """
@@ -137,6 +147,7 @@ class ShadowData(Stored):
             *codes,
             rounds=parse_rounds(rounds, len(codes[2])),
             echoes=parse_echoes(echoes, codes[0].shape),
+            osc_freq=parse_osc_freq(osc_freq, codes[0].shape),
             layers=record,
             variants=variants,
         )
@@ -146,7 +157,7 @@ class ShadowData(Stored):
     @classmethod
     def read_csv(
         cls,
-        path: Any,
+        path: Source,
         physical_qubits: Sequence[int] | None = None,
         *,
         unit: str | None = None,
@@ -155,36 +166,62 @@ class ShadowData(Stored):
         reverse_bits: bool = False,
         invert_bits: bool = False,
         sheet: str | None = None,
-        select: Mapping[str, Any] | None = None,
-        layer: Layer | None = None,
+        select: Mapping[str, object] | None = None,
+        layer: LayerLike | None = None,
+        prep: str | None = None,
+        basis: str | None = None,
+        echoes: int | str | None = None,
+        osc_freq: float | None = None,
     ) -> Self:
-        """Read the columns ``prep,basis,delay_us,outcome,count``; see ``docs/formats.md``.
+        """Read a table, such as ``prep,basis,delay_us,outcome,count`` or ``delay_us,P1``.
 
         Args:
             path: A path, a pipe or an open file, with CSV (which may be compressed) or an
                 ``.xlsx`` workbook; or a pandas DataFrame.
+            physical_qubits: Names for the qubits in results, that of the rightmost letter first.
             unit: Of a delay column whose name has none. No unit is ever assumed.
+            dt: The seconds in one dt.
+            shots: Of each circuit, where the table holds frequencies and no column of shots.
+            reverse_bits: The outcomes, unlike the labels, have qubit 0 leftmost.
+            invert_bits: The outcomes have 1 for the +1 eigenstate.
             sheet: The sheet to read, where several hold counts.
             select: Read only the rows with these values, as in ``{"qubit": 3}``.
-
-        The other arguments are those of :meth:`from_counts`.
+            layer: The gates that a ``depth`` column counts, as for :meth:`from_counts`.
+            prep: The preparation of every row, for a table without that column.
+            basis: Likewise the basis.
+            echoes: Likewise the number of echo pulses.
+            osc_freq: Likewise a Ramsey scan's artificial frequency; see :meth:`from_counts`.
         """
-        table = spreadsheet.read_table(path, Units(unit, dt), sheet, select, layer)
-        names = spreadsheet.choose_names(table.about, physical_qubits, name_of(path))
-        stated = spreadsheet.choose_shots(table, shots, name_of(path))
-        spreadsheet.fill_other_outcome(table, stated)
-        codes = settings.parse_circuits(table.preps, table.bases, table.delays)
-        seen = tally(table.counts, codes[1], reverse_bits, invert_bits)
+        every_row = {"prep": prep, "basis": basis, "echoes": echoes, "osc_freq": osc_freq}
+        fixed = {role: str(value) for role, value in every_row.items() if value is not None}
+        stated = spreadsheet.Stated(physical_qubits, unit, dt, shots, sheet, select, layer, fixed)
+        table = spreadsheet.read_table(path, stated)
+        seen = tally(table.counts, table.circuits.bases, reverse_bits, invert_bits)
         weights = frequencies.as_counts(
             seen.circuit,
             seen.weights,
-            stated,
+            table.shots,
             table.shares,
             lambda j: f"the circuit in row {table.rows[j]}",
         )
-        circuits = Circuits.of(*codes, rounds=np.array(table.rounds), layers=table.about.layer)
-        data = cls(circuits, seen.circuit, seen.outcomes, weights, names, table.about.run)
+        names = table.physical_qubits
+        data = cls(table.circuits, seen.circuit, seen.outcomes, weights, names, table.run)
         return data._checked(unit)
+
+    @classmethod
+    def from_experiment(cls, *results: "ExperimentData") -> Self:
+        """Read runs of qiskit-experiments' ``T1``, ``T2Ramsey`` and ``T2Hahn``, to fit together.
+
+        A Ramsey's ``osc_freq`` is recorded with its circuits, and is not taken for a detuning.
+
+        Args:
+            results: The data of finished runs: of those experiments, or of batch and parallel
+                experiments that hold them, on any qubits. Other experiments in a composite are
+                left out, with a warning.
+        """
+        circuits, counts, names, run = read_stock(results)
+        seen = tally(counts, circuits.bases, False, False)
+        return cls(circuits, seen.circuit, seen.outcomes, seen.weights, names, run)
 
     def _checked(self, unit: str | None) -> Self:
         """Warn of implausible delays, unless the caller or a backend vouches for their unit."""
@@ -201,7 +238,8 @@ class ShadowData(Stored):
         warning.
 
         Args:
-            pulsed: Give every circuit. Pass :attr:`echoes` and :attr:`variants` on with them.
+            pulsed: Give every circuit. Pass :attr:`echoes`, :attr:`osc_freq` and
+                :attr:`variants` on with them.
         """
         circuits, tallies = self._circuits, self._tallies
         kept = np.flatnonzero(circuits.plain | pulsed)
@@ -227,6 +265,11 @@ class ShadowData(Stored):
         return self._circuits.echoes.copy()
 
     @property
+    def osc_freq(self) -> Array:
+        """A Ramsey scan's artificial frequency in Hz, of shape (circuits, qubits)."""
+        return self._circuits.osc_freq.copy()
+
+    @property
     def variants(self) -> list[str]:
         """For each circuit, a label of the pulses between a layer's repeats; empty for none."""
         return self._circuits.variants.tolist()
@@ -237,13 +280,15 @@ class ShadowData(Stored):
         return tuple(layer for layer in self._circuits.layers if layer is not None)
 
     def to_csv(self, path: Destination) -> None:
-        """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``."""
+        """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``.
+
+        Args:
+            path: A path or an open file.
+        """
         numbered = self.physical_qubits == tuple(range(self.num_qubits))
-        plain = not self._named or (numbered and self.layer is None and not self.run)
-        about = spreadsheet.About(None if plain else self.physical_qubits, self.layer, self.run)
-        spreadsheet.write_table(
-            path, spreadsheet.Table(*self.to_counts(), self._circuits.rounds.tolist(), about)
-        )
+        plain = not self._named or (numbered and not self.layers and not self.run)
+        about = About(None if plain else self.physical_qubits, self._circuits.layers, self.run)
+        write_table(path, self._circuits, self.to_counts(pulsed=True)[3], about)
 
     @property
     def num_qubits(self) -> int:
@@ -258,6 +303,9 @@ class ShadowData(Stored):
 
         Runs that know their rounds keep them apart, numbered on in order of date. Repeats among
         data without rounds add up.
+
+        Args:
+            others: Data of the same qubits, in any order. That of another layer is refused.
         """
         parts: list[ShadowData] = [self]
         for other in map(as_data, others):
@@ -297,7 +345,11 @@ class ShadowData(Stored):
         return self.merge(other)
 
     def marginal(self, qubits: Sequence[int]) -> Self:
-        """The data of some qubits, which become qubits 0, 1, 2, ... and keep their names."""
+        """The data of some qubits, which become qubits 0, 1, 2, ... and keep their names.
+
+        Args:
+            qubits: Their places in this data.
+        """
         keep = np.array(qubit_list("qubits", qubits, self.num_qubits))
         names = [self.physical_qubits[q] for q in keep]
         circuit, outcomes, weights, _ = self._tallies
@@ -318,6 +370,11 @@ class ShadowData(Stored):
 
     def __repr__(self) -> str:
         span = f"delays up to {self.delays[-1]:.3g} s"
+        if self.layer is None and self.layers:
+            return (
+                f"<ShadowData: {self.num_qubits} qubits, {len(self):,} circuits of waits and "
+                f"{len(self.layers)} layers, {self.shots.sum():,.0f} shots>"
+            )
         if self.layer is not None:
             span = f"depths up to {round(self.delays[-1] / self.layer.step)} layers"
         return (
@@ -407,11 +464,12 @@ def subset(data: ShadowData, chosen: Array) -> ShadowData:
     return ShadowData(data._circuits, circuit[rows], outcomes[rows], weights[rows], names, data.run)
 
 
-def as_data(value: Any) -> ShadowData:
+def as_data(value: object) -> ShadowData:
     """Return ``value``, which must be a data set."""
     if not isinstance(value, ShadowData):
         route = (
-            "Take it from the result with analysis.shadow_data(result)."
+            "Take it from the result with analysis.shadow_data(result), or from that of a stock "
+            "experiment with ShadowData.from_experiment(result)."
             if hasattr(value, "analysis_results")
             else "Build it with ShadowData.read_csv from a file or a DataFrame, "
             "ShadowData.from_counts from counts or BitArrays, or ShadowData.load from a saved file."
@@ -420,7 +478,7 @@ def as_data(value: Any) -> ShadowData:
     return value
 
 
-def aligned(data: Any, physical_qubits: Sequence[int], owner: str = "the fit") -> ShadowData:
+def aligned(data: object, physical_qubits: Sequence[int], owner: str = "the fit") -> ShadowData:
     """The data of exactly these physical qubits, in this order, or an error that names them.
 
     Further qubits are dropped. Data that never got names is taken in its own order, with a warning.

@@ -102,7 +102,7 @@ def _entry(entry: Any, index: int) -> Any:
     )
 
 
-def _is_bit_array(value: Any) -> bool:
+def _is_bit_array(value: object) -> bool:
     return hasattr(value, "num_bits") and hasattr(value, "get_int_counts")
 
 
@@ -155,7 +155,7 @@ def _numbers_skip_unread(entries: list[Any], read: Array) -> bool:
     )
 
 
-def _number(key: Any) -> int | None:
+def _number(key: object) -> int | None:
     """The value of an outcome given as an integer or in hexadecimal."""
     if isinstance(key, int | np.integer):
         return int(key)
@@ -164,7 +164,7 @@ def _number(key: Any) -> int | None:
     return int(text, 16) if hexadecimal else None
 
 
-def _bitstring(key: Any, width: int) -> str:
+def _bitstring(key: object, width: int) -> str:
     if (number := _number(key)) is not None:
         return f"{number:0{width}b}"
     return key.replace(" ", "").removeprefix("0b") if isinstance(key, str) else repr(key)

@@ -1,6 +1,5 @@
 """Numbers and outcomes, read from cells as people and spreadsheets write them."""
 
-import csv
 import io
 import math
 import re
@@ -13,6 +12,7 @@ _DIGITS_KEPT = 15  # by a spreadsheet's numbers
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*")
 _MIXED = re.compile(r"[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_YES_OR_NO = {"": "0", "false": "0", "no": "0", "true": "1", "yes": "1"}
 _HEXADECIMAL = re.compile(r"0x[\da-f]+", re.ASCII | re.IGNORECASE)
 
 
@@ -59,7 +59,7 @@ class Numbers:
         delays = self._decimal_marks(self._header.index["delay"])
         if delays == {".", ","} - {mark}:
             return True
-        if mark == "." and self._header.delimiter == "," and (name == "delay" or delays == {"."}):
+        if mark == "." and self._header.delimiter in ", " and (name == "delay" or delays == {"."}):
             return False
         raise LindbladError(
             f"the {name} {match[0]!r} is ambiguous: its {mark!r} may mark decimals or thousands. "
@@ -69,8 +69,7 @@ class Numbers:
     def _decimal_marks(self, column: int) -> set[str]:
         """The marks in a column's numbers that can only be decimal marks."""
         if column not in self._marks:
-            lines = io.StringIO(self._text, newline=None)
-            rows = csv.reader(lines, delimiter=self._header.delimiter, skipinitialspace=True)
+            rows = self._header.rows(io.StringIO(self._text, newline=None))
             written = {row[column] for row in rows if len(row) > column}
             cells = {split_unit(tidy(cell))[0].rstrip("% ") for cell in written}
             plain = [c for c in cells if _NUMBER.fullmatch(c) and not _GROUPED.fullmatch(c)]
@@ -141,3 +140,36 @@ class Outcomes:
                 "outcome column as text."
             )
         return None
+
+
+class Echoes:
+    """Reads numbers of echo pulses, and keeps the evidence on whether labels lost their zeros."""
+
+    def __init__(self) -> None:
+        self._label = self._padded = False
+        self._short: tuple[int, str] | None = None
+
+    def read(self, cell: str, width: int, row: int) -> tuple[int, ...]:
+        """The pulses of each qubit, qubit 0 first."""
+        text = re.sub(r"[.,]0{1,2}$", "", tidy(cell).lower())
+        parts = _YES_OR_NO.get(text, text).split()
+        if not all(part.isdecimal() for part in parts) or len(parts) not in (1, width):
+            raise LindbladError(
+                f"the echoes {cell!r} are neither a whole number nor one for each of the {width} "
+                "qubits; correct the row."
+            )
+        if len(parts) == 1 and len(parts[0]) == width > 1:
+            self._label, self._padded = True, self._padded or parts[0][0] == "0"
+            parts = list(parts[0])
+        elif len(parts) < width and int(parts[0]):
+            self._short = self._short or (row, cell)
+        return tuple(map(int, parts[::-1])) * (width // len(parts))
+
+    def fault(self) -> tuple[int, str] | None:
+        """A row whose cell may be a number for all qubits, or a label without its zeros."""
+        if not (self._short and self._label and not self._padded):
+            return None
+        return self._short[0], (
+            f"the echoes {self._short[1]!r} may be a number for all qubits, or a label that lost "
+            "its leading zeros; write a number for each qubit with spaces between, as in '0 1'."
+        )

@@ -4,13 +4,13 @@ import ast
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._algebra.errors import LindbladError
 from ..base import settings
 from ..base.notices import listed, warn
-from ..base.units import Units, split_unit, unit_name
-from .table_cells import Numbers, Outcomes
+from ..base.units import LAYERS, Units, split_unit, unit_name
+from .table_cells import Echoes, Numbers, Outcomes
 from .table_header import Header, plain, tidy
 
 MAX_QUBITS = 10_000
@@ -35,6 +35,10 @@ class Setting(NamedTuple):
     delay: float
     round: int
     shots: int | None
+    echoes: tuple[int, ...]
+    osc_freq: tuple[float, ...]
+    layer: str
+    variant: str
 
 
 @dataclass
@@ -59,7 +63,9 @@ class Rows:
         row: The row being read.
     """
 
-    def __init__(self, header: Header, text: str, units: Units, select: Mapping[str, Any]) -> None:
+    def __init__(
+        self, header: Header, text: str, units: Units, select: Mapping[str, object]
+    ) -> None:
         self.header, self._units = header, units
         self.circuits: dict[Setting, Circuit] = {}
         self.values: set[float] = set()
@@ -67,11 +73,12 @@ class Rows:
         self.row = header.row
         self.width = 0
         self.outcomes = Outcomes()
+        self._echoes = Echoes()
         self._numbers = Numbers(header, text)
         self._names = [plain(title) for title in header.titles]
         self._known: dict[tuple[str, ...], Circuit] = {}
-        roles = ("prep", "basis", "delay", "round", "shots", "unit")
-        self._keys = [header.index[role] for role in roles if role in header.index]
+        roles = ("prep", "basis", "delay", "round", "shots", "unit", "echoes", "osc_freq", "layer")
+        self._keys = [header.index[role] for role in (*roles, "variant") if role in header.index]
         self._needed = header.needed
         self._select = {self._column(name): _label(str(value)) for name, value in select.items()}
         self.labels: dict[int, dict[str, None]] = {
@@ -87,24 +94,15 @@ class Rows:
         self._commented: list[int] = []
         self._repeats = self._copies = 0
 
+    @property
+    def by_depth(self) -> bool:
+        """Whether the delay column counts layers."""
+        return self.header.unit == "depth" or (not self.header.unit and self._units.unit in LAYERS)
+
     def add(self, cells: list[str]) -> None:
         """Take one row of the table."""
-        header, written = self.header, len(cells)
-        while cells and not cells[-1].strip():
-            cells.pop()
-        if not cells or cells == ["```"]:  # the end of a block copied from Markdown
+        if not self._complete(cells):
             return
-        if "#" in cells[0] and _COMMENT.match(cells[0]):
-            if 0 not in self._keys and header.is_data(header.delimiter.join(cells)):
-                self._commented.append(self.row)
-            return
-        present = written if header.outcomes else len(cells)
-        if present < self._needed or len(cells) > len(header.titles):
-            raise LindbladError(
-                f"it has {len(cells)} cells where the header has {len(header.titles)}. Fill or "
-                "delete the row; numbers with a decimal comma need quotes or semicolons."
-            )
-        cells += [""] * (len(header.titles) - len(cells))
         if any(_label(cells[j]) != value for j, value in self._select.items()):
             return
         key = tuple(cells[j] for j in self._keys)
@@ -126,9 +124,45 @@ class Rows:
             circuit.cells += 1
             circuit.counts[bits] = (earlier or 0) + value
 
+    def _complete(self, cells: list[str]) -> bool:
+        """Fill a row up to the header's length; False for one that is blank or a comment."""
+        header, written = self.header, len(cells)
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if not cells or cells == ["```"]:  # the end of a block copied from Markdown
+            return False
+        if "#" in cells[0] and _COMMENT.match(cells[0]):
+            if 0 not in self._keys and header.is_data(header.delimiter.join(cells)):
+                self._commented.append(self.row)
+            return False
+        present = written if header.outcomes else len(cells)
+        if present < self._needed or len(cells) > len(header.titles):
+            raise LindbladError(
+                f"it has {len(cells)} cells where the header has {len(header.titles)}. Fill or "
+                "delete the row; numbers with a decimal comma need quotes or semicolons."
+            )
+        cells += [""] * (len(header.titles) - len(cells))
+        return True
+
+    def check_single(self, name: str, several_layers: bool) -> None:
+        """Refuse rows of different qubits, devices or, unless they belong together, layers."""
+        index = self.header.index
+        for j, seen in self.labels.items():
+            if j == index.get("metadata") or (several_layers and j == index.get("layer")):
+                continue
+            distinct = list(dict.fromkeys(map(_label, filter(None, seen))))
+            if j == index.get("layer") and "" in seen and distinct:
+                distinct.append("")
+            if len(distinct) > 1:
+                title = tidy(self.header.titles[j])
+                raise LindbladError(
+                    f"{name}: the column {title!r} holds {listed(distinct, 6)}, and such rows must "
+                    f"not add up. Read one at a time, with select={{{title!r}: {distinct[0]!r}}} "
+                    f"(--select {title}={distinct[0]} on the command line)."
+                )
+
     def finish(self, name: str) -> None:
         """Refuse or report what only the whole table shows."""
-        titles = self.header.titles
         if self._commented:
             warn(
                 f"{name}: rows {listed(self._commented)} start with # and were skipped as "
@@ -137,19 +171,12 @@ class Rows:
         if not self.circuits:
             chosen = " that match the selection" if self._select else ""
             raise LindbladError(f"{name} has a header but no rows of counts{chosen}.")
-        if fault := self.outcomes.fault(self.width):
+        if fault := self.outcomes.fault(self.width) or self._echoes.fault():
             raise LindbladError(f"{name}, row {fault[0]}: {fault[1]}")
-        for j, seen in self.labels.items():
-            distinct = list(dict.fromkeys(map(_label, filter(None, seen))))
-            if j == self.header.index.get("layer") and "" in seen and distinct:
-                distinct.append("")
-            if len(distinct) > 1 and j != self.header.index.get("metadata"):
-                title = tidy(titles[j])
-                raise LindbladError(
-                    f"{name}: the column {title!r} holds {listed(distinct, 6)}, and such rows must "
-                    f"not add up. Read one at a time, with select={{{title!r}: {distinct[0]!r}}} "
-                    f"(--select {title}={distinct[0]} on the command line)."
-                )
+
+    def warn_of_repeats(self, name: str) -> None:
+        """Report rows that were added up, and perhaps should not have been."""
+        titles = self.header.titles
         for j, row in self._pooled.items():
             warn(
                 f"{name}, row {row}: rows that differ in the column {tidy(titles[j])!r} were added "
@@ -163,7 +190,7 @@ class Rows:
                 "too small."
             )
 
-    def _column(self, name: Any) -> int:
+    def _column(self, name: object) -> int:
         if plain(str(name)) not in self._names:
             raise LindbladError(
                 f"select names the column {name!r}; the table has {listed(self.header.titles)}."
@@ -172,10 +199,11 @@ class Rows:
 
     def _is_header(self, cells: list[str]) -> bool:
         names = [plain(cell) for cell in cells]
-        if "basis" not in names and "bases" not in names:
-            return False
-        if all(name == own or not name for name, own in zip(names, self._names, strict=True)):
+        pairs = zip(names, self._names, strict=True)
+        if any(names) and all(name in (own, "") for name, own in pairs):
             return True
+        if "basis" not in self.header.index or {"basis", "bases"}.isdisjoint(names):
+            return False
         if names[self.header.index["basis"]].strip("xyzi"):
             raise LindbladError(
                 "a second header names other columns or units than the first; keep the tables in "
@@ -184,8 +212,8 @@ class Rows:
         return False
 
     def _circuit(self, cells: list[str]) -> Circuit:
-        index = self.header.index
-        prep, basis = cells[index["prep"]], cells[index["basis"]]
+        header, index = self.header, self.header.index
+        prep, basis = header.cell(cells, "prep"), header.cell(cells, "basis")
         if not basis.strip():
             raise LindbladError(
                 "it has no basis. Delete a row of totals, move units into the header, and repeat "
@@ -209,15 +237,40 @@ class Rows:
             else None
             for role, low in (("round", 0), ("shots", 1))
         )
-        setting = Setting(state, axes, self._delay(cells), turn or 0, shots)
+        setting = Setting(
+            state,
+            axes,
+            self._delay(cells),
+            turn or 0,
+            shots,
+            self._echoes.read(header.cell(cells, "echoes"), self.width, self.row),
+            self._osc_freq(header.cell(cells, "osc_freq")),
+            tidy(header.cell(cells, "layer")),
+            header.cell(cells, "variant").strip(),
+        )
         return self.circuits.setdefault(setting, Circuit(self.row, len(axes.replace("I", ""))))
+
+    def _osc_freq(self, cell: str) -> tuple[float, ...]:
+        """Hertz for each qubit, qubit 0 first."""
+        parts = tidy(cell).split() or ["0"]
+        if len(parts) not in (1, self.width) or any(re.match(r"0\d\d$", p) for p in parts):
+            raise LindbladError(
+                f"the osc_freq {cell!r} is neither one number of hertz nor one for each of the "
+                f"{self.width} qubits, with spaces only between them; correct the row."
+            )
+        column = self.header.index.get("osc_freq", self.header.index["delay"])
+        values = [
+            self._numbers.read(p.removeprefix("-"), "osc_freq", column) * (-1 if p[0] == "-" else 1)
+            for p in parts[::-1]
+        ]
+        return tuple(values) * (self.width // len(parts))
 
     def _delay(self, cells: list[str]) -> float:
         header, units = self.header, self._units
         column = header.index["delay"]
         number, own = split_unit(tidy(cells[column]))
         value = self._numbers.read(number, "delay", column)
-        if own is None and header.unit == "depth":
+        if own is None and self.by_depth:
             return value
         beside = unit_name(tidy(cells[header.index["unit"]])) if "unit" in header.index else None
         stated = [unit for unit in (header.unit, beside, units.unit) if unit]
@@ -237,9 +290,8 @@ class Rows:
         """Each outcome in a row, with the text of its count and that count's column."""
         header = self.header
         if header.outcomes:
-            if max(map(len, header.outcomes.values())) < min(self.width, 2) and any(
-                label == "1" for label in header.outcomes.values()
-            ):
+            labels = header.outcomes.values()
+            if max(map(len, labels)) < min(self.width, 2) and "1" in labels:
                 self._check_one_qubit_read(cells)
             filled = [j for j in header.outcomes if cells[j].strip()]
             if not filled:
@@ -256,14 +308,14 @@ class Rows:
             yield from ((str(k), str(v), column) for k, v in _dictionary(cells[column]).items())
 
     def _check_one_qubit_read(self, cells: list[str]) -> None:
-        if len(plain(cells[self.header.index["basis"]]).replace("i", "")) > 1:
+        if len(plain(self.header.cell(cells, "basis")).replace("i", "")) > 1:
             raise LindbladError(
                 "the columns are for outcomes of one bit, and the basis reads more qubits. Give a "
                 "column for each whole outcome, or a row for each qubit with I for the others."
             )
 
     def _value(self, cell: str, column: int) -> float:
-        if "%" in cell:
+        if "%" in cell or self.header.percent:
             self.percent = True
             value = self._numbers.read(tidy(cell).removesuffix("%"), "count", column) / 100
         else:
@@ -286,7 +338,7 @@ def _label(cell: str) -> str:
     return tidy(cell).removesuffix(".0")
 
 
-def _dictionary(cell: str) -> dict[Any, Any]:
+def _dictionary(cell: str) -> dict[object, object]:
     try:
         found = ast.literal_eval(cell.strip())
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):

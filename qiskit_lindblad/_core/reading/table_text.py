@@ -14,11 +14,17 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 from ..._algebra.errors import LindbladError
-from ..base.storage import DAMAGE, name_of, open_to_read
+from ..base.storage import DAMAGE, Destination, name_of, open_to_read
 from ..base.units import Units
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "Destination | pd.DataFrame"
+"""A path, an open file or a DataFrame."""
 
 MAX_BYTES = 2 * 2**30
 _CHUNK = 2**20
@@ -42,7 +48,7 @@ _FOREIGN = {
 }
 
 
-def tables(source: Any) -> dict[str | None, str]:
+def tables(source: Source) -> dict[str | None, str]:
     """Delimited text by the name of its sheet, which is None outside a workbook."""
     if hasattr(source, "itertuples"):
         return {None: _as_text(_frame_rows(source))}
@@ -61,10 +67,10 @@ def tables(source: Any) -> dict[str | None, str]:
     for mark, kind in _FOREIGN.items():
         if raw.startswith(mark):
             raise LindbladError(f"{name} is {kind}.")
-    return {None: _decode(raw, name)}
+    return {None: decoded(raw, name)}
 
 
-def contents(source: Any) -> str | bytes:
+def contents(source: Source) -> str | bytes:
     """All of a file or a pipe, with memory in proportion to its size."""
     name = name_of(source)
     with open_to_read(source) as stream:
@@ -128,7 +134,7 @@ def _archive(raw: bytes, name: str) -> dict[str | None, str]:
             if files and all(n.endswith(".npy") for n in files):
                 raise LindbladError(f"{name} holds NumPy arrays; use ShadowData.from_counts.")
             if len(files) == 1:
-                return {None: _decode(archive.read(files[0]), name)}
+                return {None: decoded(archive.read(files[0]), name)}
     except LindbladError:
         raise
     except DAMAGE as error:
@@ -156,7 +162,7 @@ def _sheets(raw: bytes) -> dict[str | None, str]:
     return found
 
 
-def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
+def _frame_rows(frame: "pd.DataFrame") -> Iterable[Iterable[object]]:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     yield [
@@ -166,7 +172,7 @@ def _frame_rows(frame: Any) -> Iterable[Iterable[Any]]:
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
 
 
-def _as_text(rows: Iterable[Iterable[Any]]) -> str:
+def _as_text(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
     return text.getvalue()
@@ -187,7 +193,7 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _decode(raw: bytes, name: str) -> str:
+def decoded(raw: bytes, name: str) -> str:
     """Every cell that is read is ASCII but for the micro sign, so no code page need be guessed."""
     encoding = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 8:
