@@ -1,4 +1,6 @@
-"""The terms of a fit that deserve attention."""
+"""Which terms of a fit are expected of a device, and which deserve attention."""
+
+import math
 
 import pandas as pd
 
@@ -6,10 +8,13 @@ from ..._algebra.regions import Region
 from ..._algebra.terms import BASELINE, term_name
 from ..._core.fit import LindbladFit
 from ..._core.generators.coefficients import terms_of
+from ..._core.results.quantities import quality_of, unit_under
 from ..._core.results.record import space_of
+from ..._core.results.row import Row
 from .placement import shortcuts
 
 _EXPECTED = {term_name(code, 1) for code in BASELINE}
+_MOST_TERMS = 100  # among an analysis' results
 
 
 def named(fit: LindbladFit, qubits: Region) -> Region:
@@ -59,3 +64,16 @@ def unexpected(fit: LindbladFit) -> pd.DataFrame:
         for name, site in zip(table["term"], sites, strict=True)
     ]
     return table.loc[odd]
+
+
+def extra_rows(fit: LindbladFit) -> list[Row]:
+    """What an analysis lists beside the quantities: qubits left out, and unexpected terms."""
+    unit = unit_under(fit.layer, "s")
+    rows = [
+        Row(n, (q,), math.nan, math.nan, unit, "bad") for q in fit.left_out for n in ("T1", "T2")
+    ]
+    return rows + [
+        Row(t.term, t.qubits, t.value, t.stderr, t.unit, quality_of(fit.findings, t.qubits))
+        for t in unexpected(fit).head(_MOST_TERMS).itertuples()
+        if t.term != "h[ZZ]"  # it has a row as zz
+    ]
