@@ -10,7 +10,7 @@ from .. import __version__
 from .._algebra.errors import LindbladError, one_of, probability
 from .._algebra.regions import SearchSpace
 from .._core.base import settings
-from .._core.data import ShadowData, as_data, circuits_of
+from .._core.data import ShadowData, as_data, circuits_of, subset
 from .._core.fit import LindbladFit
 from .._core.layers.known_terms import layer_space, layer_terms
 from .._core.results import layer_fit
@@ -94,6 +94,11 @@ def learn(
         median_of_means,
     )
     data = as_data(data)
+    if len(circuits_of(data).layers) > 1:
+        raise LindbladError(
+            "The data mixes several layers, or a layer with idle waits, as a whole device's run "
+            "does, and a fit describes only one; use DeviceModel.learn(data)."
+        )
     space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
     layer, asked = data.layer, method
     if layer is not None:
@@ -102,6 +107,8 @@ def learn(
     method = choose_method(method, space, choices, false_discovery, projection)
     if not isinstance(slow_noise, bool | np.bool_):
         raise LindbladError(f"slow_noise must be True or False; got {slow_noise!r}.")
+    if method == "derivative" or layer is not None:
+        data = _plain(data)
     check_delays(data, MIN_DELAYS[method], method)
     notes = list(_fallback(asked, method, space, choices))
     for message in [
@@ -150,6 +157,17 @@ def learn(
     fit = buffered.restore(fit) if buffered else fit
     fit.layer, fit.run = layer, run
     return fit if layer is None else layer_fit.finish(fit, layer)
+
+
+def _plain(data: ShadowData) -> ShadowData:
+    """The circuits without added pulses."""
+    plain = circuits_of(data).plain
+    if not plain.any():
+        raise LindbladError(
+            "Every circuit has echoes or pulses between its layers, and this fit needs some "
+            "without; add those, or use method='likelihood' for echoes."
+        )
+    return subset(data, plain)
 
 
 def _fallback(

@@ -1,28 +1,22 @@
 """How often a layer is repeated."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError, whole_number
 from ..._algebra.paulis import Array
-from ..._core.base import backend_facts, settings
-from ..._core.layers.clusters import WAITS
+from ..._core.base import settings
 from ..._core.layers.layer import Layer
-from .layer_schedule import published
+from ..._design.layer_runs import default_depth
 from .options import MAX_DELAYS
 
 MAX_DEPTH = 100_000
-# The exponent of the median cluster's decay at the last depth. On a 156-qubit Heron, 0.5 gave the
-# better phases and 1 the better gate errors.
-_DECAY = 0.75
-_UNPUBLISHED = 128  # layers: suits gate errors from 0.03% to 3%
-_DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between the first depths
 _FEWEST_CYCLES = 4
 
 
-def plain_depths(value: Any) -> list[int]:
+def plain_depths(value: object) -> list[int]:
     """The ``depths`` option as rising whole numbers."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         raise LindbladError(f"depths must be a list, such as [0, 2, 8, 32]; got {value!r}.")
@@ -36,7 +30,7 @@ def plain_depths(value: Any) -> list[int]:
 
 def layer_depths(
     layer: Layer,
-    target: Any,
+    target: Target | None,
     depths: Iterable[int] | None = None,
     count: int = 16,
     max_delay: float | None = None,
@@ -55,7 +49,7 @@ def layer_depths(
             )
         return np.array(sorted(depths))
     if max_delay is None:
-        cycles = max(round(_default_depth(layer, target) / cycle), _FEWEST_CYCLES)
+        cycles = max(round(default_depth(layer, target) / cycle), _FEWEST_CYCLES)
     elif layer.duration is None:
         raise LindbladError(
             "The backend gives no duration for the layer, so max_delay has no meaning; give depths."
@@ -71,22 +65,3 @@ def layer_depths(
     rank = np.arange(count)  # nodes that round to one cycle move apart, towards the middle
     nodes = np.round(settings.chebyshev_delays(cycles, count)).astype(int)
     return cycle * nodes.clip(rank, cycles - rank[::-1])
-
-
-def _default_depth(layer: Layer, target: Any) -> float:
-    """Where the median cluster's Pauli expectations have fallen by exp(−_DECAY)."""
-    home = {q: cluster.qubits for cluster in layer.clusters for q in cluster.qubits}
-    decay = dict.fromkeys((home.get(q, (q,)) for q in layer.qubits), 0.0)
-    for op in layer.operations if target is not None else ():
-        place = home.get(op.qubits[0], op.qubits)
-        if op.name == "delay":
-            times = [t for t in backend_facts.coherence_times(target, op.qubits[0]) if t]
-            decay[place] += op.params[0] / min(times, default=np.inf) / len(place)
-        elif (
-            op.name not in WAITS
-            and (error := published(target, op, "error") or 0) < backend_facts.USELESS_GATE
-        ):
-            decay[place] += error / (1 - 0.5 ** len(op.qubits))
-    widest = max(map(len, decay))  # two-qubit gates set the window, if there are any
-    known = [rate for place, rate in decay.items() if rate > 0 and len(place) == widest]
-    return min(_DECAY / float(np.median(known)), _DEEPEST) if known else _UNPUBLISHED

@@ -1,19 +1,32 @@
 """A layer on a backend: its gates, its timing, and its repetition in a circuit."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, Delay
+from qiskit.circuit import (
+    Barrier,
+    CircuitInstruction,
+    Delay,
+    Instruction,
+    Parameter,
+    ParameterVector,
+)
+from qiskit.circuit.library import RZGate
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
+from ..._algebra.paulis import Floats
 from ..._core.base import backend_facts
 from ..._core.layers.clusters import WAITS, Operation, instruction
+from ..._core.layers.from_circuit import DELAY_IN_SAMPLES
 from ..._core.layers.layer import Layer
-from .layer_input import DELAY_IN_SAMPLES
+from ..._core.layers.timing import on_grid, published
+from ..._core.layers.variants import Variant, num_roles, parse_variant, roles
+from ..._design.slots import Slot
 
 MAX_CYCLE = 48  # beyond it, a gate of today's quality leaves too few depths with any signal
 # What IBM's control system spends on each operation. Any other counts as the dearest gate.
@@ -21,23 +34,15 @@ _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
 _DEAREST = 5
 
 
-def scheduled_layer(rows: Iterable[Sequence[Any]], target: Any, locality: int = 2) -> Layer:
+def scheduled_layer(
+    rows: Iterable[Sequence[Any]], target: Target | None, locality: int = 2
+) -> Layer:
     """The record of the option ``rows`` on a backend's target, or on None.
 
     Delays move onto the backend's grid. A gate without a published duration takes no time beside
     delays; without delays, the layer then has no duration.
     """
-    operations = tuple(_native(Operation(n, tuple(q), tuple(p)), target) for n, q, p in rows)
-    gates = [op for op in operations if op.name not in (*WAITS, "rz")]
-    timed = all(published(target, op, "duration") is not None for op in gates)
-    waits = any(op.name == "delay" and op.params[0] for op in operations)
-    duration = _on_grid(_padded(operations, target)[1], target, up=True) if timed or waits else 0
-    layer = Layer(operations, duration or None)
-    if not gates and not waits:
-        raise LindbladError(
-            "The layer's delays come to nothing on the backend's grid; use longer ones, and check "
-            "their unit."
-        )
+    layer = _timed([_native(Operation(n, tuple(q), tuple(p)), target) for n, q, p in rows], target)
     for cluster in layer.clusters:
         if len(cluster.qubits) > locality:
             raise LindbladError(
@@ -54,29 +59,24 @@ def scheduled_layer(rows: Iterable[Sequence[Any]], target: Any, locality: int = 
     return layer
 
 
-def published(target: Any, operation: Operation, what: str) -> float | None:
-    """An operation's ``"duration"`` or ``"error"``, if the target has it."""
-    if target is None or operation.name not in target:
-        return None
-    listed = target[operation.name]
-    value = getattr(listed.get(operation.qubits, listed.get(None)), what, None)
-    return None if value is None or not math.isfinite(value) else float(value)
+def _timed(operations: Sequence[Operation], target: Target | None) -> Layer:
+    gates = [op for op in operations if op.name not in (*WAITS, "rz")]
+    timed = all(published(target, op, "duration") is not None for op in gates)
+    waits = any(op.name == "delay" and op.params[0] for op in operations)
+    duration = on_grid(_padded(operations, target)[1], target, up=True) if timed or waits else 0
+    if not gates and not waits:
+        raise LindbladError(
+            "The layer's delays come to nothing on the backend's grid; use longer ones, and check "
+            "their unit."
+        )
+    return Layer(tuple(operations), duration or None)
 
 
-def _native(operation: Operation, target: Any) -> Operation:
+def _native(operation: Operation, target: Target | None) -> Operation:
     """The operation as the backend runs it."""
     name, qubits, params = operation
-    if name == DELAY_IN_SAMPLES:
-        if target is None or target.dt is None:
-            raise LindbladError(
-                "The layer has a delay in samples (dt), and no backend gives their length; give "
-                "it in seconds, as in delay(2, qubit, unit='us')."
-            )
-        name, params = "delay", (params[0] * target.dt,)
-    if name == "delay":
-        if target is not None and target.dt and params[0] > backend_facts.MAX_DELAY:
-            raise LindbladError(f"The layer has a delay of {params[0]:g} s; check its unit.")
-        return Operation(name, qubits, (_on_grid(params[0], target),))
+    if name in (DELAY_IN_SAMPLES, "delay"):
+        return Operation("delay", qubits, (_native_delay(name, params[0], target),))
     if target is None or name == "barrier":
         return operation
     if name not in target.operation_names:
@@ -101,16 +101,26 @@ def _native(operation: Operation, target: Any) -> Operation:
     return operation
 
 
-def _on_grid(seconds: float, target: Any, up: bool = False) -> float:
-    if target is None or target.dt is None:
-        return float(f"{seconds:.12g}")  # so that 2 us and 2000 ns are the same layer
-    grid = backend_facts.delay_grid(target)
-    steps = seconds / (grid * target.dt)
-    return (math.ceil(steps - 1e-6) if up else round(steps)) * grid * target.dt
+def _native_delay(name: str, length: float, target: Target | None) -> float:
+    """A delay in seconds, on the backend's grid."""
+    dt = None if target is None else target.dt
+    if name == DELAY_IN_SAMPLES:
+        if dt is None:
+            raise LindbladError(
+                "The layer has a delay in samples (dt), and no backend gives their length; give "
+                "it in seconds, as in delay(2, qubit, unit='us')."
+            )
+        length *= dt
+    if dt and length > backend_facts.MAX_DELAY:
+        raise LindbladError(f"The layer has a delay of {length:g} s; check its unit.")
+    return on_grid(length, target)
 
 
 def _padded(
-    operations: Iterable[Operation], target: Any, qubits: Sequence[int] = (), end: float = 0.0
+    operations: Iterable[Operation],
+    target: Target | None,
+    qubits: Sequence[int] = (),
+    end: float = 0.0,
 ) -> tuple[list[Operation], float]:
     """Start everything as early as it can, write each wait as a delay, and give the length.
 
@@ -135,10 +145,163 @@ def _padded(
     return written, max(clock.values(), default=0.0)
 
 
-def _written(layer: Layer, qubits: Sequence[int], target: Any) -> list[Operation]:
+def _written(layer: Layer, qubits: Sequence[int], target: Target | None) -> list[Operation]:
     if layer.duration is None:
         return list(layer.operations)
     return _padded(layer.operations, target, sorted({*qubits, *layer.qubits}), layer.duration)[0]
+
+
+class MiddleCost(NamedTuple):
+    """What runs between a circuit's preparation and its measurement.
+
+    Attributes:
+        seconds: Its duration; 0 if the layer has none.
+        instructions: The control instructions of its busiest qubit, by IBM's table.
+        operations: Those of all qubits, as a circuit lists them.
+        parameters: The length of the vector ``pulse``.
+    """
+
+    seconds: float
+    instructions: int
+    operations: int
+    parameters: int
+
+
+def append_middle(
+    circuit: QuantumCircuit,
+    slot: Slot,
+    wires: Mapping[int, int],
+    spectators: Sequence[int],
+    target: Target | None,
+) -> None:
+    """Append a slot's layers and pulses, with a barrier between each two and none at the ends.
+
+    The free angles are one vector named ``pulse``, whose values :func:`middle_angles` gives.
+
+    Args:
+        circuit: The circuit to extend.
+        slot: A slot with a layer.
+        wires: The circuit's qubit for each physical one.
+        spectators: Physical qubits that wait meanwhile, if the layer does not touch them.
+        target: The backend's target, or None.
+    """
+    layer, variant = _template(slot)
+    writer = _Writer(circuit, wires, sorted({*spectators, *layer.qubits}), target)
+    gates = None if variant.bare else writer.block(_written(layer, spectators, target))
+    flips = writer.block(_flips(layer, variant, spectators, target))
+    role = roles(layer)
+    angles = ParameterVector("pulse", _num_angles(slot))
+    width = num_roles(layer)
+    for index in range(slot.depth):
+        if gates is not None:
+            writer.fence()
+            writer.add(gates)
+        if any(variant.flips):
+            writer.fence()
+        start = 2 * width * index if variant.random else -width
+        if variant.random:
+            writer.turn(role, angles[start : start + width])
+        writer.add(flips)
+        if variant.label:
+            writer.turn(role, angles[start + width : start + 2 * width])
+
+
+def middle_angles(
+    slot: Slot, rows: slice, spectators: Sequence[int] = (), target: Target | None = None
+) -> Floats:
+    """The values of the vector ``pulse`` for some of a slot's circuits: (rows, parameters)."""
+    layer, variant = _template(slot)
+    if not _num_angles(slot):
+        return np.zeros((len(slot.preps[rows]), 0))
+    turns = np.array([parse_variant(x).quarter_turns(slot.depth) for x in slot.variants[rows]])
+    used = turns if variant.random else turns[:, :1, 1:]
+    signed = (used[..., : num_roles(layer)] + 1) % 4 - 1
+    return np.pi / 2 * signed.reshape(len(turns), -1)
+
+
+def middle_cost(slot: Slot, spectators: Sequence[int], target: Target | None) -> MiddleCost:
+    """The size of what :func:`append_middle` appends, without building it."""
+    layer, variant = _template(slot)
+    turns = [Operation("rz", (q,)) for q in roles(layer)] * (bool(variant.label) + variant.random)
+    gates = [] if variant.bare else _written(layer, spectators, target)
+    repeat = [*gates, *_flips(layer, variant, spectators, target), *turns]
+    seconds = variant.seconds + (0.0 if variant.bare else layer.duration or 0.0)
+    fences = (not variant.bare) + any(variant.flips)
+    return MiddleCost(
+        slot.depth * seconds,
+        slot.depth * _instructions(repeat),
+        slot.depth * (len(repeat) + fences),
+        _num_angles(slot),
+    )
+
+
+def _template(slot: Slot) -> tuple[Layer, Variant]:
+    """A slot's layer, and a variant that differs from each of its others only in angles."""
+    if slot.layer is None:
+        raise ValueError("The slot is a wait, and has no layer.")
+    return slot.layer, parse_variant(slot.variants[0] if slot.variants else "")
+
+
+def _num_angles(slot: Slot) -> int:
+    layer, variant = _template(slot)
+    if not (variant.label and slot.depth):
+        return 0
+    return num_roles(layer) * (2 * slot.depth if variant.random else 1)
+
+
+def _flips(
+    layer: Layer, variant: Variant, spectators: Sequence[int], target: Target | None
+) -> list[Operation]:
+    """The ``x`` gates of a variant, with the waits of the other qubits."""
+    flips = [Operation("x", (q,)) for q, role in roles(layer).items() if variant.flips[role]]
+    if not variant.seconds:
+        return flips
+    return _padded(flips, target, sorted({*spectators, *layer.qubits}), variant.seconds)[0]
+
+
+class _Writer:
+    """Appends blocks of operations on physical qubits to a circuit."""
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        wires: Mapping[int, int],
+        fenced: Sequence[int],
+        target: Target | None,
+    ) -> None:
+        self._circuit, self._wires, self._started = circuit, wires, False
+        self._dt = None if target is None else target.dt
+        self._barrier = QuantumCircuit(circuit.qubits)
+        self._barrier.append(Barrier(len(fenced)), [wires[q] for q in fenced])
+
+    def block(self, operations: Iterable[Operation]) -> QuantumCircuit:
+        block = QuantumCircuit(self._circuit.qubits)
+        for op in operations:
+            gate = _delay(op.params[0], self._dt) if op.name == "delay" else instruction(op)
+            block.append(gate, [self._wires[q] for q in op.qubits], copy=False)
+        return block
+
+    def add(self, block: QuantumCircuit) -> None:
+        self._circuit.compose(block, inplace=True, copy=False)
+
+    def fence(self) -> None:
+        if self._started:
+            self.add(self._barrier)
+        self._started = True
+
+    def turn(self, role: Mapping[int, int], angles: Sequence[Parameter]) -> None:
+        """An ``rz`` on each qubit, by the angle of its role."""
+        gates = [RZGate(angle) for angle in angles]
+        for q, j in role.items():
+            # Qiskit's documented fast path: append() would take most of a run's building time.
+            self._circuit._append(
+                CircuitInstruction(gates[j], (self._circuit.qubits[self._wires[q]],))
+            )
+
+
+@lru_cache(maxsize=256)
+def _delay(seconds: float, dt: float | None) -> Instruction:
+    return Delay(seconds, "s") if dt is None else Delay(round(seconds / dt), "dt")
 
 
 def append_layers(
@@ -147,39 +310,21 @@ def append_layers(
     depth: int,
     wires: Mapping[int, int],
     spectators: Sequence[int],
-    target: Any,
+    target: Target | None,
 ) -> None:
-    """Append ``depth`` layers, with a barrier between each two and none at the ends.
-
-    Args:
-        circuit: The circuit to extend.
-        layer: The layer.
-        depth: How often to repeat it.
-        wires: The circuit's qubit for each physical one.
-        spectators: Physical qubits that wait through each layer, if it does not touch them.
-        target: The backend's target, or None.
-    """
-    dt = None if target is None else target.dt
-
-    @lru_cache(None)
-    def wait(seconds: float) -> Delay:
-        return Delay(seconds, "s") if dt is None else Delay(round(seconds / dt), "dt")
-
-    one = QuantumCircuit(circuit.qubits)
-    for op in _written(layer, spectators, target):
-        gate = wait(op.params[0]) if op.name == "delay" else instruction(op)
-        one.append(gate, [wires[q] for q in op.qubits], copy=False)
-    fence = [circuit.qubits[wires[q]] for q in sorted({*spectators, *layer.qubits})]
-    fenced = QuantumCircuit(circuit.qubits)
-    fenced.append(Barrier(len(fence)), fence)
-    fenced.compose(one, inplace=True, copy=False)
-    for index in range(depth):
-        circuit.compose(fenced if index else one, inplace=True, copy=False)
+    """:func:`append_middle` for plain repetition."""
+    nothing = np.zeros((0, 0), np.uint8)
+    slot = Slot(depth * layer.step, nothing, nothing, layer=layer, depth=depth)
+    append_middle(circuit, slot, wires, spectators, target)
 
 
-def layer_instructions(layer: Layer, target: Any) -> int:
+def layer_instructions(layer: Layer, target: Target | None) -> int:
     """The control instructions that one layer costs its busiest qubit, by IBM's table."""
+    return _instructions(_written(layer, (), target))
+
+
+def _instructions(operations: Iterable[Operation]) -> int:
     cost: Counter[int] = Counter()
-    for op in _written(layer, (), target):
+    for op in operations:
         cost.update(dict.fromkeys(op.qubits, _INSTRUCTIONS.get(op.name, _DEAREST)))
     return max(cost.values())

@@ -1,0 +1,58 @@
+"""What a backend publishes about a layer's gates, and whether it can play their variants."""
+
+import math
+
+from qiskit.transpiler import Target
+
+from ..base import backend_facts
+from .clusters import WAITS, Operation
+from .layer import Layer
+from .variants import roles
+
+_MOSTLY_WAITING = 0.5  # of a layer's duration: one-qubit gates then decouple a wait
+
+
+def published(target: Target | None, operation: Operation, what: str) -> float | None:
+    """An operation's ``"duration"`` or ``"error"``, if the target has it."""
+    if target is None or operation.name not in target:
+        return None
+    listed = target[operation.name]
+    value = getattr(listed.get(operation.qubits, listed.get(None)), what, None)
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def on_grid(seconds: float, target: Target | None, up: bool = False) -> float:
+    """The nearest time on the target's grid, or with ``up`` the next."""
+    if target is None or target.dt is None:
+        return float(f"{seconds:.12g}")  # so that 2 us and 2000 ns are the same layer
+    grid = backend_facts.delay_grid(target)
+    steps = seconds / (grid * target.dt)
+    return float((math.ceil(steps - 1e-6) if up else round(steps)) * grid * target.dt)
+
+
+def is_decoupling(layer: Layer) -> bool:
+    """Whether a layer is a wait with one-qubit gates in it, such as an echo."""
+    waited = dict.fromkeys(layer.qubits, 0.0)
+    for op in layer.operations:
+        if op.name == "delay":
+            waited[op.qubits[0]] += op.params[0]
+        elif op.name not in WAITS and len(op.qubits) > 1:
+            return False
+    return all(seconds > _MOSTLY_WAITING * layer.step for seconds in waited.values())
+
+
+def pulse_time(layer: Layer, target: Target | None) -> float | None:
+    """The seconds that a variant's pulses take; None if the layer can have no variants.
+
+    It has none if the backend lacks ``x`` or ``rz`` on its qubits, or if it is a decoupling
+    sequence, which further pulses would change into another.
+    """
+    qubits = [(q,) for q in roles(layer)]
+    if not qubits or is_decoupling(layer):
+        return None
+    if target is not None and not all(
+        target.instruction_supported(name, q) for name in ("x", "rz") for q in qubits
+    ):
+        return None
+    longest = max(published(target, Operation("x", q), "duration") or 0.0 for q in qubits)
+    return 0.0 if layer.duration is None else on_grid(longest, target, up=True)

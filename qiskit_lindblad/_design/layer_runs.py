@@ -1,0 +1,278 @@
+"""The circuits that learn gates: which variants, at which depths, in which shares.
+
+Plain repetition gives the phases. Fixed Paulis between the repeats make every other coherent term
+add up in some variant, and shallow circuits suffice for that. Random π pulses echo slow noise and
+turn what keeps no phase into a decay, so they give the gate error, and get the most shots. The
+same pulses without the layer measure what must not be charged to it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import rustworkx as rx
+from qiskit.quantum_info import PTM, Operator, Pauli
+from qiskit.transpiler import Target
+
+from .._algebra.paulis import Array, Floats
+from .._algebra.regions import Region
+from .._core.base import backend_facts
+from .._core.base import settings as codes
+from .._core.layers.clusters import WAITS, Cluster, Operation
+from .._core.layers.layer import Layer
+from .._core.layers.timing import on_grid, published, pulse_time
+from .._core.layers.variants import Variant, num_roles, roles
+from .slots import Slot
+
+# The exponent of the median cluster's decay at the last plain depth. On a 156-qubit Heron, 0.5
+# gave the better phases and 1 the better gate errors.
+_DECAY = 0.75
+_UNPUBLISHED = 128  # layers: suits gate errors from 0.03% to 3%
+_DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between the first depths
+# Random variants stop at half the plain depth, since their pulses decay too, and at these depths,
+# by the size of the clusters: each repeat sends angles of its own, and deeper ones gain little.
+_DEEPEST_RANDOM = {1: 256, 2: 160, 3: 64}
+_DEEPEST_FIXED = 24  # resolves 0.1 mrad, before slow noise and neighbours detune the resonance
+_PLAIN_SHARE = 0.4  # of a layer's run: keeps its conditional phases near 0.1 mrad
+_FEWEST_PLAIN = {1: 12, 2: 36, 3: 60}  # settings at each depth that the average generator needs
+_FEWEST_VARIANTS = 32  # circuits; fewer cannot tell the pulses' errors from the gate's
+_FEWEST_DEVICE_SETTINGS = 80  # a pair's fit then has six outcomes for each parameter
+_DEVICE_CIRCUITS = {1: 1.2, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
+_DRAWS = 10**9
+
+# How often each preparation (rows) is read in each basis (columns).
+_EVEN = np.ones((6, 3), int)
+_PHASES = np.repeat([[1, 1, 0], [1, 1, 0], [0, 0, 3]], 2, axis=0)
+_ALIGNED = np.repeat([[6, 3, 1], [3, 6, 1], [0, 0, 10]], 2, axis=0)
+_POLES = np.repeat([[0, 0, 0], [0, 0, 0], [0, 0, 1]], 2, axis=0)
+
+
+class _Part(NamedTuple):
+    """Circuits of one template, before they are counted and drawn."""
+
+    share: float
+    depth: int
+    flips: tuple[bool, ...] | None = None  # of a fixed variant
+    random: bool = False
+    bare: bool = False
+
+
+def layer_slots(
+    layer: Layer,
+    qubits: Region,
+    depths: Sequence[int] | Array,
+    settings: int,
+    seed: int,
+    target: Target | None,
+    *,
+    only_these_depths: bool = False,
+) -> list[Slot]:
+    """A layer's run: ``len(depths) * settings`` circuits, with variants where it can have any.
+
+    Args:
+        layer: The scheduled layer.
+        qubits: The physical qubits that are prepared and read.
+        depths: Those of plain repetition: whole cycles, rising.
+        settings: The circuits for each depth, of which the variants take a share.
+        seed: Fixes the settings and the random pulses.
+        target: The backend's target, or None.
+        only_these_depths: Move each variant to the nearest of ``depths``.
+    """
+    depths = [int(depth) for depth in depths]
+    pulse, size = pulse_time(layer, target), num_roles(layer)
+    plain = settings
+    if pulse is not None:
+        plain = max(round(_PLAIN_SHARE * settings), min(_FEWEST_PLAIN[size], 2 * settings // 3))
+        plain = plain if (settings - plain) * len(depths) >= _FEWEST_VARIANTS else settings
+    preps, bases = codes.draw_settings(len(qubits), len(depths), plain, seed)
+    rng = np.random.default_rng([seed, 3])
+    slots = []
+    for j, depth in enumerate(depths):
+        rows = rng.permutation(plain)
+        slots.append(Slot(depth * layer.step, preps[j, rows], bases[j, rows], None, layer, depth))
+    if pulse is None or plain == settings:
+        return slots
+    parts = list(_variant_parts(layer, depths[-1]))
+    if only_these_depths:
+        parts = [part._replace(depth=_nearest(part.depth, depths)) for part in parts]
+    return slots + _drawn(layer, qubits, parts, (settings - plain) * len(depths), pulse, rng)
+
+
+def device_slots(
+    layers: Sequence[Layer], qubits: Region, settings: int, seed: int, target: Target
+) -> list[Slot]:
+    """The gate part of a device's run: these layers, and ``sx`` and ``x`` on every qubit.
+
+    The one-qubit layers are made here. Each has ``sx`` on qubits of which no two are coupled,
+    and its variants measure ``x``.
+
+    Args:
+        layers: The scheduled layers of two-qubit gates. Any others are ignored.
+        qubits: The physical qubits that are prepared and read.
+        settings: The scale: a two-qubit layer gets three times as many circuits, but at least 240.
+        seed: Fixes the settings and the random pulses.
+        target: The backend's target.
+    """
+    rng, slots = np.random.default_rng([seed, 4]), []
+    for layer in [*pulse_layers(qubits, target), *(x for x in layers if x.pairs)]:
+        size, deepest = min(num_roles(layer), 2), default_depth(layer, target)
+        count = round(_DEVICE_CIRCUITS[size] * max(settings, _FEWEST_DEVICE_SETTINGS))
+        pulse, parts = pulse_time(layer, target), list(_plain_parts(layer, deepest))
+        if pulse is not None:
+            parts += _variant_parts(layer, deepest)
+        slots += _drawn(layer, qubits, parts, count, pulse or 0.0, rng)
+    return slots
+
+
+def pulse_layers(qubits: Region, target: Target) -> list[Layer]:
+    """Layers of ``sx`` that hold each qubit once, and never two coupled ones."""
+    able = [q for q in qubits if target.instruction_supported("sx", (q,))]
+    graph = rx.PyGraph()
+    node = dict(zip(able, graph.add_nodes_from(able), strict=True))
+    pairs = backend_facts.coupled_pairs(target, able) or []
+    graph.add_edges_from_no_data([(node[a], node[b]) for a, b in pairs])
+    colours = rx.two_color(graph) or rx.graph_greedy_color(graph)
+    layers = []
+    for colour in sorted(set(colours.values())):
+        gates = tuple(Operation("sx", (q,)) for q in able if colours[node[q]] == colour)
+        longest = max(published(target, gate, "duration") or 0.0 for gate in gates)
+        layers.append(Layer(gates, on_grid(longest, target, up=True) or None))
+    return layers
+
+
+def default_depth(layer: Layer, target: Target | None) -> float:
+    """The layers after which the median cluster's signal has fallen by exp(−3/4), at most 512."""
+    home = {q: cluster.qubits for cluster in layer.clusters for q in cluster.qubits}
+    decay = dict.fromkeys((home.get(q, (q,)) for q in layer.qubits), 0.0)
+    for op in layer.operations if target is not None else ():
+        if op.name != "barrier":
+            place = home.get(op.qubits[0], op.qubits)
+            decay[place] += _decay(op, target) / (len(place) if op.name in WAITS else 1)
+    widest = max(map(len, decay))  # two-qubit gates set the window, if there are any
+    known = [rate for place, rate in decay.items() if rate > 0 and len(place) == widest]
+    return min(_DECAY / float(np.median(known)), _DEEPEST) if known else _UNPUBLISHED
+
+
+def _decay(operation: Operation, target: Target) -> float:
+    """The exponent by which an operation shrinks Pauli expectations, by the published values."""
+    if operation.name == "delay":
+        times = [t for t in backend_facts.coherence_times(target, operation.qubits[0]) if t]
+        return operation.params[0] / min(times, default=math.inf)
+    error = published(target, operation, "error") or 0.0
+    return error / (1 - 0.5 ** len(operation.qubits)) * (error < backend_facts.USELESS_GATE)
+
+
+def _whole(depth: float, layer: Layer) -> int:
+    """The nearest depth after which the layer and its pulses have closed, up to a Pauli."""
+    cycle = math.lcm(layer.cycle, 2)
+    return cycle * max(round(depth / cycle), 1)
+
+
+def _nearest(depth: int, depths: Sequence[int]) -> int:
+    return min((d for d in depths if d), key=lambda d: abs(math.log(d / depth)))
+
+
+def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
+    """Plain repetition in a device's run, with shares beside those of the variants."""
+    last = min(deepest / 2, _DEEPEST_RANDOM[num_roles(layer)])
+    yield _Part(0.05, 0)
+    for share, depth in ((0.04, last / 12), (0.08, last / 3), (0.13, last)):
+        yield _Part(share, _whole(depth, layer))
+
+
+def _variant_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
+    """The variants, with shares that add up to about 1."""
+    size = num_roles(layer)
+    last = _whole(min(deepest / 2, _DEEPEST_RANDOM[size]), layer)
+    fixed, every = min(_DEEPEST_FIXED, last), (True,) * size
+    for depth in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
+        yield _Part(0.04, depth, (False,) * size)
+    masks = _masks(layer)
+    for flips, (share, depth) in product(masks, ((0.05, fixed / 3), (0.13, fixed))):
+        yield _Part(share / len(masks), _whole(depth, layer), flips)
+    for share, depth in ((0.1, last / 20), (0.1, last / 3), (0.33, last)):
+        yield _Part(share, _whole(depth, layer), random=True)
+    yield _Part(0.14, last, random=True, bare=True)
+    for share, depth in ((0.03, last / 16), (0.04 if size > 1 else 0.1, last / 3)):
+        yield _Part(share, _whole(depth, layer), every, bare=True)
+
+
+def _masks(layer: Layer) -> list[tuple[bool, ...]]:
+    """Which roles get an ``x`` in the fixed variants: none, all, and what else a gate needs."""
+    size = num_roles(layer)
+    chosen = [(False,) * size, (True,) * size]
+    kinds = list({cluster.gates: cluster for cluster in layer.clusters}.values())
+
+    def reached(masks: Sequence[tuple[bool, ...]]) -> int:
+        spans = (sum(_amplified(cluster, flips) for flips in masks) for cluster in kinds)
+        return sum(np.linalg.matrix_rank(span, 1e-6) for span in spans)
+
+    for flips in product((False, True), repeat=size):
+        if reached([*chosen, flips]) > reached(chosen):
+            chosen.append(flips)
+    return chosen
+
+
+def _amplified(cluster: Cluster, flips: tuple[bool, ...]) -> Floats:
+    """The sum of the projectors on the Hamiltonians that each variant of a mask adds up."""
+    size = len(cluster.qubits)
+    total = np.zeros((4**size, 4**size))
+    for letters in product(*("XY" if flip else "IZ" for flip in flips[:size])):
+        step = Pauli("".join(letters[::-1])).to_matrix() @ cluster.unitary
+        _, sizes, vectors = np.linalg.svd(PTM(Operator(step)).data.real - np.eye(4**size))
+        total += vectors[sizes < 1e-6].T @ vectors[sizes < 1e-6]
+    return total
+
+
+def _drawn(
+    layer: Layer,
+    qubits: Region,
+    parts: Sequence[_Part],
+    circuits: int,
+    pulse: float,
+    rng: np.random.Generator,
+) -> list[Slot]:
+    """Share out exactly so many circuits, and draw their settings and pulses."""
+    shares: dict[_Part, float] = {}
+    for part in parts:
+        shares[part._replace(share=0)] = shares.get(part._replace(share=0), 0.0) + part.share
+    edges = np.cumsum([0, *shares.values()])
+    counts = np.diff(np.round(circuits * edges / edges[-1])).astype(int).tolist()
+    slots = []
+    for part, count in zip(shares, counts, strict=True):
+        if count:
+            preps, bases = _settings(layer, qubits, part, count, rng)
+            labels = _labels(part, count, pulse, rng)
+            slots.append(
+                Slot(part.depth * layer.step, preps, bases, None, layer, part.depth, labels)
+            )
+    return slots
+
+
+def _labels(part: _Part, count: int, pulse: float, rng: np.random.Generator) -> tuple[str, ...]:
+    if part.random:
+        draws = rng.integers(_DRAWS, size=count).tolist()
+        return tuple(Variant("", draw, part.bare, pulse).label for draw in draws)
+    if part.flips is None:
+        return ()
+    choices = ["".join(x) for x in product(*("XY" if flip else "IZ" for flip in part.flips))]
+    chosen = rng.permutation(np.resize(rng.permutation(choices), count)).tolist()
+    return tuple(Variant(x, None, part.bare, pulse * any(part.flips)).label for x in chosen)
+
+
+def _settings(
+    layer: Layer, qubits: Region, part: _Part, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Preparations and bases that suit a part. Qubits without a gate stay on the Z axis."""
+    plain = part.flips is None and not part.random
+    diagonal = all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
+    table = _ALIGNED if part.random else _PHASES if plain and diagonal and part.depth else _EVEN
+    gated = roles(layer)
+    drawn = np.full((count, len(qubits)), 3 * codes.GROUND + codes.Z_AXIS, np.uint8)
+    for column, q in enumerate(qubits):
+        if q in gated or (plain and layer.pairs):
+            pool = np.repeat(np.arange(18), (table if q in gated else _POLES).ravel())
+            drawn[:, column] = rng.permutation(np.resize(rng.permutation(pool), count))
+    return drawn // 3, drawn % 3
