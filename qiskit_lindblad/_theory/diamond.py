@@ -15,6 +15,7 @@ from .._core.dynamics.exports import superop
 from .._core.fit import LindbladFit, as_fit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
+from .._core.results.record import space_of, spread_of
 
 EXACT_UP_TO = 4
 # The relative gap between a norm's two ends at which to stop, and the most rounds to spend on it:
@@ -168,11 +169,12 @@ def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "cla
         errors = terms_of(fit.stderr)
         offset = _sum_of_local_norms(_difference(terms_of(fit.model), terms_of(fit.estimate)))
     else:
-        sizes = np.linalg.norm(fit._spread.factor, axis=1)
-        errors, offset = Terms.from_items(zip(fit._spread.keys, sizes, strict=True)), 0.0
+        spread = spread_of(fit)
+        sizes = np.linalg.norm(spread.factor, axis=1)
+        errors, offset = Terms.from_items(zip(spread.keys, sizes, strict=True)), 0.0
     total = sum(_weights(s, codes) @ values for s, (codes, values) in errors.blocks.items())
     assumptions = [_ASSUMPTIONS[assume], "the errors are Gaussian, with the reported widths"]
-    if fit.left_out or len(fit._space.qubits) < fit.model.num_qubits:
+    if fit.left_out or len(space_of(fit).qubits) < fit.model.num_qubits:
         assumptions.append("only the qubits with results are counted")
     if fit.quality == "bad":
         assumptions.append("the fit's quality is bad, so these assumptions are in doubt")
