@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from .._algebra.paulis import Array
@@ -45,3 +46,19 @@ class DeviceNoise:
         if found is None and name in SYMMETRIC_GATES:
             return self.gates.get((name, tuple(qubits)[::-1]))
         return found
+
+    def stderr(self, name: str, qubits: Sequence[int]) -> float:
+        """How far an idle quantity can be trusted. Physics that is simply given has no error.
+
+        Args:
+            name: Such as ``"detuning"`` or ``"zz"``.
+            qubits: Physical.
+        """
+        return 0.0
+
+    def warn_if_recalibrated(self, backend: BackendV2 | None = None) -> None:
+        """Physics that is simply given has no date, so this does nothing.
+
+        Args:
+            backend: The backend that is to run a circuit.
+        """

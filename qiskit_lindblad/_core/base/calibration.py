@@ -69,6 +69,12 @@ class Calibration:
         """The backend's target."""
         return build_target(self.listing)
 
+    def holds_for(self, backend: BackendV2) -> bool:
+        """Whether a backend still has this date or, if it gives none, these values."""
+        if self.date is not None and (date := backend_facts.calibration_date(backend)) is not None:
+            return date == self.date
+        return describe_target(backend.target) == self.listing
+
     def to_header(self) -> dict[str, object]:
         """The record, as JSON holds it."""
         return {

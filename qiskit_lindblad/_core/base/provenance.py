@@ -3,12 +3,16 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from itertools import chain
 from typing import Any, NamedTuple, Self, TypeVar
 
+from qiskit.providers import BackendV2
+
 from ..._algebra.errors import LindbladError
+from . import backend_facts
 from .calibration import Calibration
+from .published_zz import published_zz
 
 _BY_QUBIT = ("T1", "T2", "readout_error")
 _BY_PAIR = ("zz", "gate_error")
@@ -142,6 +146,34 @@ class RunInfo:
             return datetime.fromisoformat(self.date or "").timestamp()
         except ValueError:
             return math.inf
+
+
+def published_run(
+    backend: BackendV2, qubits: Sequence[int] | None = None, calibration: Calibration | None = None
+) -> RunInfo:
+    """The record of a run that starts now, with what a backend publishes about some qubits.
+
+    Args:
+        backend: The device.
+        qubits: By default all.
+        calibration: For a run of a whole device, ``Calibration.of(backend)``.
+    """
+    target = backend.target
+    qubits = range(target.num_qubits) if qubits is None else qubits
+    times = [(q, *backend_facts.coherence_times(target, q)) for q in qubits]
+    coords = backend_facts.configured(backend, "coords") or ()
+    readout = {q: backend_facts.published_error(target, "measure", q) for q in qubits}
+    return RunInfo(
+        backend=backend.name,
+        date=datetime.now(UTC).isoformat(),
+        coords={q: coords[q] for q in qubits if q < len(coords)},
+        T1={q: t1 for q, t1, _ in times if t1},
+        T2={q: t2 for q, _, t2 in times if t2},
+        readout_error={q: error for q, error in readout.items() if error},
+        zz=published_zz(backend, qubits),
+        gate_error=backend_facts.pair_errors(target, qubits),
+        calibration=calibration,
+    )
 
 
 def _iso(moment: object) -> str:

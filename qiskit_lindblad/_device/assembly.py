@@ -1,0 +1,238 @@
+"""A device's model from what was measured, with published values for the rest."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.errors import LindbladError
+from .._algebra.paulis import Floats
+from .._algebra.regions import Region
+from .._algebra.terms import Key, Pauli, entry_keys, is_hamiltonian, key_paulis
+from .._core.base.calibration import Calibration
+from .._core.base.provenance import RunInfo
+from .._core.dynamics.averaging import moment_of
+from .._core.fit import LindbladFit
+from .._core.generators.jumps import PauliSum, kossakowski, relaxation, support
+from .._core.generators.slow_noise import SlowNoise
+from .._core.generators.spread import Spread
+from .._core.layers.gate_noise import GateNoise
+from .._core.model import from_sums, hamiltonian_of, jumps_of, set_omits_slow_noise
+from .._core.results.findings import Finding, qubit_text
+from .._core.results.quantities import RANK, published_row
+from .._core.results.record import GateResults, spread_of
+from .._core.results.row import Row
+from .._core.results.summary import rows_of
+from .published import GateKey, gate_key, gate_text, listed_gates, published_gate, published_times
+from .record import ASSUMED_ERROR, DeviceRecord, scaling_spread
+
+
+_FALLBACKS = {
+    ("T1", "T2", "readout_error"): "T1, T2 or the readout error",
+    ("zz",): "the zz",
+    ("gate_error",): "the error, which then has no coherent part,",
+}
+
+
+def assemble(
+    calibration: Calibration,
+    run: RunInfo,
+    fit: LindbladFit | None = None,
+    gates: GateResults | None = None,
+    findings: Iterable[Finding] = (),
+) -> DeviceRecord:
+    """Join an idle fit, the gates' results and the published values."""
+    target = calibration.target
+    if fit is not None and max(fit.physical_qubits) >= target.num_qubits:
+        raise LindbladError(
+            f"The data has qubit {max(fit.physical_qubits)}, and the backend has only "
+            f"{target.num_qubits} qubits; give the backend that it was taken on."
+        )
+    parts = _Parts(calibration, [*(fit.findings if fit else ()), *findings])
+    if fit is not None:
+        parts.add_fit(fit)
+    parts.add_gates(gates or GateResults())
+    parts.fill()
+    slow = SlowNoise(*parts.slow)
+    idle = from_sums(target.num_qubits, parts.h, parts.jumps)
+    set_omits_slow_noise(idle, bool(slow))
+    return DeviceRecord(
+        idle,
+        slow,
+        {(gate.name, gate.qubits): gate for gate in parts.gates.values()},
+        parts.prep[0],
+        parts.readout[0],
+        target,
+        spread=_joined(parts.spreads),
+        prep_stderr=parts.prep[1],
+        readout_stderr=parts.readout[1],
+        rows=sorted(parts.rows.values(), key=lambda row: (RANK[row.name], row.gate, row.site)),
+        findings=[*parts.findings, *_fallbacks(parts.rows.values(), fit is not None)],
+        fit=fit,
+        run=replace(run, calibration=calibration),
+    )
+
+
+class _Parts:
+    """The pieces of a model while it is put together, all on physical qubits."""
+
+    def __init__(self, calibration: Calibration, findings: list[Finding]) -> None:
+        self.calibration, self.findings = calibration, findings
+        n = calibration.target.num_qubits
+        self.h: PauliSum = {}
+        self.jumps: list[PauliSum] = []
+        self.spreads: list[Spread] = []
+        self.gates: dict[GateKey, GateNoise] = {}
+        self.rows: dict[tuple[str, GateKey], Row] = {}
+        self.slow: Floats = np.zeros((2, n))  # widths, splittings
+        self.prep: Floats = np.zeros((2, n))  # values, errors
+        self.readout = np.multiply.outer([1, ASSUMED_ERROR], calibration.readout_error)
+
+    def _put(self, row: Row) -> None:
+        self.rows[row.name, gate_key(row.gate, row.qubits if row.gate else row.site)] = row
+
+    def _known(self, name: str, *qubits: int) -> Row | None:
+        """An idle row, if the data determines it."""
+        row = self.rows.get((name, ("", qubits)))
+        return row if row is not None and math.isfinite(row.stderr) else None
+
+    def add_fit(self, fit: LindbladFit) -> None:
+        names = fit.physical_qubits
+        for row in rows_of(fit):
+            self._put(row)
+        timed = {q for q in names if self._known("T1", q) and self._known("T2", q)}
+        self.h = _renamed(hamiltonian_of(fit.model), names)
+        for jump in (_renamed(jump, names) for jump in jumps_of(fit.model)):
+            if len(sites := support(jump)) > 1 or sites[0] in timed:
+                self.jumps.append(jump)
+        self.spreads.append(_physical_spread(spread_of(fit), names, timed))
+        for j, q in enumerate(names):
+            self.slow[:, q] = fit.slow_noise.width(j), fit.slow_noise.splitting(j)
+            if self._known("readout_error", q):
+                self.readout[:, q] = fit.readout_error[j], fit.readout_stderr[j]
+                self.prep[:, q] = np.nan_to_num([fit.prep_error[j], fit.prep_stderr[j]], posinf=0)
+
+    def add_gates(self, results: GateResults) -> None:
+        self.gates |= {gate_key(gate.name, gate.qubits): gate for gate in results.noises}
+        for row in results.rows:
+            self._put(row)
+
+    def fill(self) -> None:
+        """Take the published value of whatever is still missing."""
+        target = self.calibration.target
+        times, lacking = published_times(target)
+        for q, own in times.items():
+            self._fill_times(q, own)
+            if not self._known("readout_error", q):
+                self._put(published_row("readout_error", (q,), self.readout[0, q].mean()))
+        for pair, hertz in self.calibration.zz.items():
+            self._fill_coupling(pair, hertz)
+        for key, (duration, error) in listed_gates(target).items():
+            if key not in self.gates:
+                self.gates[key] = published_gate(key, duration, error, times)
+                value = math.nan if error is None else error
+                self._put(published_row("gate_error", key[1], value, key[0]))
+        unmeasured = [q for q in lacking if not (self._known("T1", q) and self._known("T2", q))]
+        self.findings += _unpublished(unmeasured, len(lacking) == len(times), self.gates)
+
+    def _fill_times(self, qubit: int, published: tuple[float, float]) -> None:
+        rows = [self._known(name, qubit) for name in ("T1", "T2")]
+        if all(rows):
+            return
+        t1 = rows[0].value if rows[0] else published[0]
+        t2 = rows[1].value if rows[1] else min(published[1], 2 * t1)
+        for name, row, time in zip(("T1", "T2"), rows, (t1, t2), strict=True):
+            self._put(row or published_row(name, (qubit,), time))
+        for jump in relaxation(qubit, t1, t2):
+            self.jumps.append(jump)
+            self.spreads.append(scaling_spread(dict(kossakowski([jump]))))
+
+    def _fill_coupling(self, pair: Region, hertz: float) -> None:
+        z = [(q, 3) for q in pair]
+        if self._known("zz", *pair) or tuple(z) in self.h:
+            return
+        both = {(z[0],): -1, (z[1],): -1, tuple(z): 1}  # |11⟩⟨11|, which moves no detuning
+        terms: dict[Pauli, float] = {p: sign * np.pi * hertz / 2 for p, sign in both.items()}
+        self.h |= {string: self.h.get(string, 0) + value for string, value in terms.items()}
+        self.spreads.append(scaling_spread({entry_keys((), p)[1]: v for p, v in terms.items()}))
+        self._put(published_row("zz", pair, hertz))
+
+
+def _renamed(terms: PauliSum, names: Region) -> PauliSum:
+    return {tuple(sorted((names[q], x) for q, x in string)): v for string, v in terms.items()}
+
+
+def _physical_spread(spread: Spread, names: Region, timed: set[int]) -> Spread:
+    """A fit's covariance on physical qubits, without the jumps that published ones replace."""
+    rows, keys, signs = [], [], []
+    for j, key in enumerate(spread.keys):
+        moved, sign = _physical_key(key, names)
+        own_jump = len(key[0]) == 1 and moment_of(key) is None and not is_hamiltonian(key)
+        if not own_jump or moved[0][0] in timed:
+            rows.append(j)
+            keys.append(moved)
+            signs.append(sign)
+    taken, column = spread.take(rows, keys), np.array(signs)[:, None]
+    return Spread(keys, taken.factor * column, None if taken.null is None else taken.null * column)
+
+
+def _physical_key(key: Key, names: Region) -> tuple[Key, int]:
+    """A key on other qubits. Where their order changes, an imaginary part may change its sign."""
+    sites = tuple(names[q] for q in key[0])
+    if sites == tuple(sorted(sites)):
+        return (sites, key[1]), 1
+    row, column = key_paulis(key)
+    imaginary = key != entry_keys(row, column)[0]
+    first, second = (tuple(sorted((names[q], x) for q, x in string)) for string in (column, row))
+    real, imag, sign = entry_keys(first, second)
+    return (imag, sign) if imaginary else (real, 1)
+
+
+def _joined(spreads: Sequence[Spread]) -> Spread:
+    """The covariance of a sum of independent vectors."""
+    keys = list(dict.fromkeys(key for spread in spreads for key in spread.keys))
+    number = {key: j for j, key in enumerate(keys)}
+
+    def side_by_side(blocks: Iterable[tuple[Spread, Floats]]) -> Floats:
+        wide = [np.zeros((len(keys), 0))]
+        for spread, block in blocks:
+            wide.append(np.zeros((len(keys), block.shape[1])))
+            wide[-1][[number[key] for key in spread.keys]] = block
+        return np.hstack(wide)
+
+    null = side_by_side((s, s.null) for s in spreads if s.null is not None)
+    return Spread(keys, side_by_side((s, s.factor) for s in spreads), null if null.size else None)
+
+
+def _unpublished(
+    qubits: Sequence[int], everywhere: bool, gates: Mapping[GateKey, GateNoise]
+) -> Iterator[Finding]:
+    """Name what has neither a measured nor a usable published value."""
+    if qubits:
+        stand_in = "no decay for what it lacks" if everywhere else "the device's median"
+        message = f"The backend lacks T1 or T2 of {qubit_text(qubits)}; the model has {stand_in}."
+        yield Finding("unpublished", tuple(qubits), message, bad=False, quantities=("T1", "T2"))
+    if broken := [key for key, gate in gates.items() if not (gate.measured or gate.good)]:
+        sites = tuple(sorted({q for _, own in broken for q in own}))
+        message = (
+            f"The backend lists no usable error for the gates {gate_text(broken)}. The model has "
+            "what it lists, and a prediction that uses one warns."
+        )
+        yield Finding("unpublished", sites, message, bad=False, quantities=("gate_error",))
+
+
+def _fallbacks(rows: Iterable[Row], learned: bool) -> Iterator[Finding]:
+    """Say what was not measured."""
+    blind = "which have no detuning, slow noise or coherent gate error"
+    if not learned:
+        message = f"Nothing was measured: the model has the backend's published values, {blind}."
+        yield Finding("published", (), message, bad=False)
+        return
+    published = [row for row in rows if not row.measured]
+    for names, phrase in _FALLBACKS.items():
+        if sites := [(row.gate, row.qubits) for row in published if row.name in names]:
+            qubits = tuple(sorted({q for _, own in sites for q in own}))
+            where = gate_text(sites) if len(names) == 1 else qubit_text(qubits)
+            message = f"Not measured, and taken as published: {phrase} of {where}."
+            yield Finding("published", qubits, message, bad=False, quantities=names)

@@ -1,0 +1,209 @@
+"""The model of a whole device."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Self
+from weakref import WeakKeyDictionary
+
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+
+from .._algebra.paulis import Array
+from .._algebra.regions import Region
+from .._core.base.calibration import Calibration
+from .._core.base.notices import warn
+from .._core.base.provenance import published_run
+from .._core.base.storage import Stored
+from .._core.data import ShadowData, as_data
+from .._core.results import display, summary
+from .._core.results.findings import Finding, grouped
+from .._core.results.packing import Header
+from .._core.results.row import Row
+from . import exports, storing
+from .assembly import assemble
+from .learning import learn_device
+from .record import DeviceRecord
+from .validity import checked_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from qiskit_aer.noise import NoiseModel
+
+# Kept beside the models, since a backend can be neither saved nor pickled.
+_BACKENDS: "WeakKeyDictionary[DeviceRecord, BackendV2 | None]" = WeakKeyDictionary()
+
+
+@dataclass(eq=False, repr=False)
+class DeviceModel(DeviceRecord, Stored):
+    """The noise of a whole device, with its uncertainties: idling, gates and readout.
+
+    Get one from ``DeviceLearning``, :meth:`learn`, :meth:`from_backend` or :meth:`load`. It covers
+    all of the backend's qubits, by their physical numbers. Whatever was not measured has the
+    backend's published value, and its row says so.
+
+    Attributes:
+        idle: The valid generator that acts at all times, during gates too.
+        slow_noise: The frequency offsets that hold for a shot.
+        gates: Each gate's own error, by its name and qubits. ``rz`` is virtual and perfect.
+        prep_error: Each qubit's chance of starting in |1⟩.
+        readout_error: P(1|0) and P(0|1) of each qubit, of shape (qubits, 2).
+        target: The backend's operations, durations and time grid, with its published values.
+        spread: The covariance of the idle generator and the slow noise; None if they are exact.
+        prep_stderr: The errors of ``prep_error``.
+        readout_stderr: The errors of ``readout_error``.
+        rows: Every result as a record: those of :meth:`summary`, readout and preparation.
+        findings: The warnings, as records.
+        fit: The fit of the circuits that only wait, if there were any.
+        run: Where and when the counts were taken, and what the backend published then.
+    """
+
+    _FORMAT = "qiskit_lindblad.DeviceModel"
+
+    def __post_init__(self) -> None:
+        self.rows = checked_rows(self)
+
+    @classmethod
+    def _of(cls, record: DeviceRecord, backend: BackendV2 | None = None) -> Self:
+        model = cls(*(getattr(record, field.name) for field in fields(record)))
+        _BACKENDS[model] = backend
+        return model
+
+    @classmethod
+    def from_backend(cls, backend: BackendV2) -> Self:
+        """Build a model from a backend's published values, for no device time.
+
+        It has T1, T2, readout errors, zz where that is published, and for each gate the
+        depolarising error that gives its published infidelity.
+
+        Args:
+            backend: A real or a fake backend.
+        """
+        calibration = Calibration.of(backend)
+        return cls._of(assemble(calibration, published_run(backend, None, calibration)), backend)
+
+    @classmethod
+    def learn(
+        cls,
+        data: ShadowData,
+        backend: BackendV2 | None = None,
+        *,
+        edges: Iterable[Sequence[int]] | str | None = "coupling_map",
+        slow_noise: bool = True,
+        findings: Iterable[Finding] = (),
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Learn a model from the counts of a ``DeviceLearning`` run, or of any idle run.
+
+        Args:
+            data: The counts.
+            backend: Needed only if the data has no record of its backend's target.
+            edges: The pairs of physical qubits that may be coupled while they idle, or
+                ``"coupling_map"``. With None, all pairs are searched.
+            slow_noise: Whether to fit each qubit's quasi-static and charge-parity noise.
+            findings: What is known to be amiss with the run, to be listed with the fit's own.
+            executor: Runs the regions of the fits. By default they run on all cores.
+            progress: Whether to show progress. By default long work does, on a terminal or in a
+                notebook.
+
+        Raises:
+            LindbladError: If the data has no waits, or nothing describes its backend.
+        """
+        options = edges, slow_noise, findings, executor, progress
+        return cls._of(learn_device(as_data(data), backend, *options), backend)
+
+    @property
+    def physical_qubits(self) -> Region:
+        """The qubits of the run; for a model that was not learned, all."""
+        return self.fit.physical_qubits if self.fit else tuple(range(self.target.num_qubits))
+
+    @property
+    def calibration_date(self) -> str | None:
+        """When the backend had last renewed its published values, in ISO form, if it said."""
+        return self.run.calibration.date if self.run.calibration else None
+
+    @property
+    def quality(self) -> str:
+        """``"good"`` or ``"bad"``; :attr:`warnings` gives the reasons."""
+        return "bad" if any(finding.bad for finding in self.findings) else "good"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong with the model, and what was not measured. Alike findings share a line."""
+        return grouped(self.findings)
+
+    @property
+    def bad_qubits(self) -> Region:
+        """The physical qubits that a bad finding concerns."""
+        grave = [finding for finding in self.findings if finding.bad]
+        return tuple(q for q in self.physical_qubits if any(f.concerns([q]) for f in grave))
+
+    def warn_if_recalibrated(self, backend: BackendV2 | None = None) -> None:
+        """Warn if a backend no longer publishes what it did when the model was made.
+
+        Args:
+            backend: By default the one that the model was made with, unless the model was loaded
+                since. IBM's client keeps a backend's values until ``backend.refresh()``.
+        """
+        backend, then = backend or _BACKENDS.get(self), self.run.calibration
+        if backend is None or then is None:
+            return
+        if backend.name != self.run.backend:
+            warn(f"The model is of {self.run.backend}, and the backend is {backend.name}.")
+        elif not then.holds_for(backend):
+            warn(
+                f"{backend.name} was recalibrated after this model was made, so its phases and "
+                "pulse errors may be stale; learn the device again."
+            )
+
+    def summary(self) -> "pd.DataFrame":
+        """Every gate's results, and T1, T2, T2*, detuning, slow noise and zz of idle qubits.
+
+        Returns:
+            The columns name, qubits, value, stderr, unit and quality of a fit's summary, and
+            ``gate``, which is empty for idle rows. The quality is ``"published"``, with no error,
+            where the value was not measured.
+        """
+        return summary.frame(summary.in_summary(self.rows), gate=True)
+
+    def to_target(self) -> Target:
+        """The backend's target, with measured coherence times, gate errors and readout errors.
+
+        Where a fit is bad, the error is the worse of the measured and the published one.
+        """
+        return exports.measured_target(self)
+
+    def to_noise_model(self) -> "NoiseModel":
+        """A plain Aer ``NoiseModel``: each gate's channel, relaxation in delays, and readout.
+
+        A gate's channel has its coherent error, and its qubits' idling while it runs. A warning
+        names what the model has and Aer's cannot hold, such as zz and slow noise;
+        ``digital_twin`` has those too.
+        """
+        return exports.noise_model(self)
+
+    def _shown(self) -> tuple[str, list[Row], list[str]]:
+        rows = summary.with_readout(self.rows)
+        own = set(self.physical_qubits)
+        return repr(self)[1:-1], [row for row in rows if own.issuperset(row.qubits)], self.warnings
+
+    def __repr__(self) -> str:
+        name, n = f" of {self.run.backend}" if self.run.backend else "", self.target.num_qubits
+        measured = len({row.site for row in self.rows if row.name == "T1" and row.measured})
+        gates = sum(gate.measured for gate in self.gates.values())
+        known = f"{measured} of {n} qubits and {gates} of {len(self.gates)} gates measured"
+        return f"<DeviceModel{name}: {known}, quality {self.quality}>"
+
+    def __str__(self) -> str:
+        return display.as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._shown())
+
+    def _pack(self) -> tuple[Header, dict[str, Array]]:
+        return storing.pack(self)
+
+    @classmethod
+    def _unpack(cls, header: Header, arrays: dict[str, Array]) -> Self:
+        return cls._of(storing.unpack(header, arrays))

@@ -1,0 +1,1 @@
+"""What a device does to a circuit: expectation values, their errors, and error budgets."""
