@@ -65,6 +65,7 @@ def plan(arguments: Namespace) -> Outcome:
 def learn(arguments: Namespace) -> Outcome:
     """Learn a generator from counts."""
     from .._algebra.regions import SearchSpace
+    from .._core.results.summary import in_summary, records, rows_of
     from .._tools import learning
     from . import files, terminal
 
@@ -95,7 +96,7 @@ def learn(arguments: Namespace) -> Outcome:
         failure = error
     record, code = _verdict(fit, arguments.bad_share)
     record |= {
-        "results": fit.summary().to_dict("records"),
+        "results": records(in_summary(rows_of(fit))),
         "terms": fit.to_dataframe().to_dict("records"),
         "shots": float(data.shots.sum()),
         "layer": None if data.layer is None else data.layer.to_header(),
@@ -109,8 +110,8 @@ def report(arguments: Namespace) -> Outcome:
     from .._core.base.storage import atomic_write
     from .._core.data import aligned
     from .._core.fit import LindbladFit
+    from .._views.content.trends import in_order
     from .._views.html.report import page
-    from .._views.trends import in_order
     from . import files
 
     fits = [LindbladFit.load(path) for path in arguments.fits]
@@ -137,7 +138,7 @@ def compare(arguments: Namespace) -> Outcome:
     """List what changed significantly between two fits."""
     from .._core.fit import LindbladFit
     from .._tools.changes import compare as changed
-    from .._views.effects import step_of
+    from .._views.content.effects import step_of
     from . import terminal
 
     paths = {"before": arguments.before, "after": arguments.after}

@@ -15,12 +15,12 @@ from .._core.base.storage import atomic_write
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.model import Lindbladian
+from .._core.results import display, words
 from .._frontend.experiment import LindbladianLearning
 from .._simulation.backend import LindbladSimulator
 from .._tools.verification import verify
-from .._views import words
 from .._views.figures import plots
-from . import files, terminal
+from . import files
 
 _TERMS_SHOWN = 14
 _DEVICE_TIME = 360  # simulated seconds; more than the default, for errors near 1%
@@ -142,4 +142,4 @@ def table(rows: list[dict[str, Any]]) -> str:
         )
         for row in rows
     ]
-    return "\n".join(terminal.aligned_columns([("", "qubits", "learned", "true"), *cells]))
+    return "\n".join(display.aligned_columns([("", "qubits", "learned", "true"), *cells]))

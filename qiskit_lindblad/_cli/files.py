@@ -10,7 +10,7 @@ from typing import Any
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
-from .._core.base.storage import atomic_write, saved_format
+from .._core.base.storage import atomic_write, format_of, saved_format
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.reading import table_text
@@ -115,7 +115,7 @@ def _replaceable(path: Path, kind: str) -> bool:
         return True
     if kind == "fit" and start[:2] == b"PK":
         with open(path, "rb") as stream:
-            return saved_format(stream) == LindbladFit._FORMAT
+            return saved_format(stream) == format_of(LindbladFit)
     if kind == "page" and re.match(rb"\s*<(!doctype html|html)", start, re.IGNORECASE):
         return True
     if kind == "figure" and start.startswith(b"\x89PNG"):

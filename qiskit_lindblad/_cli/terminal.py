@@ -1,63 +1,47 @@
 """Results as text for a terminal."""
 
-import math
-from collections.abc import Iterable, Sequence
-from statistics import median
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from .._algebra.regions import Region
 from .._core.data import ShadowData, describe_layer
 from .._core.fit import LindbladFit
-from .._views import effects, words
+from .._core.results import display, words
+from .._core.results.quantities import quality_of
+from .._core.results.row import Row
+from .._core.results.summary import in_summary, rows_of
+from .._views.content import effects
+
+Change = Mapping[str, Any]
+"""A row of ``compare``."""
 
 WHOLE_UP_TO = 8  # qubits; the table of more no longer fits on two screens
-_WORST, _MOST_LINES, _MOST_QUBITS, _DIGITS = 3, 10, 20, 4
-_SHORT_IS_BAD = ("T1", "T2", "T2star")
+_MOST_LINES, _MOST_QUBITS, _DIGITS = 10, 20, 4
 _READOUT = ("readout P(1|0)", "readout P(0|1)")
-
-
-class Row(NamedTuple):
-    """A row of a fit's summary, or a readout error."""
-
-    name: str
-    qubits: Region
-    value: float
-    stderr: float
-    unit: str
-    quality: str
-
-
-def aligned_columns(lines: Iterable[Sequence[str]]) -> list[str]:
-    """Pad cells so that they stand in columns."""
-    table = list(lines)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in table]
 
 
 def bad_qubits(fit: LindbladFit) -> list[int]:
     """The physical qubits with a bad finding. One that names no qubit concerns them all."""
-    bad = [finding for finding in fit.findings if finding.bad]
-    return sorted({q for finding in bad for q in finding.qubits or fit.physical_qubits})
+    return sorted(q for q in fit.physical_qubits if quality_of(fit.findings, [q]) == "bad")
 
 
 def readout_rows(fit: LindbladFit) -> list[Row]:
     """P(1|0) and then P(0|1), for each qubit that has results."""
-    bad, rows = set(bad_qubits(fit)), []
-    for side, name in enumerate(_READOUT):
-        for j, q in enumerate(fit.physical_qubits):
-            if q not in fit.left_out:
-                value, error = float(fit.readout_error[j, side]), float(fit.readout_stderr[j, side])
-                quality = "bad" if q in bad or not math.isfinite(error) else "good"
-                rows.append(Row(name, (q,), value, error, "", quality))
-    return rows
+    quality = {r.qubits[0]: r.quality for r in rows_of(fit) if r.name == "readout_error"}
+    return [
+        Row(name, (q,), float(values[side]), float(errors[side]), "", quality.get(q, "bad"))
+        for side, name in enumerate(_READOUT)
+        for q, values, errors in zip(
+            fit.physical_qubits, fit.readout_error, fit.readout_stderr, strict=True
+        )
+        if q not in fit.left_out
+    ]
 
 
 def fit_text(fit: LindbladFit, data: ShadowData, whole: bool) -> str:
     """The verdict, the results and what needs attention. A large device is summarised."""
     whole = whole or len(fit.physical_qubits) <= WHOLE_UP_TO
-    summary = fit.summary()[list(Row._fields)].itertuples(index=False)
-    rows = [*(Row(*row) for row in summary), *readout_rows(fit)]
-    lines = [repr(fit)[1:-1], _origin(data), "", *(_table(rows) if whole else _overview(rows))]
+    rows = [*in_summary(rows_of(fit)), *readout_rows(fit)]
+    lines = [repr(fit)[1:-1], _origin(data), "", *display.table_lines(rows, whole)]
     if odd := list(map(str, effects.unexpected_effects(fit))):
         lines += ["", "unexpected terms:", *(f"  {line}" for line in _first(odd, whole))]
     notes = [f"warning: {warning}" for warning in _first(fit.warnings, whole)]
@@ -69,7 +53,7 @@ def fit_text(fit: LindbladFit, data: ShadowData, whole: bool) -> str:
     return "\n".join(lines if whole else [*lines, "", "--all prints every row."])
 
 
-def changes_text(changes: list[dict[str, Any]], step: float | None, whole: bool) -> str:
+def changes_text(changes: Sequence[Change], step: float | None, whole: bool) -> str:
     """The rows of ``compare``, the clearest first. ``step`` is the time of a layer, if any."""
     if not changes:
         return "No significant change."
@@ -82,7 +66,7 @@ def changes_text(changes: list[dict[str, Any]], step: float | None, whole: bool)
         lines.append((_title(name), qubits, before, after, f"{change['z']:.1f}"))
     rest = len(changes) - len(shown)
     return "\n".join(
-        [*aligned_columns(lines), *[f"and {rest:,} more; --all lists them"] * (rest > 0)]
+        [*display.aligned_columns(lines), *[f"and {rest:,} more; --all lists them"] * (rest > 0)]
     )
 
 
@@ -93,7 +77,7 @@ def _title(name: str) -> str:
     return f"{words.physical(name)}, {name}" if words.is_term(name) else words.physical(name)
 
 
-def _change(change: dict[str, Any], when: str, step: float | None) -> str:
+def _change(change: Change, when: str, step: float | None) -> str:
     if words.is_term(change["name"]):
         return words.term_quantity(change["name"], change[when], None, step, _DIGITS)
     return words.quantity(change[when], None, change["unit"], _DIGITS)
@@ -109,38 +93,6 @@ def _origin(data: ShadowData) -> str:
     return "; ".join(
         filter(None, [f"{counts}, to {window}", layer, data.run.backend, data.run.date])
     )
-
-
-def _table(rows: list[Row]) -> list[str]:
-    cells = [
-        (
-            _title(r.name),
-            words.qubit_label(r.qubits),
-            words.quantity(r.value, r.stderr, r.unit),
-            r.quality,
-        )
-        for r in rows
-    ]
-    return aligned_columns([("", "qubits", "value", "quality"), *cells])
-
-
-def _overview(rows: list[Row]) -> list[str]:
-    """The median of each quantity over its good rows, and the worst of all that are determined."""
-    lines = [("", "good", "median", "worst")]
-    for name in dict.fromkeys(row.name for row in rows):
-        own = [row for row in rows if row.name == name]
-        known = [row for row in own if math.isfinite(row.value) and math.isfinite(row.stderr)]
-        good = [row.value for row in known if row.quality == "good"]
-        middle = words.quantity(median(good), None, own[0].unit, _DIGITS) if good else "-"
-        known.sort(key=lambda row: abs(row.value), reverse=name not in _SHORT_IS_BAD)
-        worst = [
-            f"{words.qubit_label(r.qubits)}: {words.quantity(r.value, r.stderr, r.unit)}"
-            + " (bad)" * (r.quality == "bad")
-            for r in known[:_WORST]
-            if r.value
-        ]
-        lines.append((_title(name), f"{len(good)}/{len(own)}", middle, ";  ".join(worst) or "-"))
-    return aligned_columns(lines)
 
 
 def _first(lines: list[str], whole: bool) -> list[str]:

@@ -45,7 +45,10 @@ class ShadowData(Stored):
         physical_qubits: The name that results give to each qubit.
         layer: The gates that ran during the delays. It is None for idle qubits, and for the data
             of a whole device, which has several :attr:`layers`.
-        run: Where and when the counts were taken, as far as that is known.
+        run: What is known of the run: ``backend``, ``date``, ``job_ids``, ``timing`` (spans of
+            ``start``, ``stop`` and ``rounds``), ``coords``, and the published ``T1``, ``T2``,
+            ``readout_error``, ``zz`` and ``gate_error``, by physical qubit or pair. ``==`` compares
+            everything but this.
     """
 
     _FORMAT = "qiskit_lindblad.ShadowData"
@@ -133,7 +136,7 @@ class ShadowData(Stored):
         """
         width = settings.width_of(bases)
         record = as_record(layer, range(width) if physical_qubits is None else physical_qubits, dt)
-        units = Units(unit, None if record and not unit else dt, record and record.step)
+        units = Units(unit, None if record and not unit else dt, record.step if record else None)
         codes = settings.parse_circuits(preps, bases, delays, units)
         if record is not None and (unit in LAYERS or record is not layer):
             check_depths(codes[2] / record.step)

@@ -10,10 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit, qasm2, qasm3, qpy
+from qiskit.quantum_info import Operator
 from truth import System, lowering, op
 
 from qiskit_lindblad import LindbladError, LindbladFit, ShadowData
 from qiskit_lindblad._cli import demo, terminal
+from qiskit_lindblad._cli.circuit_files import read_circuit
 from qiskit_lindblad._cli.main import main
 from qiskit_lindblad._core.results.findings import Finding
 from qiskit_lindblad._tools import learning
@@ -214,3 +217,44 @@ def test_results_are_printed_when_saving_fails(folder, capsys, monkeypatch):
 def test_the_share_of_bad_qubits(folder, capsys, pair_fit, qubits, bad, share, code):
     replace(pair_fit, findings=[Finding("misfit", qubits, "It misfits.", bad)]).save("bad.npz")
     assert run(capsys, "compare", "bad.npz", "fit.npz", "--bad-share", share)[0] == code
+
+
+def scan(path, header="wait (ns),Pe"):
+    delays = np.linspace(0, 200e-6, 15)
+    ones = np.random.default_rng(0).binomial(4000, 0.02 + 0.95 * np.exp(-delays / 60e-6)) / 4000
+    rows = "".join(f"{t * 1e9:g},{p}\n" for t, p in zip(delays, ones, strict=True))
+    Path(path).write_text(f"{header}\n{rows}")
+    return path, "--prep", "1", "--basis", "Z", "--shots", "4000"
+
+
+def test_a_two_column_scan_gives_a_table_of_results(tmp_path, capsys):
+    arguments, table = scan(tmp_path / "t1.csv"), tmp_path / "results.csv"
+    code, record = run(capsys, "learn", arguments[0], "--shots", 4000)
+    assert code == 2 and "--prep" in record["error"]
+    for _ in range(2):  # an earlier table is replaced
+        assert run(capsys, "learn", *arguments, "-o", table)[0] == 0
+    (t1,) = (line.split(",") for line in table.read_text().splitlines() if line.startswith("T1,"))
+    assert float(t1[2]) == pytest.approx(60e-6, rel=0.05)
+    other = scan(tmp_path / "other.csv")[0]
+    assert run(capsys, "learn", *arguments, "-o", other)[0] == 2
+    assert other.read_text().startswith("wait")
+
+
+@pytest.mark.parametrize("form", ["qasm2", "qasm3", "utf-16", "qpy"])
+def test_a_circuit_is_read_in_every_form(tmp_path, form):
+    layer, path = QuantumCircuit(3), tmp_path / "layer"
+    layer.ecr(2, 0)
+    layer.sx(1)
+    layer.rzz(0.3, 0, 1)
+    if form == "qpy":
+        with open(path, "wb") as stream:
+            qpy.dump(layer, stream)
+    else:
+        text = qasm2.dumps(layer) if form == "qasm2" else qasm3.dumps(layer)
+        path.write_text(text, "utf-16" if form == "utf-16" else "utf-8")
+    found = read_circuit(path)
+    assert [type(item.operation) for item in found.data] == [type(i.operation) for i in layer.data]
+    assert Operator(found) == Operator(layer)
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(LindbladError, match="layer is not"):
+        read_circuit(path)

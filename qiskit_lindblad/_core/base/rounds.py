@@ -1,7 +1,6 @@
 """Rounds: the passes through the settings into which a run is divided."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ..._algebra.paulis import Array
 from .provenance import RunInfo
 
 
-def parse_rounds(rounds: Any, count: int) -> Array:
+def parse_rounds(rounds: Sequence[int] | Array | None, count: int) -> Array:
     """The round of each of ``count`` circuits; all 0 where they are unknown."""
     if rounds is None:
         return np.zeros(count, np.int64)

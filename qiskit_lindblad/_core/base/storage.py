@@ -40,7 +40,7 @@ DAMAGE = (
 )
 
 
-def name_of(source: Any) -> str:
+def name_of(source: object) -> str:
     """What a message calls a path, an open file or a table."""
     if isinstance(source, str | bytes | os.PathLike):
         return os.fsdecode(source)
@@ -167,13 +167,21 @@ class Stored:
         raise NotImplementedError
 
     def save(self, path: Destination) -> None:
-        """Write to a path or an open file. An existing file survives a write that fails."""
+        """Write to a path or an open file. An existing file survives a write that fails.
+
+        Args:
+            path: Where to write. The name is used as given; ``.npz`` is the usual ending.
+        """
         with atomic_write(path) as stream:
             self._write(stream)
 
     @classmethod
     def load(cls, path: FilePath | IO[bytes]) -> Self:
-        """Read what :meth:`save` wrote, from a path, a pipe or an open file."""
+        """Read what :meth:`save` wrote, in this release or an earlier one.
+
+        Args:
+            path: A path, a pipe, or a file that is open in binary mode.
+        """
         with open_to_read(path) as stream:
             if isinstance(stream, io.TextIOBase) or getattr(stream, "closed", False):
                 raise LindbladError(f"Cannot read {name_of(path)}; open it in binary mode.")
@@ -224,6 +232,11 @@ class Stored:
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> Self:
         return cls._read(io.BytesIO(value["file"]), f"The stored {cls.__name__}")
+
+
+def format_of(kind: type[Stored]) -> str:
+    """The format that a class's files declare."""
+    return kind._FORMAT
 
 
 def saved_format(stream: IO[bytes]) -> str | None:

@@ -1,7 +1,7 @@
 """From a user's circuit or box to plain operations on physical qubits."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, CircuitInstruction, ControlFlowOp, Instruction
@@ -13,7 +13,7 @@ from ..base.units import QISKIT_UNITS, Units
 from .clusters import WAITS, Operation, bit_numbers, box_qubits, checked_operation, find_clusters
 from .layer import Layer
 
-LayerLike = Layer | QuantumCircuit | CircuitInstruction | BoxOp
+LayerLike: TypeAlias = Layer | QuantumCircuit | CircuitInstruction | BoxOp
 """What a user may give as a layer."""
 
 DELAY_IN_SAMPLES = "delay_dt"  # stays in samples until a backend gives their length

@@ -141,7 +141,7 @@ def _report(found: int, skipped: list[str], staggered: bool) -> None:
         raise LindbladError(f"from_experiment reads T1, T2Ramsey and T2Hahn, and this has {held}.")
     if skipped:
         warn(
-            f"The experiments {listed(skipped)} are left out: only T1, T2Ramsey and T2Hahn are read."
+            f"The experiments {listed(skipped)} are left out, being no T1, T2Ramsey or T2Hahn."
         )
     if staggered:
         warn(
