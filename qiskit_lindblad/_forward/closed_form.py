@@ -7,10 +7,11 @@ the coherences X ± iY. A product with coherence orders c on some qubits then ev
 
 with one factor M for each other qubit that is measured or coupled to them. That qubit's Z value
 follows a classical trajectory, M = ⟨exp(iΩ∫Z)⟩ with Ω = 2·Σ c·h[ZZ], and M is linear in the
-value that was prepared.
+value that was prepared. Under echoes every Z and every order has its sign from :mod:`timing`,
+and M is a product over the segments.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations, product
@@ -22,11 +23,12 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key
 from .evolution import Scene, Slopes
-from .idle_model import IdleModel, Orders, population_slopes
-from .idle_terms import all_term_slopes
-from .parameters import DECAY, HEATING, kind_of
+from .idle_model import IdleModel, Orders
+from .idle_terms import Response
+from .parameters import COVARIANCE, DECAY, HEATING, is_idle, kind_of
+from .populations import in_turn, population_slopes, toggle
+from .timing import Timing
 
-_CODES = {1: {H_Z, G_ZZ, DECAY, HEATING}, 2: {H_ZZ, G_Z_Z}}
 _DENSE_NEIGHBOURS = 7  # the derivatives by all terms double in cost with each
 
 
@@ -37,7 +39,7 @@ def applies(keys: Collection[Key], observed: Region, dense: bool) -> bool:
     near = inside.union(*(s for s, _ in terms if not inside.isdisjoint(s)))
     if dense and (len(inside) > 2 or len(near - inside) > _DENSE_NEIGHBOURS):
         return False
-    return all(code in _CODES.get(len(s), ()) for s, code in terms if not near.isdisjoint(s))
+    return all(is_idle(key) for key in terms if not near.isdisjoint(key[0]))
 
 
 @dataclass
@@ -51,21 +53,32 @@ class _Factor:
     by_prepared: Mapping[int, Array]  # by components of the qubit's Bloch vector
 
 
+@dataclass
+class _Wave:
+    """One product of coherences and Z values within a parity."""
+
+    column: int
+    part: Region
+    orders: Orders
+    factors: list[_Factor]
+    weights: list[Array]  # of each qubit's measured axis
+    value: Array
+
+
 class ClosedForm:
     """An :class:`Evolution` for idling transmons."""
 
     def __init__(
-        self, scene: Scene, extra: Collection[Key], undephased: Mapping[int, Array]
+        self, scene: Scene, extra: Collection[Key], unaveraged: Mapping[int, Array]
     ) -> None:
-        """``extra`` are absent terms whose derivative is wanted, and ``undephased`` the Bloch
+        """``extra`` are absent parameters whose derivative is wanted, and ``unaveraged`` the Bloch
         vectors before the average over slow noise."""
-        self._scene, self._undephased = scene, undephased
+        self._scene, self._unaveraged = scene, unaveraged
         observed = scene.qubits[: scene.bases.shape[1]]
         self._model = IdleModel({**dict.fromkeys(extra, 0.0), **scene.parameters})
-        self._times, self._which = scene.times, scene.which
-        self._counts = np.bincount(scene.which)
+        self._timing = Timing.of(scene.times, scene.which, scene.qubits, scene.echoes)
         self._factors: dict[tuple[object, ...], _Factor] = {}
-        self._axes = {q: scene.axes[j][scene.bases[:, j]] for j, q in enumerate(observed)}
+        self._axes = _toggled_axes(scene, self._timing)
         self.transverse = set(observed[: scene.core])
         near = {p for q in self.transverse for p in self._model.neighbours(q)}
         self.active = [*observed, *sorted(near.difference(observed))]
@@ -78,7 +91,7 @@ class ClosedForm:
                 weights = [self._weight(q, orders.get(q, 0)) for q in part]
                 value = reduce(mul, [f.value for f in factors]) * (1 + bool(orders))
                 self.values[:, j] += reduce(mul, weights, value).real
-                self._waves.append((j, part, orders, factors, weights, value))
+                self._waves.append(_Wave(j, part, orders, factors, weights, value))
 
     def _orders(self, part: Region) -> Iterator[Orders]:
         """The coherence orders of a parity, without the complex conjugates."""
@@ -93,44 +106,62 @@ class ClosedForm:
 
     def _product(self, part: Region, orders: Orders) -> Iterator[_Factor]:
         model = self._model
-        wanted: list[tuple[object, ...]] = [(self._coherence, q, c) for q, c in orders.items()]
+        for q, c in orders.items():
+            yield self._factor(self._coherence, q, c)
         for a, b in combinations(sorted(orders), 2):
             if ((a, b), G_Z_Z) in model.parameters:
-                wanted.append((self._correlation, (a, b), orders[a] * orders[b]))
+                yield self._factor(self._correlation, (a, b), orders[a] * orders[b])
+            if ((a, b), COVARIANCE) in model.parameters:
+                yield self._factor(self._common, (a, b), orders[a] * orders[b])
         near = {p for q in orders for p in model.neighbours(q)}.union(part).difference(orders)
         for p in sorted(near):
             links = tuple((q, c) for q, c in orders.items() if q in model.neighbours(p))
-            wanted.append((self._population, p, links, p in part))
-        for request in wanted:
-            if request not in self._factors:
-                self._factors[request] = request[0](*request[1:])  # type: ignore[operator]
-            yield self._factors[request]
+            yield self._factor(self._population, p, links, p in part)
+
+    def _factor(self, make: Callable[..., _Factor], *arguments: object) -> _Factor:
+        """Each factor is made once, though several waves hold it."""
+        if (key := (make.__name__, *arguments)) not in self._factors:
+            self._factors[key] = make(*arguments)
+        return self._factors[key]
 
     def _coherence(self, qubit: int, order: int) -> _Factor:
-        wave = self._model.coherence(qubit, order, self._times)[self._which]
+        model, timing, site = self._model, self._timing, (qubit,)
+        time, signed = timing.signed_time(), timing.signed_time(qubit)
+        wave = np.exp(1j * order * model.turning(qubit) * signed - model.fading(qubit) * time)
+        wave = wave[timing.index]
         x, y, _ = self._scene.prepared[qubit].T
         value = (x + 1j * order * y) * wave
-        slope, site = value * self._times[self._which], (qubit,)
         decays: dict[Key, float] = {(site, G_ZZ): -2.0, (site, DECAY): -0.5, (site, HEATING): -0.5}
         targets: list[Mapping[Key, float]] = [decays, {(site, H_Z): 2.0 * order}]
-        slopes = np.array([slope, 1j * slope], np.complex64)
+        slopes = (np.array([time, 1j * signed])[:, timing.index] * value).astype(np.complex64)
         return _Factor(value, slopes, targets, qubit, {0: wave, 1: 1j * order * wave})
 
     def _correlation(self, pair: Region, sign: int) -> _Factor:
-        times = self._times[self._which]
-        value = np.exp(-4 * sign * self._model.parameters[pair, G_Z_Z] * times)
-        return _Factor(value, (value * times)[None], [{(pair, G_Z_Z): -4.0 * sign}], pair[0], {})
+        overlap = sign * self._timing.signed_time(*pair)[self._timing.index]
+        value = self._model.correlated(pair, overlap)
+        return _Factor(value, (value * overlap)[None], [{(pair, G_Z_Z): -4.0}], pair[0], {})
+
+    def _common(self, pair: Region, sign: int) -> _Factor:
+        first, second = (self._timing.signed_time(q)[self._timing.index] for q in pair)
+        value = self._model.common(pair, spent := sign * first * second)
+        return _Factor(value, (value * spent)[None], [{(pair, COVARIANCE): -1.0}], pair[0], {})
 
     def _population(self, qubit: int, links: tuple[tuple[int, int], ...], read: bool) -> _Factor:
-        model, site = self._model, (qubit,)
-        rate = model.phase_rate(qubit, dict(links))
-        table = population_slopes(rate, *model.rates(qubit), self._times)[:, int(read)]
+        model, timing, site = self._model, self._timing, (qubit,)
+        rate = model.phase_rate(qubit, dict(links), timing)
+        table = np.moveaxis(population_slopes(rate, *model.rates(qubit), timing.lengths), 0, 2)
+        by_link = [table[:, :, 1:2] * timing.signs[q] for q, _ in links]
+        table = np.concatenate([table[:, :, :1], *by_link, table[:, :, 2:]], axis=2)
+        table = in_turn(toggle(table, timing.signs[qubit]))[int(read)]
         z = self._scene.prepared[qubit][:, 2]
-        constant, linear = np.repeat(table[0], self._counts, axis=1)
-        slopes = np.repeat(table[1:].astype(np.complex64), self._counts, axis=2)
-        slopes = slopes[:, 0] + slopes[:, 1] * z.astype(np.float32)
-        couplings = {(tuple(sorted((q, qubit))), H_ZZ): 2.0 * c for q, c in links}
-        targets: list[Mapping[Key, float]] = [couplings, {(site, DECAY): 1}, {(site, HEATING): 1}]
+        constant, linear = np.take(table[:, 0], timing.index, axis=1)
+        slopes = np.take(table[:, 1:].astype(np.complex64), timing.index, axis=2)
+        slopes = slopes[0] + slopes[1] * z.astype(np.float32)
+        targets: list[Mapping[Key, float]] = [
+            *({(tuple(sorted((q, qubit))), H_ZZ): 2.0 * c} for q, c in links),
+            {(site, DECAY): 1},
+            {(site, HEATING): 1},
+        ]
         return _Factor(constant + linear * z, slopes, targets, qubit, {2: linear})
 
     def acting(self, keys: Sequence[Key]) -> list[Key]:
@@ -148,26 +179,53 @@ class ClosedForm:
             {q: np.zeros((3, *shape), np.float32) for q in self.active},
             {q: np.zeros((3, *shape), np.float32) for q in tilted},
         )
-        for j, part, orders, factors, weights, value in self._waves:
-            lead = (reduce(mul, weights) * (1 + bool(orders))).astype(np.complex64)
-            others = _all_but_one([f.value.astype(np.complex64) for f in factors], lead)
-            for factor, rest in zip(factors, others, strict=True):
-                for slope, targets in zip((factor.slopes * rest).real, factor.targets, strict=True):
-                    for key in targets.keys() & column.keys():
-                        found.terms[column[key], j] += np.float32(targets[key]) * slope
-                for axis, slope in factor.by_prepared.items():
-                    found.prepared[factor.qubit][axis, j] += (slope * rest).real
-            if not set(part).isdisjoint(tilted):
-                for q, rest in zip(part, _all_but_one(weights, value), strict=True):
-                    if q in tilted and q in orders:
-                        found.measured[q][:2, j] += rest.real / 2, orders[q] * rest.imag / 2
-                    elif q in tilted:
-                        found.measured[q][2, j] += rest.real
-        scene = self._scene
-        return found, [
-            all_term_slopes(self._model, r, scene.times, scene.which, self._undephased, self._axes)
-            for r in dense
-        ]
+        for wave in self._waves:
+            _add_by_factors(wave, column, found)
+            if not set(wave.part).isdisjoint(tilted):
+                _add_by_axes(wave, found.measured)
+        for q, slopes in found.measured.items():
+            slopes *= self._timing.toggled(q).T[:, None]
+        responses = (
+            Response(self._model, r, self._timing, self._unaveraged, self._axes) for r in dense
+        )
+        return found, [response.to_terms() for response in responses]
+
+
+def rotation_slopes(scene: Scene, region: Region, unaveraged: Mapping[int, Array]) -> Array:
+    """(circuits, parities, qubits): see :meth:`Response.to_rotations`.
+
+    It is a small correction, so terms that idling transmons lack are left out of it.
+    """
+    timing = Timing.of(scene.times, scene.which, scene.qubits, scene.echoes)
+    axes = _toggled_axes(scene, timing)
+    return Response(IdleModel(scene.parameters), region, timing, unaveraged, axes).to_rotations()
+
+
+def _toggled_axes(scene: Scene, timing: Timing) -> dict[int, Array]:
+    """Each observed qubit's measured axes, (circuits, 3), as they were before its pulses."""
+    observed = enumerate(scene.qubits[: scene.bases.shape[1]])
+    return {q: scene.axes[j][scene.bases[:, j]] * timing.toggled(q) for j, q in observed}
+
+
+def _add_by_factors(wave: _Wave, column: Mapping[Key, int], found: Slopes) -> None:
+    """Add a wave's derivatives by the rates and by the prepared vectors."""
+    lead = (reduce(mul, wave.weights) * (1 + bool(wave.orders))).astype(np.complex64)
+    others = _all_but_one([f.value.astype(np.complex64) for f in wave.factors], lead)
+    for factor, rest in zip(wave.factors, others, strict=True):
+        for slope, targets in zip((factor.slopes * rest).real, factor.targets, strict=True):
+            for key in targets.keys() & column.keys():
+                found.terms[column[key], wave.column] += np.float32(targets[key]) * slope
+        for axis, slope in factor.by_prepared.items():
+            found.prepared[factor.qubit][axis, wave.column] += (slope * rest).real
+
+
+def _add_by_axes(wave: _Wave, measured: Mapping[int, Array]) -> None:
+    """Add a wave's derivatives by the measured axes."""
+    for q, rest in zip(wave.part, _all_but_one(wave.weights, wave.value), strict=True):
+        if q in measured and q in wave.orders:
+            measured[q][:2, wave.column] += rest.real / 2, wave.orders[q] * rest.imag / 2
+        elif q in measured:
+            measured[q][2, wave.column] += rest.real
 
 
 def _all_but_one(values: Sequence[Array], lead: Array) -> list[Array]:

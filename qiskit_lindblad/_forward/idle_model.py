@@ -1,16 +1,21 @@
-"""The parameters of idling transmons, and how one qubit's coherence and population evolve."""
+"""The parameters of idling transmons, as the closed forms look them up."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from .._algebra.paulis import Array
-from .._algebra.terms import G_ZZ, H_Z, H_ZZ, Key
-from .._core.dynamics.averaging import QUARTIC, VARIANCE
-from .parameters import DECAY, HEATING
+from .._algebra.regions import Region
+from .._algebra.terms import G_Z_Z, G_ZZ, H_Z, Key
+from .frequency_noise import FrequencyNoise
+from .parameters import COVARIANCE, DECAY, HEATING, Role, role_of
+from .populations import population, population_slopes  # noqa: F401
+from .timing import Timing
 
 Orders = Mapping[int, int]
 """The coherence order, ±1, of each qubit that has one."""
+
+_LARGEST_EXPONENT = 60.0  # single precision holds it, and the qubits' own noise then leaves nothing
 
 
 class IdleModel:
@@ -19,9 +24,9 @@ class IdleModel:
     def __init__(self, parameters: Mapping[Key, float]) -> None:
         self.parameters = parameters
         self._couplings: dict[int, dict[int, float]] = {}
-        for (support, code), value in parameters.items():
-            if code == H_ZZ and len(support) == 2:
-                for a, b in (support, support[::-1]):
+        for key, value in parameters.items():
+            if len(key[0]) == 2 and role_of(key) is Role.ZZ:
+                for a, b in (key[0], key[0][::-1]):
                     self._couplings.setdefault(a, {})[b] = value
 
     def _own(self, qubit: int, code: int) -> float:
@@ -35,61 +40,29 @@ class IdleModel:
         """Decay and heating."""
         return self._own(qubit, DECAY), self._own(qubit, HEATING)
 
-    def moments(self, qubit: int) -> tuple[float, float]:
-        """V and K of the slow noise."""
-        return self._own(qubit, VARIANCE), self._own(qubit, QUARTIC)
+    def fading(self, qubit: int) -> float:
+        """1/T2."""
+        return 2 * self._own(qubit, G_ZZ) + sum(self.rates(qubit)) / 2
 
-    def phase_rate(self, qubit: int, orders: Orders) -> float:
-        """Ω: how fast a qubit's Z value turns a coherence of other qubits."""
-        return 2 * sum(c * self.neighbours(qubit).get(q, 0.0) for q, c in orders.items())
+    def turning(self, qubit: int) -> float:
+        """The angular frequency of X + iY under the qubit's own h[Z]."""
+        return 2 * self._own(qubit, H_Z)
 
-    def exponent(self, qubit: int, order: int) -> complex:
-        """The logarithm of :meth:`coherence`, for each unit of time."""
-        decay = 2 * self._own(qubit, G_ZZ) + sum(self.rates(qubit)) / 2
-        return complex(-decay, 2 * order * self._own(qubit, H_Z))
+    def noise(self, qubit: int) -> FrequencyNoise:
+        """The noise of its frequency."""
+        return FrequencyNoise.of(self.parameters, qubit)
 
-    def coherence(self, qubit: int, order: int, times: Array) -> Array:
-        """What a qubit's own terms make of X ± iY."""
-        return np.exp(self.exponent(qubit, order) * times)
+    def phase_rate(self, qubit: int, orders: Orders, timing: Timing) -> Array:
+        """Ω in each segment: how fast a qubit's Z value turns a coherence of other qubits."""
+        near = self.neighbours(qubit)
+        rates = (2 * c * near[q] * timing.signs[q] for q, c in orders.items() if q in near)
+        return sum(rates, np.zeros(timing.lengths.shape))
 
+    def correlated(self, pair: Region, overlap: Array) -> Array:
+        """What correlated dephasing leaves, given ∫c·c′ over the pair's coherence orders."""
+        return np.exp(-4 * self.parameters.get((pair, G_Z_Z), 0.0) * overlap)
 
-def _waves(rate: float | Array, decay: float, heating: float, times: Array) -> tuple[Array, ...]:
-    """With g half the total rate: λ² = g² − Ω² + iΩ(decay − heating), and cosh(λt) and
-    sinh(λt)/λ, each times exp(−gt)."""
-    half = (decay + heating) / 2
-    square = np.asarray(half**2 - rate**2 + 1j * rate * (decay - heating))
-    root = np.sqrt(square)
-    root = np.where(np.abs(root) < 1e-6, 1e-6, root)  # both are even and smooth in λ
-    rising, falling = np.exp((root - half) * times), np.exp((-root - half) * times)
-    return square, (rising + falling) / 2, (rising - falling) / (2 * root)
-
-
-def population(rate: float | Array, decay: float, heating: float, times: Array) -> Array:
-    """The 2×2 matrix, on the first axes, that takes (1, z) to (⟨E⟩, ⟨Z·E⟩), E = exp(iΩ∫Z)."""
-    _, cosh, sinh = _waves(rate, decay, heating, times)
-    return _matrix(cosh, sinh * (decay + heating) / 2, sinh * 1j * rate, sinh * (decay - heating))
-
-
-def _matrix(plain: Array, relaxing: Array, turning: Array, drifting: Array) -> Array:
-    return np.array([[plain + relaxing, turning], [turning + drifting, plain - relaxing]])
-
-
-def population_slopes(rate: float, decay: float, heating: float, times: Array) -> Array:
-    """:func:`population`, then its derivatives by Ω, decay and heating: (4, 2, 2, times)."""
-    square, cosh, sinh = _waves(rate, decay, heating, times)
-    half, net = (decay + heating) / 2, decay - heating
-    cosh_slope = times * sinh / 2  # by λ²
-    sinh_slope = times**3 / 6 * np.exp(-half * times)
-    if abs(square) * times[-1] ** 2 > 1e-4:
-        sinh_slope = (times * cosh - sinh) / (2 * square)
-    # Rows: the value and the three derivatives.
-    by_square = np.array([0, 1j * net - 2 * rate, half + 1j * rate, half - 1j * rate])[:, None]
-    by_half, by_rate, by_net, same = np.array(
-        [[0, 0, 0.5, 0.5], [0, 1, 0, 0], [0, 0, 1, -1], [1, 0, 0, 0]]
-    )[:, :, None]
-    envelope = same - by_half * times
-    c, s = cosh * envelope + cosh_slope * by_square, sinh * envelope + sinh_slope * by_square
-    table = _matrix(
-        c, s * half + sinh * by_half, 1j * (s * rate + sinh * by_rate), s * net + sinh * by_net
-    )
-    return np.moveaxis(table, 2, 0)
+    def common(self, pair: Region, spent: Array) -> Array:
+        """What the covariance of slow noise adds to the qubits' own factors, given ∫c·∫c′."""
+        exponent = -self.parameters.get((pair, COVARIANCE), 0.0) * spent
+        return np.exp(exponent.clip(max=_LARGEST_EXPONENT))

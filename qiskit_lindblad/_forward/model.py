@@ -1,66 +1,42 @@
 """The forward model: preparation, evolution, the average over slow noise, and measurement."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from itertools import combinations
 from operator import iadd
-from typing import Any
 
 import numpy as np
 
 from .._algebra import paulis
 from .._algebra.paulis import Array
-from .._algebra.regions import Region, positions, subsets
+from .._algebra.regions import Region, maximal, positions, subsets
 from .._algebra.terms import H_Z, Key
 from .._core.base import settings
 from .._core.dynamics import averaging
-from .._core.dynamics.averaging import QUARTIC, VARIANCE
 from . import closed_form, pulses, readout
 from .evolution import Evolution, Scene, Slopes
 from .parameters import (
-    AXIS_TILTS,
     CONTRAST,
     CROSSTALK,
+    ECHO_ROTATION,
+    MEMORY,
     OFFSET,
-    PHASE,
-    PREP,
-    PREP_TILTS,
+    Role,
     Ties,
+    is_readout,
     kind_of,
+    role_of,
     value_of,
 )
+from .prepared import LocalCircuits, Prepared, along_setting
 from .string_evolution import StringEvolution
 
-_SLOW = (VARIANCE, QUARTIC)
-
-
-@dataclass
-class LocalCircuits:
-    """Settings on a neighbourhood, in order of delay.
-
-    Attributes:
-        qubits: Those that are observed, then the rest in order of distance.
-        core: Observed qubits beyond this many are witnesses: read along Z, or not at all.
-        preps: (circuits, qubits).
-        bases: (circuits, observed qubits).
-        delays: In the inverse unit of the rates.
-        groups: Numbers the circuits by delay, joining delays that have few.
-        echoes: (circuits, qubits): the number of pulses in each wait; None if there are none.
-    """
-
-    qubits: Region
-    core: int
-    preps: Array
-    bases: Array
-    delays: Array
-    groups: Array
-    echoes: Array | None = None
-
-    @property
-    def observed(self) -> Region:
-        """The qubits that have a basis."""
-        return self.qubits[: self.bases.shape[1]]
+# The parameters that act through the whole prepared vector, through its coherence alone, and only
+# on qubits that are observed.
+_ON_VECTORS = (Role.PREP, Role.PREP_TILT, Role.ECHO_LOSS, Role.MEMORY)
+_ON_COHERENCE = (Role.PHASE, Role.ECHO_PHASE, Role.VARIANCE, Role.QUARTIC, Role.NOISE_SHAPE)
+_ON_OBSERVED = (Role.AXIS_TILT, Role.ECHO_ROTATION)
 
 
 @dataclass
@@ -117,48 +93,51 @@ class Forward:
         """
         self.parameters, self._ties, self._circuits = parameters, ties, circuits
         self._parts = sorted({part for region in regions for part in subsets(region)})
-        self._times, self._which = np.unique(circuits.delays, return_inverse=True)
         self._bases = np.minimum(circuits.bases, settings.Z_AXIS)
         self._axes = [pulses.axes(parameters, q) for q in circuits.observed]
-        self._pulses = _Lazy(lambda q: pulses.preparations(parameters, q))
-        self._plain = _Lazy(lambda q: self._pulses[q][0][self._preps(q)])
-        self._coherence = _Lazy(
-            lambda q: averaging.coherence(*self._moments(q), self._times)[:, self._which]
+        self._closed = len(regions) == 1 and closed_form.applies(
+            {*parameters, *extra}, regions[0], dense
         )
-        plain = averaging.Sample(1.0, {}, {})
+        self._extra, self._threads, self._rough = extra, threads, rough
+        self._rotations: dict[int, Array] = {}
+        self._evolve({})
+        if any(parameters.get(((q,), MEMORY)) for q in circuits.observed):
+            self._evolve(self._outcomes())
+        self._prepared.outcomes = self._prepared.outcomes or self._outcomes()
+        for q in circuits.observed[: circuits.core]:
+            if angle := parameters.get(((q,), ECHO_ROTATION)):
+                self._ideal += angle * self._by_rotation(q)
+        self.truncation = np.max([evolution.truncation for _, evolution in self._mixture], axis=0)
+        self.usable = min(evolution.usable for _, evolution in self._mixture)
+
+    def _evolve(self, outcomes: Mapping[int, Array]) -> None:
+        """Find the ideal parities, if the shots before had these mean outcomes."""
+        self._prepared = prepared = Prepared(self.parameters, self._circuits, outcomes)
+        groups, scene = self._circuits.groups, self._scene({})
         self._main: Evolution
-        if len(regions) == 1 and closed_form.applies({*parameters, *extra}, regions[0], dense):
-            self._main = closed_form.ClosedForm(self._scene({}), extra, self._plain)
-            samples = [plain]
+        if self._closed:
+            self._main = closed_form.ClosedForm(scene, self._extra, prepared.unaveraged())
+            samples = [averaging.Sample(1.0, {}, {})]
         else:
-            self._main = general = StringEvolution(self._scene({}), circuits.groups, threads)
-            moments = {q: self._moments(q) for q in general.transverse}
+            self._main = general = StringEvolution(scene, groups, self._threads)
+            noises = {q: prepared.noise[q] for q in general.transverse}
+            moments = {q: (noise.variance, noise.quartic) for q, noise in noises.items()}
             samples = averaging.samples(
-                general.terms, moments, self._times[-1], general.strings, rough
+                general.terms, moments, prepared.times[-1], general.strings, self._rough
             )
         self._mixture: list[tuple[averaging.Sample, Evolution]] = [
-            (s, StringEvolution(self._scene(s.offsets), circuits.groups, threads))
+            (s, StringEvolution(self._scene(s.offsets), groups, self._threads))
             if s.offsets
             else (s, self._main)
             for s in samples
         ]
         self._ideal: Array = np.sum([s.weight * e.values for s, e in self._mixture], axis=0)
-        self.truncation = np.max([evolution.truncation for _, evolution in self._mixture], axis=0)
-        self.usable = min(evolution.usable for _, evolution in self._mixture)
 
-    def _preps(self, qubit: int) -> Array:
-        return self._circuits.preps[:, self._circuits.qubits.index(qubit)]
-
-    def _moments(self, qubit: int) -> tuple[float, float]:
-        variance, quartic = (self.parameters.get(((qubit,), code), 0.0) for code in _SLOW)
-        return variance, quartic
-
-    def _shrinking(self, qubit: int, sharp: Collection[int]) -> Array | float:
-        """What slow noise leaves of each component of a prepared vector."""
-        if qubit in sharp or not self._moments(qubit)[0]:
-            return 1.0
-        kept = self._coherence[qubit][0]
-        return np.column_stack([kept, kept, np.ones(len(kept))])
+    def _outcomes(self) -> dict[int, Array]:
+        """The ideal mean outcome of each observed qubit."""
+        read = self._circuits.bases != settings.UNREAD
+        observed = enumerate(self._circuits.observed)
+        return {q: self._ideal[:, self._parts.index((q,))] * read[:, j] for j, q in observed}
 
     def _scene(self, sharp: Mapping[int, float]) -> Scene:
         """The qubits in ``sharp`` have one frequency offset in place of their slow noise."""
@@ -171,22 +150,41 @@ class Forward:
             circuits.qubits,
             circuits.core,
             self._parts,
-            self._times,
-            self._which,
-            _Lazy(lambda q: self._plain[q] * self._shrinking(q, sharp)),
+            self._prepared.times,
+            self._prepared.which,
+            self._prepared.vectors(sharp),
             self._bases,
             np.array([axes for axes, _ in self._axes]),
             circuits.echoes,
         )
 
+    def _by_rotation(self, qubit: int) -> Array:
+        """(circuits, parts): the derivative by the angle of a qubit's echo pulses.
+
+        It is left out of the parities of more than two qubits, and of witnesses.
+        """
+        if not self._rotations:
+            core = self._circuits.observed[: self._circuits.core]
+            self._rotations = {q: np.zeros(self._ideal.shape) for q in core}
+            scene, vectors = self._scene({}), self._prepared.unaveraged()
+            for region in maximal(p for p in self._parts if len(p) <= 2 and set(p) <= set(core)):
+                slopes = closed_form.rotation_slopes(scene, region, vectors)
+                for j, part in enumerate(subsets(region)):
+                    for slot, q in enumerate(region):
+                        self._rotations[q][:, self._parts.index(part)] = slopes[:, j, slot]
+        return self._rotations[qubit]
+
+    def _evolves(self, key: Key) -> bool:
+        """Whether a parameter acts through the evolution. Common noise needs the closed form."""
+        return kind_of(key).in_generator or (self._closed and role_of(key) is Role.COVARIANCE)
+
     def relevant(self, keys: Sequence[Key]) -> list[Key]:
         """The keys that act through preparation or evolution, in their order."""
         main, core = self._main, self._circuits.observed[: self._circuits.core]
-        qubits = dict.fromkeys((PREP, *PREP_TILTS), main.active)
-        qubits |= dict.fromkeys((PHASE, *_SLOW), list(main.transverse))
-        qubits |= dict.fromkeys(AXIS_TILTS, list(core))
-        acting = set(main.acting([key for key in keys if kind_of(key).in_generator]))
-        return [key for key in keys if key in acting or key[0][0] in qubits.get(key[1], ())]
+        qubits: dict[Role, Collection[int]] = dict.fromkeys(_ON_VECTORS, main.active)
+        qubits |= dict.fromkeys(_ON_COHERENCE, main.transverse) | dict.fromkeys(_ON_OBSERVED, core)
+        acting = set(main.acting(list(filter(self._evolves, keys))))
+        return [key for key in keys if key in acting or key[0][0] in qubits.get(role_of(key), ())]
 
     def valid(self, region: Region) -> Array:
         """(circuits, parities): whether all the qubits of each parity were read."""
@@ -220,25 +218,27 @@ class Forward:
     def jacobians(self, requests: Sequence[Request]) -> list[Array]:
         """For each request: (usable circuits, parities, columns)."""
         asked = (key for r in requests for key in r.keys)
-        keys = list(dict.fromkeys(k for k in asked if k[1] not in (OFFSET, CONTRAST, *CROSSTALK)))
+        keys = [
+            k for k in dict.fromkeys(asked) if not (is_readout(k) or role_of(k) is Role.CROSSTALK)
+        ]
         ideal, blocks = self._ideal_slopes(keys, [r.region for r in requests if r.dense])
         row = {key: j for j, key in enumerate(keys)}
         return [self._measured(r, ideal, row, blocks.pop(0) if r.dense else None) for r in requests]
 
     def _ideal_slopes(self, keys: list[Key], dense: list[Region]) -> tuple[Array, list[Array]]:
-        terms = [key for key in keys if kind_of(key).in_generator]
-        tilted = {key[0][0] for key in keys if key[1] in AXIS_TILTS}
+        """(keys, parts, circuits), and the blocks of the ``dense`` regions."""
+        terms = list(filter(self._evolves, keys))
+        tilted = {key[0][0] for key in keys if role_of(key) is Role.AXIS_TILT}
         totals: list[Array] = []
         for sample, evolution in self._mixture:
             slopes, blocks = evolution.slopes(terms, tilted, dense, self.usable)
             arrays = [self._chain(slopes, keys, terms, sample.offsets), *blocks]
             for array in arrays if sample.weight != 1 else ():
                 array *= np.float32(sample.weight)
-            for j, ((q, *_), code) in enumerate(keys):
-                if code in _SLOW and q in sample.slopes:
-                    arrays[0][j] = (
-                        sample.slopes[q][_SLOW.index(code)] * evolution.values[: self.usable].T
-                    )
+            for q, by_moment in sample.slopes.items():
+                for key, slope in zip(averaging.moment_keys(q), by_moment, strict=True):
+                    if key in keys:
+                        arrays[0][keys.index(key)] = slope * evolution.values[: self.usable].T
             totals = list(map(iadd, totals, arrays)) if totals else arrays
         return totals[0], totals[1:]
 
@@ -248,32 +248,19 @@ class Forward:
         """(keys, parts, circuits): derivatives by pulses and slow noise, by the chain rule."""
         rows, at = slice(0, self.usable), {key: j for j, key in enumerate(terms)}
         result = np.zeros((len(keys), len(self._parts), self.usable), np.float32)
-        shrunk = _Lazy(
-            lambda q: (
-                slopes.prepared[q]
-                * np.broadcast_to(self._shrinking(q, sharp), self._plain[q].shape)[rows]
-                .T[:, None]
-                .astype(np.float32)
-            )
-        )
+        through_vectors = self._prepared.chain(slopes.prepared, sharp)
         for j, key in enumerate(keys):
-            q, code = key[0][0], key[1]
+            q, role = key[0][0], role_of(key)
             if key in at:
                 result[j] = slopes.terms[at[key]]
-            elif code in AXIS_TILTS:
+            elif role is Role.AXIS_TILT:
                 slot = self._circuits.observed.index(q)
-                result[j] = _along(
-                    slopes.measured[q], self._axes[slot][1][code], self._bases[rows, slot]
-                )
-            elif q not in slopes.prepared:
-                continue
-            elif code not in _SLOW:
-                result[j] = _along(shrunk[q], self._pulses[q][1][code], self._preps(q)[rows])
-            elif q not in sharp:
-                change = (
-                    self._plain[q][rows, :2].T * self._coherence[q][1 + _SLOW.index(code), rows]
-                )
-                result[j] = (slopes.prepared[q][:2] * change[:, None]).sum(axis=0)
+                directions = self._axes[slot][1][key[1]]
+                result[j] = along_setting(slopes.measured[q], directions, self._bases[rows, slot])
+            elif role is Role.ECHO_ROTATION:
+                result[j] = self._by_rotation(q)[rows].T
+            elif q in slopes.prepared and role is not Role.COVARIANCE:
+                result[j] = through_vectors(key)
         return result
 
     def _measured(
@@ -299,7 +286,7 @@ class Forward:
             elif key in units:
                 own.append((j, np.einsum("cpq,cq->cp", outer, alone @ units[key][1:].T)))
             else:
-                unit = np.outer([0, 1], [key[1] == OFFSET, key[1] == CONTRAST])
+                unit = np.outer([0, 1], [role_of(key) is r for r in (Role.OFFSET, Role.CONTRAST)])
                 change = [
                     unit if (q,) == key[0] else f for q, f in zip(region, factors, strict=True)
                 ]
@@ -313,20 +300,3 @@ class Forward:
         if dense is not None:
             np.matmul(through, dense, out=result[:, :, :first])
         return result
-
-
-def _along(slopes: Array, directions: Array, settings_used: Array) -> Array:
-    """The derivative along the direction that each circuit's setting has."""
-    picked = directions.T.astype(np.float32)[:, settings_used]
-    axes = np.flatnonzero(directions.any(axis=0))
-    return reduce(iadd, (slopes[axis] * picked[axis] for axis in axes), np.zeros_like(slopes[0]))
-
-
-class _Lazy(dict[int, Any]):
-    """A value for each qubit, computed when first needed."""
-
-    def __init__(self, compute: Callable[[int], Any]) -> None:
-        self._compute = compute
-
-    def __missing__(self, qubit: int) -> Any:
-        return self.setdefault(qubit, self._compute(qubit))

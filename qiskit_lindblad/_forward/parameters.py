@@ -27,6 +27,9 @@ OFFSET, CONTRAST, PREP, DECAY, HEATING, PHASE = -1, -2, -3, -4, -5, -8
 PREP_TILTS = tuple(range(-10, -22, -1))  # two for each of the six preparations
 AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
 CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
+ECHO_PHASE, ECHO_LOSS, ECHO_ROTATION, MEMORY = -40, -41, -42, -43
+IMBALANCE, SWITCHING, WANDERING, EXCESS = -50, -51, -52, -53  # see frequency_noise
+COVARIANCE = -54  # of the slow noise of a pair
 _FIRST_TIE = -100  # and downwards: even for rates, odd for what may have either sign
 
 
@@ -50,6 +53,12 @@ class Role(Enum):
     PHASE = auto()
     PREP_TILT = auto()
     AXIS_TILT = auto()
+    ECHO_PHASE = auto()  # what an odd number of pulses adds to the prepared phase
+    ECHO_LOSS = auto()  # the share of the Bloch vector that one pulse takes
+    ECHO_ROTATION = auto()  # the angle by which a pulse turns too far
+    MEMORY = auto()  # the chance that a reset fails after the outcome 1
+    NOISE_SHAPE = auto()
+    COVARIANCE = auto()
 
 
 class Selection(Enum):
@@ -120,6 +129,15 @@ _BY_CODE = {
     PHASE: PULSE_PHASE,
     **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),
     **dict.fromkeys(CROSSTALK, READOUT_CROSSTALK),
+    ECHO_PHASE: Kind("phase of the echo pulses", 0, Selection.GROUP, prior=0.3, step=0.3),
+    ECHO_LOSS: Kind("loss in the echo pulses", 0, Selection.GROUP, prior=0.02, step=0.05),
+    ECHO_ROTATION: Kind("angle of the echo pulses", 0, Selection.GROUP, prior=0.1, step=0.2),
+    MEMORY: Kind("memory of the reset", 0, Selection.GROUP, prior=0.1, step=0.1),
+    IMBALANCE: Kind("unequal lines", 0, Selection.GROUP, prior=1.0, bounds=(-1, 1)),
+    SWITCHING: Kind("switching lines", 1, Selection.GROUP, prior=10.0, step=2, bounds=_RATE_FLOOR),
+    WANDERING: Kind("wandering", 1, Selection.GROUP, prior=30.0, step=5, bounds=_RATE_FLOOR),
+    EXCESS: Kind("excess free decay", 1, Selection.GROUP, prior=30.0, step=2),
+    COVARIANCE: Kind("common slow noise", 2, Selection.GROUP, damping=500.0, step=3),
 }
 _TERM_ROLES = {
     (1, H_Z): Role.DETUNING,
@@ -136,6 +154,12 @@ _ROLES = {
     CONTRAST: Role.CONTRAST,
     PREP: Role.PREP,
     PHASE: Role.PHASE,
+    ECHO_PHASE: Role.ECHO_PHASE,
+    ECHO_LOSS: Role.ECHO_LOSS,
+    ECHO_ROTATION: Role.ECHO_ROTATION,
+    MEMORY: Role.MEMORY,
+    COVARIANCE: Role.COVARIANCE,
+    **dict.fromkeys((IMBALANCE, SWITCHING, WANDERING, EXCESS), Role.NOISE_SHAPE),
     **dict.fromkeys(CROSSTALK, Role.CROSSTALK),
     **dict.fromkeys(PREP_TILTS, Role.PREP_TILT),
     **dict.fromkeys(AXIS_TILTS, Role.AXIS_TILT),
@@ -183,6 +207,11 @@ def is_slow(key: Key) -> bool:
 def is_readout(key: Key) -> bool:
     """Whether a parameter is the offset or the contrast of a qubit's readout."""
     return key[1] in (OFFSET, CONTRAST)
+
+
+def is_idle(key: Key) -> bool:
+    """Whether a parameter of the generator is one that idling transmons have."""
+    return role_of(key) not in (Role.OTHER_TERM, Role.TIE)
 
 
 def tie(direction: Mapping[Key, float], number: int) -> Key:

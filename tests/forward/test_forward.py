@@ -11,8 +11,9 @@ from qiskit_lindblad._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ
 from qiskit_lindblad._core.dynamics.averaging import QUARTIC, VARIANCE
 from qiskit_lindblad._core.generators.coefficients import terms_of
 from qiskit_lindblad._forward import closed_form, parameters
-from qiskit_lindblad._forward.model import Forward, LocalCircuits, Request, all_terms
+from qiskit_lindblad._forward.model import Forward, Request, all_terms
 from qiskit_lindblad._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP
+from qiskit_lindblad._forward.prepared import LocalCircuits
 
 H_X, H_XX, H_YY = 4, 80, 160
 DRIVEN = {((0,), H_X): 0.8}

@@ -1,9 +1,9 @@
 """Frequency noise that holds still for a shot."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._algebra.errors import LindbladError, whole_number
 from ..._algebra.paulis import Array
@@ -20,7 +20,7 @@ class SlowNoise:
         splitting: The charge-parity shift in Hz, likewise. The two lines lie twice this apart.
     """
 
-    def __init__(self, width: Any = 0.0, splitting: Any = 0.0) -> None:
+    def __init__(self, width: ArrayLike = 0.0, splitting: ArrayLike = 0.0) -> None:
         self._width, self._splitting = _hertz("width", width), _hertz("splitting", splitting)
         if self._width.ndim and self._splitting.ndim and len(self._width) != len(self._splitting):
             raise LindbladError(
@@ -29,15 +29,27 @@ class SlowNoise:
             )
 
     def width(self, qubit: int) -> float:
-        """The quasi-static width in Hz."""
+        """The quasi-static width in Hz.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return value_at(self._width, qubit)
 
     def splitting(self, qubit: int) -> float:
-        """The charge-parity shift in Hz."""
+        """The charge-parity shift in Hz.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return value_at(self._splitting, qubit)
 
     def rms(self, qubit: int) -> float:
-        """The root of the sum of their squares, in Hz."""
+        """The root of the sum of their squares, in Hz.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return math.hypot(self.width(qubit), self.splitting(qubit))
 
     def _arrays(self, num_qubits: int) -> tuple[Array, Array]:
@@ -67,7 +79,7 @@ def value_at(values: Array, qubit: int) -> float:
     return float(values[index] if values.ndim else values)
 
 
-def _hertz(name: str, value: Any) -> Array:
+def _hertz(name: str, value: ArrayLike) -> Array:
     try:
         values = np.array(value, float)
     except (TypeError, ValueError):
@@ -79,7 +91,7 @@ def _hertz(name: str, value: Any) -> Array:
     return values
 
 
-def as_slow_noise(value: Any) -> SlowNoise:
+def as_slow_noise(value: object) -> SlowNoise:
     """Return ``value``, which must be slow noise or None."""
     if value is not None and not isinstance(value, SlowNoise):
         raise LindbladError(
@@ -95,15 +107,27 @@ class Sizes:
         self._table = table
 
     def width(self, qubit: int) -> float:
-        """That of the quasi-static width."""
+        """That of the quasi-static width.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return value_at(self._table[0], qubit)
 
     def splitting(self, qubit: int) -> float:
-        """That of the charge-parity shift."""
+        """That of the charge-parity shift.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return value_at(self._table[1], qubit)
 
     def rms(self, qubit: int) -> float:
-        """That of the root of the sum of their squares."""
+        """That of the root of the sum of their squares.
+
+        Args:
+            qubit: Its number in the model.
+        """
         return value_at(self._table[2], qubit)
 
 
@@ -127,6 +151,16 @@ class LearnedSlowNoise(SlowNoise):
         table = np.full((3, 3, num_qubits), np.inf)
         table[0] = 0
         return cls(table)
+
+
+def table_of(noise: LearnedSlowNoise) -> Array:
+    """(value or error or limit, width or splitting or RMS, qubits), in Hz."""
+    return noise._table
+
+
+def arrays_of(noise: SlowNoise, num_qubits: int) -> tuple[Array, Array]:
+    """The widths and the splittings of ``num_qubits`` qubits, in Hz."""
+    return noise._arrays(num_qubits)
 
 
 def moments(noise: SlowNoise, qubit: int) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace
 from ..._algebra.terms import G_ZZ, H_Z, Key, Terms
+from ..._core.circuits import Circuits
 from ..._core.fit import LindbladFit
 from ..._core.model import Lindbladian
 from ..._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP, Parameters, kind_of
@@ -78,12 +79,12 @@ def forecast(
     source: Lindbladian | LindbladFit,
     space: SearchSpace,
     spam: Array,
-    circuits: tuple[Array, Array, Array],
+    circuits: Circuits | tuple[Array, Array, Array],
     regions: Sequence[Region],
     runner: Runner,
 ) -> Forecast:
-    """Errors for circuits (preparations, bases, delays), given readout offsets and contrasts."""
-    shots = np.full(len(circuits[2]), _SHOTS)
+    """Errors for circuits with rising delays, given readout offsets and contrasts."""
+    shots = np.full(len(circuits.delays if isinstance(circuits, Circuits) else circuits[2]), _SHOTS)
     problem = Layout(circuits, shots, space, regions)
     idle = (DECAY, HEATING, G_ZZ, H_Z)
     parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in idle}

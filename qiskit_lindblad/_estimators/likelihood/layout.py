@@ -20,8 +20,8 @@ from ..._core.base.delay_groups import delay_groups
 from ..._core.circuits import Circuits
 from ..._core.dynamics.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
 from ..._forward import closed_form
-from ..._forward.model import LocalCircuits
 from ..._forward.parameters import Parameters, Ties, generator, kind_of
+from ..._forward.prepared import LocalCircuits
 
 Value = TypeVar("Value")
 _SHARED_UP_TO = 6  # qubits, whose 4,096 strings are cheaper evolved once than for each region
@@ -111,6 +111,8 @@ class Layout:
         self.preps, self.bases, delays = circuits.preps, circuits.bases, circuits.delays
         self.echoes = circuits.echoes
         self.pulsed = bool(self.echoes.any())
+        added = circuits.osc_freq
+        self._turns = 2 * np.pi * added * delays[:, None] if added.any() else None
         self.space, self.shots, self.unit = space, shots, float(delays[-1])
         self.delays, self.groups = delays / self.unit, delay_groups(delays)
         self.regions = list(space.regions if regions is None else regions)
@@ -189,6 +191,7 @@ class Layout:
             self.delays[rows],
             self.groups[rows],
             self.echoes[:, list(qubits)][rows] if self.pulsed else None,
+            None if self._turns is None else self._turns[:, list(qubits)][rows],
         )
         return Patch(
             [self._observed(region, core) for region in regions],
