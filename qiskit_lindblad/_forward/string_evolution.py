@@ -7,10 +7,9 @@ integral, ∫ ⟨state at t − s| unit term |observable at s⟩ ds.
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
-from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._algebra import paulis
 from .._algebra.paulis import Array
@@ -21,14 +20,17 @@ from .._core.dynamics.neighbourhood import Basis, Neighbourhood, expectations, l
 from .evolution import Scene, Slopes
 from .parameters import coefficients, generator
 
-EXACT_STRINGS = 4096
-PREDICTION_STRINGS = 16384
-DERIVATIVE_STRINGS = 1024
-_SMALLEST_AMPLITUDE = 1e-4
-_SMALLEST_FOR_DERIVATIVES = 0.02
-_USABLE_ERROR = 0.02
-_USABLE_FOR_DERIVATIVES = 0.08
-_STEP_ELEMENTS = 2**21
+EXACT_STRINGS = 4096  # all of six qubits; a basis that closes within so many is used whole
+PREDICTION_STRINGS = 16384  # keeps a patch of a chain to about a second
+ROUGH_STRINGS = 3072  # errs by a few thousandths where the full basis is exact
+DERIVATIVE_STRINGS = 1024  # slopes only weigh the data, so they may be far rougher
+_SMALLEST_AMPLITUDE = 1e-4  # below the shot noise of a hundred million shots
+_SMALLEST_FOR_DERIVATIVES = 0.02  # errors are themselves good to about that
+_USABLE_ERROR = 0.02  # beyond it, halving the basis no longer estimates the error
+_USABLE_FOR_DERIVATIVES = 0.08  # beyond it, steps stop converging
+_NODE_ERROR, _ROUGH_NODE_ERROR = 3e-3, 0.15  # for the fastest wave, which has little weight
+_ROUNDING = 3e-6  # of single precision, which serves where truncation errs by more
+_STEP_ELEMENTS = 2**21  # bounds the memory of one step
 
 
 @cache
@@ -43,8 +45,13 @@ def _unit_blocks(size: int) -> tuple[Array, Array]:
 class StringEvolution:
     """An :class:`Evolution` for any generator. The basis is truncated where it does not close."""
 
-    def __init__(self, scene: Scene, groups: Array, threads: int = 1) -> None:
-        """Truncation errors are averaged over the circuits of each of ``groups``."""
+    def __init__(self, scene: Scene, groups: Array, threads: int = 1, rough: bool = False) -> None:
+        """Truncation errors are averaged over the circuits of each of ``groups``.
+
+        ``rough`` truncates sooner, for a fit that is still far off.
+        """
+        self._most = ROUGH_STRINGS if rough else PREDICTION_STRINGS
+        self._node_error = _ROUGH_NODE_ERROR if rough else _NODE_ERROR
         self._scene, self._groups, self._threads = scene, groups, threads
         self._observed = scene.qubits[: scene.bases.shape[1]]
         spelled = (scene.bases.astype(np.int64) + 1) << (2 * np.arange(len(self._observed)))
@@ -82,14 +89,21 @@ class StringEvolution:
             bloch[:, j, 1:] = self._scene.prepared[q]
         return bloch
 
-    def _values(self, basis: Basis) -> Array:
-        start = basis.embed(self._seeds, self._columns)
-        paths = Propagator(basis.matrix)(start, self._scene.times)
-        values, bloch = np.empty(self._index.shape), self._bloch(basis)
-        step = max(1, _STEP_ELEMENTS // len(basis.strings))
-        for j, rows in self._slices(len(values), step):
-            state = expectations(basis.strings, bloch[rows])
-            values[rows] = np.take_along_axis(state.T @ paths[j], self._index[rows], 1)
+    def _values(self, *bases: Basis, dtype: type = np.float64) -> Array:
+        """(bases, circuits, parts). Each basis must start the first one."""
+        times, first = self._scene.times, bases[0]
+        tolerance = 0.0 if dtype is np.float64 else _ROUNDING
+        paths = [
+            Propagator(b.matrix, dtype, tolerance)(b.embed(self._seeds, self._columns), times)
+            for b in bases
+        ]
+        values = np.empty((len(bases), *self._index.shape))
+        bloch: Array = self._bloch(first).astype(dtype)
+        for j, rows in self._slices(len(self._index), max(1, _STEP_ELEMENTS // len(first.strings))):
+            state = expectations(first.strings, bloch[rows])
+            for target, path in zip(values, paths, strict=True):
+                every = state[: path.shape[1]].T @ path[j]
+                target[rows] = np.take_along_axis(every, self._index[rows], 1)
         return values
 
     def _slices(self, stop: int, step: int) -> Iterator[tuple[int, slice]]:
@@ -103,57 +117,60 @@ class StringEvolution:
         self.truncation, self.usable = np.zeros(count), count
         exact = self._place.closure(self._seeds, core, EXACT_STRINGS)
         if exact is not None:
-            self._basis, self.values = exact, self._values(exact)
+            self._basis, self.values = exact, self._values(exact)[0]
             self.strings = len(exact.strings)
             return
         start = np.eye(len(self._seeds))
         large, amplitude = self._place.grow(
-            self._seeds, start, core, times[-1], PREDICTION_STRINGS, _SMALLEST_AMPLITUDE
+            self._seeds, start, core, times[-1], self._most, _SMALLEST_AMPLITUDE
         )
         self.strings = len(large.strings)
         families = np.count_nonzero(amplitude > _SMALLEST_FOR_DERIVATIVES)
         size = min(families * 4**core, max(DERIVATIVE_STRINGS, 32 * 4**core))
-        self._basis, self.values = large.take(np.arange(size)), self._values(large)
-
-        def distance(basis: Basis) -> Array:
-            squares = ((self._values(basis) - self.values) ** 2).mean(axis=1)
-            by_delay = np.bincount(self._groups, squares) / np.bincount(self._groups).clip(min=1)
-            return np.sqrt(np.maximum.accumulate(by_delay))[self._groups]
-
+        self._basis = large.take(np.arange(size))
+        half = large.take(np.arange((len(amplitude) + 1) // 2 * 4**core))
+        dtype = np.float32 if large.leak > _SMALLEST_AMPLITUDE else np.float64
+        self.values, coarse, halved = self._values(large, self._basis, half, dtype=dtype)
         if not large.closed:
-            half = large.take(np.arange((len(amplitude) + 1) // 2 * 4**core))
             share = times[self._scene.which] / times[-1]
             floor = min(large.leak, _SMALLEST_AMPLITUDE) * share**2
-            self.truncation = np.minimum(distance(half) + large.lost * share, large.leak) + floor
-        fine = (self.truncation < _USABLE_ERROR) & (distance(self._basis) < _USABLE_FOR_DERIVATIVES)
+            estimate = self._distance(halved) + large.lost * share
+            self.truncation = np.minimum(estimate, large.leak) + floor
+        fine = (self.truncation < _USABLE_ERROR) & (
+            self._distance(coarse) < _USABLE_FOR_DERIVATIVES
+        )
         self.usable = max(int(np.count_nonzero(fine)), int(self._starts[min(2, len(times))]))
 
-    def _directions(self, strings: Array, keys: Sequence[Key]) -> tuple[Array, Array, Array]:
-        """``Neighbourhood.directions`` of the coefficients behind ``keys``, and their weights.
+    def _distance(self, other: Array) -> Array:
+        """For each circuit, the largest RMS difference from ``other`` values up to its delay."""
+        squares = ((other - self.values) ** 2).mean(axis=1)
+        by_delay = np.bincount(self._groups, squares) / np.bincount(self._groups).clip(min=1)
+        return np.sqrt(np.maximum.accumulate(by_delay))[self._groups]
 
-        Coefficients of one parameter that take each string from the same source are added up.
-        """
-        sums: dict[tuple[int, Region, int], tuple[Array, Array]] = {}
-        for j, key in enumerate(keys):
-            terms = coefficients(key, self._scene.ties)
-            rows = zip(terms.items(), *self._place.directions(strings, list(terms)), strict=True)
-            for ((support, code), weight), source, factor in rows:
-                row, column = paulis.split(code, len(support))
-                slot = (j, support, row ^ column)
-                sums[slot] = (source, weight * factor + (sums[slot][1] if slot in sums else 0))
-        acting = {slot: pair for slot, pair in sums.items() if pair[1].any()}
-        shape = (len(acting), len(strings))
-        return (
-            np.array([source for source, _ in acting.values()], np.int64).reshape(shape),
-            np.array([factor for _, factor in acting.values()], np.float32).reshape(shape),
-            np.eye(len(keys), dtype=np.float32)[[slot[0] for slot in acting]],
-        )
+    def _directions(self, strings: Array, keys: Sequence[Key]) -> sparse.csr_array:
+        """The generator's derivative by each key, one below the other."""
+        weights = [coefficients(key, self._scene.ties) for key in keys]
+        terms = list(dict.fromkeys(term for own in weights for term in own))
+        source, factor = self._place.directions(strings, terms)
+        place, size = {term: j for j, term in enumerate(terms)}, len(strings)
+        entries = [(j, place[term], w) for j, own in enumerate(weights) for term, w in own.items()]
+        key, term, weight = np.array(entries).reshape(-1, 3).T
+        term = term.astype(int)
+        values = factor[term] * weight[:, None].astype(np.float32)
+        entry, string = np.nonzero(values)
+        where = key.astype(int)[entry] * size + string, source[term[entry], string]
+        matrix = sparse.csr_array((values[entry, string], where), (len(keys) * size, size))
+        matrix.eliminate_zeros()
+        return matrix
 
     def acting(self, keys: Sequence[Key]) -> list[Key]:
         """See :class:`Evolution`."""
-        near = [key for key in keys if not set(key[0]).isdisjoint(self.active)]
-        acts: Any = self._directions(self._basis.strings, near)[2].any(axis=0)
-        return [key for key, kept in zip(near, acts, strict=True) if kept]
+        near, strings = (
+            [k for k in keys if not set(k[0]).isdisjoint(self.active)],
+            self._basis.strings,
+        )
+        entries = np.diff(self._directions(strings, near).indptr[:: len(strings)])
+        return [key for key, count in zip(near, entries, strict=True) if count]
 
     def _family_order(self, strings: Array, region: Region) -> Array:
         """The order that sorts strings by their part on ``region``, and alike within each part."""
@@ -171,7 +188,7 @@ class StringEvolution:
             basis = basis.take(self._family_order(basis.strings, dense[0]))
         strings, shape = basis.strings, (len(scene.parts), count)
         orders = [self._family_order(strings, r) if len(dense) > 1 else None for r in dense]
-        source, factor, owner = self._directions(strings, keys)
+        directions = self._directions(strings, keys)
         forward = Propagator(basis.matrix, np.float32)
         backward = Propagator(basis.matrix.T.tocsr(), np.float32)
         start, bloch = (
@@ -190,19 +207,15 @@ class StringEvolution:
 
         def fill(step: tuple[int, slice]) -> None:
             time, rows = scene.times[step[0]], step[1]
-            nodes, weights = forward.quadrature(time)
+            nodes, weights = forward.quadrature(time, self._node_error)
             initial = expectations(strings, bloch[rows])
             paths = forward(start, np.append(nodes, time))
             # Axes: (circuit or observable, string, node). The nodes are symmetric about t/2.
             state = np.ascontiguousarray(backward(initial, nodes).transpose(2, 1, 0))
             moved = paths[-2::-1] * weights[:, None, None].astype(np.float32)
             moved, index = np.ascontiguousarray(moved.T), self._index[rows]
-            by_key = np.empty((*index.shape, len(source)), np.float32)
-            for o in np.unique(index) if len(source) else ():
-                circuits, part = np.nonzero(index == o)
-                turned = (moved[o][source] * factor[:, :, None]).reshape(len(source), -1)
-                by_key[circuits, part] = state[circuits].reshape(len(circuits), -1) @ turned.T
-            found.terms[:, :, rows] = (by_key @ owner).T
+            if keys:
+                found.terms[:, :, rows] = _by_keys(directions, state, moved, index).T
             self._by_pulses(found, strings, bloch[rows], initial, paths[-1], rows)
             for region, order, block in zip(dense, orders, blocks, strict=True):
                 own = index[:, [scene.parts.index(part) for part in subsets(region)]]
@@ -241,15 +254,26 @@ class StringEvolution:
             ).transpose(0, 2, 1)
 
 
+def _by_keys(directions: sparse.csr_array, state: Array, moved: Array, index: Array) -> Array:
+    """(circuits, parities, keys), where ``index`` has the observable of each parity."""
+    count = directions.shape[0] // directions.shape[1]
+    result, flat = np.empty((*index.shape, count), np.float32), state.reshape(len(state), -1)
+    for observable in np.unique(index):
+        circuits, part = np.nonzero(index == observable)
+        turned = (directions @ moved[observable]).reshape(count, -1)
+        result[circuits, part] = flat[circuits] @ turned.T
+    return result
+
+
 def _by_all_terms(size: int, state: Array, moved: Array, own: Array, order: Array | None) -> Array:
     """(circuits, parities, terms) for one region, whose parities are the observables ``own``."""
     side = 4**size
     transfer = np.empty((*own.shape, side, side), np.float32)
     for whole in np.unique(own[:, -1]):  # the circuits with one basis on the region
         circuits = np.flatnonzero(own[:, -1] == whole)
-        left, right = state[circuits], moved[own[circuits[0]]]
-        if order is not None:
-            left, right = left[:, order], right[:, order]
+        left, right = (
+            _reordered(*pair, order) for pair in ((state, circuits), (moved, own[circuits[0]]))
+        )
         both = left.reshape(len(left) * side, -1) @ right.reshape(len(right) * side, -1).T
         transfer[circuits] = both.reshape(len(left), side, -1, side).transpose(0, 2, 1, 3)
     entries, table = _unit_blocks(size)
@@ -257,3 +281,10 @@ def _by_all_terms(size: int, state: Array, moved: Array, own: Array, order: Arra
     result = np.empty((own.size, side, side - 1), np.float32)
     np.matmul(gathered, table, out=result.transpose(1, 0, 2))
     return result.reshape(*own.shape, -1)
+
+
+def _reordered(paths: Array, rows: Array, order: Array | None) -> Array:
+    """Some rows of (rows, strings, nodes), with the strings in ``order``, in a single copy."""
+    if order is None:
+        return paths[rows]
+    return np.take(paths.reshape(-1, paths.shape[2]), rows[:, None] * len(order) + order, axis=0)

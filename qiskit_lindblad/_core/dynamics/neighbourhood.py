@@ -16,6 +16,10 @@ from .evolution import Propagator
 
 MAX_QUBITS = 31  # two bits each in an int64
 _BEYOND = -1  # stands for every string that leaves those qubits
+_LEAST_JOINING, _GROWTH = 16, 2  # families that may join in a round, and for each one present
+_WORTH_A_ROUND = 0.25  # of the flow that is lost anyway; each round costs a whole evolution
+_STEPS = (4, 16)  # the times at which the flow is sampled: about one for every two radians
+_SINGLE_PRECISION = 1e-5  # the smallest amplitude that it resolves
 
 
 def nearest_qubits(terms: Terms, core: Sequence[int]) -> Region:
@@ -153,8 +157,8 @@ class Neighbourhood:
         while True:
             strings = _expand(families, core)
             matrix, border, outflow = self._split(strings)
-            evolve = Propagator(matrix, np.float32 if floor > 1e-5 else np.float64)
-            steps = int(np.clip(evolve.frequency * time / 2, 4, 16))
+            evolve = Propagator(matrix, np.float32 if floor > _SINGLE_PRECISION else np.float64)
+            steps = int(np.clip(evolve.frequency * time / 2, *_STEPS))
             basis = Basis(strings, matrix, not len(border))
             paths = evolve(basis.embed(seeds, start), time * np.arange(1, steps + 1) / steps)
             outflow = outflow.astype(paths.dtype)
@@ -163,8 +167,8 @@ class Neighbourhood:
             candidates, index = np.unique(border >> (2 * core), return_inverse=True)
             gain = np.sqrt(np.bincount(index, flow**2, len(candidates))) * (candidates != _BEYOND)
             best = np.argsort(-gain, kind="stable")[: np.count_nonzero(gain > floor)]
-            best = best[: min(room - len(families), max(16, len(families)))]
-            if not len(best):
+            best = best[: min(room - len(families), max(_LEAST_JOINING, _GROWTH * len(families)))]
+            if gain[best].sum() <= _WORTH_A_ROUND * gain[gain <= floor].sum():
                 break
             families = np.concatenate([families, candidates[best]])
         norms = np.sqrt((paths.reshape(steps, len(families), 4**core, -1) ** 2).sum(axis=2))

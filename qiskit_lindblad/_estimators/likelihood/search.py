@@ -1,8 +1,9 @@
 """The search for the sparse model: passes that add, refit and drop parameters."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from ..._forward.parameters import (
     coefficients,
     groups_on,
     kind_of,
-    value_of,
 )
 from ..parallel import LOGGER, Runner
 from ..thresholds import Thresholds
@@ -27,19 +27,21 @@ from . import region_pass, tuning
 from .inference.all_coefficients import Examined
 from .layout import ByQubit, Model
 from .problem import Problem
+from .search_memory import Kept
 from .selection import witnesses
 from .selection.propose import Rules, is_unlikely
 from .selection.prune import Pruned, Pruner
 from .selection.window import next_window
 from .solving import steps
-from .solving.equations import Equations
 from .solving.joint import Joint
 from .solving.linear import NOISE_DRAWS
 
 Group = tuple[Region, ...]
-_PINNED = 1e-4
+_PINNED = 1e-4  # the width of a prior that holds a parameter where it is
+_UNREAD_PRIOR = 3.0  # radians over the window, beyond its value: keeps a spectator's rate finite
 _MANY = 12  # patches; with more, the first pass saves time by leaving out pulse errors
-_QUICK_DRAWS = NOISE_DRAWS // 4
+_QUICK_DRAWS = NOISE_DRAWS // 4  # errors good to 5% do for all but the last passes
+_TWICE = 2  # what has happened so often will go on happening, and must be stopped
 
 
 @dataclass
@@ -75,13 +77,26 @@ class Found:
 
 
 @dataclass
-class _Kept:
-    """A patch's outcomes, which serve until its parameters move."""
+class _Plan:
+    """What one pass works on.
 
-    parameters: Parameters
-    outcomes: list[region_pass.Outcome]
-    examined: bool
-    number: int  # of the pass that gave them
+    Attributes:
+        window: The longest delay.
+        regions: Those whose parities are fitted.
+        frozen: The parameters that are not fitted.
+        barred: Those that may not be proposed.
+        unready: If given, the regions without these qubits are examined.
+    """
+
+    window: float
+    regions: list[Region]
+    frozen: set[Key]
+    barred: set[Key]
+    unready: Collection[int] | None
+
+    def examines(self, group: Group) -> bool:
+        """Whether a patch's regions are examined."""
+        return self.unready is not None and all(q not in self.unready for q in chain(*group))
 
 
 class Search:
@@ -109,7 +124,7 @@ class Search:
         self._returns: Counter[Key] = Counter()  # how often slow noise has left zero
         self._strikes: Counter[int] = Counter()
         self._gross: dict[int, float] = {}  # the qubits that misfit grossly in the last pass
-        self._kept: dict[Group, _Kept] = {}
+        self._kept: dict[Group, Kept] = {}
         self._busy: set[int] = set()  # qubits with terms beyond the likely ones
         self._witnessed: list[Region] = []
         self._errors: dict[Key, float] = {}
@@ -117,21 +132,34 @@ class Search:
         self.passes = 0
 
     def grow(self, area: Collection[int], window: float) -> None:
-        """Fit the qubits of ``area`` from rest, on a window that grows up to all delays."""
-        inside, start = set(area), self._start
-        outside = {k: v for k, v in self.parameters.items() if not inside.issuperset(k[0])}
-        self.parameters = start.permanent | outside
-        regions = [region for region in self.problem.regions if inside.issuperset(region)]
-        self._busy |= inside
+        """Fit the qubits of ``area`` from rest, on a window that grows up to all delays.
+
+        The area follows the couplings that it finds, where those do not commute with Z.
+        """
+        inside = set(area)
+        self.parameters = self._start.permanent | self._outside(inside)
         while window < 1:
             for _ in range(tuning.PASSES_PER_WINDOW):
+                self._busy |= inside
                 self._kept.clear()
-                found = self._pass(window, regions, {*outside, *start.frozen})
-                if not found.far:
+                regions = [region for region in self.problem.regions if inside.issuperset(region)]
+                found = self._pass(window, regions, {*self._outside(inside), *self._start.frozen})
+                reached = self._reached() - inside
+                inside |= reached
+                if not found.far and not reached:
                     break
             errors = (e for key, e in self._errors.items() if kind_of(key) is COHERENT)
-            window = next_window(self.problem, window, max(errors, default=0.0) + 1e-300)
+            window = next_window(self.problem, window, max(errors, default=0.0))
         self._kept.clear()
+
+    def _outside(self, area: set[int]) -> Parameters:
+        return {key: value for key, value in self.parameters.items() if not area.issuperset(key[0])}
+
+    def _reached(self) -> set[int]:
+        """The regions' qubits that border on an unlikely coupling, such as an exchange."""
+        couplings = (k for k in self.parameters if len(k[0]) > 1 and kind_of(k) is COHERENT)
+        ends = {q for key in couplings if is_unlikely(key) for q in key[0]}
+        return {q for region in self.problem.regions if not ends.isdisjoint(region) for q in region}
 
     def settle(self) -> Found:
         """Fit all delays with the likely parameters only."""
@@ -195,87 +223,51 @@ class Search:
                 half = free[key[0], VARIANCE] ** 2 / 2
                 priors[key] = (half, half + 1e-12)
             elif live.isdisjoint(key[0]):
-                priors[key] = (0.0, 3 + abs(value))
+                priors[key] = (0.0, _UNREAD_PRIOR + abs(value))
         return priors
 
-    def _is_current(self, kept: _Kept | None, model: Model, examining: bool) -> bool:
-        """Whether a patch's equations still hold, after a linear update."""
+    def _work(self, plan: _Plan) -> list[Kept]:
+        """Bring every patch up to date."""
+        model = Model(self.parameters, self._start.ties)
+        self._witnessed = [r for r in self._witnessed if (r[:2], G_Z_Z) in self.parameters]
+        groups = [*((r,) for r in self._witnessed), *self.problem.grouping(model, plan.regions)]
+        examining = {g: g[0] not in self._witnessed and plan.examines(g) for g in groups}
+        stale = {g: examining[g] for g in groups if not self._is_current(g, model, examining[g])}
+        rules = replace(self._rules, pulses=self.passes > 1 or len(groups) < _MANY)
+        self._renew(stale, model, plan, rules)
+        return [self._kept[group] for group in groups]
+
+    def _is_current(self, group: Group, model: Model, examining: bool) -> bool:
+        kept = self._kept.get(group)
         if kept is None or (examining and not kept.examined):
             return False
-        keys = list({key: None for outcome in kept.outcomes for key in outcome.equations.keys})
-        near = model.table.near({q for key in keys for q in key[0]})
-        inside = {q for key in keys if key[1] == OFFSET for q in key[0]}
-        new = (key for key in near if self._joined.get(key, -1) >= kept.number)
-        if any(key[1] >= 0 and near[key] or not inside.isdisjoint(key[0]) for key in new):
-            return False
-        then, now = (np.array([value_of(p, k) for k in keys]) for p in (kept.parameters, near))
-        score = np.abs(now - then) / [self._errors.get(key) or np.inf for key in keys]
-        size = steps.sizes(keys, then, now - then, 1.0)
-        return bool((steps.negligible(size, score) & ((size < 0.03) | (score > 0))).all())
+        return kept.holds(model, self._errors, self._joined)
 
-    def _equations(self, kept: _Kept, frozen: Collection[Key]) -> Iterator[Equations]:
-        """A patch's equations, moved to the present parameters and without what has gone."""
-        for part in (outcome.equations for outcome in kept.outcomes):
-            moved = [value_of(self.parameters, k) - value_of(kept.parameters, k) for k in part.keys]
-            gradient = part.gradient - part.matrix @ moved
-            fresh = kept.number == self.passes
-            rows = [
-                j
-                for j, key in enumerate(part.keys)
-                if key not in frozen
-                and (key in self.parameters or (fresh and key not in kept.parameters))
-            ]
-            keys, matrix = [part.keys[j] for j in rows], part.matrix[np.ix_(rows, rows)]
-            yield replace(
-                part, keys=keys, matrix=matrix, gradient=gradient[rows], noise=part.noise[rows]
-            )
-
-    def _work(
-        self,
-        window: float,
-        regions: list[Region],
-        frozen: set[Key],
-        barred: set[Key],
-        unready: Collection[int] | None,
-    ) -> list[_Kept]:
-        """Bring every patch up to date, and examine those without ``unready`` qubits, if given."""
-        model, cores = Model(self.parameters, self._start.ties), self._runner.cores
-        self._witnessed = [r for r in self._witnessed if (r[:2], G_Z_Z) in self.parameters]
-        groups = [*((r,) for r in self._witnessed), *self.problem.grouping(model, regions)]
-        examining = {
-            group: unready is not None
-            and group[0] not in self._witnessed
-            and all(q not in unready for region in group for q in region)
-            for group in groups
-        }
-        stale = [g for g in groups if not self._is_current(self._kept.get(g), model, examining[g])]
-        limits = ByQubit({**self._rules.limits, **dict.fromkeys(barred, np.inf)})
+    def _renew(self, stale: dict[Group, bool], model: Model, plan: _Plan, rules: Rules) -> None:
+        """Linearise some patches anew. ``stale`` says of each whether it is also examined."""
+        limits = ByQubit({**rules.limits, **dict.fromkeys(plan.barred, np.inf)})
         errors, used = ByQubit(self._errors), []
 
         def task(group: Group) -> region_pass.Task:
-            patch = self.problem.patch(group, model, window, max(1, cores // len(stale)))
+            threads = max(1, self._runner.cores // len(stale))
+            patch = self.problem.patch(group, model, plan.window, threads)
             qubits, seen = patch.circuits.qubits, patch.circuits.observed
             used.append(patch.parameters)
-            patch.rough = window < 1 or not self._gross.keys().isdisjoint(seen)
+            patch.rough = plan.window < 1 or not self._gross.keys().isdisjoint(seen)
             return region_pass.Task(
                 patch,
-                replace(
-                    self._rules,
-                    limits=limits.near(seen),
-                    pulses=self.passes > 1 or len(groups) < _MANY,
-                ),
-                frozen.intersection(patch.parameters),
-                examining[group] or not self._busy.isdisjoint(seen),
-                errors.near(qubits) if examining[group] else None,
+                replace(rules, limits=limits.near(seen)),
+                plan.frozen.intersection(patch.parameters),
+                stale[group] or not self._busy.isdisjoint(seen),
+                errors.near(qubits) if stale[group] else None,
             )
 
-        label = f"Fitting delays up to {window * self.problem.unit:.3g} s (pass {self.passes})"
+        label = f"Fitting delays up to {plan.window * self.problem.unit:.3g} s (pass {self.passes})"
         results = self._runner.map(region_pass.run, map(task, stale), len(stale), label)
-        for j, outcomes in enumerate(results):
-            self._kept[stale[j]] = _Kept(used[j], outcomes, examining[stale[j]], self.passes)
-        return [self._kept[group] for group in groups]
+        for j, (group, outcomes) in enumerate(zip(stale, results, strict=True)):
+            self._kept[group] = Kept(used[j], outcomes, stale[group], self.passes)
 
-    def _give_up(self, kept: list[_Kept]) -> bool:
+    def _give_up(self, kept: list[Kept]) -> bool:
         """Take the unlikely terms off qubits whose gross misfit they have twice failed to lessen.
 
         What the model lacks is then reported, and not dressed up as terms. Says whether any went.
@@ -285,7 +277,7 @@ class Search:
         self._strikes.update(
             q for q, x in gross.items() if x > tuning.PROGRESS * self._gross.get(q, np.inf)
         )
-        self._gross, lost = gross, {q for q in gross if self._strikes[q] >= 2}
+        self._gross, lost = gross, {q for q in gross if self._strikes[q] >= _TWICE}
         self._busy -= lost
         self._rules = replace(self._rules, plain=lost.union(self._rules.plain))
         optional = self.parameters.keys() - self._start.permanent.keys() - set(self._start.frozen)
@@ -300,53 +292,71 @@ class Search:
         frozen: Collection[Key],
         unready: Collection[int] | None = None,
     ) -> Found:
+        """Propose what each region lacks, refit all together, and drop what is not needed."""
         self.passes += 1
-        crowded, frozen = self._crowded(), set(frozen)
+        pulses, perfect = self._idealise_crowded()
+        rejected = _repeated(self._rejections)
+        plan = _Plan(window, regions, {*frozen, *perfect}, pulses | rejected, unready)
+        kept = self._work(plan)
+        if window == 1 and self._give_up(kept):
+            kept = self._work(plan)
+        joint = self._joint(kept, plan)
+        pruned = self._prune(joint, plan)
+        new = self._advance(joint, pruned, plan)
+        move = steps.Move(joint, pruned, window)
+        unsettled = dict.fromkeys(new, 0.0) | move.unsettled()
+        if window == 1:  # what keeps coming back and going is not tried again
+            turbulent = move.qubits_beyond(steps.STILL)
+            self._rejections.update(key for key in pruned.dropped if turbulent.isdisjoint(key[0]))
+        LOGGER.debug(
+            "Pass %d: %d parameters, %d unsettled", self.passes, len(joint.keys), len(unsettled)
+        )
+        examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
+        far = move.qubits_beyond(tuning.NEAR_STEP)
+        return Found(self.parameters, joint, pruned, far, unsettled, examined, self.passes)
+
+    def _idealise_crowded(self) -> tuple[set[Key], Parameters]:
+        """Give crowded qubits perfect pulses. Returns the errors that went, and what is held."""
+        crowded = self._crowded()
         pulses = {key for site in crowded for group in groups_on(site) for key in group}
         perfect: Parameters = {(s, PREP): 1.0 for s in crowded if (s, PREP) in self.parameters}
         self.parameters = {k: v for k, v in self.parameters.items() if k not in pulses} | perfect
-        frozen.update(perfect)
-        barred = pulses | {key for key, count in self._rejections.items() if count >= 2}
-        kept = self._work(window, regions, frozen, barred, unready)
-        if window == 1 and self._give_up(kept):
-            kept = self._work(window, regions, frozen, barred, unready)
-        free = {key: value for key, value in self.parameters.items() if key not in frozen}
-        parts = [part for patch in kept for part in self._equations(patch, frozen)]
-        joint = Joint(free, parts, self._priors(window, free), window)
+        return pulses, perfect
+
+    def _joint(self, kept: list[Kept], plan: _Plan) -> Joint:
+        free = {key: value for key, value in self.parameters.items() if key not in plan.frozen}
+        each = (patch.equations(self.parameters, plan.frozen, self.passes) for patch in kept)
+        return Joint(free, list(chain(*each)), self._priors(plan.window, free), plan.window)
+
+    def _prune(self, joint: Joint, plan: _Plan) -> Pruned:
+        """Select, and keep the bars and errors that result for the next pass."""
+        permanent = (key for key in self._start.permanent if key not in plan.frozen)
         pruned = Pruner(
             joint,
             self._rules.thresholds,
-            {key: None for key in self._start.permanent if key in free},
+            {key: None for key in permanent if key in self.parameters},
             self._dephasing_pairs(),
             self._start.squared,
-            {key for key, count in self._returns.items() if count >= 2},
-            window == 1,
-            _QUICK_DRAWS if unready is None else NOISE_DRAWS,
+            _repeated(self._returns),
+            plan.window == 1,
+            _QUICK_DRAWS if plan.unready is None else NOISE_DRAWS,
         ).run()
         self._rules = replace(self._rules, limits=pruned.limits, common=pruned.common)
         self._errors = dict(zip(joint.keys, pruned.solution.errors.tolist(), strict=True))
+        return pruned
+
+    def _advance(self, joint: Joint, pruned: Pruned, plan: _Plan) -> list[Key]:
+        """Take the step. Returns the parameters that came in."""
         before = self.parameters
-        self.parameters = {key: before[key] for key in frozen if key in before}
-        self.parameters |= steps.damped_step(joint, pruned, window, self._covered)
+        self.parameters = {key: before[key] for key in plan.frozen if key in before}
+        self.parameters |= steps.damped_step(joint, pruned, plan.window, self._covered)
         new = [key for key in self.parameters if key not in before]
         self._joined |= dict.fromkeys(new, self.passes)
         slow = (k for k, value in self.parameters.items() if k[1] in (VARIANCE, QUARTIC) and value)
         self._returns.update(key for key in slow if not before.get(key))
         self._busy.update(q for key in new if is_unlikely(key) for q in key[0])
-        step = pruned.values - joint.start
-        size = steps.sizes(joint.keys, joint.start, step, window)
-        score = np.abs(step) / (pruned.solution.errors + 1e-300) * (pruned.solution.errors > 0)
-        # What was just set to zero has no error, so only the size of its step counts.
-        calm = np.where(pruned.solution.errors > 0, steps.negligible(size, score), size < 0.02)
-        unsettled = {joint.keys[j]: float(score[j]) for j in np.flatnonzero(~calm)}
-        unsettled |= {key: unsettled.get(key, 0.0) for key in new}
-        if window == 1:  # what keeps coming back and going is not tried again
-            turbulent = {
-                q for j in np.flatnonzero(size > 0.03) if score[j] > 2 for q in joint.keys[j][0]
-            }
-            self._rejections.update(key for key in pruned.dropped if turbulent.isdisjoint(key[0]))
-        LOGGER.debug("Pass %d: %d parameters, %d unsettled", self.passes, len(free), len(unsettled))
-        examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
-        leaps = np.flatnonzero((size > tuning.NEAR_STEP) & (score > 2))
-        far = {q for j in leaps for q in joint.keys[j][0]}
-        return Found(self.parameters, joint, pruned, far, unsettled, examined, self.passes)
+        return new
+
+
+def _repeated(counts: Counter[Key]) -> set[Key]:
+    return {key for key, count in counts.items() if count >= _TWICE}

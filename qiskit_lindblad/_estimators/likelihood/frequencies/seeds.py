@@ -108,7 +108,8 @@ def find_seeds(
         if any(np.ptp(fringes[q].prepared[sum(pair) - q]) for q in pair if q in fringes)
     ]
     start = Fringes(times, fringes, {pair: rest.get(pair, 0.0) for pair in seen_pairs}, varied)
-    found = _best_of_starts(start, rest, slow_noise, tipped)
+    disturbed = tipped.union(*(pair for pair in pairs if not tipped.isdisjoint(pair)))
+    found = _best_of_starts(start, rest, slow_noise, disturbed)
     unexplained = {q for q in fringes if found.residual(q) > tuning.GROSS_RESIDUAL}
     beating = [p for p in seen_pairs if p not in rest and not any(found.partners(p).values())]
     # Only joint outcomes can tell a weak coupling from slow noise.

@@ -24,7 +24,8 @@ def first_window(layout: Layout, look: FirstLook, qubits: Collection[int]) -> fl
 def next_window(layout: Layout, window: float, error: float) -> float:
     """The window that follows one in which every frequency is known to ``error``."""
     least, most = (factor * window for factor in tuning.WINDOW_GROWTH)
-    return _delay_after(layout, window, float(np.clip(tuning.SAFE_PHASE / error, least, most)))
+    safe = tuning.SAFE_PHASE / error if error else most
+    return _delay_after(layout, window, float(np.clip(safe, least, most)))
 
 
 def _delay_after(layout: Layout, window: float, wanted: float) -> float:

@@ -12,7 +12,13 @@ from .. import tuning
 from ..selection.prune import Pruned
 from .joint import Joint
 
+STILL = 0.03  # radians over the window: the second-order error is then below any shot noise
+_VANISHED = 0.02  # likewise for what was just set to zero, and so has no error to be judged by
+_CLEAR_MOVE = 2.0  # z score; a smaller step may be noise, however large it is
+_IDLE_SCORE = 0.2  # a step of so few σ changes no result, even along a flat direction
+_LAST_SCORE = 10.0  # a step of more σ is never the last: the weights themselves were off
 _SPLITTING_STEP = 0.7  # radians over the window
+_WIDTH_STEP = 2.0  # squared radians over the window: the coherence then changes by a factor e
 _LEAST_SQUARED_WIDTH = -1.0  # noise may take it below zero, but predictions must not explode
 
 
@@ -53,7 +59,7 @@ def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: floa
     splitting = float(np.clip(new_quartic**0.25, quartic**0.25 - room, quartic**0.25 + room))
     splitting *= keys[1] not in pruned.quiet or splitting > 1 / window
     old = variance - quartic**0.5
-    room = max(2 / window**2, old / 2)
+    room = max(_WIDTH_STEP / window**2, old / 2)
     square = float(np.clip(new_variance - new_quartic**0.5, old - room, old + room))
     variance = max(square, _LEAST_SQUARED_WIDTH / window**2) + splitting**2
     return {keys[0]: variance, keys[1]: splitting**4} if variance > 0 else {keys[0]: 0.0}
@@ -69,4 +75,24 @@ def sizes(keys: list[Key], start: Array, step: Array, window: float) -> Array:
 
 def negligible(size: Array, score: Array) -> Array:
     """Whether each step's error of second order is far below the statistical one."""
-    return ((score * size < tuning.SETTLED) | (score < 0.2)) & (score < 10)
+    return ((score * size < tuning.SETTLED) | (score < _IDLE_SCORE)) & (score < _LAST_SCORE)
+
+
+class Move:
+    """The step that a pass asked for, before damping: its size in natural units, and in σ."""
+
+    def __init__(self, joint: Joint, pruned: Pruned, window: float) -> None:
+        step, errors = pruned.values - joint.start, pruned.solution.errors
+        self._keys, self._free = joint.keys, errors > 0
+        self._size = sizes(joint.keys, joint.start, step, window)
+        self._score = np.divide(np.abs(step), errors, np.zeros(len(step)), where=self._free)
+
+    def unsettled(self) -> dict[Key, float]:
+        """The z score of each step that is too large to be the last."""
+        calm = np.where(self._free, negligible(self._size, self._score), self._size < _VANISHED)
+        return {self._keys[j]: float(self._score[j]) for j in np.flatnonzero(~calm)}
+
+    def qubits_beyond(self, size: float) -> set[int]:
+        """The qubits with a significant step above ``size``."""
+        large = np.flatnonzero((self._size > size) & (self._score > _CLEAR_MOVE))
+        return {q for j in large for q in self._keys[j][0]}
