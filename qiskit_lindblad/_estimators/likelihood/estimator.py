@@ -12,7 +12,7 @@ from ..._algebra.terms import H_ZZ
 from ..._core.base import settings
 from ..._core.data import ShadowData, circuits_of
 from ..._core.results.findings import Finding
-from ..._core.results.summary import ALL_PAIRS_UP_TO
+from ..._core.results.idle_results import ALL_PAIRS_UP_TO
 from ..assembly import Estimates
 from ..first_look import FirstLook
 from ..parallel import Runner
@@ -96,11 +96,7 @@ class Setting:
         pairs = [s for s in couplings if live.issuperset(s)] + [
             tuple(sorted(s)) for s in spectators
         ]
-        layout = Layout(
-            (circuits_of(data).preps[used], circuits_of(data).bases[used], data.delays[used]),
-            data.shots[used],
-            space,
-        )
+        layout = Layout(circuits_of(data).take(used), data.shots[used], space)
         known = {key: value * layout.unit for key, value in self.expected.known.items()}
         seeds = find_seeds(layout, look.outcomes[used], look, pairs, self.slow_noise, known)
         incoherent = [

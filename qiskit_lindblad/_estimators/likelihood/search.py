@@ -12,14 +12,17 @@ from ..._algebra.terms import G_Z_Z, Key
 from ..._core.dynamics.averaging import QUARTIC, VARIANCE
 from ..._forward.parameters import (
     COHERENT,
-    CONTRAST,
-    OFFSET,
     PREP,
     Parameters,
+    Role,
     Ties,
     coefficients,
     groups_on,
+    is_readout,
+    is_slow,
+    is_term,
     kind_of,
+    role_of,
 )
 from ..parallel import LOGGER, Runner
 from ..thresholds import Thresholds
@@ -86,6 +89,7 @@ class _Plan:
         frozen: The parameters that are not fitted.
         barred: Those that may not be proposed.
         unready: If given, the regions without these qubits are examined.
+        rough: Whether the window is new, so that the fit is too far off to need exact predictions.
     """
 
     window: float
@@ -93,6 +97,7 @@ class _Plan:
     frozen: set[Key]
     barred: set[Key]
     unready: Collection[int] | None
+    rough: bool
 
     def examines(self, group: Group) -> bool:
         """Whether a patch's regions are examined."""
@@ -129,6 +134,7 @@ class Search:
         self._witnessed: list[Region] = []
         self._errors: dict[Key, float] = {}
         self._joined: dict[Key, int] = {}  # the pass after which each parameter came in
+        self._window = 1.0  # that of the last pass
         self.passes = 0
 
     def grow(self, area: Collection[int], window: float) -> None:
@@ -207,7 +213,7 @@ class Search:
 
     def _crowded(self) -> list[Region]:
         """The qubits with so many terms that sparsity cannot fix the gauge of their pulses."""
-        joint = (key for key in self.parameters if len(key[0]) > 1 and key[1] >= 0)
+        joint = (key for key in self.parameters if len(key[0]) > 1 and is_term(key))
         terms = Counter(q for key in joint for q in key[0])
         return [(q,) for q, count in terms.items() if count > tuning.CROWDED]
 
@@ -217,9 +223,11 @@ class Search:
         alone = problem.groups[np.searchsorted(problem.delays, window, "right") - 1] == 0
         priors = {}
         for key, value in free.items():
-            if key[1] in (OFFSET, CONTRAST) and alone:
+            if is_readout(key) and alone:
                 priors[key] = (self._start.permanent[key], _PINNED)
-            elif key[1] == QUARTIC:  # it lies between 0 and V², for a Gaussian and for parity
+            elif (
+                role_of(key) is Role.QUARTIC
+            ):  # it lies between 0 and V², for a Gaussian and for parity
                 half = free[key[0], VARIANCE] ** 2 / 2
                 priors[key] = (half, half + 1e-12)
             elif live.isdisjoint(key[0]):
@@ -253,7 +261,7 @@ class Search:
             patch = self.problem.patch(group, model, plan.window, threads)
             qubits, seen = patch.circuits.qubits, patch.circuits.observed
             used.append(patch.parameters)
-            patch.rough = plan.window < 1 or not self._gross.keys().isdisjoint(seen)
+            patch.rough = plan.rough or not self._gross.keys().isdisjoint(seen)
             return region_pass.Task(
                 patch,
                 replace(rules, limits=limits.near(seen)),
@@ -296,7 +304,8 @@ class Search:
         self.passes += 1
         pulses, perfect = self._idealise_crowded()
         rejected = _repeated(self._rejections)
-        plan = _Plan(window, regions, {*frozen, *perfect}, pulses | rejected, unready)
+        rough, self._window = min(window, self._window) < 1, window
+        plan = _Plan(window, regions, {*frozen, *perfect}, pulses | rejected, unready, rough)
         kept = self._work(plan)
         if window == 1 and self._give_up(kept):
             kept = self._work(plan)
@@ -352,10 +361,19 @@ class Search:
         self.parameters |= steps.damped_step(joint, pruned, plan.window, self._covered)
         new = [key for key in self.parameters if key not in before]
         self._joined |= dict.fromkeys(new, self.passes)
-        slow = (k for k, value in self.parameters.items() if k[1] in (VARIANCE, QUARTIC) and value)
+        unlikely = {q for key in new if is_unlikely(key) for q in key[0]}
+        self._busy |= unlikely
+        if plan.window < 1:
+            self._put_off_slow_noise(unlikely, before)
+        slow = (k for k, value in self.parameters.items() if is_slow(k) and value)
         self._returns.update(key for key in slow if not before.get(key))
-        self._busy.update(q for key in new if is_unlikely(key) for q in key[0])
         return new
+
+    def _put_off_slow_noise(self, qubits: set[int], before: Parameters) -> None:
+        """Slow noise mimics the second order of a term just found, and makes its evolution slow."""
+        for site in ((q,) for q in qubits if before.get(((q,), VARIANCE)) == 0):
+            self.parameters[site, VARIANCE] = 0.0
+            self.parameters.pop((site, QUARTIC), None)
 
 
 def _repeated(counts: Counter[Key]) -> set[Key]:

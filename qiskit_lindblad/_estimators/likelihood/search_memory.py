@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._algebra.terms import Key
-from ..._forward.parameters import OFFSET, Parameters, value_of
+from ..._forward.parameters import Parameters, is_readout, is_term, value_of
 from .layout import Model
 from .region_pass import Outcome
 from .solving import steps
@@ -55,7 +55,8 @@ class Kept:
             rows = [
                 j
                 for j, key in enumerate(part.keys)
-                if key not in frozen and (key in parameters or (fresh and key not in self.parameters))
+                if key not in frozen
+                and (key in parameters or (fresh and key not in self.parameters))
             ]
             keys, matrix = [part.keys[j] for j in rows], part.matrix[np.ix_(rows, rows)]
             yield replace(
@@ -65,5 +66,5 @@ class Kept:
 
 def _alters(new: Parameters, keys: Collection[Key]) -> bool:
     """Whether new parameters near a patch call for columns that its ``keys`` lack."""
-    read = {q for key in keys if key[1] == OFFSET for q in key[0]}
-    return any(key[1] >= 0 and value or not read.isdisjoint(key[0]) for key, value in new.items())
+    read = {q for key in keys if is_readout(key) for q in key[0]}
+    return any(is_term(key) and value or not read.isdisjoint(key[0]) for key, value in new.items())

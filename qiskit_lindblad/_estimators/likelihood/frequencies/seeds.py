@@ -109,7 +109,8 @@ def find_seeds(
     ]
     start = Fringes(times, fringes, {pair: rest.get(pair, 0.0) for pair in seen_pairs}, varied)
     disturbed = tipped.union(*(pair for pair in pairs if not tipped.isdisjoint(pair)))
-    found = _best_of_starts(start, rest, slow_noise, disturbed)
+    needless = disturbed.issuperset(fringes) and not any(map(look.erratic, disturbed - tipped))
+    found = start if needless else _best_of_starts(start, rest, slow_noise, disturbed)
     unexplained = {q for q in fringes if found.residual(q) > tuning.GROSS_RESIDUAL}
     beating = [p for p in seen_pairs if p not in rest and not any(found.partners(p).values())]
     # Only joint outcomes can tell a weak coupling from slow noise.

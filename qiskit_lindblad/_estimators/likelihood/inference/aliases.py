@@ -7,7 +7,15 @@ import numpy as np
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z, H_ZZ, Key
 from ...._core.results.findings import Finding, qubit_text
-from ...._forward.parameters import COHERENT, Parameters, kind_of
+from ...._forward.parameters import (
+    COHERENT,
+    Parameters,
+    Role,
+    is_frequency,
+    is_term,
+    kind_of,
+    role_of,
+)
 from ...assembly import Estimates
 from .. import tuning
 from ..frequencies.seeds import Seeds
@@ -30,12 +38,12 @@ def too_fast(
     turning, others = set(incoherent), set[int]()
     for key, value in parameters.items():
         kind = kind_of(key)
-        step = gap if kind is COHERENT else first * (1 if key[1] >= 0 else 0.5)
+        step = gap if kind is COHERENT else first * (1 if is_term(key) else 0.5)
         if (
             kind.in_generator
             and 2 * abs(value - known.get(key, 0.0)) * step > tuning.RESOLVED_PHASE
         ):
-            (turning if key[1] == {1: H_Z, 2: H_ZZ}.get(len(key[0])) else others).update(key[0])
+            (turning if is_frequency(key) else others).update(key[0])
     for qubits, rows, spared in ((others, (), ""), (turning - others, COHERENCE, " T1 stands.")):
         if fast := tuple(sorted(names[q] for q in qubits)):
             message = (
@@ -69,7 +77,7 @@ def aliased(
         if q in skip:
             continue
         own, name = parameters.get(((q,), H_Z), 0.0), (names[q],)
-        shift = sum(v for (s, code), v in table[q].items() if len(s) == 2 and code == H_ZZ)
+        shift = sum(value for key, value in table[q].items() if role_of(key) is Role.ZZ)
         period = seeds.period(q)
         exact = own + period * np.array([-1, 1]) if idling and period < np.inf else np.zeros(0)
         mirrored = np.abs(rivals + own) < 0.25

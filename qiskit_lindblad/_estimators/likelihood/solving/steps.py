@@ -7,7 +7,7 @@ import numpy as np
 from ...._algebra.paulis import Array
 from ...._algebra.terms import Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import COHERENT, Parameters, kind_of
+from ...._forward.parameters import COHERENT, Parameters, Role, is_term, kind_of, role_of
 from .. import tuning
 from ..selection.prune import Pruned
 from .joint import Joint
@@ -39,10 +39,10 @@ def damped_step(
             )
             new = min(max(new, old - room), old + room)
             updated[key] = min(max(new, kind.bounds[0] * unit), kind.bounds[1] * unit)
-    for site in [key[0] for key in updated if key[1] == VARIANCE]:
+    for site in [key[0] for key in updated if role_of(key) is Role.VARIANCE]:
         updated.pop((site, QUARTIC), None)
         updated |= _slow_step(site, joint, pruned, window)
-    needed = (d for key in updated if key[1] >= 0 for d in diagonals(key))
+    needed = (d for key in updated if is_term(key) for d in diagonals(key))
     return updated | {key: 0.0 for key in needed if key not in updated and key not in covered}
 
 
