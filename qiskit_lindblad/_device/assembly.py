@@ -27,7 +27,6 @@ from .._core.results.summary import rows_of
 from .published import GateKey, gate_key, gate_text, listed_gates, published_gate, published_times
 from .record import ASSUMED_ERROR, DeviceRecord, scaling_spread
 
-
 _FALLBACKS = {
     ("T1", "T2", "readout_error"): "T1, T2 or the readout error",
     ("zz",): "the zz",

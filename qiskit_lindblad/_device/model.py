@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Self
 from weakref import WeakKeyDictionary
 
+from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
@@ -16,13 +17,17 @@ from .._core.base.notices import warn
 from .._core.base.provenance import published_run
 from .._core.base.storage import Stored
 from .._core.data import ShadowData, as_data
+from .._core.dynamics.prediction import Prediction
 from .._core.results import display, summary
 from .._core.results.findings import Finding, grouped
 from .._core.results.packing import Header
 from .._core.results.row import Row
 from . import exports, storing
 from .assembly import assemble
+from .budget_table import ErrorBudget
 from .learning import learn_device
+from .prediction import questions
+from .prediction.questions import Observable
 from .record import DeviceRecord
 from .validity import checked_rows
 
@@ -166,6 +171,56 @@ class DeviceModel(DeviceRecord, Stored):
             where the value was not measured.
         """
         return summary.frame(summary.in_summary(self.rows), gate=True)
+
+    def predict(
+        self, circuit: QuantumCircuit, observable: Observable, tolerance: float = 1e-3
+    ) -> Prediction:
+        """The expectation value that a circuit gives on the device, before readout.
+
+        The state is that at the end of the circuit's schedule, or when its last measurement
+        begins. A small light cone is evolved exactly, and a large one by Pauli propagation. A
+        warning names any bad or unmeasured part of the model that the result rests on.
+
+        Args:
+            circuit: Transpiled for the device, with its parameters bound. Operations start as
+                soon as they can; delays, barriers and boxes are kept.
+            observable: On physical qubits: a ``SparsePauliOp``, a ``SparseObservable``, a
+                ``Pauli`` or its label.
+            tolerance: The numerical error to aim for, as a share of the sum of the sizes of the
+                observable's coefficients. Where it is out of reach, a warning says so.
+
+        Returns:
+            A float. Its ``stderr`` has the model's uncertainty and the numerical error, which is
+            also given alone as ``truncation_error``. It has ``converged`` and ``qubits`` too.
+
+        Raises:
+            LindbladError: For a gate that the model lacks, control flow, or a circuit that is
+                past the reach of Pauli propagation.
+        """
+        return questions.predict(self, circuit, observable, tolerance)
+
+    def error_budget(
+        self, circuit: QuantumCircuit, observable: Observable | None = None, tolerance: float = 1e-3
+    ) -> ErrorBudget:
+        """Where a circuit's error comes from, by source and qubits.
+
+        The rows add up to the infidelity of the output state, or to the observable's bias: its
+        predicted value less its ideal one. Coherent sources interfere, so a row can be negative.
+        Final measurements add ``readout`` rows on top of that. Beyond about seven qubits, the
+        infidelity is an estimate to leading order in the errors.
+
+        Args:
+            circuit: As for :meth:`predict`.
+            observable: Likewise, or None for the infidelity.
+            tolerance: Likewise.
+
+        Returns:
+            A DataFrame with the columns source, qubits and error, largest first, whose method
+            ``figure()`` draws it. A source is ``T1``, ``dephasing``, ``slow_noise``, ``detuning``,
+            ``zz``, ``gate_coherent``, ``gate_incoherent``, ``leakage``, ``readout`` or ``other``,
+            which has the preparation's error and the idle generator's remaining terms.
+        """
+        return questions.error_budget(self, circuit, observable, tolerance)
 
     def to_target(self) -> Target:
         """The backend's target, with measured coherence times, gate errors and readout errors.

@@ -2,13 +2,17 @@
 
 A string is a row of 64-bit words with two bits for each qubit. It is found by the XOR of one random
 number for each of its letters; among a million strings, two collide with a chance of 3·10⁻⁸.
+
+Two sets of matrices are carried at once, as real and imaginary parts, and a string is dropped only
+if it is small in both. One whose coefficient passes through zero by chance is thus kept, as a record
+needs it for other matrices. The result and the dropped norm are those of the first set.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.paulis import Array, Floats, Ints
+from ..._algebra.paulis import Array, Complexes, Floats, Ints
 from ..._core.base.compiled import compiled
 
 LOOKUP_COST = 12
@@ -30,7 +34,7 @@ class Steps(NamedTuple):
     qubits: Ints
     starts: Ints
     owners: Ints
-    flat: Floats
+    flat: Complexes
     order: Array
     codes: Array
 
@@ -40,7 +44,7 @@ class Strings(NamedTuple):
 
     words: Array  # (words, capacity)
     hashes: Array
-    values: Floats
+    values: Complexes
     slots: Array
 
 
@@ -57,12 +61,14 @@ class Tape(NamedTuple):
 
 
 @compiled
-def _letters(strings: Strings, i: int, qubits: Ints) -> int:
-    found = 0
-    for j in range(3):
-        if (q := qubits[j]) >= 0:
-            found |= ((strings.words[q >> 5, i] >> (2 * (q & 31))) & 3) << (2 * j)
-    return found
+def _side(qubits: Ints) -> int:
+    return 4 if qubits[1] < 0 else 16 if qubits[2] < 0 else 64
+
+
+@compiled
+def _field(qubit: int) -> tuple[int, int, int]:
+    """The word, the shift and the mask of a qubit's letter. Padding has an empty mask."""
+    return (qubit >> 5, 2 * (qubit & 31), 3) if qubit >= 0 else (0, 0, 0)
 
 
 @compiled
@@ -107,30 +113,37 @@ def _branch(
     strings: Strings,
     count: int,
     threshold: float,
-    found: Ints,
-    amounts: Floats,
+    found: Array,
+    amounts: Complexes,
 ) -> tuple[int, float]:
     """List what one step moves: the string, the row and the column, and the amount.
 
     Returns their number, or −1 if they do not fit, and the squared norm that was dropped.
     """
     qubits, start = steps.qubits[step], steps.starts[step]
-    side = 4 if qubits[1] < 0 else 16 if qubits[2] < 0 else 64
-    listed, lost = 0, 0.0
-    for i in range(count):
-        row, value = _letters(strings, i, qubits), strings.values[i]
-        if (row == 0 and (i > 0 or steps.owners[step] < 0)) or strings.slots[i] < 0:
+    (words, _, values, slots), flat, order = strings, steps.flat, steps.order
+    (a, a_shift, _), (b, b_shift, b_mask) = _field(qubits[0]), _field(qubits[1])
+    c, c_shift, c_mask = _field(qubits[2])
+    side, listed, lost = _side(qubits), 0, 0.0
+    # A step with an owner adds to the identity, which every other leaves as it is.
+    for i in range(1 if steps.owners[step] >= 0 else count):
+        row = (words[a, i] >> a_shift) & 3 | ((words[b, i] >> b_shift) & b_mask) << 2
+        row |= ((words[c, i] >> c_shift) & c_mask) << 4
+        if (row == 0 and steps.owners[step] < 0) or slots[i] < 0:
             continue
-        if abs(value) < threshold:
-            lost, strings.values[i], strings.slots[i] = lost + value**2, 0.0, -1
+        value = values[i]
+        size = max(abs(value.real), abs(value.imag))
+        if size < threshold:
+            lost, values[i], slots[i] = lost + value.real**2, 0.0, -1
             continue
         if listed + side > len(amounts):
             return -1, lost
         for rank in range(side):  # the row's own column comes first
-            column = steps.order[start + row * side + rank]
-            amount = value * (steps.flat[start + row * side + column] - (rank == 0))
-            if rank and abs(amount) < threshold:
-                lost += amount**2
+            column = order[start + row * side + rank]
+            entry = flat[start + row * side + column] - (1 + 1j) * (rank == 0)
+            amount = complex(value.real * entry.real, value.imag * entry.imag)
+            if rank and size * max(abs(entry.real), abs(entry.imag)) < threshold:
+                lost += amount.real**2
                 break
             if amount != 0:
                 found[listed, 0], found[listed, 1], found[listed, 2] = i, row, column
@@ -140,24 +153,14 @@ def _branch(
 
 
 @compiled
-def _target(
-    steps: Steps, step: int, strings: Strings, count: int, table: Array, i: int, row: int, to: int
-) -> int:
-    """The index of a string with other letters on a step's qubits; ``count`` if it is new."""
-    qubits, wanted = steps.qubits[step], strings.hashes[i]
-    for j in range(3):
-        if (q := qubits[j]) >= 0:
-            wanted ^= steps.codes[q, (row >> 2 * j) & 3] ^ steps.codes[q, (to >> 2 * j) & 3]
-    at = _place(table, strings.hashes, wanted)
-    if table[at] < 0:
-        table[at] = count
-        strings.hashes[count], strings.values[count], strings.slots[count] = wanted, 0.0, -1
-        for word in range(len(strings.words)):
-            strings.words[word, count] = strings.words[word, i]
+def _changes(steps: Steps, step: int) -> Ints:
+    """What a step's letters, as one number, contribute to a string's hash."""
+    qubits = steps.qubits[step]
+    table = np.zeros(_side(qubits), np.int64)
+    for letters in range(len(table)):
         for j in range(3):
-            if (q := qubits[j]) >= 0:
-                strings.words[q >> 5, count] ^= (((row ^ to) >> 2 * j) & 3) << (2 * (q & 31))
-    return table[at]
+            table[letters] ^= steps.codes[qubits[j], (letters >> 2 * j) & 3]
+    return table
 
 
 @compiled
@@ -166,32 +169,48 @@ def _deposit(
     step: int,
     strings: Strings,
     table: Array,
-    found: Ints,
-    amounts: Floats,
-    tape: Tape,
+    found: Array,
+    amounts: Complexes,
     totals: Ints,
-    active: Array,
-) -> None:
-    """Add the amounts to their strings. ``totals`` counts strings, slots, products and work."""
-    qubits, letters = steps.qubits[step], 0
-    side = 4 if qubits[1] < 0 else 16 if qubits[2] < 0 else 64
+) -> int:
+    """Add the amounts to their strings, whose indices become the last column of ``found``.
+
+    ``totals`` counts strings, slots, products and work. Returns the union of the new letters.
+    """
+    words, hashes, values, slots = strings
+    qubits, changes = steps.qubits[step], _changes(steps, step)
+    count, slot, letters, lookups = totals[0], totals[1], 0, 0
     for k in range(len(amounts)):
-        i, row, column = found[k, 0], found[k, 1], found[k, 2]
-        j = i if row == column else _target(steps, step, strings, totals[0], table, i, row, column)
-        totals[0] += j == totals[0]
-        if strings.slots[j] < 0:
-            strings.slots[j] = totals[1]
-            totals[1] += 1
-        strings.values[j] += amounts[k]
-        letters |= column
-        totals[3] += 1 if row == column else LOOKUP_COST
-        if totals[2] < len(tape.sources):
-            tape.sources[totals[2]], tape.targets[totals[2]] = strings.slots[i], strings.slots[j]
-            tape.entries[totals[2]] = steps.starts[step] + row * side + column
-        totals[2] += 1
-    for j in range(3):
-        if (letters >> 2 * j) & 3:
-            active[qubits[j]] = True
+        j = i = found[k, 0]
+        row, column = found[k, 1], found[k, 2]
+        if row != column:
+            wanted = hashes[i] ^ changes[row] ^ changes[column]
+            at = _place(table, hashes, wanted)
+            if table[at] < 0:
+                table[at], hashes[count], values[count], slots[count] = count, wanted, 0.0, -1
+                for word in range(len(words)):
+                    words[word, count] = words[word, i]
+                for digit in range(3):
+                    word, shift, mask = _field(qubits[digit])
+                    words[word, count] ^= (((row ^ column) >> 2 * digit) & mask) << shift
+                count += 1
+            j, letters, lookups = table[at], letters | column, lookups + 1
+        if slots[j] < 0:
+            slots[j], slot = slot, slot + 1
+        values[j] += amounts[k]
+        found[k, 3] = j
+    totals[0], totals[1] = count, slot
+    totals[3] += len(amounts) + LOOKUP_COST * lookups
+    return letters
+
+
+@compiled
+def _record(steps: Steps, step: int, slots: Array, found: Array, tape: Tape, at: int) -> None:
+    sources, targets, entries, _ = tape
+    start, side = steps.starts[step], _side(steps.qubits[step])
+    for k in range(min(len(found), len(sources) - at)):
+        sources[at + k], targets[at + k] = slots[found[k, 0]], slots[found[k, 3]]
+        entries[at + k] = start + found[k, 1] * side + found[k, 2]
 
 
 @compiled
@@ -204,8 +223,8 @@ def propagate(
     active: Array,
     threshold: float,
     most_work: int,
-    found: Ints,
-    amounts: Floats,
+    found: Array,
+    amounts: Complexes,
     tape: Tape,
 ) -> tuple[Ints, float]:
     """Carry ``count`` strings from before the step ``last`` back to the start, in place.
@@ -229,8 +248,11 @@ def propagate(
                 return totals * np.array([0, 1, 1, 1]), lost
             if 5 * (totals[0] + listed) > 4 * len(table):
                 table = _indexed(strings.hashes, totals[0], 2 * (totals[0] + listed))
-            _deposit(steps, step, strings, table, found, amounts[:listed], tape, totals, active)
-            lost += dropped
+            letters = _deposit(steps, step, strings, table, found, amounts[:listed], totals)
+            _record(steps, step, strings.slots, found[:listed], tape, totals[2])
+            for digit in range(3):
+                active[qubits[digit]] |= (letters >> 2 * digit) & 3 != 0
+            totals[2], lost = totals[2] + listed, lost + dropped
         tape.ends[last - step] = totals[2]
     return totals, lost
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from itertools import product
 
 import numpy as np
 
@@ -23,13 +22,14 @@ from ..._algebra.terms import (
 )
 from ..._core.dynamics.schedule import Event
 from ..._core.generators.coefficients import terms_of
-from ..._core.generators.jumps import PauliSum, kossakowski
+from ..._core.generators.jumps import kossakowski
 from ..._core.generators.spread import Spread
 from ..._core.layers.gate_noise import GateNoise, Measured
 from ..._core.results.row import CLEAR
-from ..record import ASSUMED_ERROR, DeviceRecord
+from ..gate_jumps import depolarizing_jumps, swap_jumps
+from ..record import DeviceRecord, scaling_spread
 from .channels import MAX_WIDTH, MEASUREMENT, RESET, Block, Channel, gate_matrix
-from .parameters import Label, Parameters, scaling_spread
+from .parameters import Label, Parameters
 
 _LEAST_CONTRAST = 1e-6  # keeps the logarithm finite for a qubit that is read at random
 
@@ -42,26 +42,11 @@ def _h(string: Pauli) -> Key:
     return entry_keys((), string)[1]
 
 
-SWAP_JUMPS: list[PauliSum] = [
-    {_pair(1, 1): 0.25, _pair(2, 2): 0.25, _pair(1, 2): 0.25j * way, _pair(2, 1): -0.25j * way}
-    for way in (1, -1)
-]
-"""σ⁺σ⁻ and σ⁻σ⁺. At the rate θ² they are the mean of a swap by θ over all of its axes."""
-
 _SWAP_AXES = Spread(
     [_h(_pair(1, 1)), _h(_pair(2, 2)), _h(_pair(1, 2)), _h(_pair(2, 1))],
     np.array([[1, 0], [1, 0], [0, 1], [0, -1]]) / math.sqrt(8),
 )
 _PHASE_OF_BOTH = {((0,), H_Z): 0.25, ((1,), H_Z): 0.25, ((0, 1), H_ZZ): -0.25}
-
-
-def depolarizing_jumps(size: int, rate: float) -> list[PauliSum]:
-    """Every Pauli error on ``size`` qubits, with this total rate."""
-    strings = [
-        tuple((q, x) for q, x in enumerate(letters) if x)
-        for letters in product(range(4), repeat=size)
-    ][1:]
-    return [{string: math.sqrt(rate / len(strings))} for string in strings]
 
 
 def with_uncertain(terms: Mapping[Key, float], spread: Spread | None) -> dict[Key, float]:
@@ -139,7 +124,7 @@ class Operations:
         size, site = len(gate.qubits), tuple(sorted(gate.qubits))
         terms, spread = dict(terms_of(gate.error).items()), gate.spread
         if not gate.measured:
-            spread = scaling_spread(terms, ASSUMED_ERROR)
+            spread = scaling_spread(terms)
 
         def label(key: Key) -> Label:
             return Label("gate_coherent" if is_hamiltonian(key) else "gate_incoherent", site)
@@ -151,7 +136,7 @@ class Operations:
         if any(gate.turning_swap):
             angle, error = gate.turning_swap
             rate = Measured(angle**2, error * (2 * angle + error))
-            exchange = dict(kossakowski(SWAP_JUMPS))
+            exchange = dict(kossakowski(swap_jumps(1.0)))
             parts.append(self._scaled(exchange, rate, Label("gate_coherent", site)))
         return Block.placed(size, *parts)
 

@@ -44,11 +44,6 @@ def idle_label(key: Key) -> Label:
     return Label(_IDLE_SOURCES.get((len(key[0]), key[1]), "other"), key[0])
 
 
-def scaling_spread(terms: Mapping[Key, float], relative: float) -> Spread:
-    """The covariance of coefficients whose common scale has a relative error."""
-    return Spread(list(terms), relative * np.array(list(terms.values()))[:, None])
-
-
 class Parameters:
     """A growing vector of coefficients.
 
@@ -77,7 +72,7 @@ class Parameters:
         return places
 
     def stderr(self, gradient: Floats) -> float:
-        """The error of a function with this gradient; infinite if the data leaves most of it open."""
+        """The error of a function with this gradient; infinite if the data leaves it open."""
         noises, nulls = [np.zeros(0)], [np.zeros(0)]
         for spread, rows, places in self._groups:
             if gradient[places].any():

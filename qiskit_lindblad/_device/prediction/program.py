@@ -48,7 +48,7 @@ class Program:
         """The distinct steps."""
         return list(dict.fromkeys(self.steps))
 
-    @property
+    @cached_property
     def values(self) -> Floats:
         """The model's own θ."""
         return np.array(self.parameters.values)
@@ -56,6 +56,12 @@ class Program:
     def only(self, steps: Iterable[Channel]) -> Self:
         """Another list of steps, with the same parameters."""
         return replace(self, steps=list(steps))
+
+    def ideal(self) -> Self:
+        """The same circuit without noise."""
+        bare = {c: Channel(c.qubits, c.ideal) for c in self.channels if c.ideal is not None}
+        steps = [bare[step] for step in self.steps if step in bare]
+        return replace(self, steps=steps, slow_noise=SlowNoise())
 
     def light_cone(self, qubits: Iterable[int]) -> Self:
         """The steps that can affect the final state of some qubits."""
