@@ -123,6 +123,13 @@ class Layout:
         )
         self._speaker = {q: region for region in reversed(self.regions) for q in region}
 
+    @property
+    def echoed(self) -> list[int]:
+        """The qubits whose coherence some circuit follows through an echo."""
+        coherent = (self.preps < settings.GROUND) & (self.bases < settings.Z_AXIS)
+        seen = coherent & (self.echoes > 0) & (self.delays > 0)[:, None]
+        return np.flatnonzero(seen.any(axis=0)).tolist()
+
     def grouping(self, model: Model, regions: Sequence[Region]) -> list[tuple[Region, ...]]:
         """Regions stand alone, unless each would evolve most of a small system anyway."""
         qubits = {q for region in [*regions, *model.supports] for q in region}

@@ -52,11 +52,13 @@ def start_from(
     slow_noise: bool,
     expected: Expected,
     unit: float,
+    echoed: Collection[int] = (),
 ) -> Start:
     """The start of a search.
 
     ``spectators`` are pairs whose second qubit is prepared but not read. Its ZZ coupling and its
-    decay still shape what the first one shows.
+    decay still shape what the first one shows. The qubits ``echoed`` have circuits that measure an
+    echo.
     """
     permanent, ties = instrument_at_rest(live, look), {}
     permanent |= {((q,), VARIANCE): 0.0 for q in live if slow_noise}

@@ -1,6 +1,7 @@
 """From the end of the search to estimates and errors, in seconds."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...._core.generators.spread import Spread
 from ...._forward import readout
 from ...._forward.parameters import CONTRAST, OFFSET, PREP, Ties, coefficients, kind_of
 from ...assembly import Estimates
+from ...thresholds import Thresholds
 from .. import tuning
 from ..problem import Problem
 from ..search import Found
@@ -115,6 +117,22 @@ def _to_coefficients(
     ]
     weights, rows, columns = zip(*entries, strict=True)
     return list(place), sparse.csr_array((weights, (rows, columns)), (len(place), len(keys)))
+
+
+def conclude(
+    problem: Problem,
+    found: Found,
+    verdicts: list[Verdict],
+    thresholds: Thresholds,
+    idle: Collection[int],
+    ties: Ties,
+    names: Region,
+    slow_noise: bool,
+) -> Estimates:
+    """The results, ready for the projection. No gate acts on the qubits ``idle``."""
+    assessment = Assessment(problem, found, verdicts, names, slow_noise)
+    model = SparseModel(found, thresholds, problem.space.qubits, idle, assessment.drifting)
+    return results(problem, found, verdicts, model, assessment, ties, names)
 
 
 def results(
