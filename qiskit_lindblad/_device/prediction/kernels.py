@@ -15,6 +15,12 @@ import numpy as np
 from ..._algebra.paulis import Array, Complexes, Floats, Ints
 from ..._core.base.compiled import compiled
 
+_JOINING = 1 / 64
+"""The share of the threshold down to which a branch is added to a string that is there anyway.
+
+Weak errors make many such branches of one sign, and they cost no new strings.
+"""
+
 LOOKUP_COST = 12
 """What finding a string costs, in passes over one."""
 
@@ -111,6 +117,7 @@ def _branch(
     steps: Steps,
     step: int,
     strings: Strings,
+    table: Array,
     count: int,
     threshold: float,
     found: Array,
@@ -121,7 +128,8 @@ def _branch(
     Returns their number, or −1 if they do not fit, and the squared norm that was dropped.
     """
     qubits, start = steps.qubits[step], steps.starts[step]
-    (words, _, values, slots), flat, order = strings, steps.flat, steps.order
+    (words, hashes, values, slots), flat, order = strings, steps.flat, steps.order
+    changes = _changes(steps, step)
     (a, a_shift, _), (b, b_shift, b_mask) = _field(qubits[0]), _field(qubits[1])
     c, c_shift, c_mask = _field(qubits[2])
     side, listed, lost = _side(qubits), 0, 0.0
@@ -142,9 +150,14 @@ def _branch(
             column = order[start + row * side + rank]
             entry = flat[start + row * side + column] - (1 + 1j) * (rank == 0)
             amount = complex(value.real * entry.real, value.imag * entry.imag)
-            if rank and size * max(abs(entry.real), abs(entry.imag)) < threshold:
-                lost += amount.real**2
+            bound = size * max(abs(entry.real), abs(entry.imag))
+            if rank and bound < threshold * _JOINING:
                 break
+            if rank and bound < threshold:
+                j = table[_place(table, hashes, hashes[i] ^ changes[row] ^ changes[column])]
+                if j < 0 or slots[j] < 0:
+                    lost += amount.real**2
+                    continue
             if amount != 0:
                 found[listed, 0], found[listed, 1], found[listed, 2] = i, row, column
                 amounts[listed] = amount
@@ -242,7 +255,9 @@ def propagate(
             if totals[0] > 3 * tidied // 2 + 64:
                 tidied, table = _tidy(strings, totals[0])
                 totals[0] = tidied
-            listed, dropped = _branch(steps, step, strings, totals[0], threshold, found, amounts)
+            listed, dropped = _branch(
+                steps, step, strings, table, totals[0], threshold, found, amounts
+            )
             totals[3] += totals[0]
             if listed < 0 or totals[0] + listed > len(strings.values) or totals[3] > most_work:
                 return totals * np.array([0, 1, 1, 1]), lost

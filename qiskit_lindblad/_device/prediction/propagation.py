@@ -230,13 +230,13 @@ class Recorded:
 
 
 def propagator_of(program: Program) -> Propagator:
-    """The program with every frequency raised by its RMS; and lowered, at half of the noise.
+    """The program without slow noise; and at half of the noise, with frequencies off by their RMS.
 
     Between them they have the strings that the samples of the slow noise and a budget need.
     """
     offsets = np.sqrt(program.values[[program.variance[q] for q in program.qubits]])
     first, second = (
         Matrices(program.channels, share * program.values, program.qubits).flat(way * offsets[None])
-        for share, way in ((1.0, 1), (0.5, -1))
+        for share, way in ((1.0, 0), (0.5, 1))
     )
     return Propagator(program.steps, first[0] + 1j * second[0])
