@@ -29,7 +29,9 @@ from .program import Program
 from .propagation import Propagator, Run
 
 _THRESHOLD = 0.02  # of a string's size; what is dropped below it matters only through its norm
+_BLOCH_THRESHOLD = 0.04  # coarser, since a Bloch vector is needed after every two-qubit gate
 _WORK = 1e9  # never reached: at that threshold a sum has at most a few thousand strings
+_PIECE = 0.3  # of a row's typical step: the threshold stays below it, so that steps can build up
 _LOW_BITS = 0x5555555555555555
 _GROUND = np.array([1.0, 0, 0, 1])
 
@@ -121,7 +123,7 @@ def _bloch(propagator: Propagator, qubit: int, last: int) -> Floats:
     found = np.ones(4)
     for letter in (1, 2, 3):
         flips, amplitudes = _on_ground(
-            propagator, _run(propagator, ((qubit, letter),), _THRESHOLD, last)
+            propagator, _run(propagator, ((qubit, letter),), _BLOCH_THRESHOLD, last)
         )
         found[letter] = amplitudes[~flips.any(axis=0)].sum().real
     return found / [1, *[max(math.hypot(*found[1:]), 1)] * 3]
@@ -147,7 +149,7 @@ def _coherent_costs(
     propagator, costs = _propagator(chain, owners), np.zeros(len(labels))
     moves: dict[int, tuple[Ints, Complexes]] = {}
     for row, sizes in pieces.items():
-        threshold = math.hypot(*sizes) * min(_THRESHOLD, 0.3 / math.sqrt(len(sizes)))
+        threshold = math.hypot(*sizes) * min(_THRESHOLD, _PIECE / math.sqrt(len(sizes)))
         run = _run(propagator, (), threshold, len(chain), row)
         flips, amplitudes = _on_ground(propagator, run)
         moved = flips.any(axis=0)

@@ -23,14 +23,15 @@ REACH = 0.05
 """The truncation error of one string from which a prediction is refused."""
 
 _CAPACITY = 2**22  # strings, and branches of one step; memory is taken only as they arise
-_FIRST_THRESHOLD = 1e-3
+_FIRST_THRESHOLD = 1.6e-2  # so coarse that even a hopeless circuit shows itself in a moment
 _REFINEMENT = 4.0  # each run's threshold over the next one's
 _GROWTH = 3.0  # the least factor by which the next run is expected to cost more
 # Errors of one gate start branches of about 1e-4. Until the threshold is well below the tolerance,
 # two runs can agree merely because both dropped them all.
 _FINE_ENOUGH = 5e-3
-_WHILE_CHEAP = 0.02  # of the tolerance: the aim while a run costs under a hundredth of the work
-_HOPELESS = 0.5  # dropped norm which, at a tenth of the allowed work, no refinement will recover
+_CHEAP = 0.01  # of the allowed work
+_WHILE_CHEAP = 0.02  # of the tolerance: the aim while runs are cheap
+_HOPE = 3  # how many times faster than so far the dropped norm may yet fall
 _PRODUCTS = 0.004  # in a record, for each unit of allowed work; each takes 20 bytes
 
 
@@ -152,11 +153,9 @@ def refine(propagator: Propagator, string: Pauli, tolerance: float, work: float)
     while (run := propagator.run(string, threshold, left)) is not None:
         runs.append(run)
         left, threshold = left - run.work, threshold / _REFINEMENT
-        growth = max(run.work / runs[-2].work if len(runs) > 1 else 0.0, _GROWTH)
         fine = run.threshold <= _FINE_ENOUGH * tolerance or not run.lost
-        hopeless = run.lost > _HOPELESS and run.work * growth > work / 10
-        wanted = tolerance * (_WHILE_CHEAP if run.work < work / 100 else 1)
-        if (fine and truncation(runs) <= wanted) or hopeless or run.work * growth > left:
+        wanted = tolerance * (_WHILE_CHEAP if run.work < _CHEAP * work else 1)
+        if (fine and truncation(runs) <= wanted) or _futile(runs, left):
             break
     if (error := truncation(runs)) > REACH:
         known = f"leaves an error of about {error:.1g}" if error < 1 else "does not converge"
@@ -166,6 +165,17 @@ def refine(propagator: Propagator, string: Pauli, tolerance: float, work: float)
             "observable, or sample the circuit on digital_twin(device)."
         )
     return runs
+
+
+def _futile(runs: Sequence[Run], left: float) -> bool:
+    """Whether no further run is affordable, or even a hopeful forecast stays out of reach."""
+    if len(runs) < 2:
+        return False
+    before, run = runs[-2:]
+    affordable = math.log(max(left, 1) / run.work, max(run.work / before.work, _GROWTH))
+    if affordable < 1 or run.work < _CHEAP * left / _REFINEMENT:
+        return affordable < 1
+    return run.lost * min(run.lost / before.lost, 1) ** (_HOPE * affordable) > REACH
 
 
 def truncation(runs: Sequence[Run]) -> float:
