@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from .._estimators.assembly import assemble
 from .._estimators.derivative import estimator as derivative
 from .._estimators.derivative.region import DRAWS
 from .._estimators.first_look import FirstLook, check_delays
+from .._estimators.gates.layer import whole_cycles, with_variants
 from .._estimators.likelihood import estimator as likelihood
 from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import Expected
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
-from .local import Buffered
+from .fingerprint import fingerprint
+from .neighbourhood import Buffered
 
 METHODS = ("auto", "likelihood", "derivative")
 PROJECTIONS = ("weighted", "max")
@@ -82,6 +85,10 @@ def learn(
         slow_noise: Likelihood method: also fit each qubit's quasi-static and charge-parity noise,
             where the data shows any. With False, the model is a Lindbladian alone.
 
+    Returns:
+        The fit. For a layer, its model is the average over a cycle of plain repetition, and its
+        gate rows come from all the circuits, variants included.
+
     Raises:
         LindbladError: For bad arguments, too few delays, or a projection that fails.
     """
@@ -93,22 +100,12 @@ def learn(
         robust,
         median_of_means,
     )
-    data = as_data(data)
-    if len(circuits_of(data).layers) > 1:
-        raise LindbladError(
-            "The data mixes several layers, or a layer with idle waits, as a whole device's run "
-            "does, and a fit describes only one; use DeviceModel.learn(data)."
-        )
-    space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
-    layer, asked = data.layer, method
-    if layer is not None:
-        widen = hamiltonian_locality is None and method != "derivative"
-        space = layer_space(layer, data.physical_qubits, space, widen=widen)
-    method = choose_method(method, space, choices, false_discovery, projection)
+    whole = _of_one_kind(as_data(data))
+    space, layer = _space(whole, locality, hamiltonian_locality, edges, method), whole.layer
+    asked, method = method, choose_method(method, space, choices, false_discovery, projection)
     if not isinstance(slow_noise, bool | np.bool_):
         raise LindbladError(f"slow_noise must be True or False; got {slow_noise!r}.")
-    if method == "derivative" or layer is not None:
-        data = _plain(data)
+    data = _as_waits(whole, method)
     check_delays(data, MIN_DELAYS[method], method)
     notes = list(_fallback(asked, method, space, choices))
     for message in [
@@ -116,58 +113,111 @@ def learn(
         *_idle_options(method, around, radius, robust, choices, false_discovery),
     ]:
         warnings.warn(message, stacklevel=2)
-    run, shots = data.run, float(data.shots.sum())
     buffered = None if around is None else Buffered(data, space, around, radius, support)
-    if buffered:
-        data, space = buffered.data, buffered.space
-    look, names = FirstLook.of(data), data.physical_qubits
+    options = _Options(method, choices, false_discovery, projection, bool(slow_noise))
+    with Runner(executor, progress) as runner:
+        if buffered:
+            part = _fitted(buffered.data, buffered.space, buffered.spectators, options, runner)
+            fit = buffered.restore(part)
+        else:
+            fit = _fitted(data, space, (), options, runner)
+        fit.layer, fit.run = layer, whole.run
+        fit.findings += notes
+        fit.details |= {
+            "false_discovery": float(false_discovery),
+            "shots": float(whole.shots.sum()),
+            "version": __version__,
+            **fingerprint(whole),
+        }
+        if layer is not None:
+            fit = with_variants(layer_fit.finish(fit, layer), whole, layer, runner)
+    return fit
+
+
+class _Options(NamedTuple):
+    """The checked choices of :func:`learn` that an estimator needs."""
+
+    method: str
+    choices: derivative.Choices
+    false_discovery: float
+    projection: str
+    slow_noise: bool
+
+
+def _of_one_kind(data: ShadowData) -> ShadowData:
+    if len(circuits_of(data).layers) > 1:
+        raise LindbladError(
+            "The data mixes several layers, or a layer with idle waits, as a whole device's run "
+            "does, and a fit describes only one; use DeviceModel.learn(data)."
+        )
+    return data
+
+
+def _space(
+    data: ShadowData,
+    locality: int | None,
+    hamiltonian_locality: int | None,
+    edges: Iterable[Sequence[int]] | None,
+    method: str,
+) -> SearchSpace:
+    """The terms to search, with those that a layer needs."""
+    space = SearchSpace.checked(data.num_qubits, locality, hamiltonian_locality, edges)
+    if data.layer is None:
+        return space
+    widen = hamiltonian_locality is None and method != "derivative"
+    return layer_space(data.layer, data.physical_qubits, space, widen=widen)
+
+
+def _as_waits(data: ShadowData, method: str) -> ShadowData:
+    """The circuits that a method can take as waits under one generator."""
+    if data.layer is not None:
+        kept = whole_cycles(data, data.layer)
+        needed = f"that repeat the layer plainly, a multiple of {data.layer.cycle} times"
+    elif method == "derivative":
+        kept, needed = circuits_of(data).plain, "without echoes; or use method='likelihood'"
+    else:
+        return data
+    if not kept.any():
+        raise LindbladError(
+            f"The data has no circuit that this fit can start from. Add some {needed}."
+        )
+    return subset(data, kept)
+
+
+def _fitted(
+    data: ShadowData,
+    space: SearchSpace,
+    spectators: Iterable[int],
+    options: _Options,
+    runner: Runner,
+) -> LindbladFit:
+    """Run the chosen estimator, and build its fit."""
+    look, names, method = FirstLook.of(data), data.physical_qubits, options.method
     look.check_bit_order()
     unusable = look.unusable()
-    unread = {*unusable, *(buffered.spectators if buffered else ())}
+    unread = {*unusable, *spectators}
     live = tuple(q for q in space.qubits if q not in unread)
     if not live:
         raise LindbladError("No qubit has usable data: none is read; check the bases, or `around`.")
     expected = Expected()
-    if layer is not None:
-        implied = layer_terms(layer, names, live)
+    if data.layer is not None:
+        implied = layer_terms(data.layer, names, live)
         expected = Expected(implied.qubits, implied.directions, implied.known, idling=False)
-    thresholds = Thresholds.of(
-        space, false_discovery, NOISE_DRAWS if method == "likelihood" else DRAWS
-    )
-    with Runner(executor, progress) as runner:
-        if method == "likelihood":
-            found = likelihood.estimate(
-                likelihood.Setting(
-                    data, look, space, live, thresholds, runner, bool(slow_noise), expected
-                )
+    draws = NOISE_DRAWS if method == "likelihood" else DRAWS
+    thresholds = Thresholds.of(space, options.false_discovery, draws)
+    if method == "likelihood":
+        found = likelihood.estimate(
+            likelihood.Setting(
+                data, look, space, live, thresholds, runner, options.slow_noise, expected
             )
-        else:
-            _check_derivative(data, live, expected)
-            found = derivative.estimate(data, look, space.within(live), thresholds, choices, runner)
-        found.findings[:0] = look.findings(names)
-        found.findings += notes
-        found.details |= {
-            "false_discovery": float(false_discovery),
-            "shots": shots,
-            "version": __version__,
-        }
-        fit = assemble(
-            found, method, space, names, unusable, projection, thresholds.baseline, expected.idling
         )
-    fit = buffered.restore(fit) if buffered else fit
-    fit.layer, fit.run = layer, run
-    return fit if layer is None else layer_fit.finish(fit, layer)
-
-
-def _plain(data: ShadowData) -> ShadowData:
-    """The circuits without added pulses."""
-    plain = circuits_of(data).plain
-    if not plain.any():
-        raise LindbladError(
-            "Every circuit has echoes or pulses between its layers, and this fit needs some "
-            "without; add those, or use method='likelihood' for echoes."
-        )
-    return subset(data, plain)
+    else:
+        _check_derivative(data, live, expected)
+        within = space.within(live)
+        found = derivative.estimate(data, look, within, thresholds, options.choices, runner)
+    found.findings[:0] = look.findings(names)
+    norm, bar = options.projection, thresholds.baseline
+    return assemble(found, method, space, names, unusable, norm, bar, expected.idling)
 
 
 def _fallback(

@@ -5,8 +5,10 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
+import numpy as np
+
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import LETTERS
+from ..._algebra.paulis import LETTERS, MATRICES, Complexes, Floats
 from ..._algebra.regions import ALL_TRIPLES_UP_TO, MAX_LOCALITY, Region, SearchSpace, edge_list
 from ..._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, Pauli, entry_keys
 from .clusters import Cluster
@@ -14,6 +16,7 @@ from .cycle_average import Combination, CycleAverage, is_lost
 from .layer import Layer
 
 _ABOUT_ZX = ("cx", "ecr")
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -121,14 +124,36 @@ def h_key(label: str, qubits: Sequence[int]) -> Key:
     return entry_keys((), string(label, qubits))[1]
 
 
-def gate_axes(cluster: Cluster, average: CycleAverage) -> dict[Region, Key]:
-    """For each pair with a gate, the key of the gate's own interaction: ZX for CX and ECR."""
-    qubits, axes = average.qubits(cluster), {}
+def interactions(cluster: Cluster) -> dict[tuple[int, int], tuple[int, int]]:
+    """For each pair of places with a gate, the letters of its interaction: ZX for CX and ECR."""
+    x, z = LETTERS.index("X"), LETTERS.index("Z")
+    found = {}
     for name, places, _ in cluster.gates:
         if len(places) == 2:
-            pair = [qubits[j] for j in places]
-            axes[tuple(sorted(pair))] = h_key("ZX" if name in _ABOUT_ZX else "ZZ", pair)
+            letters = (z, x if name in _ABOUT_ZX else z)
+            found[min(places), max(places)] = letters if places[0] < places[1] else letters[::-1]
+    return found
+
+
+def gate_axes(cluster: Cluster, average: CycleAverage) -> dict[Region, Key]:
+    """For each pair with a gate, the key of the gate's own interaction."""
+    qubits, axes = average.qubits(cluster), {}
+    for places, letters in interactions(cluster).items():
+        pair = [qubits[j] for j in places]
+        axes[tuple(sorted(pair))] = h_key("".join(LETTERS[x] for x in letters), pair)
     return axes
+
+
+def rotation_axis(unitary: Complexes) -> Floats | None:
+    """The axis about which a one-qubit gate turns by up to π; None for any other unitary."""
+    if len(unitary) != 2:
+        return None
+    parts = np.einsum("pij,ji->p", MATRICES, unitary / np.sqrt(np.linalg.det(unitary + 0j))) / 2
+    cosine, axis = parts[0].real, -parts[1:].imag
+    if (length := np.linalg.norm(axis)) < _ROUNDING:
+        return None
+    lead = cosine if abs(cosine) > _ROUNDING else axis[np.abs(axis) > _ROUNDING][0]
+    return np.asarray((np.sign(lead) * axis / length).round(12))
 
 
 def _processes(cluster: Cluster, average: CycleAverage) -> Iterator[Combination]:

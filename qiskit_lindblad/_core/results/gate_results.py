@@ -2,40 +2,28 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..._algebra import paulis
+from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region, subsets
 from ..._algebra.terms import H_Z, H_ZZ, Key, Terms, is_hamiltonian, key_paulis
+from ..dynamics.averaging import moment_of
 from ..generators.coefficients import terms_of
 from ..layers.cycle_average import NEGLIGIBLE, CycleAverage
-from ..layers.known_terms import gate_axes, h_key, whole_clusters
+from ..layers.known_terms import gate_axes, h_key, rotation_axis, whole_clusters
 from ..layers.layer import Layer
+from .findings import Finding
+from .idle_results import reported_pairs
+from .record import FitRecord, live_qubits, spread_of
 
-if TYPE_CHECKING:
-    from ..fit import LindbladFit
-
-UNITS = {
-    "gate_error": "",
-    "coherent_error": "",
-    "incoherent_error": "",
-    "conditional_phase": "rad",
-    "swap_angle": "rad",
-    "phase": "rad",
-    "crosstalk": "rad",
-}
-_UNTIMED = {"s": "layers", "Hz": "1/layer", "1/s": "1/layer", "rad/s": "rad/layer"}
-# The rows that share a fault of each of the model's quantities.
-FOLLOW = {
-    "T1": ("gate_error", "incoherent_error"),
-    "T2": ("gate_error", "incoherent_error"),
-    "detuning": ("gate_error", "coherent_error", "phase"),
-    "zz": ("gate_error", "coherent_error", "conditional_phase", "crosstalk"),
-}
 UNMEASURED = (math.nan, math.inf)
+FAULTY = 0.1
+"""The gate error from which a gate counts as not working."""
+_HIDDEN_FROM = ("gate_error", "coherent_error", "swap_angle")
 
 
 class Row(NamedTuple):
@@ -47,32 +35,50 @@ class Row(NamedTuple):
     stderr: float
 
 
-def unit_under(layer: Layer | None, unit: str) -> str:
-    """A unit of seconds, or its counterpart if the data counts time in layers."""
-    return _UNTIMED.get(unit, unit) if layer is not None and layer.duration is None else unit
+def lacking_variants() -> Finding:
+    """What the rows of plain repetition lack."""
+    message = (
+        "The layer was only repeated, so gate_error, coherent_error and swap_angle lack what does "
+        "not add up: coherent errors that its cycle hides, and swaps whose axis turns. Leakage is "
+        "unmeasured, and a gate that does nothing looks perfect. A default run has variants that "
+        "show these, if the layer is no decoupling sequence and the backend has x and rz."
+    )
+    return Finding("plain_repetition", (), message, False, quantities=(*_HIDDEN_FROM, "leakage"))
 
 
-def layer_rows(fit: "LindbladFit", layer: Layer) -> list[Row]:
-    """The results for one layer, in the order of ``UNITS``."""
-    live = [q for q in fit._space.qubits if fit.physical_qubits[q] not in fit.left_out]
+def lacking_random() -> Finding:
+    """What the rows lack without random variants."""
+    message = (
+        "No circuit has random pulses between its layers, so gate_error, coherent_error and "
+        "swap_angle lack the errors whose axis turns from gate to gate."
+    )
+    return Finding("plain_repetition", (), message, False, quantities=_HIDDEN_FROM)
+
+
+def layer_rows(fit: FitRecord, layer: Layer) -> list[Row]:
+    """What the layer's average generator shows of one layer."""
+    live = live_qubits(fit)
     average = CycleAverage(layer, fit.physical_qubits)
     reader = _Reader(fit, average, layer.step)
     rows = [Row("phase", (q,), *reader.phase(q)) for q in live]
     gates: dict[Region, Key] = {}
     for cluster in whole_clusters(layer, average, live):
-        rows += reader.gate_errors(tuple(sorted(average.qubits(cluster))))
+        qubits = tuple(sorted(average.qubits(cluster)))
+        rows += reader.gate_errors(qubits)
         gates |= gate_axes(cluster, average)
+        if len(qubits) > 1:
+            rows.append(Row("leakage", qubits, *UNMEASURED))
+        elif (axis := rotation_axis(cluster.unitary)) is not None:
+            rows.append(Row("rotation_error", qubits, *reader.rotation_error(qubits, axis)))
     for pair, own in gates.items():
         rows.append(Row("conditional_phase", pair, *reader.conditional_phase(own)))
         rows.append(Row("swap_angle", pair, *reader.swap_angle(pair)))
-    for name, pair in fit._reported():
-        if name == "zz" and pair not in gates:
-            rows.append(Row("crosstalk", pair, *reader.crosstalk(pair)))
-    rows = [row._replace(stderr=math.inf) if _aliased(fit, row) else row for row in rows]
-    return sorted(rows, key=lambda row: (list(UNITS).index(row.name), row.qubits))
+    others = (pair for pair in reported_pairs(fit) if pair not in gates)
+    rows += [Row("crosstalk", pair, *reader.crosstalk(pair)) for pair in others]
+    return [row._replace(stderr=math.inf) if _aliased(fit, row) else row for row in rows]
 
 
-def _aliased(fit: "LindbladFit", row: Row) -> bool:
+def _aliased(fit: FitRecord, row: Row) -> bool:
     """Whether the depths leave open a frequency that the row rests on."""
     names = [fit.physical_qubits[q] for q in row.qubits]
     return any(f.kind == "aliased" and f.bad and f.concerns(names, row.name) for f in fit.findings)
@@ -81,9 +87,9 @@ def _aliased(fit: "LindbladFit", row: Row) -> bool:
 class _Reader:
     """Reads linear functions of a fit's coefficients. T is the time of one layer."""
 
-    def __init__(self, fit: "LindbladFit", average: CycleAverage, step: float) -> None:
+    def __init__(self, fit: FitRecord, average: CycleAverage, step: float) -> None:
         self.fit, self.average, self.step = fit, average, step
-        self.model, self.spread = terms_of(fit.model), fit._spread
+        self.model, self.spread = terms_of(fit.model), spread_of(fit)
 
     def linear(self, weights: Mapping[Key, float]) -> tuple[float, float]:
         """T times a combination, and its error.
@@ -119,6 +125,11 @@ class _Reader:
         """−4T h[ZZ], or the same about the gate's own axes."""
         return self.linear({own: -4.0}) if self.average.keeps({own: 1.0}) else UNMEASURED
 
+    def rotation_error(self, qubits: Region, axis: Floats) -> tuple[float, float]:
+        """2T times the part of h along the gate's own axis."""
+        weights = {h_key(x, qubits): 2 * part for x, part in zip("XYZ", axis, strict=True) if part}
+        return self.linear(weights)
+
     def crosstalk(self, pair: Region) -> tuple[float, float]:
         """−4T h[ZZ] of a pair that has no gate."""
         return self.linear({(pair, H_ZZ): -4 * self._gain((pair, H_ZZ))})
@@ -139,36 +150,37 @@ class _Reader:
         across = error_a**2 + error_b**2 - along
         return math.sqrt(max(a**2 + b**2 - across, 0)), math.sqrt(along)
 
+    def _rates(
+        self, qubits: Region, keys: list[Key], weight: float
+    ) -> tuple[dict[Key, float], dict[Key, float], float]:
+        """The terms near a cluster, the weights of its fitted rates, and the error of the rest."""
+        near = dict(self.model.near(qubits).items())
+        rates = {key: weight for key in keys if _is_rate(key)}
+        if rates.keys() >= set(inside := _rate_keys(qubits)):
+            return near, rates, 0.0
+        # Too weak to select singly, the rates still add up: take them all before selection.
+        near |= {key: terms_of(self.fit.estimate).get(key) for key in inside}
+        errors = [terms_of(self.fit.stderr).get(key, math.inf) for key in inside]
+        fitted = {key: weight for key in rates if key not in inside}
+        return near, fitted, weight * math.hypot(*errors)
+
     def gate_errors(self, qubits: Region) -> Iterator[Row]:
         """The average gate infidelity of exp(T·L) on a cluster, and its two parts.
 
         With d = 2ⁿ it is near d/(d+1) (T tr G + T² Σ h²). The incoherent part is that of G alone.
         """
         share, step = 1 / (1 + 0.5 ** len(qubits)), self.step
-        near = dict(self.model.near(qubits).items())
         rows = {j for q in qubits for j in self.spread.rows_by_qubit.get(q, ())}
-        keys = [key for j in sorted(rows) if (key := self.spread.keys[j])[1] >= 0]  # of h and G
-        rates = {key: share * step for key in keys if _is_rate(key)}
-        loose = 0.0
-        if not rates.keys() >= set(inside := _rate_keys(qubits)):
-            # Too weak to select singly, the rates still add up: take them all before selection.
-            near |= {key: terms_of(self.fit.estimate).get(key) for key in inside}
-            errors = [terms_of(self.fit.stderr).get(key, math.inf) for key in inside]
-            loose = share * step * math.hypot(*errors)
-            rates = {key: weight for key, weight in rates.items() if key not in inside}
+        keys = [key for j in sorted(rows) if moment_of(key := self.spread.keys[j]) is None]
+        near, rates, loose = self._rates(qubits, keys, share * step)
         fields = [key for key in keys if is_hamiltonian(key) and set(key[0]) <= set(qubits)]
         slopes = {key: 2 * share * step**2 * self.model.get(key) for key in fields}
         curvature = (
             math.sqrt(2) * share * sum(self.spread.error({key: step}) ** 2 for key in fields)
         )
-
-        def infidelity(terms: Mapping[Key, float]) -> float:
-            channel = linalg.expm(step * Terms.from_items(terms.items()).ptm(qubits))
-            return float(share * (1 - channel.trace() / len(channel)))
-
-        incoherent = infidelity({key: v for key, v in near.items() if not is_hamiltonian(key)})
+        incoherent = _infidelity(near, qubits, step, coherent=False)
         wander = sum((math.pi * step * self.fit.slow_noise.rms(q)) ** 2 for q in qubits)
-        coherent = max(infidelity(near) - incoherent, 0) + share * wander
+        coherent = max(_infidelity(near, qubits, step) - incoherent, 0) + share * wander
         for name, value, weights, extra in (
             ("gate_error", incoherent + coherent, rates | slopes, math.hypot(loose, curvature)),
             ("coherent_error", coherent, slopes, curvature),
@@ -176,6 +188,14 @@ class _Reader:
         ):
             error = math.hypot(self.spread.error(weights), extra)
             yield Row(name, qubits, *((value, error) if error < math.inf else UNMEASURED))
+
+
+def _infidelity(
+    terms: Mapping[Key, float], qubits: Region, time: float, coherent: bool = True
+) -> float:
+    kept = (item for item in terms.items() if coherent or not is_hamiltonian(item[0]))
+    channel = linalg.expm(time * Terms.from_items(kept).ptm(qubits))
+    return float((1 - channel.trace() / len(channel)) / (1 + 0.5 ** len(qubits)))
 
 
 def _is_rate(key: Key) -> bool:

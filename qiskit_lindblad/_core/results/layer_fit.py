@@ -14,16 +14,16 @@ from ..generators.coefficients import Coefficients, Magnitudes, terms_of
 from ..layers.cycle_average import Combination, CycleAverage, is_lost
 from ..layers.known_terms import known_hamiltonian
 from ..layers.layer import Layer
-from ..model import Lindbladian
+from ..model import Lindbladian, from_sums
 from .findings import Finding
-from .gate_results import FOLLOW
+from .quantities import followers
+from .record import Fit, FitRecord, space_of, spread_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..fit import LindbladFit
-
 _EXAMPLES = 3
+_WHOLE = 1e-3  # a term that changes by less comes through the cycle whole
 
 
 def ideal_model(layer: Layer | None, physical_qubits: Region) -> Lindbladian:
@@ -34,15 +34,15 @@ def ideal_model(layer: Layer | None, physical_qubits: Region) -> Lindbladian:
 
 def _as_model(hamiltonian: Combination, num_qubits: int) -> Lindbladian:
     h = {key_paulis(key)[0]: complex(value) for key, value in hamiltonian.items()}
-    return Lindbladian._from_sums(num_qubits, h, [])
+    return from_sums(num_qubits, h, [])
 
 
-def _undone(fit: "LindbladFit", layer: Layer) -> Lindbladian:
+def _undone(fit: FitRecord, layer: Layer) -> Lindbladian:
     """Minus the ideal Hamiltonian, as far as the fit has it.
 
     Beside a qubit that was left in |0⟩, the fit has an rzz as a rotation of the other.
     """
-    fitted, undone = fit._spread.row, defaultdict[Key, float](float)
+    fitted, undone = spread_of(fit).row, defaultdict[Key, float](float)
     for key, value in known_hamiltonian(layer, fit.physical_qubits).items():
         for part in [key] if key in fitted else [((q,), H_Z) for q in key[0]]:
             if part in fitted:
@@ -50,7 +50,7 @@ def _undone(fit: "LindbladFit", layer: Layer) -> Lindbladian:
     return _as_model(undone, fit.model.num_qubits)
 
 
-def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
+def finish(fit: Fit, layer: Layer) -> Fit:
     """Take the ideal Hamiltonian out of an estimator's fit, and mark what is averaged out.
 
     Such a term gets an infinite error, unless the fit found it all the same: imperfect pulses can
@@ -94,7 +94,7 @@ def finish(fit: "LindbladFit", layer: Layer) -> "LindbladFit":
 
 def _with_layer_rows(finding: Finding) -> Finding:
     """A finding on some quantities also concerns the layer's rows that rest on them."""
-    rows = [row for name in finding.quantities for row in FOLLOW.get(name, ())]
+    rows = [row for name in finding.quantities for row in followers(name)]
     return replace(finding, quantities=tuple(dict.fromkeys([*finding.quantities, *rows])))
 
 
@@ -104,16 +104,16 @@ def _losses(lost: list[Key], merged: int, names: Region) -> str:
     parts = [f"averages out {len(lost):,} terms, such as {examples}"] if lost else []
     parts += [f"leaves only sums of {merged:,} {'others' if lost else 'terms'}"] if merged else []
     return (
-        f"The layer's cycle {', and '.join(parts)}. What it removes is unmeasured, not zero; "
-        "averaged_out() lists it."
+        f"The layer's cycle {', and '.join(parts)}. What it removes is unmeasured in fit.model, "
+        "not zero; averaged_out() lists it."
     )
 
 
-def _beyond_locality(fit: "LindbladFit", average: CycleAverage) -> Region:
+def _beyond_locality(fit: FitRecord, average: CycleAverage) -> Region:
     """The physical qubits with a bad finding whose ZZ couplings the cycle spreads too far."""
     bad = {q for finding in fit.findings if finding.bad for q in finding.qubits}
     pairs = [pair for pair in terms_of(fit.estimate).blocks if len(pair) == 2]
-    limit = fit._space.hamiltonian_locality
+    limit = space_of(fit).hamiltonian_locality
     return tuple(
         sorted(
             {
@@ -141,7 +141,7 @@ def block_images(
         yield (support, code), moved
 
 
-def averaged_out(fit: "LindbladFit", layer: Layer | None) -> "pd.DataFrame":
+def averaged_out(fit: FitRecord, layer: Layer | None) -> "pd.DataFrame":
     """The terms that do not come through the layer's cycle whole: term, qubits, kept, becomes.
 
     A term of size 1 in the gate appears in the model as the sum ``becomes``. ``kept`` is that
@@ -155,7 +155,7 @@ def averaged_out(fit: "LindbladFit", layer: Layer | None) -> "pd.DataFrame":
         names = tuple(average.number)
         for support, (codes, _) in terms_of(fit.estimate).blocks.items():
             for key, image in block_images(average, support, codes):
-                if abs(image.get(key, 0) - 1) > 1e-3:
+                if abs(image.get(key, 0) - 1) > _WHOLE:
                     seen = {} if is_lost(image) else image
                     kept = float(sum(weight**2 for weight in seen.values()))
                     term, qubits = term_name(key[1], len(support)), [names[q] for q in support]

@@ -1,0 +1,51 @@
+"""The gates of a whole device, apart from its idling."""
+
+from concurrent.futures import Executor
+from itertools import chain
+
+from qiskit.transpiler import Target
+
+from ..._core.data import ShadowData
+from ..._core.results.record import FitRecord
+from ..parallel import Runner
+from .background import Background
+from .tasks import LayerTasks
+from .verdict import Outcome, learn_cluster
+
+
+def learn_gates(
+    data: ShadowData,
+    idle_fit: FitRecord | None,
+    target: Target,
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Outcome:
+    """Each gate's own error, with its rows and findings, from every layer in the data.
+
+    Rows are for the gate's own duration, and include the idling meanwhile. A gate whose circuits
+    are missing, or whose qubits have no idle results, is left out.
+
+    Args:
+        data: The counts of a device's run. Its waits are ignored.
+        idle_fit: The fit of those waits; with None, the published coherence times stand for it.
+        target: The backend's target, which has each gate's duration.
+        executor: Runs the gates. By default they run on all cores.
+        progress: Whether to show progress.
+    """
+    if idle_fit is None:
+        background = Background.published(data.physical_qubits, target)
+    else:
+        background = Background.of_fit(idle_fit, target)
+    layers = [LayerTasks(data, layer, background) for layer in data.layers]
+    with Runner(executor, progress) as runner:
+        return learn_layers(layers, runner)
+
+
+def learn_layers(layers: list[LayerTasks], runner: Runner) -> Outcome:
+    """The results of every cluster of some layers."""
+    count, whole = sum(len(layer.clusters) for layer in layers), Outcome([], [], [])
+    for outcome in runner.map(learn_cluster, chain(*layers), count, "Gates"):
+        for collected, part in zip(whole, outcome, strict=True):
+            collected += part
+    return whole._replace(findings=list(dict.fromkeys(whole.findings)))

@@ -1,0 +1,184 @@
+"""The fit of one cluster: from shallow circuits to deep ones, then the terms that they call for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..._algebra.paulis import Bools, Floats
+from ..._forward.gates.cluster_model import ClusterModel
+from ..._forward.gates.space import pauli_matrices
+from .linearised import Linearised
+from .priors import Prior
+from .tasks import Task
+
+_FIRST_DEPTH = 3  # up to it, an error of any size leaves a likelihood with few maxima
+_DEEPER = 3.5  # each stage's depth over the last one's, so that no phase slips by a turn
+_ROUGH_GAIN = 200.0  # in χ²: a step that promises less is safe to take unchecked on the way
+_FINE_GAIN = 4.0  # likewise for the last step, which leaves about a hundredth of that
+_MOST_STEPS = 30
+_HALVINGS = 8
+_LOST = 0.1  # the RMS miss of the first stage's expectation values that calls for other starts
+_RANDOM_STARTS = 12
+_START_ANGLE = 1.0  # the length of a random start's h
+_TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
+_MOST_TERMS = 12  # in one round of selection
+_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A cluster's fitted parameters.
+
+    Attributes:
+        values: All of them.
+        free: Those that were fitted.
+        covariance: Theirs, with zeros for the others.
+        noise: The part of it that comes from the counts, and not from the prior.
+        scatter: Each batch's mean squared miss of expectation values, beyond shot noise.
+        settled: Whether the last step was small.
+    """
+
+    values: Floats
+    free: Bools
+    covariance: Floats
+    noise: Floats
+    scatter: Floats
+    settled: bool
+
+
+class Fitter:
+    """Maximises a cluster's likelihood, by Gauss-Newton steps with multinomial weights."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._model, self._prior = task, ClusterModel(task.circuits), Prior(task)
+        self._batches = task.circuits.batches
+        self._batch = np.repeat(np.arange(len(self._batches)), [b.count for b in self._batches])
+        self._free = self._prior.free.copy()
+        self._scatter = np.zeros(len(self._batches))
+
+    def solve(self) -> Solution:
+        """Fit the cluster."""
+        first, *later = self._stages()
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            values = self._opening(first)
+            for stage in later:
+                point, values, _ = self._descend(values, stage, _ROUGH_GAIN)
+                self._reweigh(point)
+            point, values, settled = self._select(values)
+        system = point.system(self._free, self._scatter)
+        covariance, noise = np.zeros((2, len(values), len(values)))
+        inside = np.ix_(self._free, self._free)
+        covariance[inside], noise[inside] = point.covariances(system, self._scatter)
+        return Solution(values, self._free, covariance, noise, self._scatter, settled)
+
+    def _stages(self) -> list[int]:
+        """The number of batches in each stage."""
+        depths = np.array([batch.depth for batch in self._batches])
+        limit = max(_FIRST_DEPTH, min(b.depth for b in self._batches if b.depth and not b.bare))
+        stages = [int((depths <= limit).sum())]
+        while stages[-1] < len(depths):
+            limit = max(_DEEPER * depths[stages[-1] - 1], depths[stages[-1]])
+            stages.append(int((depths <= limit).sum()))
+        return stages
+
+    def _point(self, values: Floats, stage: int, wanted: Bools) -> Linearised:
+        chances, slopes = self._model.outcomes(values, stage, wanted)
+        counts, batch = self._task.counts[: len(chances)], self._batch[: len(chances)]
+        precision, centre = self._prior.precision(values), self._prior.centre
+        return Linearised(values, wanted.copy(), chances, slopes, counts, batch, precision, centre)
+
+    def _descend(
+        self, values: Floats, stage: int, enough: float, point: Linearised | None = None
+    ) -> tuple[Linearised, Floats, bool]:
+        """The last point, the values after its step, and whether that step was small."""
+        point = point or self._first_point(values, stage)
+        for _ in range(_MOST_STEPS):
+            system, step = point.system(self._free, self._scatter), np.zeros(len(values))
+            step[self._free] = system.step
+            if system.gain < enough:
+                return point, point.values + step, True
+            if (better := self._advance(point, step, stage)) is None:
+                break
+            point = better
+        return point, point.values, False
+
+    def _first_point(self, values: Floats, stage: int) -> Linearised:
+        """Noise in a shallower stage can leave rates that blow up here; those start afresh."""
+        point = self._point(values, stage, self._free)
+        if np.abs(point.chances).max() < 2:
+            return point
+        fields, fresh = self._model.errors.fields, self._prior.start.copy()
+        fresh[fields] = values[fields]
+        return self._point(fresh, stage, self._free)
+
+    def _advance(self, point: Linearised, step: Floats, stage: int) -> Linearised | None:
+        """The point after the step, or after the first of its halves that lowers the cost."""
+        cost = point.cost(point.values, point.chances, self._scatter)
+        whole = self._point(point.values + step, stage, self._free)
+        if point.cost(whole.values, whole.chances, self._scatter) < cost:
+            return whole
+        for halvings in range(1, _HALVINGS + 1):
+            values = point.values + step / 2**halvings
+            if point.cost(values, self._model.outcomes(values, stage)[0], self._scatter) < cost:
+                return self._point(values, stage, self._free)
+        return None
+
+    def _reweigh(self, point: Linearised) -> None:
+        self._scatter = point.scatter(point.system(self._free, self._scatter), self._scatter)
+
+    def _opening(self, stage: int) -> Floats:
+        """The first stage's fit. If it is poor, the best from other starts, a dead gate first."""
+        point, best, _ = self._descend(self._prior.start, stage, _ROUGH_GAIN)
+        least = self._miss(best, stage)
+        for fields in self._other_starts() if least > _LOST else ():
+            start = self._prior.centre.copy()
+            start[self._model.errors.fields] = fields
+            other, values, _ = self._descend(start, stage, _FINE_GAIN)
+            if (miss := self._miss(values, stage)) < least:
+                point, best, least = other, values, miss
+            if least < _LOST / 2:
+                break
+        self._reweigh(point)
+        return best
+
+    def _miss(self, values: Floats, stage: int) -> float:
+        """The RMS miss of expectation values beyond shot noise, by the Hellinger distance."""
+        chances = self._model.outcomes(values, stage)[0].clip(0, 1)
+        counts = self._task.counts[: len(chances)]
+        shots, freedom = counts.sum(axis=1, keepdims=True), counts.shape[1] - 1
+        distance = 4 * np.square(np.sqrt(counts / shots) - np.sqrt(chances)).sum(axis=1)
+        excess = np.mean(distance / freedom - 1.5 / shots[:, 0])  # rare outcomes add the half
+        return float(np.sqrt(max(excess, 0))) if np.isfinite(excess) else np.inf
+
+    def _other_starts(self) -> list[Floats]:
+        unitary = self._task.circuits.unitary
+        strings = pauli_matrices(len(self._task.qubits))[1:]
+        triangle, vectors = linalg.schur(unitary, output="complex")
+        undone = (vectors * np.angle(np.diag(triangle))) @ vectors.conj().T
+        dead = np.einsum("pij,ji->p", strings, undone).real / len(unitary)
+        drawn = np.random.default_rng(0).normal(size=(_RANDOM_STARTS, len(strings)))
+        diagonal = np.abs(strings[:, 0, 0]) > 0
+        drawn[::2] *= diagonal  # large errors are mostly phases
+        drawn *= _START_ANGLE / np.linalg.norm(drawn, axis=1, keepdims=True)
+        return [dead, 0 * dead, *drawn]
+
+    def _select(self, values: Floats) -> tuple[Linearised, Floats, bool]:
+        """Settle on all circuits, adding the candidates whose scores are significant."""
+        stage, wanted = len(self._batches), self._prior.free | self._prior.candidates
+        turning = np.isin(np.arange(len(values)), self._model.errors.turning)[wanted]
+        bars = np.where(turning, _TURNING_Z, _TERM_Z)
+        for _ in range(_ROUNDS):
+            point = self._point(values, stage, wanted)
+            if not np.abs(point.chances).max() < 2:
+                point = self._point(self._first_point(values, stage).values, stage, wanted)
+            self._reweigh(point)
+            system = point.system(wanted, self._scatter)
+            added = system.significant(self._free[wanted], bars, turning, _MOST_TERMS)
+            self._free[np.flatnonzero(wanted)[added]] = True
+            if added:
+                self._reweigh(point)
+            point, values, settled = self._descend(values, stage, _FINE_GAIN, point)
+            if len(added) < _MOST_TERMS // 2:
+                break
+        return point, values, settled

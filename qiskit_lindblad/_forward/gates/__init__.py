@@ -1,0 +1,1 @@
+"""From the errors of a cluster of gates to the outcomes of a layer's circuits and variants."""
