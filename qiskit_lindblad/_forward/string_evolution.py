@@ -4,9 +4,10 @@ Observables evolve in the Heisenberg picture. The derivative by a coefficient is
 integral, ∫ ⟨state at t − s| unit term |observable at s⟩ ds.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, reduce
+from functools import cache, cached_property, partial, reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,9 +20,11 @@ from .._core.dynamics.evolution import Propagator
 from .._core.dynamics.neighbourhood import Basis, Neighbourhood, expectations, lookup
 from .evolution import Scene, Slopes
 from .parameters import coefficients, generator
+from .string_pulses import Train, alike
 
 EXACT_STRINGS = 4096  # all of six qubits; a basis that closes within so many is used whole
 PREDICTION_STRINGS = 16384  # keeps a patch of a chain to about a second
+_PULSED_STRINGS = 8192  # each circuit with pulses needs an evolution of its own
 ROUGH_STRINGS = 3072  # errs by a few thousandths where the full basis is exact
 DERIVATIVE_STRINGS = 1024  # slopes only weigh the data, so they may be far rougher
 _SMALLEST_AMPLITUDE = 1e-4  # below the shot noise of a hundred million shots
@@ -31,6 +34,7 @@ _USABLE_FOR_DERIVATIVES = 0.08  # beyond it, steps stop converging
 _NODE_ERROR, _ROUGH_NODE_ERROR = 3e-3, 0.15  # for the fastest wave, which has little weight
 _ROUNDING = 3e-6  # of single precision, which serves where truncation errs by more
 _STEP_ELEMENTS = 2**21  # bounds the memory of one step
+_SLOPE_ROOM = 8  # times more for derivatives, whose small batches would repeat much work
 
 
 @cache
@@ -42,6 +46,24 @@ def _unit_blocks(size: int) -> tuple[Array, Array]:
     return (string ^ shift) * side + string, table.transpose(0, 2, 1).astype(np.float32, order="C")
 
 
+class _Reader:
+    """The observables ``start`` on one basis, and its evolution in both pictures."""
+
+    def __init__(self, basis: Basis, start: Array, dtype: type, tolerance: float = 0.0) -> None:
+        self.strings, self.start = basis.strings, start.astype(dtype)
+        self._matrix, self._tolerance = basis.matrix, tolerance
+        self.forward = Propagator(basis.matrix, dtype, tolerance)
+
+    @cached_property
+    def backward(self) -> Propagator:
+        """The evolution of states."""
+        return Propagator(self._matrix.T.tocsr(), self.forward.dtype, self._tolerance)
+
+    def pulsed(self, train: Train, states: Array) -> Array:
+        """(circuits, observables): the values after a wait with pulses."""
+        return train.walk(self.backward, self.strings, states, train.patterns)[-1].T @ self.start
+
+
 class StringEvolution:
     """An :class:`Evolution` for any generator. The basis is truncated where it does not close."""
 
@@ -50,7 +72,8 @@ class StringEvolution:
 
         ``rough`` truncates sooner, for a fit that is still far off.
         """
-        self._most = ROUGH_STRINGS if rough else PREDICTION_STRINGS
+        most = PREDICTION_STRINGS if scene.echoes is None else _PULSED_STRINGS
+        self._most = ROUGH_STRINGS if rough else most
         self._node_error = _ROUGH_NODE_ERROR if rough else _NODE_ERROR
         self._scene, self._groups, self._threads = scene, groups, threads
         self._observed = scene.qubits[: scene.bases.shape[1]]
@@ -91,26 +114,36 @@ class StringEvolution:
 
     def _values(self, *bases: Basis, dtype: type = np.float64) -> Array:
         """(bases, circuits, parts). Each basis must start the first one."""
-        times, first = self._scene.times, bases[0]
-        tolerance = 0.0 if dtype is np.float64 else _ROUNDING
-        paths = [
-            Propagator(b.matrix, dtype, tolerance)(b.embed(self._seeds, self._columns), times)
-            for b in bases
-        ]
+        first, tolerance = bases[0], 0.0 if dtype is np.float64 else _ROUNDING
+        readers = [_Reader(b, b.embed(self._seeds, self._columns), dtype, tolerance) for b in bases]
+        paths = [reader.forward(reader.start, self._scene.times) for reader in readers]
         values = np.empty((len(bases), *self._index.shape))
         bloch: Array = self._bloch(first).astype(dtype)
-        for j, rows in self._slices(len(self._index), max(1, _STEP_ELEMENTS // len(first.strings))):
+        for j, rows, train in self._batches(first, len(self._index), lambda train: 1):
             state = expectations(first.strings, bloch[rows])
-            for target, path in zip(values, paths, strict=True):
-                every = state[: path.shape[1]].T @ path[j]
+            for target, reader, path in zip(values, readers, paths, strict=True):
+                own = state[: len(reader.strings)]
+                every = reader.pulsed(train, own) if train else own.T @ path[j]
                 target[rows] = np.take_along_axis(every, self._index[rows], 1)
         return values
 
-    def _slices(self, stop: int, step: int) -> Iterator[tuple[int, slice]]:
-        """Runs of at most ``step`` circuits that share a delay, with that delay's index."""
-        for j, (first, last) in enumerate(zip(self._starts[:-1], self._starts[1:], strict=True)):
-            for start in range(first, min(last, stop), step):
-                yield j, slice(start, min(start + step, last, stop))
+    def _batches(
+        self, basis: Basis, stop: int, vectors: Callable[[Train], int]
+    ) -> Iterator[tuple[int, Array, Train]]:
+        """Circuits below ``stop`` that share a delay and the moments of their pulses.
+
+        A batch comes with its delay's index. It fits in memory if each circuit needs ``vectors``.
+        """
+        echoes, times = self._scene.echoes, self._scene.times
+        if echoes is None:
+            echoes = np.zeros((stop, len(self._scene.qubits)), np.uint16)
+        echoes = (echoes * np.isin(self._scene.qubits, self._place.active(basis.strings)))[:stop]
+        for j, (first, last) in enumerate(pairwise(self._starts.clip(max=stop))):
+            for same in alike(echoes[first:last]):
+                whole = Train(echoes[first + same], times[j])
+                step = max(1, _STEP_ELEMENTS // (len(basis.strings) * vectors(whole)))
+                for rows in np.split(first + same, range(step, len(same), step)):
+                    yield j, rows, whole if len(same) <= step else Train(echoes[rows], times[j])
 
     def _predict(self) -> None:
         core, count, times = self._scene.core, len(self._index), self._scene.times
@@ -189,12 +222,9 @@ class StringEvolution:
         strings, shape = basis.strings, (len(scene.parts), count)
         orders = [self._family_order(strings, r) if len(dense) > 1 else None for r in dense]
         directions = self._directions(strings, keys)
-        forward = Propagator(basis.matrix, np.float32)
-        backward = Propagator(basis.matrix.T.tocsr(), np.float32)
-        start, bloch = (
-            basis.embed(self._seeds, self._columns),
-            self._bloch(basis).astype(np.float32),
-        )
+        reader = _Reader(basis, basis.embed(self._seeds, self._columns), np.float32)
+        quadrature = cache(partial(reader.forward.quadrature, error=self._node_error))
+        bloch = self._bloch(basis).astype(np.float32)
         found = Slopes(
             np.zeros((len(keys), *shape), np.float32),
             {q: np.zeros((3, *shape), np.float32) for q in self.active},
@@ -205,43 +235,55 @@ class StringEvolution:
             for r in dense
         ]
 
-        def fill(step: tuple[int, slice]) -> None:
-            time, rows = scene.times[step[0]], step[1]
-            nodes, weights = forward.quadrature(time, self._node_error)
-            initial = expectations(strings, bloch[rows])
-            paths = forward(start, np.append(nodes, time))
-            # Axes: (circuit or observable, string, node). The nodes are symmetric about t/2.
-            state = np.ascontiguousarray(backward(initial, nodes).transpose(2, 1, 0))
-            moved = paths[-2::-1] * weights[:, None, None].astype(np.float32)
-            moved, index = np.ascontiguousarray(moved.T), self._index[rows]
+        def fill(batch: tuple[int, Array, Train]) -> None:
+            _, rows, train = batch
+            # A column is an observable with the pulses that it meets.
+            wanted = train.patterns[:, None] * len(self._seeds) + self._index[rows]
+            columns, index = np.unique(wanted, return_inverse=True)
+            patterns, seeds = np.divmod(columns, len(self._seeds))
+            index, initial = index.reshape(wanted.shape), expectations(strings, bloch[rows])
+            paths = train.walk(
+                reader.forward, strings, reader.start[:, seeds], patterns, quadrature
+            )
+            states = train.walk(reader.backward, strings, initial, train.patterns, quadrature)
+            # Axes: (circuit or column, string, node). The nodes are symmetric about t/2.
+            state = np.ascontiguousarray(states[:-1].T)
+            weights = train.weights(quadrature).astype(np.float32)
+            moved = np.ascontiguousarray((paths[-2::-1] * weights[:, None, None]).T)
             if keys:
                 found.terms[:, :, rows] = _by_keys(directions, state, moved, index).T
-            self._by_pulses(found, strings, bloch[rows], initial, paths[-1], rows)
+            self._by_preparation(found, strings, bloch[rows], paths[-1], index, rows)
+            self._by_axes(found, states[-1].T @ reader.start, rows)
             for region, order, block in zip(dense, orders, blocks, strict=True):
                 own = index[:, [scene.parts.index(part) for part in subsets(region)]]
                 block[rows] = _by_all_terms(len(region), state, moved, own, order)
 
-        nodes = len(forward.quadrature(scene.times[-1])[0])
-        size = max([len(strings) * nodes, *(2 * 32 ** len(r) for r in dense)])
-        steps = self._slices(count, max(32, 8 * _STEP_ELEMENTS // size))
+        transfer = max((2 * 32 ** len(r) for r in dense), default=0) // len(strings)
+
+        def vectors(train: Train) -> int:
+            paths = len(train.weights(quadrature)) * (1 + len(scene.parts) * bool(train))
+            return -(-max(paths, transfer) // _SLOPE_ROOM)
+
         with ThreadPoolExecutor(self._threads) as pool:
-            list((pool.map if self._threads > 1 else map)(fill, steps))
+            list(
+                (pool.map if self._threads > 1 else map)(fill, self._batches(basis, count, vectors))
+            )
         return found, blocks
 
-    def _by_pulses(
-        self, found: Slopes, strings: Array, bloch: Array, initial: Array, final: Array, rows: slice
+    def _by_preparation(
+        self, found: Slopes, strings: Array, bloch: Array, final: Array, index: Array, rows: Array
     ) -> None:
-        """Fill in the derivatives by prepared vectors and measured axes; parities are linear in
-        each."""
-        index = self._index[rows]
+        """Fill in the derivatives by prepared vectors; parities are linear in each."""
         for q, target in found.prepared.items():
             slot, without = self._scene.qubits.index(q), bloch.copy()
             without[:, slot] = 1
             others, letters = expectations(strings, without), paulis.letter(strings, slot)
             for axis in range(3) if q in self.transverse else (2,):
                 own = letters == axis + 1
-                target[axis, :, rows] = np.take_along_axis(others[own].T @ final[own], index, 1).T
-        values = initial.T @ final if found.measured else final
+                target[axis][:, rows] = np.take_along_axis(others[own].T @ final[own], index, 1).T
+
+    def _by_axes(self, found: Slopes, values: Array, rows: Array) -> None:
+        """Likewise by measured axes, from the ``values`` of all observables."""
         for q, target in found.measured.items():
             slot, measured = self._observed.index(q), self._measured[rows]
             holds, blank = paulis.letter(measured, slot) > 0, measured & ~(3 << 2 * slot)
