@@ -67,6 +67,15 @@ def adapt(app, name, source):
     source[0] = text
 
 
+def escape_bars(app, what, name, value, options, lines):
+    """A bar opens a ket or an absolute value here, and never a substitution."""
+    for j, line in enumerate(lines):
+        parts = line.split("``")
+        if not line.lstrip().startswith((":type", ":rtype", ":vartype", ">>>")):
+            parts[::2] = [re.sub(r"(?<!\\)\|", r"\\|", part) for part in parts[::2]]
+        lines[j] = "``".join(parts)
+
+
 def setup(app):
     for generated in ("_reference", "_tutorials"):
         shutil.rmtree(DOCS / generated, ignore_errors=True)
@@ -75,3 +84,4 @@ def setup(app):
         DOCS.parent / "tutorials", DOCS / "_tutorials", ignore=shutil.ignore_patterns("*.py", ".*")
     )
     app.connect("source-read", adapt)
+    app.connect("autodoc-process-docstring", escape_bars)
