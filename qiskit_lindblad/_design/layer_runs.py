@@ -31,22 +31,25 @@ from .slots import Slot
 _DECAY = 0.75
 _UNPUBLISHED = 128  # layers: suits gate errors from 0.03% to 3%
 _DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between the first depths
-# Random variants stop at half the plain depth, since their pulses decay too, and at these depths,
-# by the size of the clusters: each repeat sends angles of its own, and deeper ones gain little.
-_DEEPEST_RANDOM = {1: 256, 2: 160, 3: 64}
-_DEEPEST_FIXED = 24  # resolves 0.1 mrad, before slow noise and neighbours detune the resonance
-_PLAIN_SHARE = 0.4  # of a layer's run: keeps its conditional phases near 0.1 mrad
+# Random variants stop short of the plain depth, since their pulses decay too, and at these depths,
+# by the size of the clusters, since each repeat sends angles of its own.
+_RANDOM_REACH, _DEEPEST_RANDOM = 0.6, {1: 256, 2: 256, 3: 64}
+_DEEPEST_FIXED = 32  # resolves 0.2 mrad, before slow noise and neighbours detune the resonance
+_PLAIN_SHARE = 1 / 3  # of a layer's run: keeps the average generator's crosstalk near 0.2 mrad
+_ONE_QUBIT_COHERENT = 3.0  # the weight of fixed variants for pulses, whose errors are mostly angles
 _FEWEST_PLAIN = {1: 12, 2: 36, 3: 60}  # settings at each depth that the average generator needs
 _FEWEST_VARIANTS = 32  # circuits; fewer cannot tell the pulses' errors from the gate's
 _FEWEST_DEVICE_SETTINGS = 80  # a pair's fit then has six outcomes for each parameter
 _DEVICE_CIRCUITS = {1: 1.2, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
 _DRAWS = 10**9
 
-# How often each preparation (rows) is read in each basis (columns).
-_EVEN = np.ones((6, 3), int)
-_PHASES = np.repeat([[1, 1, 0], [1, 1, 0], [0, 0, 3]], 2, axis=0)
-_ALIGNED = np.repeat([[6, 3, 1], [3, 6, 1], [0, 0, 10]], 2, axis=0)
-_POLES = np.repeat([[0, 0, 0], [0, 0, 0], [0, 0, 1]], 2, axis=0)
+# How often a qubit that starts on each axis (rows) is read on each (columns).
+_Table = tuple[tuple[int, int, int], ...]
+_EVEN: _Table = ((1, 1, 1), (1, 1, 1), (1, 1, 1))
+_PHASES: _Table = ((1, 1, 0), (1, 1, 0), (0, 0, 3))  # for gates that keep Z
+_ALIGNED: _Table = ((6, 2, 0), (2, 6, 0), (0, 0, 9))  # for decay, where the ideal is a Pauli
+_EQUATOR: _Table = ((1, 1, 0), (1, 1, 0), (0, 0, 0))
+_POLES: _Table = ((0, 0, 0), (0, 0, 0), (0, 0, 1))
 
 
 class _Part(NamedTuple):
@@ -57,6 +60,7 @@ class _Part(NamedTuple):
     flips: tuple[bool, ...] | None = None  # of a fixed variant
     random: bool = False
     bare: bool = False
+    table: _Table = _EVEN
 
 
 def layer_slots(
@@ -174,29 +178,42 @@ def _nearest(depth: int, depths: Sequence[int]) -> int:
     return min((d for d in depths if d), key=lambda d: abs(math.log(d / depth)))
 
 
+def _reach(layer: Layer, deepest: float) -> int:
+    """The depth of the deepest random variants."""
+    return _whole(min(_RANDOM_REACH * deepest, _DEEPEST_RANDOM[num_roles(layer)]), layer)
+
+
 def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
     """Plain repetition in a device's run, with shares beside those of the variants."""
-    last = min(deepest / 2, _DEEPEST_RANDOM[num_roles(layer)])
+    diagonal = all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
+    last, table = _reach(layer, deepest), _PHASES if diagonal else _EVEN
     yield _Part(0.05, 0)
-    for share, depth in ((0.04, last / 12), (0.08, last / 3), (0.13, last)):
-        yield _Part(share, _whole(depth, layer))
+    for share, depth in ((0.03, last / 16), (0.07, last / 4), (0.16, last)):
+        yield _Part(share, _whole(depth, layer), table=table)
 
 
 def _variant_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
-    """The variants, with shares that add up to about 1."""
-    size = num_roles(layer)
-    last = _whole(min(deepest / 2, _DEEPEST_RANDOM[size]), layer)
-    fixed, every = min(_DEEPEST_FIXED, last), (True,) * size
+    """The variants, with shares that add up to about 1.
+
+    The deepest of each kind have about the shares that minimise the variances of a Heron's gate
+    error and coherent terms. The shallower ones lead up to them, and serve a gate that is far
+    worse than was published.
+    """
+    size, last = num_roles(layer), _reach(layer, deepest)
+    fixed, none, every = min(_DEEPEST_FIXED, last), (False,) * size, (True,) * size
+    coherent = _ONE_QUBIT_COHERENT if size == 1 else 1.0
     for depth in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
-        yield _Part(0.04, depth, (False,) * size)
+        yield _Part(0.025 * coherent, depth, none)
+    if size == 1 and layer.cycle == 2:  # no variant adds up the angle of an x gate's axis
+        yield from (_Part(0.15, depth, none, table=_EQUATOR) for depth in (1, 2))
     masks = _masks(layer)
-    for flips, (share, depth) in product(masks, ((0.05, fixed / 3), (0.13, fixed))):
-        yield _Part(share / len(masks), _whole(depth, layer), flips)
-    for share, depth in ((0.1, last / 20), (0.1, last / 3), (0.33, last)):
-        yield _Part(share, _whole(depth, layer), random=True)
-    yield _Part(0.14, last, random=True, bare=True)
-    for share, depth in ((0.03, last / 16), (0.04 if size > 1 else 0.1, last / 3)):
-        yield _Part(share, _whole(depth, layer), every, bare=True)
+    for flips, (share, depth) in product(masks, ((0.035, fixed / 4), (0.11, fixed))):
+        yield _Part(share * coherent / len(masks), _whole(depth, layer), flips)
+    for share, depth in ((0.04, last / 16), (0.05, last / 4), (0.5 / coherent**0.5, last)):
+        yield _Part(share, _whole(depth, layer), random=True, table=_ALIGNED)
+    yield _Part(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=_ALIGNED)
+    for share, depth in ((0.015, last / 16), (0.025, last / 4)):
+        yield _Part(share * coherent, _whole(depth, layer), every, bare=True)
 
 
 def _masks(layer: Layer) -> list[tuple[bool, ...]]:
@@ -267,12 +284,11 @@ def _settings(
 ) -> tuple[Array, Array]:
     """Preparations and bases that suit a part. Qubits without a gate stay on the Z axis."""
     plain = part.flips is None and not part.random
-    diagonal = all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
-    table = _ALIGNED if part.random else _PHASES if plain and diagonal and part.depth else _EVEN
     gated = roles(layer)
     drawn = np.full((count, len(qubits)), 3 * codes.GROUND + codes.Z_AXIS, np.uint8)
     for column, q in enumerate(qubits):
         if q in gated or (plain and layer.pairs):
-            pool = np.repeat(np.arange(18), (table if q in gated else _POLES).ravel())
+            weights = np.repeat(part.table if q in gated else _POLES, 2, axis=0)
+            pool = np.repeat(np.arange(weights.size), weights.ravel())
             drawn[:, column] = rng.permutation(np.resize(rng.permutation(pool), count))
     return drawn // 3, drawn % 3

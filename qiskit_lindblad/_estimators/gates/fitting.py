@@ -163,6 +163,13 @@ class Fitter:
         drawn *= _START_ANGLE / np.linalg.norm(drawn, axis=1, keepdims=True)
         return [dead, 0 * dead, *drawn]
 
+    def _turns(self, point: Linearised) -> bool:
+        """Whether some turning error is clear."""
+        system = point.system(self._free, self._scatter)
+        z = (point.values[self._free] + system.step) / np.sqrt(np.diag(system.inverse))
+        turning = np.isin(np.flatnonzero(self._free), self._model.errors.turning)
+        return bool((z[turning] > _TURNING_Z).any())
+
     def _select(self, values: Floats) -> tuple[Linearised, Floats, bool]:
         """Settle on all circuits, adding the candidates whose scores are significant."""
         stage, wanted = len(self._batches), self._prior.free | self._prior.candidates
@@ -176,8 +183,9 @@ class Fitter:
             system = point.system(wanted, self._scatter)
             added = system.significant(self._free[wanted], bars, turning, _MOST_TERMS)
             self._free[np.flatnonzero(wanted)[added]] = True
-            if added:
-                self._reweigh(point)
+            if self._turns(point):  # what makes one error turn makes them all
+                self._free[self._model.errors.turning] = True
+            self._reweigh(point)
             point, values, settled = self._descend(values, stage, _FINE_GAIN, point)
             if len(added) < _MOST_TERMS // 2:
                 break
