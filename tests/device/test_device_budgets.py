@@ -86,7 +86,7 @@ def test_the_ways_for_wide_circuits_agree_with_the_exact_one_row_by_row(as_if_wi
     model, circuit = DEVICE.model(), DEVICE.transpiled(trotter(3, 4))
     exact = [by_row(model.error_budget(circuit, o)) for o in (None, OBSERVABLE)]
     as_if_wide()
-    assert by_row(model.error_budget(circuit)) == pytest.approx(exact[0], rel=0.08, abs=2e-4)
+    assert by_row(model.error_budget(circuit)) == pytest.approx(exact[0], rel=0.05, abs=6e-4)
     assert by_row(model.error_budget(circuit, OBSERVABLE)) == pytest.approx(exact[1], abs=2e-4)
 
 

@@ -91,7 +91,7 @@ def pieces(program: Program, strings: Mapping[Pauli, float], tolerance: float) -
     """The whole observable on its light cone if that is small, and otherwise string by string."""
     cone = program.light_cone({q for string in strings for q, _ in string})
     if fits_dense(cone):
-        yield from [Piece.of(Dense(cone, strings), 1.0)] if strings else []
+        yield from _small(cone, strings, tolerance) if strings else []
         return
     if len(strings) > _MOST_STRINGS:
         raise LindbladError(
@@ -107,6 +107,24 @@ def pieces(program: Program, strings: Mapping[Pauli, float], tolerance: float) -
         propagator = propagator or propagator_of(cone)
         engine = Recorded(cone, propagator, string, tolerance, share * _PROPAGATION_WORK)
         yield Piece.of(engine, weight, share * SAMPLES_WORK)
+
+
+def _small(cone: Program, strings: Mapping[Pauli, float], tolerance: float) -> list[Piece]:
+    """Exact evolution, unless propagation is as good and affords more samples of slow noise.
+
+    That is so for long waits between Clifford gates, where a string stays one of a few.
+    """
+    exact = Piece.of(Dense(cone, strings), 1.0)
+    if not exact.shots.starved or len(strings) > _MOST_SHARES:
+        return [exact]
+    propagator, work = propagator_of(cone), SAMPLES_WORK / len(strings)
+    try:
+        engines = [Recorded(cone, propagator, string, tolerance, work) for string in strings]
+    except LindbladError:
+        return [exact]
+    found = list(map(Piece.of, engines, strings.values(), [work] * len(strings)))
+    better = all(len(piece.shots.weights) > len(exact.shots.weights) for piece in found)
+    return found if better and max(engine.error for engine in engines) <= tolerance else [exact]
 
 
 def ideal_value(program: Program, strings: Mapping[Pauli, float], tolerance: float) -> float:

@@ -2,8 +2,7 @@
 
 With |ψ⟩ the ideal state, 1 − F ≈ 1 − exp(−x), where x has three kinds of terms.
 
-* A jump adds t·Σ G[P,Q]·(⟨QP⟩ − ⟨P⟩⟨Q⟩), at the ideal state of its time. That state enters through
-  each qubit's Bloch vector.
+* A jump adds t·Σ G[P,Q]·(⟨QP⟩ − ⟨P⟩⟨Q⟩), at the ideal state of its time.
 * The coherent errors of a row r, carried back through the ideal circuit, move the initial state by
   a vector v_r orthogonal to it. The row adds Re⟨v_r|Σ v⟩, so errors build up and cancel as they do.
 * A qubit's slow noise adds ⟨v|v⟩, since its sign is random.
@@ -22,6 +21,7 @@ from scipy import sparse
 from ..._algebra import paulis
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Complexes, Floats, Ints
+from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
 from .channels import MEASUREMENT, RESET, Block, Channel
 from .parameters import Label
@@ -29,8 +29,10 @@ from .program import Program
 from .propagation import Propagator, Run
 
 _THRESHOLD = 0.02  # of a string's size; what is dropped below it matters only through its norm
-_BLOCH_THRESHOLD = 0.04  # coarser, since a Bloch vector is needed after every two-qubit gate
-_WORK = 1e9  # never reached: at that threshold a sum has at most a few thousand strings
+_ROWS = 1000  # a whole device's. Fewer afford a lower threshold, as strings go with its square
+_STATE_THRESHOLD = 0.04  # coarser, since a state is needed after every two-qubit gate
+_CORRELATED_UP_TO = 500  # two-qubit gates; beyond, a product state spares 15 of 21 propagations
+_WORK = 1e9  # never reached: a sum has at most 1/threshold² strings
 _PIECE = 0.3  # of a row's typical step: the threshold stays below it, so that steps can build up
 _LOW_BITS = 0x5555555555555555
 _GROUND = np.array([1.0, 0, 0, 1])
@@ -95,18 +97,10 @@ def _on_ground(propagator: Propagator, run: Run) -> tuple[Ints, Complexes]:
 
 def _jump_costs(program: Program, steps: Sequence[Channel]) -> Floats:
     """The derivative of x by each coefficient of G."""
-    propagator = _propagator([step for step in steps if step.ideal is not None])
     jumping = {c.block for c in steps if c.block and _split(c.block)[1].any()}
-    bloch, last = dict.fromkeys(program.qubits, _GROUND), 0
     moments: dict[Block, Floats | float] = defaultdict(float)
-    for step in steps:
-        if step.ideal is not None:
-            last += 1
-            for q in step.qubits:
-                alone = len(step.qubits) == 1
-                bloch[q] = step.ideal @ bloch[q] if alone else _bloch(propagator, q, last)
-        if step.block in jumping:
-            state = reduce(np.multiply.outer, [bloch[q] for q in step.qubits[::-1]]).ravel()
+    for step, state in zip(steps, _ideal_states(steps), strict=True):
+        if step.block is not None and step.block in jumping:
             moments[step.block] += step.time * state[:, None] * state
     costs = np.zeros(len(program.values))
     for block, second in moments.items():
@@ -118,15 +112,35 @@ def _split(block: Block) -> tuple[Ints, Ints]:
     return paulis.split(block.codes, block.size)
 
 
-def _bloch(propagator: Propagator, qubit: int, last: int) -> Floats:
-    """A qubit's ideal state after so many gates."""
-    found = np.ones(4)
-    for letter in (1, 2, 3):
-        flips, amplitudes = _on_ground(
-            propagator, _run(propagator, ((qubit, letter),), _BLOCH_THRESHOLD, last)
-        )
-        found[letter] = amplitudes[~flips.any(axis=0)].sum().real
-    return found / [1, *[max(math.hypot(*found[1:]), 1)] * 3]
+def _ideal_states(steps: Sequence[Channel]) -> Iterator[Floats]:
+    """After each step, the ideal value of every string on its qubits."""
+    gates = [step for step in steps if step.ideal is not None]
+    propagator, last = _propagator(gates), 0
+    correlated = sum(len(gate.qubits) > 1 for gate in gates) <= _CORRELATED_UP_TO
+    bloch: dict[int, Floats] = defaultdict(lambda: _GROUND)
+    for step in steps:
+        last += step.ideal is not None
+        joins = step.ideal is not None and len(step.qubits) > 1
+        if joins:
+            bloch.update((q, _values(propagator, (q,), last)) for q in step.qubits)
+        elif step.ideal is not None:
+            bloch[step.qubits[0]] = step.ideal @ bloch[step.qubits[0]]
+        if joins and correlated:
+            yield _values(propagator, step.qubits, last)
+        else:
+            yield reduce(np.multiply.outer, [bloch[q] for q in step.qubits[::-1]]).ravel()
+
+
+def _values(propagator: Propagator, qubits: Region, last: int) -> Floats:
+    """The ideal values of the strings on some qubits, after so many gates."""
+    found = np.ones(4 ** len(qubits))
+    for code in range(1, len(found)):
+        string = tuple((q, x) for j, q in enumerate(qubits) if (x := paulis.letter(code, j)))
+        flips, amplitudes = _on_ground(propagator, _run(propagator, string, _STATE_THRESHOLD, last))
+        found[code] = amplitudes[~flips.any(axis=0)].sum().real
+    # Truncation must not make a state purer than pure.
+    found[1:] /= max(math.hypot(*found[1:]) / math.sqrt(2 ** len(qubits) - 1), 1)
+    return found
 
 
 def _unit_costs(block: Block, second: Floats) -> Floats:
@@ -148,8 +162,9 @@ def _coherent_costs(
     chain, owners, pieces = _with_sources(steps, _Fields(labels, directions, program))
     propagator, costs = _propagator(chain, owners), np.zeros(len(labels))
     moves: dict[int, tuple[Ints, Complexes]] = {}
+    coarsest = _THRESHOLD * math.sqrt(min(len(pieces) / _ROWS, 1))
     for row, sizes in pieces.items():
-        threshold = math.hypot(*sizes) * min(_THRESHOLD, _PIECE / math.sqrt(len(sizes)))
+        threshold = math.hypot(*sizes) * min(coarsest, _PIECE / math.sqrt(len(sizes)))
         run = _run(propagator, (), threshold, len(chain), row)
         flips, amplitudes = _on_ground(propagator, run)
         moved = flips.any(axis=0)

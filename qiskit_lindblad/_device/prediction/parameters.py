@@ -24,6 +24,7 @@ SOURCES = (
     "readout",
     "other",
 )
+_COHERENT = frozenset({"detuning", "zz", "gate_coherent"})
 _IDLE_SOURCES = {
     **{(1, code): "T1" for code in DAMPING},
     (1, G_ZZ): "dephasing",
@@ -81,6 +82,16 @@ class Parameters:
                     nulls.append(gradient[places] @ spread.null[rows])
         noise = np.concatenate(noises)
         return math.inf if undetermined(noise, np.concatenate(nulls)) else math.hypot(*noise)
+
+    def unseen(self) -> Floats:
+        """The errors of the coherent coefficients that are zero, and zeros for all others."""
+        sizes = np.zeros(len(self.values))
+        for spread, rows, places in self._groups:
+            for row, place in zip(rows, places, strict=True):
+                if not self.values[place] and self.labels[place].source in _COHERENT:
+                    error = spread.error({spread.keys[row]: 1.0})
+                    sizes[place] = error if math.isfinite(error) else 0.0
+        return sizes
 
     def directions(self, without: Iterable[int] = ()) -> tuple[Sequence[Label], sparse.csr_array]:
         """The rows of a budget, and the part of the vector that each stands for.

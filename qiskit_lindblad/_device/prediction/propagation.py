@@ -240,13 +240,13 @@ class Recorded:
 
 
 def propagator_of(program: Program) -> Propagator:
-    """The program without slow noise; and at half of the noise, with frequencies off by their RMS.
+    """The program without slow noise, and a second set of matrices that opens further branches.
 
-    Between them they have the strings that the samples of the slow noise and a budget need.
+    The second has half of the noise, for a budget; frequencies that are off by their RMS, for the
+    slow noise; and coherent terms that are zero raised by their errors, for the error bar.
     """
     offsets = np.sqrt(program.values[[program.variance[q] for q in program.qubits]])
-    first, second = (
-        Matrices(program.channels, share * program.values, program.qubits).flat(way * offsets[None])
-        for share, way in ((1.0, 0), (0.5, 1))
-    )
+    values = program.values / 2 + program.parameters.unseen()
+    first = Matrices(program.channels, program.values).flat(np.zeros((1, 0)))
+    second = Matrices(program.channels, values, program.qubits).flat(offsets[None])
     return Propagator(program.steps, first[0] + 1j * second[0])

@@ -14,8 +14,8 @@ from .program import Program
 
 _RULE_ERROR = 2e-4  # in one qubit's coherence: a fifth of the default tolerance
 _MOST_NODES = 30  # enough for a Gaussian phase of 5 rad, after which no coherence is left
-_REPLICATES = 2  # independent designs, whose difference estimates the error
-_MOST_SAMPLES = 512
+_REPLICATES = (2, 8)  # the fewest and most independent designs, whose scatter gives the error
+_MOST_SAMPLES = 4096
 _FEW_SAMPLES = 32
 _SMALL_PHASE = 0.1  # rad² summed over the qubits; second moments then decide, and few suffice
 
@@ -25,20 +25,22 @@ class Shots:
     """Angular frequency offsets of shape (samples, qubits), with their weights.
 
     Attributes:
-        sampled: False for a quadrature; True for independent designs of equal size, in turn.
+        designs: The number of independent samples of equal size, in turn; 0 for a quadrature.
+        starved: Whether the phases are large, and call for many more samples.
     """
 
     qubits: Region
     offsets: Floats
     weights: Floats
-    sampled: bool = False
+    designs: int = 0
+    starved: bool = False
 
     def error(self, values: Floats) -> float:
         """The sampling error of the mean of one value for each sample."""
-        if not self.sampled:
+        if not self.designs:
             return 0.0
-        means = values.reshape(_REPLICATES, -1).mean(axis=1)
-        return float(means.std(ddof=1) / math.sqrt(_REPLICATES))
+        means = values.reshape(self.designs, -1).mean(axis=1)
+        return float(means.std(ddof=1) / math.sqrt(self.designs))
 
 
 def choose_shots(program: Program, most: int) -> Shots:
@@ -47,16 +49,20 @@ def choose_shots(program: Program, most: int) -> Shots:
     qubits = tuple(q for q in program.qubits if (noise.rms(q) * span) ** 2 > NEGLIGIBLE)
     phases = span * np.array([(noise.width(q), noise.splitting(q)) for q in qubits]).reshape(-1, 2)
     rules = [_rule(*pair) for pair in phases]
-    most = min(most, _MOST_SAMPLES if (phases**2).sum() > _SMALL_PHASE else _FEW_SAMPLES)
-    if math.prod(map(len, rules)) <= max(most, 2 * _REPLICATES):
-        points = np.array(list(product(*rules))).reshape(-1, len(qubits), 2) if qubits else None
-        if points is None:
-            return Shots((), np.zeros((1, 0)), np.ones(1))
+    large = bool((phases**2).sum() > _SMALL_PHASE)
+    most = max(min(most, _MOST_SAMPLES if large else _FEW_SAMPLES), 2 * _REPLICATES[0])
+    if not qubits:
+        return Shots((), np.zeros((1, 0)), np.ones(1))
+    if math.prod(map(len, rules)) <= most:
+        points = np.array(list(product(*rules)))
         return Shots(qubits, points[:, :, 0] / program.span, points[:, :, 1].prod(axis=1))
-    size = 2 ** int(math.log2(max(most // (2 * _REPLICATES), 1)))
+    pairs = 2 ** int(math.log2(most // 2))
+    # Exact second moments take as many pairs in a design as there are qubits.
+    designs = int(np.clip(pairs >> (len(qubits) - 1).bit_length(), *_REPLICATES))
     rng = np.random.default_rng(0)  # a prediction is the same at every call
-    angles = np.vstack([_design(phases, size, rng) for _ in range(_REPLICATES)])
-    return Shots(qubits, angles / program.span, np.full(len(angles), 1 / len(angles)), True)
+    angles = np.vstack([_design(phases, pairs // designs, rng) for _ in range(designs)])
+    weights, starved = np.full(len(angles), 1 / len(angles)), large and most < _MOST_SAMPLES / 4
+    return Shots(qubits, angles / program.span, weights, designs, starved)
 
 
 def _two_lines_suffice(width: float, splitting: float) -> bool:
