@@ -85,14 +85,19 @@ class Transmons:
 
     def ladder(self, q):
         lower = np.diag(np.sqrt(np.arange(1, self.levels)), 1)
-        return reduce(np.kron, [lower if j == q else np.eye(self.levels) for j in range(self.n)][::-1])
+        return reduce(
+            np.kron, [lower if j == q else np.eye(self.levels) for j in range(self.n)][::-1]
+        )
 
     def wait(self, seconds):
         hertz = np.dot(self.detuning[: self.n], self.level)
         hertz = hertz + sum(f * self.level[a] * self.level[b] for (a, b), f in self.zz.items())
         one, generator = np.eye(len(hertz)), np.diag(-2j * np.pi * (hertz[:, None] - hertz).ravel())
         for q, t1, t2 in zip(range(self.n), self.t1, self.t2, strict=False):
-            for jump in (self.ladder(q) / t1**0.5, np.diag(self.level[q]) * (2 / t2 - 1 / t1) ** 0.5):
+            for jump in (
+                self.ladder(q) / t1**0.5,
+                np.diag(self.level[q]) * (2 / t2 - 1 / t1) ** 0.5,
+            ):
                 loss = jump.T @ jump
                 generator += np.kron(jump, jump) - (np.kron(loss, one) + np.kron(one, loss)) / 2
         return expm(generator * seconds)
@@ -113,7 +118,12 @@ class Transmons:
         if fault.leak:
             excited = (self.level[list(qubits)] == 1).all(axis=0)
             move = reduce(np.matmul, map(self.ladder, qubits[:-1]), self.ladder(qubits[-1]).T)
-            steps.append([move * excited * (fault.leak / 2) ** 0.5, np.diag((1 - fault.leak * excited) ** 0.5)])
+            steps.append(
+                [
+                    move * excited * (fault.leak / 2) ** 0.5,
+                    np.diag((1 - fault.leak * excited) ** 0.5),
+                ]
+            )
         ideal = self.on(GATES[name].base_class(*params).to_matrix(), qubits)
         maps = [sum(np.kron(k, k.conj()) for k in step) for step in steps[::-1]]
         return np.kron(ideal, ideal.conj()), reduce(np.matmul, maps)
@@ -171,7 +181,10 @@ class Transmons:
         kets, last = np.pad(KETS, ((0, 0), (0, self.levels - 2))), np.eye(self.levels)[2:]
         first = np.array([reduce(np.kron, kets[row[::-1]]) for row in slot.preps])
         states = (first[:, :, None] * first[:, None].conj()).reshape(len(first), -1)
-        lines, segments = product(*({f, -f} for f in self.splitting[: self.n])), self._segments(slot)
+        lines, segments = (
+            product(*({f, -f} for f in self.splitting[: self.n])),
+            self._segments(slot),
+        )
         states = np.mean([self._evolved(states, segments, np.array(x)) for x in lines], axis=0)
         axes = np.array([np.vstack([kets[2 * b : 2 * b + 2], last]) for b in range(3)]).conj()
         turns = np.array([reduce(np.kron, axes[row[::-1]]) for row in slot.bases])

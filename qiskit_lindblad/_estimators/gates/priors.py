@@ -57,7 +57,9 @@ class Prior:
         self.candidates[errors.turning] = True
         self.candidates[list(errors.swaps.values())] = False
         if errors.size > 1:  # a pair leaks mostly from |11⟩
-            self.candidates[np.concatenate([errors.own_leaks, *(p.leak for p in errors.pulses)])] = True
+            self.candidates[
+                np.concatenate([errors.own_leaks, *(p.leak for p in errors.pulses)])
+            ] = True
         self.free: Bools = ~self.candidates
         if not any(batch.random and not batch.bare for batch in task.circuits.batches):
             self.free[errors.turning] = self.candidates[errors.turning] = False

@@ -139,6 +139,7 @@ class Reading:
             values[j], slopes[j, places] = losses[0], by_place[0]
         wander = sum(max(solution.values[p].sum(), 0) * part / 4 for p, part in self.task.slow)
         wander *= self.turning * self.task.circuits.gate_time**2
+        share *= max(1 - values[1] / (1 - 0.5**self._size), 0)  # h acts on what has not decayed
         values[0] += share * (wander - np.trace(solution.noise[fields]))
         curvature = math.sqrt(2) * share * float(np.linalg.norm(solution.covariance[fields]))
         for name, weights, extra in (

@@ -30,8 +30,8 @@ _UNTIMED_SLOW = 2e-3  # the same in rad for one layer, where layers have no dura
 _SLOW_DOUBT = 0.5  # of the slow noise that it found, as a share of its square
 _CROSSTALK = 0.02  # rad for one layer: several times a Heron's static zz
 _PULSE_CROSSTALK = 1e-3  # rad for one round of pulses, beyond doubt about the static zz
-_FLIP_DOUBT = 0.5  # of the logarithm of a neighbour's rate of flipping
-_PULSE_FLIPS = 0.5  # that rate during pulses, as a share of that during gates
+_FLIP_DOUBT = 0.5  # of the logarithm of a neighbour's rate of flipping; twice that in pulses
+_PULSE_FLIPS = 0.7  # that rate during pulses, as a share of that during a layer
 _STRINGS = 2  # of a neighbour's cluster that are followed: a CX target's Z alternates between two
 _FAINT_STRING = 0.05  # of the strongest one's squared exposure
 
@@ -230,7 +230,7 @@ class LayerTasks:
                 ]
                 own += [*self._exposures.alone(cluster.unitary, role)]
             every += places
-            places += found.take((0.0, _FLIP_DOUBT))
+            places += found.take((0.0, _FLIP_DOUBT), (0.0, 2 * _FLIP_DOUBT))
             exposure = np.array(joint)
             strength = np.square(exposure).sum(axis=(0, 1, 2))
             for string in np.argsort(-strength)[:_STRINGS].tolist():
@@ -261,29 +261,42 @@ class LayerTasks:
         return places
 
     def _telegraph(self, qubits: Region, string: int) -> Floats:
-        """A neighbour's string in each circuit: its mean at the start, and its flips γ and η."""
-        known, bloch, flips, bias = self._known, [], 0.0, 0.0
+        """A neighbour's string in each circuit: its first mean, η, and γ in layers and in pulses."""
         acting = [role for role in range(len(qubits)) if paulis.letter(string, role)]
-        for role, q in enumerate(qubits):
-            if q not in known.number or q not in self._column:  # it was left in |0⟩
-                bloch.append(settings.BLOCH[[settings.GROUND]])
-                continue
-            contrast = 1 - 2 * known.prep_error[known.number[q]] * np.array([0, 1, 1, 1])
-            bloch.append(contrast * settings.BLOCH[self._preps[:, self._column[q]]])
-            rates = self.layer.step * np.array(known.flips(known.number[q]))
-            flips += rates[0] * (role in acting)
-            bias += rates[1] * (string == 3 << 2 * role)
-        if known.idle and qubits[0] in self._home:
-            error = published(known.target, self._gate(self._home[qubits[0]])[0], "error") or 0.0
-            flips = max(
-                flips, error / (2 - 2 / 2 ** len(qubits)) * (error < backend_facts.USELESS_GATE)
-            )
-        gated = self._each([batch.depth * (not batch.bare) for batch in self.batches])
-        waited = self._each([batch.depth for batch in self.batches]) * self._pulse_time
-        still = self._each(
-            [qubits[0] not in self._home or not b.flips[acting[0]] for b in self.batches]
-        )
-        layers = gated + _PULSE_FLIPS * waited
+        flips, bias = np.sum([self._flips(qubits[role]) for role in acting], axis=0)
+        bias *= string == 3 << 2 * acting[0]
+        cluster = self._home.get(qubits[0])
+        in_layer, in_pulse = flips, 0.0
+        if cluster is not None:
+            in_layer = max(flips, self._published_flips(self._gate(cluster)[0]))
+            in_pulse = self._published_flips(Operation("x", (qubits[acting[0]],)))
+        depths = self._each([batch.depth for batch in self.batches])
+        gated = depths * self._each([not batch.bare for batch in self.batches])
+        pulsed = self._each([batch.flips[acting[0]] for batch in self.batches]) * bool(cluster)
+        waited = _PULSE_FLIPS * self._pulse_time
         return np.column_stack(
-            [product_of(bloch)[:, string], flips * layers, bias * layers * still]
+            [
+                product_of([self._bloch(q) for q in qubits])[:, string],
+                bias * (gated + depths * self._pulse_time) * (1 - pulsed),
+                in_layer * gated,
+                depths * np.maximum(flips * waited, in_pulse * pulsed),
+            ]
         )
+
+    def _flips(self, qubit: int) -> Floats:
+        """γ and η of a physical qubit in one layer, by the other fit."""
+        if qubit not in self._known.number:
+            return np.zeros(2)
+        return self.layer.step * np.array(self._known.flips(self._known.number[qubit]))
+
+    def _published_flips(self, gate: Operation) -> float:
+        """γ in a gate that depolarises by its published error, if that is known and sound."""
+        error = published(self._known.target, gate, "error") or 0.0
+        return error / (2 - 2 * 0.5 ** len(gate.qubits)) * (error < backend_facts.USELESS_GATE)
+
+    def _bloch(self, qubit: int) -> Floats:
+        """A physical qubit's Pauli expectations at the start. One without results was in |0⟩."""
+        if qubit not in self._known.number or qubit not in self._column:
+            return settings.BLOCH[[settings.GROUND]]
+        lost = 2 * self._known.prep_error[self._known.number[qubit]] * np.array([0, 1, 1, 1])
+        return (1 - lost) * settings.BLOCH[self._preps[:, self._column[qubit]]]

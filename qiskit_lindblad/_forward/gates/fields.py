@@ -55,11 +55,11 @@ def telegraph(values: Floats, gaps: Floats, constants: Floats) -> Complexes:
     """The part −φZS/4, where a string S of the neighbour is ±1 and flips at random.
 
     With β = φ·gap/4, a mean m at the start, and γ ± η flips expected towards and away from +1,
-    it is exp(−γ)·(cosh μ + (γ + iβm)·sinh μ/μ), where μ² = γ² − β² + 2iβη. The last parameter is
-    the logarithm of a factor on γ.
+    it is exp(−γ)·(cosh μ + (γ + iβm)·sinh μ/μ), where μ² = γ² − β² + 2iβη. γ is the sum of
+    the flips in layers and in pulses, and the last two parameters are logarithms of factors on them.
     """
-    beta, (mean, flips, bias) = gaps @ values[:-1] / 4, constants.T
-    flips = flips * np.exp(min(values[-1], _LARGEST_GROWTH))
+    beta, mean, bias = gaps @ values[:-2] / 4, constants[:, 0], constants[:, 1]
+    flips = constants[:, 2:] @ np.exp(np.minimum(values[-2:], _LARGEST_GROWTH))
     mu = np.sqrt(flips**2 - beta**2 + 2j * beta * bias) + 1e-6  # the limit at 0, without 0/0
     rising, falling = np.exp(mu - flips), np.exp(-mu - flips)
     return np.asarray((rising + falling + (flips + 1j * beta * mean) * (rising - falling) / mu) / 2)
