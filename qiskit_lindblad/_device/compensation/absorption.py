@@ -1,13 +1,13 @@
 """Absorbing what is left of the coherent errors into the angles that the circuit has anyway.
 
-To first order the errors add up to one rotation, exp(−i Σ θ[P]·P/2), whose infidelity is
-Σ θ[P]²/4. Each error is carried forward through the gates as a sum of Pauli strings on two or
-three neighbouring qubits. What spreads further, or meets a measurement or a free parameter,
-*leaks* and is not followed. A trim of an angle is an error too, so the leaks r are linear in the
-trims δ, and conjugate gradients minimise ‖r‖² + λ·Σδ² + μ·Σδ⁴.
+To first order the errors add up to one rotation, exp(−i Σ θ[P]·P/2). Each is carried back through
+the gates, as a sum of Pauli strings on two or three neighbouring qubits. What spreads further, or
+meets a measurement or a free parameter, *leaks*, and costs an infidelity of θ²/4. What reaches the
+start costs what it does to |0…0⟩. A trim of an angle is an error too, so these residuals r are
+linear in the trims δ, and conjugate gradients minimise ‖r‖² + λ·Σδ² + μ·Σδ⁴.
 
 This one fit puts a pulse's error into the ``rz`` gates around it, and ZZ into a two-qubit block
-before or after it. It adds no gate but ``rz``, and does not depend on the qubits' state.
+before or after it. It adds no gate but ``rz``, and never simulates the circuit.
 """
 
 from collections.abc import Sequence
@@ -26,6 +26,9 @@ from .timeline import Timeline
 _RIDGE = 2e-3  # λ: a trim must act at least this strongly, in the square, to be worth making
 _QUARTIC = 1.0  # μ: trims that do not commute leave errors of about δ² themselves
 _LARGE = 0.5  # radians: first order fails for errors beyond this, so they are faded out
+# What reaches the start is charged this share as if the state were unknown, so that the trims repair
+# the circuit's operator wherever they can, and not just its output.
+_ANY_STATE = 0.15
 _RZZ_MARGIN = 0.1  # radians from a bound within which an rzz's angle is not fitted
 _NEGLIGIBLE = 1e-6  # radians: smaller trims are not written
 # Conjugate gradients stop when a round gains less than this share of the cost, or after the number
@@ -49,7 +52,7 @@ class Absorbed(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """Rows in the order of time. Each rotates by a table, and then adds a value to a string.
+    """Rows from the last to the first. Each rotates by a table, and then adds a value to a string.
 
     Either part is absent where ``table`` or ``value`` is −1.
     """
@@ -76,6 +79,7 @@ class Absorber:
         self._strings = Strings(supports(range(qubits), pairs, effort.triples))
         self._z = np.array([self._strings.of_axis(Z, q, q) for q in range(qubits)], np.int64)
         self._zz = np.array([self._strings.of_axis(ZZ, *pair) for pair in pairs], np.int64)
+        self._ground = self._strings.on_ground_state()
         self._rounds = effort.rounds
 
     def fit(self, timeline: Timeline, beliefs: Beliefs, left: Trims) -> Absorbed:
@@ -86,8 +90,8 @@ class Absorber:
             free = _free_rows(timeline, left)
             faded = errors.angle / (1 + (errors.angle / _LARGE) ** 4)
             program, tables = self._program(timeline, free, errors)
-            leaks = _Leaks(program, tables, self._strings.count, len(free))
-            trims[free], cost = _minimise(leaks, faded, self._rounds)
+            residuals = _Residuals(program, tables, self._ground, len(free))
+            trims[free], cost = _minimise(residuals, faded, self._rounds)
             trims[np.abs(trims) < _NEGLIGIBLE] = 0
             cost += float(((errors.angle - faded) ** 2).sum())
         angle = np.bincount(moves.step[moves.own], trims[moves.own], len(timeline.kind)).astype(
@@ -123,13 +127,13 @@ class Absorber:
         columns = (
             (np.full(count, -1), np.where(angle == 0, -1, table)),
             (np.ones(count), np.cos(angle).round(15)),
-            (np.zeros(count), np.sin(angle).round(15)),
+            (np.zeros(count), -np.sin(angle).round(15)),
             (errors.string, own[table]),
             (len(free) + np.arange(count), value),
         )
         order = np.argsort(np.concatenate([errors.row, np.arange(len(table))]), kind="stable")
         needed = (np.concatenate(columns[0]) >= 0) | (np.concatenate(columns[-1]) >= 0)
-        rows = order[needed[order]]
+        rows = order[needed[order]][::-1]
         program = _Program._make(np.concatenate(column)[rows] for column in columns)
         return program, self._strings.tables(rotations)
 
@@ -146,39 +150,45 @@ def _free_rows(timeline: Timeline, left: Trims) -> Ints:
     return np.concatenate([moves.of_leg[legs], moves.own[own]])
 
 
-class _Leaks:
-    """The linear map from trims and errors to all that leaks or is left at the end."""
+class _Residuals:
+    """Maps trims and errors to the strings at the start, the leaks, and the ground state's image."""
 
-    def __init__(self, program: _Program, tables: Tables, strings: int, trims: int) -> None:
+    def __init__(
+        self, program: _Program, tables: Tables, ground: tuple[Ints, Ints], trims: int
+    ) -> None:
         self._program, self._tables, self.trims = program, tables, trims
-        self._values = int(program.value.max()) + 1
-        self._strings = strings
-        self._size = strings + np.diff(tables.first_leak)[program.table[program.table >= 0]].sum()
+        self._state, self._sign = ground[0], ground[1] * np.sqrt(1 - _ANY_STATE)
+        self._values, self._strings = int(program.value.max()) + 1, len(self._state)
+        leaks = np.diff(tables.first_leak)[program.table[program.table >= 0]].sum()
+        self._carried = self._strings + int(leaks)
 
     def __call__(self, trims: Floats, errors: Floats) -> Floats:
-        leaks = np.zeros(self._size)
-        _forward(self._program, self._tables, np.concatenate([trims, errors]), leaks, self._strings)
-        return leaks
+        n, out = self._strings, np.zeros(self._carried + 2 * self._strings)
+        _carry(self._program, self._tables, np.concatenate([trims, errors]), out, n)
+        out[self._carried :] = np.bincount(self._state, self._sign * out[:n], 2 * n)
+        out[:n] *= np.sqrt(_ANY_STATE)
+        return out
 
-    def transposed(self, leaks: Floats) -> Floats:
+    def transposed(self, residuals: Floats) -> Floats:
         """The transpose, for the trims."""
-        values = np.zeros(self._values)
-        _backward(self._program, self._tables, values, leaks, leaks[: self._strings].copy())
+        values, (carried, amplitudes) = np.zeros(self._values), np.split(residuals, [self._carried])
+        start = np.sqrt(_ANY_STATE) * carried[: self._strings] + self._sign * amplitudes[self._state]
+        _carry_transposed(self._program, self._tables, values, carried, start)
         return values[: self.trims]
 
 
-def _minimise(leaks: _Leaks, errors: Floats, rounds: int) -> tuple[Floats, float]:
+def _minimise(residuals: _Residuals, errors: Floats, rounds: int) -> tuple[Floats, float]:
     """The trims, and the squared angle that they leave, by Polak and Ribière's method."""
-    trims, no_errors = np.zeros(leaks.trims), np.zeros(len(errors))
-    residual, direction, previous = leaks(trims, errors), trims, trims
+    trims, no_errors = np.zeros(residuals.trims), np.zeros(len(errors))
+    residual, direction, previous = residuals(trims, errors), trims, trims
     cost = _dot(residual, residual)
     for _ in range(rounds):
-        slope = leaks.transposed(residual) + trims * (_RIDGE + 2 * _QUARTIC * trims**2)
+        slope = residuals.transposed(residual) + trims * (_RIDGE + 2 * _QUARTIC * trims**2)
         if _dot(slope, slope) < _NEGLIGIBLE**2:
             break
         keep = _dot(slope, slope - previous) / (_dot(previous, previous) or np.inf)
         direction, previous = max(keep, 0.0) * direction - slope, slope
-        change = leaks(direction, no_errors)
+        change = residuals(direction, no_errors)
         length = _step_length(_dot(residual, change), _dot(change, change), trims, direction)
         trims, residual = trims + length * direction, residual + length * change
         squares = trims**2
@@ -202,8 +212,8 @@ def _step_length(slope: float, curvature: float, trims: Floats, direction: Float
 
 
 @compiled
-def _forward(program: _Program, tables: Tables, values: Floats, out: Floats, strings: int) -> None:
-    """Carry the values to the end, in ``out[:strings]``. The leaks follow there, in turn."""
+def _carry(program: _Program, tables: Tables, values: Floats, out: Floats, strings: int) -> None:
+    """Carry the values to the start, in ``out[:strings]``. The leaks follow there, in turn."""
     first_pair, first_leak, pairs, leaks = tables
     at = strings
     for row in range(len(program.table)):
@@ -220,8 +230,8 @@ def _forward(program: _Program, tables: Tables, values: Floats, out: Floats, str
 
 
 @compiled
-def _backward(program: _Program, tables: Tables, values: Floats, out: Floats, x: Floats) -> None:
-    """The transpose of :func:`_forward`, into ``values``. ``x`` starts as ``out[:strings]``."""
+def _carry_transposed(program: _Program, tables: Tables, values: Floats, out: Floats, x: Floats) -> None:
+    """The transpose of :func:`_carry`, into ``values``. ``x`` starts as ``out[:strings]``."""
     first_pair, first_leak, pairs, leaks = tables
     at = len(out)
     for row in range(len(program.table) - 1, -1, -1):

@@ -70,13 +70,15 @@ class Beliefs:
         z_rate: Each qubit's known rate, with its neighbours on the equator.
         z_doubt: The RMS of the rest: slow noise, drift and the error of the detuning.
         decay: Each qubit's 1/T1.
+        decoherence: The process infidelity of each second that it waits.
         zz: The rate of each coupled pair.
     """
 
     def __init__(self, device: DeviceNoise, qubits: Sequence[int], drift: float) -> None:
         self.device, self._qubits, self._terms = device, frozenset(qubits), terms_of(device.idle)
         self.gate = cache(self._gate)
-        self.z_rate, self.z_doubt, self.decay = np.zeros((3, device.target.num_qubits))
+        size = device.target.num_qubits
+        self.z_rate, self.z_doubt, self.decay, self.decoherence = np.zeros((4, size))
         for q in qubits:
             self._add_qubit(q, drift)
         pairs: set[Region] = {
@@ -96,6 +98,7 @@ class Beliefs:
         self.z_rate[q] = -2 * np.pi * detuning.value
         self.z_doubt[q] = 2 * np.pi * math.hypot(detuning.doubt, slow, moves)
         self.decay[q] = linear_forms.linear("T1", (q,), near)
+        self.decoherence[q] = self.decay[q] / 4 + linear_forms.linear("T2", (q,), near) / 2
 
     def _pair(self, pair: Region) -> Belief:
         rate = 2 * self._terms.get((pair, H_ZZ))

@@ -14,9 +14,9 @@ import numpy as np
 from ..._algebra.paulis import Bools, Floats, Ints
 from .beliefs import Beliefs
 from .operations import NATIVE, Operation, Role
-from .phases import Segments, absorbers, hidden
+from .phases import Segments, Trims, absorbers, hidden
 from .placement import Sources, Waits, place
-from .timeline import PULSE, Timeline, before
+from .timeline import PULSE, Room, Timeline, before
 
 # Gates between stretches scramble a phase only in part: in Trotter steps it goes on adding up. So
 # the sums over this many stretches or pieces in a row count too, with these weights.
@@ -24,6 +24,9 @@ _GROUPS = np.array([1, 6, 24, 96])
 _WEIGHTS = np.array([1.0, 0.2, 0.08, 0.03])
 _LEAST_PULSE_COST = 1e-5  # no pulse is played for less than this, however good it is said to be
 _PAST_RZZ = 0.05  # the share of zz that counts although an rzz can take it: it may reach its bound
+# Room for an echo is made among this many cz or more in a row on one pair, if they are left with
+# this many radians of ZZ. That costs 0.25%, which is several times what the echo does.
+_TRAIN, _WORTH_ROOM = 4, 0.1
 _TIE = 0.1  # axes within this many radians of a right angle neither add nor cancel
 
 
@@ -143,6 +146,21 @@ def _grouped(owner: Ints, item: Ints) -> Ints:
     return first * len(_GROUPS) + np.arange(len(_GROUPS))
 
 
+def room_for_echoes(timeline: Timeline, beliefs: Beliefs, cut: Segments, left: Trims) -> Room:
+    """Where trains of ``cz`` that gather ZZ need gaps for pulses: at their start and their middle."""
+    room, widths = {}, _pulse_ticks(timeline, beliefs)
+    is_cz = ((timeline.role == Role.CZ) & ~timeline.boxed)[timeline.step]
+    opens = np.searchsorted(wait := before(timeline.ends_wait), wait)
+    large = np.isin(cut.piece, left.zz_pieces[np.abs(left.zz_left) > _WORTH_ROOM])
+    counts = before(is_cz)[cut.legs] - before(is_cz)[opens[cut.legs]]
+    for ends in cut.legs.T[large & (counts.min(axis=0) >= _TRAIN)].tolist():
+        a, b = (timeline.step[opens[end] : end][is_cz[opens[end] : end]] for end in ends)
+        train, q = timeline.source[np.intersect1d(a, b)], int(timeline.qubit[ends[0]])
+        if len(train) >= _TRAIN:
+            room.update(dict.fromkeys(train[[0, len(train) // 2]].tolist(), (q, int(widths[q]))))
+    return room
+
+
 def with_pulses(timeline: Timeline, pulses: Pulses, pulse_ticks: Ints) -> Timeline:
     """Insert pulses, and change what a pair of them encloses so that the ideal action stays."""
     count = len(pulses.qubit)
@@ -176,17 +194,22 @@ def balanced(timeline: Timeline, beliefs: Beliefs) -> Timeline:
     """Play some ``x`` gates as −X, between two ``rz(π)``, so that their errors cancel.
 
     In each stretch, a pulse turns against the sum of those before it. Equal pulses so get the
-    signs + − − +, which cancel an error of the angle even if the qubit is detuned.
+    signs + − − +, which cancel an error of the angle even if the qubit is detuned. A two-qubit gate
+    changes what would cancel, so after one the circuit's own pulses start afresh.
     """
     imperfect = beliefs.pulse_costs() > 0
     is_x = (timeline.named("x") & ~timeline.boxed)[timeline.step]
     legs = np.flatnonzero(is_x & imperfect[timeline.qubit])
     turned = np.cumsum(timeline.rz * timeline.sign)[legs]
-    reverse, current, total, last = [], -1, 0j, 0j
-    for stretch, angle in zip(timeline.stretch[legs].tolist(), turned.tolist(), strict=True):
+    joint = np.array([len(op.qubits) > 1 and bool(op.action.moves) for op in timeline.operations])
+    entangled = np.diff(np.cumsum(joint[timeline.kind[timeline.step]])[legs], prepend=0) > 0
+    afresh = np.diff(timeline.stretch[legs], prepend=-1) > 0
+    afresh |= entangled & (timeline.source[timeline.step[legs]] != PULSE)
+    reverse, total, last = [], 0j, 0j
+    for first, angle in zip(afresh.tolist(), turned.tolist(), strict=True):
         axis = cmath.exp(1j * angle)
-        if stretch != current:
-            current, total, last = stretch, 0j, axis
+        if first:
+            total, last = 0j, axis
         along = (total / axis).real
         reverse.append(along > 0 if abs(along) > _TIE else (last / axis).real < -_TIE)
         last = -axis if reverse[-1] else axis

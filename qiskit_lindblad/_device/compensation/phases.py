@@ -5,7 +5,7 @@ into *pieces*, in which neither leaves its stretch, so that ZZ adds up to one an
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -144,13 +144,15 @@ class Trims(NamedTuple):
         rz: To add to each leg's ``rz``.
         angle: Each step's new angle.
         z_legs, z_left: The legs in boxes before which a Z rotation is left, and its angle.
-        zz_steps, zz_pairs, zz_left: The steps before which a ZZ rotation is left, and likewise.
+        zz_pieces: The pieces in which a ZZ rotation is left.
+        zz_steps, zz_pairs, zz_left: The step that ends each, its pair, and the angle there.
     """
 
     rz: Floats
     angle: Floats
     z_legs: Ints
     z_left: Floats
+    zz_pieces: Ints
     zz_steps: Ints
     zz_pairs: Ints
     zz_left: Floats
@@ -174,7 +176,8 @@ def trims(timeline: Timeline, beliefs: Beliefs, cut: Segments) -> Trims:
     rz, z_legs, z_left = _discharged(timeline, z)
     some = np.flatnonzero(total)
     at = last[some]
-    return Trims(rz, angle, z_legs, z_left, cut.step[at], cut.pair[at], total[some] * cut.sign[at])
+    zz_left = total[some] * cut.sign[at]
+    return Trims(rz, angle, z_legs, z_left, some, cut.step[at], cut.pair[at], zz_left)
 
 
 def _z_phases(timeline: Timeline, beliefs: Beliefs) -> Floats:
@@ -223,8 +226,3 @@ def _discharged(timeline: Timeline, z: Floats) -> tuple[Floats, Ints, Floats]:
     carried *= timeline.sign * ~timeline.settled[timeline.stretch]
     left = np.flatnonzero(carried * boxed)
     return -carried * slot, left, (carried[left] + np.pi) % (2 * np.pi) - np.pi
-
-
-def trimmed(timeline: Timeline, rz: Floats, angle: Floats) -> Timeline:
-    """A timeline with ``rz`` added before its legs, and new angles."""
-    return replace(timeline, rz=timeline.rz + rz, angle=angle)

@@ -15,17 +15,17 @@ from ..._algebra.regions import Region
 from ..._core.base.notices import warn
 from .clock import Clock
 from .operations import HAS_OWN_ANGLE, Action, Operation, Role, action_of, marker
-from .timeline import NO_SOURCE, Timeline, rows_for
+from .timeline import NO_SOURCE, Room, Timeline, rows_for
 
 
-def read(circuit: QuantumCircuit, target: Target) -> Timeline:
-    """Schedule a circuit. Its delays are kept, so one that is scheduled keeps its timing."""
+def read(circuit: QuantumCircuit, target: Target) -> "Reader":
+    """Check and read a circuit, whose ``timeline()`` can then be had."""
     if circuit.num_qubits > target.num_qubits:
         raise LindbladError(
             f"The circuit has {circuit.num_qubits} qubits and the device {target.num_qubits}; "
             "transpile it for this device."
         )
-    reader = _Reader(target, circuit.num_qubits, circuit.num_clbits)
+    reader = Reader(target, circuit.num_qubits, circuit.num_clbits)
     reader.read(circuit, reader.wires)
     reader.mark(Role.FENCE, reader.qubits)
     if reader.kept:
@@ -39,7 +39,7 @@ def read(circuit: QuantumCircuit, target: Target) -> Timeline:
             f"The device lists no duration for {', '.join(sorted(reader.untimed))}, so the errors "
             "of idling meanwhile are not compensated."
         )
-    return reader.timeline()
+    return reader
 
 
 @dataclass(slots=True)
@@ -66,7 +66,7 @@ def _is_timed(instruction: CircuitInstruction) -> bool:
 
 
 @dataclass
-class _Reader:
+class Reader:
     """Collects steps. Wires are the qubits and then the classical bits."""
 
     target: Target
@@ -193,7 +193,7 @@ class _Reader:
             free.update(dict.fromkeys(operation.qubits, start + operation.ticks))
         return start
 
-    def _starts(self) -> list[int]:
+    def _starts(self, room: Room) -> list[int]:
         """Each step's start, found by counting back from the end."""
         taken, starts, on_grid = [0] * len(self.wires), [], self.clock.on_grid
         for step in reversed(self.steps):
@@ -204,12 +204,15 @@ class _Reader:
                 taken[wire] = start
             for q, wait in zip(operation.qubits, step.waits, strict=True):
                 taken[q] = start + wait
+            if step.source in room:
+                q, ticks = room[step.source]
+                taken[q] = max(taken[q], start + ticks)
             starts.append(start)
         length = on_grid(max(taken))
         return [length - start for start in reversed(starts)]
 
-    def timeline(self) -> Timeline:
-        """The steps so far, scheduled."""
+    def timeline(self, room: Room) -> Timeline:
+        """Schedule the steps. Delays are kept, so a circuit that is scheduled keeps its timing."""
         kind = np.array([step.kind for step in self.steps])
         tables = [list(zip(op.qubits, op.action.keeps, strict=True)) for op in self.operations]
         step, legs = rows_for(kind, tables, 2)
@@ -220,7 +223,7 @@ class _Reader:
             self.instructions,
             kind,
             np.array([step.source for step in self.steps]),
-            np.array(self._starts()),
+            np.array(self._starts(room)),
             np.array([step.angle for step in self.steps]),
             np.array([step.boxed for step in self.steps]),
             step,

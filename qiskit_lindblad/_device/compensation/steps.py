@@ -6,12 +6,16 @@
 4. ``absorption`` fits the remaining angles against all other coherent errors.
 5. ``writing`` makes the circuit.
 
-Steps 2 to 4 are tried with several numbers of pulses, and the least predicted infidelity wins.
+Steps 2 to 4 are tried with several numbers of pulses, and the least predicted infidelity wins. The
+schedule is made longer only where a train of ``cz`` leaves no room for an echo that would pay.
 """
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -24,12 +28,12 @@ from .absorption import Absorber, Effort
 from .beliefs import Beliefs
 from .reading import read
 from .states import polarisation
-from .timeline import Timeline
+from .timeline import Room, Timeline
 from .writing import write
 
-# The weights of known ZZ in the choice of pulses. How much of it can be absorbed, and how far the
-# rest adds up, shows only in the fit, so a small circuit tries less and more than the first.
-_CAUTIONS = (1.0, 0.25, 3.0)
+# The weights of known ZZ in the choice of pulses; most of it is absorbed in the end. How much shows
+# only in the fit, so a small circuit tries less and more than the first.
+_CAUTIONS = (0.3, 0.08, 1.0)
 # A circuit is small up to this many steps times strings on a qubit, which take about half a second.
 _SMALL = 300_000
 _THOROUGH, _QUICK = Effort(triples=True, rounds=150), Effort(triples=False, rounds=25)
@@ -41,27 +45,72 @@ def compensated(
     """The scheduled circuit with its pulses and trims."""
     if not circuit.num_qubits:
         return circuit.copy()
-    timeline = read(circuit, device.target)
+    reader = read(circuit, device.target)
+    timeline = reader.timeline({})
     qubits = np.flatnonzero(timeline.touched).tolist()
     if lacking := [q for q in qubits if not device.target.instruction_supported("rz", (q,))]:
         raise LindbladError(
             f"Compensation is made of virtual rz gates, and the device has none on qubit "
             f"{lacking[0]}; run the circuit as it is."
         )
-    beliefs = Beliefs(device, qubits, drift)
-    pairs, means = phases.pairs_of(timeline, beliefs), polarisation(timeline)
-    small = _work(timeline, pairs) <= _SMALL
-    absorber = Absorber(timeline.num_qubits, pairs, _THOROUGH if small else _QUICK)
-    cautions = _CAUTIONS if small else _CAUTIONS[:1]
-    plans = _decoupled(timeline, beliefs, pairs, means, cautions) if decouple else [(timeline, 0.0)]
-    options = []
-    for pulsed, cost in plans:
+    search = _Search(timeline, Beliefs(device, qubits, drift), decouple)
+    best = search.best(timeline)
+    if decouple and best.room:
+        best = min(best, search.best(reader.timeline(best.room)), key=attrgetter("cost"))
+    return write(best.timeline, circuit, device.target)
+
+
+class _Option(NamedTuple):
+    """A compensated timeline, its predicted infidelity up to a constant, and the room it lacks."""
+
+    timeline: Timeline
+    cost: float
+    room: Room
+
+
+class _Search:
+    """Compensates the schedules of one circuit, with an effort that suits its size."""
+
+    def __init__(self, timeline: Timeline, beliefs: Beliefs, decouple: bool) -> None:
+        self._beliefs, self._pairs = beliefs, phases.pairs_of(timeline, beliefs)
+        small = _work(timeline, self._pairs) <= _SMALL
+        self._absorber = Absorber(timeline.num_qubits, self._pairs, _THOROUGH if small else _QUICK)
+        self._cautions = (_CAUTIONS if small else _CAUTIONS[:1]) if decouple else ()
+
+    def best(self, timeline: Timeline) -> _Option:
+        """The best option for one schedule."""
+        means = polarisation(timeline)
+        plans = self._decoupled(timeline, means) if self._cautions else [(timeline, 0.0)]
+        options = (self._trimmed(pulsed, means, cost) for pulsed, cost in plans)
+        best = min(options, key=attrgetter("cost"))
+        return best._replace(cost=best.cost + _decoherence(timeline, self._beliefs))
+
+    def _decoupled(self, timeline: Timeline, means: Floats) -> Iterator[tuple[Timeline, float]]:
+        """The distinct ways of pulsing, each with its cost apart from known coherent errors."""
+        cut = phases.segments(timeline, self._beliefs, self._pairs, means)
+        planner, seen = decoupling.Planner(timeline, self._beliefs, cut, means), set()
+        for pulses in map(planner.plan, self._cautions):
+            if (key := pulses.qubit.tobytes() + pulses.start.tobytes()) not in seen:
+                seen.add(key)
+                yield decoupling.with_pulses(timeline, pulses, planner.pulse_ticks), pulses.cost
+
+    def _trimmed(self, pulsed: Timeline, means: Floats, cost: float) -> _Option:
+        beliefs = self._beliefs
         signed = decoupling.balanced(pulsed, beliefs)
-        exact = phases.trims(signed, beliefs, phases.segments(signed, beliefs, pairs, means))
-        fitted = absorber.fit(signed, beliefs, exact)
+        cut = phases.segments(signed, beliefs, self._pairs, means)
+        exact = phases.trims(signed, beliefs, cut)
+        fitted = self._absorber.fit(signed, beliefs, exact)
         angle = phases.within_bounds(signed, beliefs, exact.angle + fitted.angle)
-        options.append((cost + fitted.cost, phases.trimmed(signed, exact.rz + fitted.rz, angle)))
-    return write(min(options, key=lambda option: option[0])[1], circuit, device.target)
+        trimmed = replace(signed, rz=signed.rz + exact.rz + fitted.rz, angle=angle)
+        room = decoupling.room_for_echoes(signed, beliefs, cut, exact)
+        return _Option(trimmed, cost + fitted.cost, room)
+
+
+def _decoherence(timeline: Timeline, beliefs: Beliefs) -> float:
+    """What T1 and T2 cost while qubits are away from |0⟩ and |1⟩."""
+    time = timeline.time[timeline.step] * timeline.clock.tick
+    exposed = (time - timeline.previous(time)) * ~timeline.settled[timeline.stretch]
+    return float((exposed * beliefs.decoherence[timeline.qubit]).sum())
 
 
 def _work(timeline: Timeline, pairs: Sequence[tuple[int, int]]) -> int:
@@ -71,20 +120,3 @@ def _work(timeline: Timeline, pairs: Sequence[tuple[int, int]]) -> int:
     for a, b in pairs:
         triples[[a, b]] += degree[a] + degree[b] - 2
     return int((1 + 9 * triples)[timeline.qubit].sum())
-
-
-def _decoupled(
-    timeline: Timeline,
-    beliefs: Beliefs,
-    pairs: Sequence[tuple[int, int]],
-    means: Floats,
-    cautions: Sequence[float],
-) -> Iterator[tuple[Timeline, float]]:
-    """The distinct ways of pulsing, each with its cost apart from known coherent errors."""
-    cut = phases.segments(timeline, beliefs, pairs, means)
-    planner, seen = decoupling.Planner(timeline, beliefs, cut, means), set()
-    for caution in cautions:
-        pulses = planner.plan(caution)
-        if (key := pulses.qubit.tobytes() + pulses.start.tobytes()) not in seen:
-            seen.add(key)
-            yield decoupling.with_pulses(timeline, pulses, planner.pulse_ticks), pulses.cost

@@ -75,6 +75,21 @@ class Strings:
         """The number of a rotation's own string."""
         return self.number(tuple((q, _X if axis == X else _Z) for q in sorted({a, b})))
 
+    def on_ground_state(self) -> tuple[Ints, Ints]:
+        """What each string makes of |0…0⟩: a number for the state, and a sign.
+
+        A state has two numbers, for a real and an imaginary amplitude. The sign is 0 for a string
+        of Z, which changes nothing.
+        """
+        states, signs = [], []
+        for support in self._first:
+            for letters in product((_X, _Y, _Z), repeat=len(support)):
+                flipped = tuple(q for q, x in zip(support, letters, strict=True) if x != _Z)
+                ys = letters.count(_Y)
+                states.append(2 * self._first.get(flipped, 0) + ys % 2)
+                signs.append((-1) ** (ys // 2) if flipped else 0)
+        return np.array(states), np.array(signs)
+
     def _having(self, support: Region, *letters: tuple[int, int]) -> Ints:
         places = ((support.index(q), x) for q, x in letters)
         return self._first[support] + _where(len(support), *places)

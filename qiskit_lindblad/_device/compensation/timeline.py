@@ -6,7 +6,7 @@ A *stretch* is a part of a qubit's time in which gates keep Z or only change its
 errors add up in it. That sign is the *toggling frame*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -21,6 +21,9 @@ from .operations import OWN_ANGLE, Operation, Role, Z
 
 NO_SOURCE, PULSE = -1, -2
 """The ``source`` of a step that is not written out, and of an ``x`` that was inserted."""
+
+Room = Mapping[int, tuple[int, int]]
+"""For some of a circuit's instructions, a qubit that must wait before it, and for how many ticks."""
 
 
 def runs(counts: Ints) -> tuple[Ints, Ints]:
@@ -137,7 +140,7 @@ class Timeline:
     @cached_property
     def time(self) -> Floats:
         """When each step acts: a gate at its centre, and a measurement as it starts."""
-        return self.start + np.where(self.role == Role.READ, 0, self.ticks / 2)
+        return np.where(self.role == Role.READ, 0, self.ticks / 2) + self.start
 
     def previous(self, values: Array) -> Array:
         """For each leg, the value of the leg before it on its qubit, or zero."""
@@ -204,7 +207,7 @@ class Timeline:
         step, rows = rows_for(self.kind, tables, 4)
         axis, first, second = rows[:, :3].T.astype(np.int64)
         own = rows[:, 3] == OWN_ANGLE
-        columns = (
+        columns: tuple[tuple[Array, Array], ...] = (
             (self.step, step),
             (np.full(len(self.step), Z), axis),
             (self.qubit, first),
