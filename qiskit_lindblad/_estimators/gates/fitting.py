@@ -24,6 +24,7 @@ _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
 _MOST_TERMS = 12  # in one round of selection
 _ROUNDS = 3
+_STRAY = 0.02  # the RMS miss in plain repetition from which its decay could bias the gate error
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +164,10 @@ class Fitter:
         drawn *= _START_ANGLE / np.linalg.norm(drawn, axis=1, keepdims=True)
         return [dead, 0 * dead, *drawn]
 
+    def _plain_misfits(self) -> bool:
+        plain = [batch.turns is None and batch.depth > 0 for batch in self._batches]
+        return bool(self._scatter[plain].max(initial=0) > _STRAY**2)
+
     def _turns(self, point: Linearised) -> bool:
         """Whether some turning error is clear."""
         system = point.system(self._free, self._scatter)
@@ -173,8 +178,12 @@ class Fitter:
     def _select(self, values: Floats) -> tuple[Linearised, Floats, bool]:
         """Settle on all circuits, adding the candidates whose scores are significant."""
         stage, wanted = len(self._batches), self._prior.free | self._prior.candidates
+        if self._plain_misfits():
+            wanted[self._prior.strays] = True
         turning = np.isin(np.arange(len(values)), self._model.errors.turning)[wanted]
         bars = np.where(turning, _TURNING_Z, _TERM_Z)
+        strays = np.isin(np.arange(len(values)), self._prior.strays) & wanted
+        bars[strays[wanted]] = np.inf
         for _ in range(_ROUNDS):
             point = self._point(values, stage, wanted)
             if not np.abs(point.chances).max() < 2:
@@ -185,6 +194,8 @@ class Fitter:
             self._free[np.flatnonzero(wanted)[added]] = True
             if self._turns(point):  # what makes one error turn makes them all
                 self._free[self._model.errors.turning] = True
+            else:  # a turning error would explain the misfit, and needs those circuits' decay
+                self._free |= strays
             self._reweigh(point)
             point, values, settled = self._descend(values, stage, _FINE_GAIN, point)
             if len(added) < _MOST_TERMS // 2:

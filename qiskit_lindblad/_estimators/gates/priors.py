@@ -8,7 +8,7 @@ import numpy as np
 from ..._algebra.paulis import Bools, Floats, Ints
 from ..._forward.gates import spam
 from ..._forward.gates.errors import errors_of_size
-from ..._forward.gates.space import transfer_matrix
+from ..._forward.gates.space import pauli_matrices, transfer_matrix
 from .tasks import Task
 
 # Standard deviations, for one gate.
@@ -37,6 +37,7 @@ class Prior:
         start: Where the fit starts.
         free: The parameters that are always fitted.
         candidates: Those that are fitted if the counts call for them.
+        strays: Those that are fitted if plain repetition misfits, so that it gives only phases.
     """
 
     def __init__(self, task: Task) -> None:
@@ -61,8 +62,19 @@ class Prior:
                 np.concatenate([errors.own_leaks, *(p.leak for p in errors.pulses)])
             ] = True
         self.free: Bools = ~self.candidates
+        self.free[errors.strayed.places] = False
+        self.strays = self._strays()
         if not any(batch.random and not batch.bare for batch in task.circuits.batches):
             self.free[errors.turning] = self.candidates[errors.turning] = False
+            self.strays = self.strays[:0]
+
+    def _strays(self) -> Ints:
+        """All the rates, and the terms of a pair's H that a Z field detunes."""
+        errors, size = self._errors, self._errors.size
+        detuned = pauli_matrices(size)[1:, 0, 0] == 0
+        for (a, b), (first, second) in self._task.axes.items():
+            detuned[(first << 2 * a | second << 2 * b) - 1] = False
+        return np.concatenate([errors.stray_rates, errors.stray_fields[detuned & (size > 1)]])
 
     def _set_gate(self) -> None:
         errors, widths = self._errors, self._widths
@@ -88,6 +100,7 @@ class Prior:
         total = max(values[errors.rates].sum(), _LEAST_TOTAL)
         idle = -np.trace(self._task.dissipator) / len(self._task.dissipator) * self._task.apart
         widths[errors.others] = widths[errors.damping] = _UNEVEN * (total + idle)
+        widths[errors.stray_rates] = _UNEVEN * (total + idle)
         matrix = np.diag(widths**-2.0)
         for rates in (errors.rates, *(pulse.rates for pulse in errors.pulses)):
             width = _UNEVEN * max(values[rates].sum(), _LEAST_TOTAL)

@@ -255,7 +255,9 @@ class LayerTasks:
         rate, error = self._known.phase_rate(*(self._known.number[q] for q in (qubit, neighbour)))
         static = rate * self.layer.step
         pulsed = static * self._pulse_time.max()
-        places = found.take((static, _CROSSTALK), (pulsed, abs(pulsed) + _PULSE_CROSSTALK))
+        # A layer's cycle may have echoed a coupling that acts in full during the pulses.
+        doubt = _PULSE_CROSSTALK if self._known.idle and error < np.inf else _CROSSTALK / 2
+        places = found.take((static, _CROSSTALK), (pulsed, abs(pulsed) + doubt))
         pair, shared = tuple(sorted((qubit, neighbour))), neighbour in self._home
         found.couplings.append(Coupling(pair, places[0], (static, error * self.layer.step), shared))
         return places

@@ -65,15 +65,11 @@ class ClusterModel:
             self._waits[time] = linalg.expm(time * self.circuits.idle)
         return self._waits[time]
 
-    def _layer(self, values: Floats, wanted: Bools, random: bool) -> Step:
-        errors, half = self.errors, self.circuits.gate_time / 2
-        exponent, places = errors.gate.exponent(values, wanted)
-        if random:
-            more, others = errors.turned.exponent(values, wanted)
-            exponent = Sloped(
-                exponent.value + more.value, np.vstack([exponent.slopes, more.slopes])
-            )
-            places = np.concatenate([places, others])
+    def _layer(self, values: Floats, wanted: Bools, *more: Generators) -> Step:
+        half, parts = self.circuits.gate_time / 2, (self.errors.gate, *more)
+        sums, columns = zip(*(part.exponent(values, wanted) for part in parts), strict=True)
+        slopes, places = np.concatenate([s.slopes for s in sums]), np.concatenate(columns)
+        exponent = Sloped(np.sum([s.value for s in sums], axis=0), slopes)
         noise = exponential(exponent)
         return noise.between(self._wait(1 - half), self._ideal @ self._wait(half)), places
 
@@ -90,15 +86,18 @@ class ClusterModel:
 
     def _steps(self, values: Floats, wanted: Bools, count: int) -> list[list[Step]]:
         """The matrices that each of the first batches repeats."""
-        layers = {False: self._layer(values, wanted, False)}
-        powers, pulses, steps = Powers(layers[False][0]), {}, []
+        plain, plain_places = self._layer(values, wanted, self.errors.strayed)
+        layers: dict[bool, Step] = {}
+        pulses: dict[tuple[tuple[bool, ...], float], Step] = {}
+        powers, steps = Powers(plain), []
         for batch, evolution in zip(self.circuits.batches[:count], self._evolutions, strict=False):
             own = []
             if batch.turns is None or not (evolution.gated or evolution.pulsed):
-                own.append((powers(batch.depth * evolution.gated), layers[False][1]))
+                own.append((powers(batch.depth * evolution.gated), plain_places))
             elif evolution.gated:
                 if batch.random not in layers:
-                    layers[True] = self._layer(values, wanted, True)
+                    more = [self.errors.turned] * batch.random
+                    layers[batch.random] = self._layer(values, wanted, *more)
                 own.append(layers[batch.random])
             if evolution.pulsed:
                 if (key := (batch.flips, batch.seconds)) not in pulses:

@@ -63,6 +63,8 @@ class Errors:
         swaps: For each pair, θ² of a swap whose axis turns, so that only random pulses show it.
         turning: Those, and the like for every other change of the qubits' excitations.
         turning_terms: (turning, codes of the whole chi matrix): the dissipator that each gives.
+        stray_fields, stray_rates: Additions to H and to the rates in plain repetition alone. They
+            take up what the fields of slow noise and of neighbours leave unexplained there.
         pulses: Each role's pulse.
         pulse_couplings: For each pair, h[ZZ] during the pulses.
         spam: Each qubit's parameters of preparation and of readout.
@@ -81,6 +83,8 @@ class Errors:
         self.terms = Generators(np.arange(self.count), self._lifted(self.codes))
         self._add_leaks()
         self._add_turning()
+        self.strayed = self._new(self.terms.matrices[: self.rates[-1] + 1])
+        self.stray_fields, self.stray_rates = np.split(self.strayed.places, 2)
         self.pulses = [self._pulse(q) for q in range(size)]
         self.pulse_couplings = {
             pair: self._hamiltonians([sum(3 << 2 * q for q in pair)])
