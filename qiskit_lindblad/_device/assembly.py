@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._algebra.errors import LindbladError
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import Key, Pauli, entry_keys, is_hamiltonian, key_paulis
@@ -43,11 +42,6 @@ def assemble(
 ) -> DeviceRecord:
     """Join an idle fit, the gates' results and the published values."""
     target = calibration.target
-    if fit is not None and max(fit.physical_qubits) >= target.num_qubits:
-        raise LindbladError(
-            f"The data has qubit {max(fit.physical_qubits)}, and the backend has only "
-            f"{target.num_qubits} qubits; give the backend that it was taken on."
-        )
     parts = _Parts(calibration, [*(fit.findings if fit else ()), *findings])
     if fit is not None:
         parts.add_fit(fit)
@@ -67,7 +61,7 @@ def assemble(
         prep_stderr=parts.prep[1],
         readout_stderr=parts.readout[1],
         rows=sorted(parts.rows.values(), key=lambda row: (RANK[row.name], row.gate, row.site)),
-        findings=[*parts.findings, *_fallbacks(parts.rows.values(), fit is not None)],
+        findings=[*parts.findings, *_fallbacks(list(parts.rows.values()))],
         fit=fit,
         run=replace(run, calibration=calibration),
     )
@@ -89,7 +83,7 @@ class _Parts:
         self.readout = np.multiply.outer([1, ASSUMED_ERROR], calibration.readout_error)
 
     def _put(self, row: Row) -> None:
-        self.rows[row.name, gate_key(row.gate, row.qubits if row.gate else row.site)] = row
+        self.rows[row.name, (row.gate, row.qubits if row.gate else row.site)] = row
 
     def _known(self, name: str, *qubits: int) -> Row | None:
         """An idle row, if the data determines it."""
@@ -221,10 +215,10 @@ def _unpublished(
         yield Finding("unpublished", sites, message, bad=False, quantities=("gate_error",))
 
 
-def _fallbacks(rows: Iterable[Row], learned: bool) -> Iterator[Finding]:
+def _fallbacks(rows: Sequence[Row]) -> Iterator[Finding]:
     """Say what was not measured."""
     blind = "which have no detuning, slow noise or coherent gate error"
-    if not learned:
+    if not any(row.measured for row in rows):
         message = f"Nothing was measured: the model has the backend's published values, {blind}."
         yield Finding("published", (), message, bad=False)
         return

@@ -11,6 +11,8 @@ from .._core.base.backend_facts import coupled_pairs
 from .._core.base.calibration import Calibration
 from .._core.data import ShadowData, circuits_of, subset
 from .._core.results.findings import Finding
+from .._core.results.record import GateResults
+from .._estimators.gates.device import learn_gates
 from .._tools.learning import learn
 from .assembly import assemble
 from .record import DeviceRecord
@@ -29,21 +31,28 @@ def learn_device(
 ) -> DeviceRecord:
     """Fit the waits, then the gates with that idling known. ``DeviceModel.learn`` has the rest."""
     calibration = _calibration(data, backend)
-    waiting = circuits_of(data).under(None)
-    if not waiting.any():
+    if max(data.physical_qubits) >= calibration.target.num_qubits:
         raise LindbladError(
-            "The data has no circuits that only wait, and a device's gates are learned on top of "
-            "its idling; merge an idle run into it, or use learn() for one layer."
+            f"The data has qubit {max(data.physical_qubits)}, and the backend has only "
+            f"{calibration.target.num_qubits} qubits; give the backend that it was taken on."
         )
-    fit = learn(
-        subset(data, waiting),
-        edges=_edges(edges, calibration, data.physical_qubits),
-        method="likelihood",
-        slow_noise=slow_noise,
-        executor=executor,
-        progress=progress,
-    )
-    return assemble(calibration, data.run, fit, None, findings)
+    waiting = circuits_of(data).under(None)
+    fit, gates, findings = None, None, list(findings)
+    if waiting.any():
+        fit = learn(
+            subset(data, waiting),
+            edges=_edges(edges, calibration, data.physical_qubits),
+            method="likelihood",
+            slow_noise=slow_noise,
+            executor=executor,
+            progress=progress,
+        )
+    if data.layers:
+        noises, rows, found = learn_gates(
+            data, fit, calibration.target, executor=executor, progress=progress
+        )
+        gates, findings = GateResults(tuple(noises), tuple(rows)), [*found, *findings]
+    return assemble(calibration, data.run, fit, gates, findings)
 
 
 def _calibration(data: ShadowData, backend: BackendV2 | None) -> Calibration:

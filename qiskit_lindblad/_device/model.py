@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit.transpiler import Target
+from qiskit.transpiler import StagedPassManager, Target
 
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
@@ -25,6 +25,8 @@ from .._core.results.row import Row
 from . import exports, storing
 from .assembly import assemble
 from .budget_table import ErrorBudget
+from .compensation import passes, pipeline
+from .compensation.beliefs import DRIFT
 from .learning import learn_device
 from .prediction import questions
 from .prediction.questions import Observable
@@ -113,7 +115,7 @@ class DeviceModel(DeviceRecord, Stored):
                 notebook.
 
         Raises:
-            LindbladError: If the data has no waits, or nothing describes its backend.
+            LindbladError: If nothing describes the data's backend, or it is of another one.
         """
         options = edges, slow_noise, findings, executor, progress
         return cls._of(learn_device(as_data(data), backend, *options), backend)
@@ -221,6 +223,55 @@ class DeviceModel(DeviceRecord, Stored):
             which has the preparation's error and the idle generator's remaining terms.
         """
         return questions.error_budget(self, circuit, observable, tolerance)
+
+    def compensate(
+        self,
+        circuit: QuantumCircuit | Sequence[QuantumCircuit],
+        *,
+        backend: BackendV2 | None = None,
+        decouple: bool = True,
+        drift: float = DRIFT,
+    ) -> QuantumCircuit | list[QuantumCircuit]:
+        """Undo the coherent errors that the model knows, as the pass ``CompensateNoise`` does.
+
+        Args:
+            circuit: Transpiled for the device, or a list of such circuits.
+            backend: The one that will run it, for a warning if it was recalibrated since.
+            decouple: Whether to put pulses into the waits where the model says that they pay.
+            drift: The RMS change of each detuning to allow for, in Hz.
+
+        Returns:
+            The scheduled circuit, in the backend's own gates and on its time grid; or a list.
+        """
+        if backend is not None:
+            self.warn_if_recalibrated(backend)
+        return passes.compensate(self, circuit, decouple=decouple, drift=drift)
+
+    def pass_manager(
+        self,
+        optimization_level: int = 2,
+        *,
+        backend: BackendV2 | None = None,
+        decouple: bool = True,
+        drift: float = DRIFT,
+        **options: object,
+    ) -> StagedPassManager:
+        """Qiskit's preset pass manager on the measured target, which ends in :meth:`compensate`.
+
+        Layouts are scored with T1, T2 and zz as well as gate and readout errors.
+
+        Args:
+            optimization_level: Qiskit's, from 0 to 3.
+            backend: As for :meth:`compensate`.
+            decouple: Likewise.
+            drift: Likewise.
+            **options: Those of ``generate_preset_pass_manager``, such as ``seed_transpiler``.
+        """
+        if backend is not None:
+            self.warn_if_recalibrated(backend)
+        return pipeline.pass_manager(
+            self, self.to_target(), optimization_level, decouple=decouple, drift=drift, **options
+        )
 
     def to_target(self) -> Target:
         """The backend's target, with measured coherence times, gate errors and readout errors.

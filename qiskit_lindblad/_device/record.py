@@ -47,10 +47,14 @@ class DeviceRecord(DeviceNoise):
 
         Args:
             name: The quantity, such as ``"T1"``, ``"readout_error"`` or ``"gate_error"``.
-            qubits: Physical. Their order matters only for a gate with a direction.
+            qubits: Physical. Their order matters only for a gate with a direction, and for a
+                two-qubit gate's ``phase``, which is that of the first.
             gate: The gate's name, for a gate's row.
         """
-        return self._by_key.get((name, _site(qubits, gate), gate))
+        found = self._by_key.get((name, tuple(qubits), gate))
+        if found is None and (not gate or gate in SYMMETRIC_GATES):
+            return self._by_key.get((name, tuple(qubits)[::-1], gate))
+        return found
 
     def stderr(self, name: str, qubits: Sequence[int]) -> float:
         """The error of an idle quantity; infinite if its row is bad, published or missing.
@@ -64,8 +68,4 @@ class DeviceRecord(DeviceNoise):
 
     @cached_property
     def _by_key(self) -> dict[tuple[str, Region, str], Row]:
-        return {(row.name, _site(row.qubits, row.gate), row.gate): row for row in self.rows}
-
-
-def _site(qubits: Sequence[int], gate: str) -> Region:
-    return tuple(qubits if gate and gate not in SYMMETRIC_GATES else sorted(qubits))
+        return {(row.name, row.qubits, row.gate): row for row in self.rows}

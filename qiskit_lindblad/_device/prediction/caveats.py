@@ -20,16 +20,17 @@ def caveats(device: DeviceRecord, timed: Schedule, met: Iterable[Program]) -> It
     channels = [channel for program in met for channel in program.channels]
     qubits = {q for channel in channels for q in channel.qubits}.intersection(timed.qubits)
     gates = list(dict.fromkeys(channel.gate for channel in channels if channel.gate))
-    yield from _of_qubits(device, qubits)
-    yield from _of_gates(gates, learned=any(row.measured for row in device.rows))
+    learned = any(row.measured for row in device.rows)
+    yield from _of_qubits(device, qubits, learned)
+    yield from _of_gates(gates, learned)
     yield from _of_operations(device, timed)
 
 
-def _of_qubits(device: DeviceRecord, qubits: set[int]) -> Iterator[str]:
+def _of_qubits(device: DeviceRecord, qubits: set[int], learned: bool) -> Iterator[str]:
     rows = [r for r in device.rows if r.name in _IDLE_ROWS and qubits.issuperset(r.qubits)]
     if bad := [q for row in rows if row.quality == "bad" for q in row.qubits]:
         yield f"The fit of {qubit_text(bad)} is bad, and this result rests on it."
-    if device.fit and (published := [q for r in rows if not r.measured for q in r.qubits]):
+    if learned and (published := [q for r in rows if not r.measured for q in r.qubits]):
         yield (
             f"The idling of {qubit_text(published)} was not measured in full; this result uses "
             "published values, which have no detuning or slow noise."

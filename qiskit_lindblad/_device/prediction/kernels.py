@@ -4,8 +4,8 @@ A string is a row of 64-bit words with two bits for each qubit. It is found by t
 number for each of its letters; among a million strings, two collide with a chance of 3·10⁻⁸.
 
 Two sets of matrices are carried at once, as real and imaginary parts, and a string is dropped only
-if it is small in both. One whose coefficient passes through zero by chance is thus kept, as a record
-needs it for other matrices. The result and the dropped norm are those of the first set.
+if it is small in both. One whose coefficient passes through zero by chance is thus kept, as a
+record needs it for other matrices. The result and the dropped norm are those of the first set.
 """
 
 from typing import NamedTuple
