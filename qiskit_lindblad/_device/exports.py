@@ -21,7 +21,7 @@ from .._core.generators.coefficients import terms_of
 from .._core.layers.gate_noise import GateNoise
 from .._core.results.row import Row
 from .gate_jumps import whole_error
-from .prediction.channels import gate_matrix
+from .noisy_circuit.channels import gate_matrix
 from .record import DeviceRecord
 
 if TYPE_CHECKING:

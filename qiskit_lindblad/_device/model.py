@@ -24,11 +24,11 @@ from .._core.results.packing import Header
 from .._core.results.row import Row
 from . import exports, storing
 from .assembly import assemble
-from .budget_table import ErrorBudget
 from .compensation import passes, pipeline
 from .compensation.beliefs import DRIFT
 from .learning import learn_device
 from .prediction import questions
+from .prediction.budget_table import ErrorBudget
 from .prediction.questions import Observable
 from .record import DeviceRecord
 from .validity import checked_rows

@@ -7,9 +7,9 @@ from ..._algebra.regions import Region
 from ..._core.dynamics.schedule import Schedule
 from ..._core.layers.gate_noise import GateNoise
 from ..._core.results.findings import qubit_text
+from ..noisy_circuit.program import Program
 from ..published import gate_text
 from ..record import DeviceRecord
-from .program import Program
 
 _IDLE_ROWS = ("T1", "T2", "detuning", "zz")
 _SAME_ANGLE = 1e-6
@@ -22,6 +22,7 @@ def caveats(device: DeviceRecord, timed: Schedule, met: Iterable[Program]) -> It
     gates = list(dict.fromkeys(channel.gate for channel in channels if channel.gate))
     learned = any(row.measured for row in device.rows)
     yield from _of_qubits(device, qubits, learned)
+    yield from _of_unpublished(device, qubits)
     yield from _of_gates(gates, learned)
     yield from _of_operations(device, timed)
 
@@ -35,11 +36,13 @@ def _of_qubits(device: DeviceRecord, qubits: set[int], learned: bool) -> Iterato
             f"The idling of {qubit_text(published)} was not measured in full; this result uses "
             "published values, which have no detuning or slow noise."
         )
-    unknown = (
-        f.qubits for f in device.findings if f.kind == "unpublished" and "T1" in f.quantities
-    )
-    if lacking := qubits.intersection(q for own in unknown for q in own):
-        yield f"T1 or T2 of {qubit_text(lacking)} is neither measured nor published."
+
+
+def _of_unpublished(device: DeviceRecord, qubits: set[int]) -> Iterator[str]:
+    for finding in device.findings:
+        of_times = finding.kind == "unpublished" and "T1" in finding.quantities
+        if of_times and (lacking := qubits.intersection(finding.qubits)):
+            yield f"T1 or T2 of {qubit_text(lacking)} is neither measured nor published."
 
 
 def _text(gates: Iterable[GateNoise]) -> str:

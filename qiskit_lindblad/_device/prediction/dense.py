@@ -8,9 +8,9 @@ import numpy as np
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
-from .channels import Channel
-from .matrices import Matrices, offsets_of
-from .program import Program
+from ..noisy_circuit.channels import Channel
+from ..noisy_circuit.matrices import Matrices, offsets_of
+from ..noisy_circuit.program import Program
 
 _STORED = 2**24  # numbers of the states that a gradient keeps at once: 128 MB
 _STEP_COST = 64  # the least work of one step and sample, counted in entries of the state

@@ -10,10 +10,10 @@ import numpy as np
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
 from ..._algebra.terms import Pauli
+from ..noisy_circuit.matrices import Matrices, offsets_of
+from ..noisy_circuit.program import Program
 from . import dense
 from .dense import Dense
-from .matrices import Matrices, offsets_of
-from .program import Program
 from .propagation import Recorded, propagator_of
 from .shots import Shots, choose_shots
 

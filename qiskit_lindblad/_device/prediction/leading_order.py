@@ -23,9 +23,9 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Complexes, Floats, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
-from .channels import MEASUREMENT, RESET, Block, Channel
-from .parameters import Label
-from .program import Program
+from ..noisy_circuit.channels import MEASUREMENT, RESET, Block, Channel
+from ..noisy_circuit.parameters import Label
+from ..noisy_circuit.program import Program
 from .propagation import Propagator, Run
 
 _THRESHOLD = 0.02  # of a string's size; what is dropped below it matters only through its norm

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Complexes, Floats, Ints
+from ..._algebra.paulis import Array, Complexes, Floats
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
+from ..noisy_circuit.channels import MAX_WIDTH, Channel
+from ..noisy_circuit.matrices import Matrices, offsets_of
+from ..noisy_circuit.program import Program
 from . import kernels
-from .channels import MAX_WIDTH, Channel
-from .matrices import Matrices, offsets_of
-from .program import Program
 
 REACH = 0.05
 """The truncation error of one string from which a prediction is refused."""
@@ -135,7 +135,7 @@ class Propagator:
         return Run(threshold, float(values[0].real), lost, *totals.tolist()) if totals[0] else None
 
 
-def _column_order(starts: dict[Channel, int], flat: Complexes) -> Ints:
+def _column_order(starts: dict[Channel, int], flat: Complexes) -> Array:
     order, larger = np.zeros(len(flat), np.uint8), np.maximum(abs(flat.real), abs(flat.imag))
     for width in range(1, MAX_WIDTH + 1):
         side = 4**width
@@ -212,7 +212,7 @@ class Recorded:
         self.work, self._slots = kept.products, kept.slots
         counts = np.diff(tape.ends)[::-1]
         met = np.flatnonzero(counts)
-        self.program = program.only(program.steps[j] for j in met)
+        self.program = program.only(program.steps[j] for j in met.tolist())
         starts, length = offsets_of(self.program.channels)
         moved = (
             np.array([starts[step] for step in self.program.steps]) - propagator.steps.starts[met]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -16,14 +17,14 @@ from ..._core.base.notices import warn
 from ..._core.dynamics.prediction import Prediction, pauli_sum
 from ..._core.dynamics.schedule import Schedule, schedule
 from ..._core.generators.coefficients import terms_of
-from ..budget_table import ErrorBudget
+from ..noisy_circuit.program import Program, build
 from ..record import DeviceRecord
 from . import budget
+from .budget_table import ErrorBudget
 from .caveats import caveats
 from .expectation import fits_dense, pieces
-from .program import Program, build
 
-Observable = SparsePauliOp | SparseObservable | PauliOperator | str
+Observable: TypeAlias = SparsePauliOp | SparseObservable | PauliOperator | str
 
 _SPECTATOR_SHARE = 0.1  # of the tolerance, for each unused neighbour that is not simulated
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
-from .idling import NEGLIGIBLE
-from .program import Program
+from ..noisy_circuit.idling import NEGLIGIBLE
+from ..noisy_circuit.program import Program
 
 _RULE_ERROR = 2e-4  # in one qubit's coherence: a fifth of the default tolerance
 _MOST_NODES = 30  # enough for a Gaussian phase of 5 rad, after which no coherence is left

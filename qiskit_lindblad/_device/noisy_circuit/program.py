@@ -11,11 +11,11 @@ from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
 from ..._core.dynamics.schedule import Event, Schedule
 from ..._core.generators.slow_noise import SlowNoise
+from ..noisy_circuit.channels import Channel
+from ..noisy_circuit.idling import NEGLIGIBLE, Idling, Part, spectators
+from ..noisy_circuit.operations import Operations
+from ..noisy_circuit.parameters import Parameters
 from ..record import DeviceRecord
-from .channels import Channel
-from .idling import NEGLIGIBLE, Idling, Part, spectators
-from .operations import Operations
-from .parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,8 @@ def build(
     idling = Idling(device, live, around.frozen, timed.end, parameters)
     operations = Operations(device, parameters)
     writer = _Writer(idling.parts, operations)
-    items = [*idling.slices(timed.events), *((e.time, 0, e, 0.0) for e in timed.events)]
+    items: list[tuple[float, int, Event | Region, float]] = [*idling.slices(timed.events)]
+    items += ((event.time, 0, event, 0.0) for event in timed.events)
     for time, _, item, length in sorted(items, key=lambda item: item[:2]):
         if isinstance(item, Event):
             writer.operate(item, time)

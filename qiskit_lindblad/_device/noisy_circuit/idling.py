@@ -23,9 +23,9 @@ from ..._core.dynamics.averaging import moment_keys, moment_of
 from ..._core.dynamics.schedule import Event
 from ..._core.generators.coefficients import terms_of
 from ..._core.generators.slow_noise import moments
+from ..noisy_circuit.channels import MAX_WIDTH, Block
+from ..noisy_circuit.parameters import Label, Parameters, idle_label
 from ..record import DeviceRecord
-from .channels import MAX_WIDTH, Block
-from .parameters import Label, Parameters, idle_label
 
 SPLITTING_ERROR = 1e-4
 """The bound on what the splitting of one coupling changes, over the whole circuit."""

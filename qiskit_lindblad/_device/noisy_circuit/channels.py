@@ -67,7 +67,8 @@ class Block:
         """The generator's transfer matrix."""
         (places, table), side = self._action, 4**self.size
         entries = self.coefficients(values)[:, None] * table
-        return np.bincount(places.ravel(), entries.ravel(), side**2).reshape(side, side)
+        summed = np.bincount(places.ravel(), entries.ravel(), side**2)
+        return np.asarray(summed, float).reshape(side, side)
 
     def pull_back(self, by_matrix: Floats, gradient: Floats) -> None:
         """Add to the gradient by θ what a gradient by the matrix amounts to."""

@@ -9,7 +9,7 @@ from scipy import linalg
 from ..._algebra.paulis import Floats, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import H_Z, Terms
-from .channels import Block, Channel
+from ..noisy_circuit.channels import Block, Channel
 
 _TURN = Terms.from_items([(((0,), H_Z), 0.5)]).ptm((0,))  # the generator of 1 rad/s about Z
 

@@ -27,9 +27,9 @@ from ..._core.generators.spread import Spread
 from ..._core.layers.gate_noise import GateNoise, Measured
 from ..._core.results.row import CLEAR
 from ..gate_jumps import depolarizing_jumps, swap_jumps
+from ..noisy_circuit.channels import MAX_WIDTH, MEASUREMENT, RESET, Block, Channel, gate_matrix
+from ..noisy_circuit.parameters import Label, Parameters
 from ..record import DeviceRecord, scaling_spread
-from .channels import MAX_WIDTH, MEASUREMENT, RESET, Block, Channel, gate_matrix
-from .parameters import Label, Parameters
 
 _LEAST_CONTRAST = 1e-6  # keeps the logarithm finite for a qubit that is read at random
 
@@ -80,7 +80,7 @@ class Operations:
         """What misreading does to a qubit's letter, in whichever basis it is read."""
         up, down = map(float, self._device.readout_error[qubit])
         rate = -math.log(max(1 - up - down, _LEAST_CONTRAST)) / 4
-        terms = {((0,), code): rate for code in (G_XX, G_YY, G_ZZ)}
+        terms: dict[Key, float] = {((0,), code): rate for code in (G_XX, G_YY, G_ZZ)}
         terms[(0,), IM_G_XY] = rate * (up - down) / (up + down) if rate else 0.0
         places = self._parameters.add(terms, None, lambda _: Label("readout", (qubit,)))
         return Channel((qubit,), None, Block.placed(1, places))

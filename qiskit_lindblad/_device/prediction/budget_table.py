@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
-from .._core.results import words
-from .prediction.parameters import SOURCES, Label
+from ..._core.results import words
+from ..noisy_circuit.parameters import SOURCES, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
