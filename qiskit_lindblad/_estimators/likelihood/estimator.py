@@ -20,10 +20,8 @@ from ..thresholds import Thresholds
 from . import region_pass
 from .frequencies.seeds import Seeds, find_seeds
 from .inference import aliases
-from .inference.findings import Assessment
 from .inference.region_tests import Judge
-from .inference.results import outlying_delay, results
-from .inference.sparse_model import SparseModel
+from .inference.results import conclude, outlying_delay
 from .layout import Layout, Model
 from .problem import Parities, Problem
 from .search import Search, Start
@@ -113,6 +111,7 @@ class Setting:
             self.slow_noise,
             self.expected,
             layout.unit,
+            layout.echoed,
         )
         start.squared = [(pair, H_ZZ) for pair in seeds.beating]
         search = Search(problem, start, self.thresholds, self.runner, self.screened)
@@ -145,9 +144,16 @@ def estimate(setting: Setting) -> Estimates:
         used = used[problem.groups != group]
         attempt = setting.attempt(edges, used)
     idle = set(setting.live).difference(setting.expected.qubits)
-    assessment = Assessment(problem, found, verdicts, names, setting.slow_noise)
-    model = SparseModel(found, setting.thresholds, setting.live, idle, assessment.drifting)
-    result = results(problem, found, verdicts, model, assessment, attempt.start.ties, names)
+    result = conclude(
+        problem,
+        found,
+        verdicts,
+        setting.thresholds,
+        idle,
+        attempt.start.ties,
+        names,
+        setting.slow_noise,
+    )
     known = {key: value * problem.unit for key, value in setting.expected.known.items()}
     result.findings[:0] = notes
     result.findings += aliases.too_fast(problem, found.parameters, known, attempt.incoherent, names)
