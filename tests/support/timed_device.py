@@ -179,6 +179,12 @@ class TimedDevice:
             self._known[name, qubits] = expm(_liouvillian(*flaw.operators(qubits, self.n)))
         return self._known[name, qubits]
 
+    def _unitary(self, gate, qubits):
+        if (key := (gate.name, qubits, tuple(gate.params))) not in self._known:
+            whole = Operator(np.eye(2**self.n)).compose(gate.to_matrix(), list(qubits))
+            self._known[key] = whole.data
+        return self._known[key]
+
     def state(self, circuit):
         """The state when the last measurement begins or, without one, when the circuit ends."""
         gates, end = timeline(circuit)
@@ -190,7 +196,7 @@ class TimedDevice:
         for tick, gate, qubits in gates:
             if tick > now:
                 rho, now = self._wait(tick - now) @ rho, tick
-            u = Operator(np.eye(size)).compose(gate.to_matrix(), list(qubits)).data
+            u = self._unitary(gate, qubits)
             rho = (u.conj() @ rho.reshape(-1, size, size) @ u.T).reshape(rho.shape)
             if gate.name != "rz":
                 rho = self._flaw(gate.name, qubits) @ rho
