@@ -239,9 +239,10 @@ def _carry_transposed(program: _Program, tables: Tables, values: Floats, out: Fl
         if program.value[row] >= 0:
             values[program.value[row]] = x[program.string[row]]
         if table >= 0:
-            for j in range(first_leak[table + 1] - 1, first_leak[table] - 1, -1):
-                at -= 1
-                x[leaks[j]] = c * x[leaks[j]] + s * out[at]
+            leaking = leaks[first_leak[table] : first_leak[table + 1]]
+            at -= len(leaking)
+            for j, p in enumerate(leaking):
+                x[p] = c * x[p] + s * out[at + j]
             for j in range(first_pair[table], first_pair[table + 1]):
                 p, q = pairs[j, 0], pairs[j, 1]
                 x[p], x[q] = c * x[p] + s * x[q], c * x[q] - s * x[p]

@@ -76,7 +76,7 @@ class Beliefs:
 
     def __init__(self, device: DeviceNoise, qubits: Sequence[int], drift: float) -> None:
         self.device, self._qubits, self._terms = device, frozenset(qubits), terms_of(device.idle)
-        self.gate = cache(self._gate)
+        self.gate, self.pulse_costs = cache(self._gate), cache(self._pulse_costs)
         size = device.target.num_qubits
         self.z_rate, self.z_doubt, self.decay, self.decoherence = np.zeros((4, size))
         for q in qubits:
@@ -128,7 +128,7 @@ class Beliefs:
                 found += [((a,), half), ((b,), half), ((a, b), -half)]
         return found
 
-    def pulse_cost(self, q: int) -> float:
+    def _pulse_cost(self, q: int) -> float:
         """The infidelity that one more ``x`` adds, apart from the idling that it replaces."""
         noise = self.device.gate("x", (q,))
         published = _PER_AVERAGE * published_error(self.device.target, "x", q)
@@ -141,12 +141,12 @@ class Beliefs:
             return _BAD_PULSE * max(own, published, _UNKNOWN_PULSE)
         return own if noise.measured else own or published or _UNKNOWN_PULSE
 
-    def pulse_costs(self) -> Floats:
-        """:meth:`pulse_cost` of every qubit; infinite where pulses cannot be placed."""
+    def _pulse_costs(self) -> Floats:
+        """That of every qubit; infinite where pulses cannot be placed."""
         target, costs = self.device.target, np.full(len(self.decay), np.inf)
         for q in self._qubits:
             if all(target.instruction_supported(name, (q,)) for name in ("x", "delay")):
-                costs[q] = self.pulse_cost(q)
+                costs[q] = self._pulse_cost(q)
         return costs
 
 

@@ -74,6 +74,13 @@ def marker(role: Role, width: int) -> Action:
     return _on_each(role, width, UNKNOWN) if role == Role.OPAQUE else Action(role, (), [1] * width)
 
 
+
+def _zx(angle: float) -> list[Move]:
+    """A rotation about Z on the first qubit and X on the second."""
+    there, back = [(Z, 1, 1, _QUARTER), (X, 1, 1, _QUARTER)], [(X, 1, 1, -_QUARTER), (Z, 1, 1, -_QUARTER)]
+    return [*there, (ZZ, 0, 1, angle), *back]
+
+
 NATIVE = {
     "rz": Action(Role.GATE, [(Z, 0, 0, OWN_ANGLE)], [1]),
     "rx": Action(Role.GATE, [(X, 0, 0, OWN_ANGLE)], [0]),
@@ -83,11 +90,14 @@ NATIVE = {
     "cz": Action(
         Role.CZ, [(ZZ, 0, 1, -_QUARTER), (Z, 0, 0, _QUARTER), (Z, 1, 1, _QUARTER)], [1, 1]
     ),
+    "cx": Action(Role.GATE, [*_zx(-_QUARTER), (Z, 0, 0, _QUARTER), (X, 1, 1, _QUARTER)], [1, 0]),
+    "ecr": Action(Role.GATE, [*_zx(_QUARTER), (X, 0, 0, math.pi)], [-1, 0]),
     "id": marker(Role.CLEAR, 1),
 }
 """The gates that need no decomposition."""
 
 HAS_OWN_ANGLE = frozenset({"rz", "rx", "rzz"})
+WITHOUT_PARAMETERS = NATIVE.keys() - HAS_OWN_ANGLE
 
 
 def action_of(operation: Instruction) -> Action:

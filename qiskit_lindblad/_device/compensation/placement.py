@@ -92,8 +92,7 @@ def place(waits: Waits, sources: Sources, weights: Floats) -> tuple[Ints, Ints, 
     room = np.bincount(gap_wait, (waits.high - waits.low) // waits.width[gap_wait] + 1, count)
     room = np.where(np.isfinite(waits.pulse_cost) & (np.diff(first) > 0), room, 0).astype(np.int64)
     starts, counts = np.zeros((count, _MOST)), np.zeros(count, np.int64)
-    if (room >= 2).any():
-        _descend(waits, sources, first, order // 2, room, totals, weight, starts, counts)
+    _descend(waits, sources, first, order // 2, room, totals, weight, starts, counts)
     wait, slot = np.nonzero(np.arange(_MOST) < counts[:, None])
     start = starts[wait, slot]
     own = waits.pulse_cost[wait] + waits.flip_cost[wait] * start * (2 * (slot % 2) - 1)

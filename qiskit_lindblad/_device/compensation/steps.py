@@ -34,9 +34,11 @@ from .writing import write
 # The weights of known ZZ in the choice of pulses; most of it is absorbed in the end. How much shows
 # only in the fit, so a small circuit tries less and more than the first.
 _CAUTIONS = (0.3, 0.08, 1.0)
-# A circuit is small up to this many steps times strings on a qubit, which take about half a second.
-_SMALL = 300_000
-_THOROUGH, _QUICK = Effort(triples=True, rounds=150), Effort(triples=False, rounds=25)
+# Effort falls with the work of one round of the fit. Up to the first figure, a few hundred gates,
+# all those weights are tried. Up to the second, strings on three qubits are followed, for as many
+# rounds as take about a tenth of a second. Beyond it the time is in proportion to the circuit.
+_SMALL, _MEDIUM = 40_000, 300_000
+_FEWEST_ROUNDS, _MOST_ROUNDS = 20, 150
 
 
 def compensated(
@@ -73,9 +75,10 @@ class _Search:
 
     def __init__(self, timeline: Timeline, beliefs: Beliefs, decouple: bool) -> None:
         self._beliefs, self._pairs = beliefs, phases.pairs_of(timeline, beliefs)
-        small = _work(timeline, self._pairs) <= _SMALL
-        self._absorber = Absorber(timeline.num_qubits, self._pairs, _THOROUGH if small else _QUICK)
-        self._cautions = (_CAUTIONS if small else _CAUTIONS[:1]) if decouple else ()
+        work = _work(timeline, self._pairs)
+        rounds = min(max(_FEWEST_ROUNDS * _MEDIUM // work, _FEWEST_ROUNDS), _MOST_ROUNDS)
+        self._absorber = Absorber(timeline.num_qubits, self._pairs, Effort(work <= _MEDIUM, rounds))
+        self._cautions = (_CAUTIONS if work <= _SMALL else _CAUTIONS[:1]) if decouple else ()
 
     def best(self, timeline: Timeline) -> _Option:
         """The best option for one schedule."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.paulis import Ints
+from ..._algebra.paulis import Array, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
 from .operations import ZZ, X, Z
@@ -41,10 +41,10 @@ class Tables(NamedTuple):
         leaks: Strings that it turns into ones which are not followed.
     """
 
-    first_pair: Ints
-    first_leak: Ints
-    pairs: Ints
-    leaks: Ints
+    first_pair: Array
+    first_leak: Array
+    pairs: Array
+    leaks: Array
 
 
 @cache
@@ -119,12 +119,13 @@ class Strings:
         All that a rotation by an unknown angle touches leaks. So does all that is on the qubit of
         a move which is no rotation.
         """
-        columns: tuple[list[Ints], ...] = ([], [], [])
+        found: tuple[list[Ints], ...] = ([], [], [])
         for axis, a, b, unknown in rotations:
             left, right, leaks = self._turns(axis, a, b)
             parts = ([], [], left + right + leaks) if unknown else (left, right, leaks)
-            for column, part in zip(columns, parts, strict=True):
+            for column, part in zip(found, parts, strict=True):
                 column.append(np.concatenate([_NOTHING, *part]))
-        first_pair, _, first_leak = (np.cumsum([0, *map(len, column)]) for column in columns)
-        lefts, rights, lost = (np.concatenate([_NOTHING, *column]) for column in columns)
-        return Tables(first_pair, first_leak, np.stack([lefts, rights], axis=1), lost)
+        first_pair, _, first_leak = (np.cumsum([0, *map(len, column)]) for column in found)
+        lefts, rights, lost = (np.concatenate([_NOTHING, *column]) for column in found)
+        columns = (first_pair, first_leak, np.stack([lefts, rights], axis=1), lost)
+        return Tables._make(x.astype(np.uint32) for x in columns)  # unsigned indices go unchecked

@@ -13,7 +13,6 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction
 
 from ..._algebra.paulis import Array, Bools, Floats, Ints
 from .clock import Clock
@@ -73,9 +72,8 @@ class Timeline:
     Attributes:
         clock: The unit and grid of time.
         operations: The distinct operations.
-        instructions: The circuit's own instructions.
         kind: Each step's entry of ``operations``.
-        source: Its entry of ``instructions``, or ``NO_SOURCE`` or ``PULSE``.
+        source: Its place in the circuit's ``data``, or ``NO_SOURCE`` or ``PULSE``.
         start: When it starts, in ticks.
         angle: Its own angle; NaN if that is a free parameter or it has none.
         boxed: Whether it lies in a box, where nothing may change.
@@ -88,7 +86,6 @@ class Timeline:
 
     clock: Clock
     operations: Sequence[Operation]
-    instructions: Sequence[CircuitInstruction]
     kind: Ints
     source: Ints
     start: Ints

@@ -1,5 +1,6 @@
 """From a timeline to a scheduled circuit."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -8,75 +9,68 @@ from qiskit.circuit import CircuitInstruction
 from qiskit.circuit.library import RZGate, XGate
 from qiskit.transpiler import Target
 
-from .operations import Role
+from ..._algebra.paulis import Array
+from .clock import Clock
+from .operations import WITHOUT_PARAMETERS
 from .timeline import PULSE, Timeline
 
 _NO_ROTATION = 1e-9  # radians: what rounding leaves of angles that cancel
+_DELAY, _RZ, _PULSE, _PLAIN, _TURNED, _OTHER = range(6)
 
 
 def write(timeline: Timeline, original: QuantumCircuit, target: Target) -> QuantumCircuit:
     """The circuit, with a delay in every gap, and the registers and layout of ``original``."""
     outside = ~timeline.boxed[timeline.step]
     turns = np.round(timeline.rz / (2 * np.pi)) * outside
-    rz = timeline.rz - 2 * np.pi * turns
+    rz = (timeline.rz - 2 * np.pi * turns) * outside
     can_wait = [target.instruction_supported("delay", (q,)) for q in range(original.num_qubits)]
-    gap = timeline.gap * np.array(can_wait)[timeline.qubit]
-    legs = np.flatnonzero(outside & ((gap > 0) | (np.abs(rz) > _NO_ROTATION)))
-    legs = legs[np.argsort(timeline.step[legs], kind="stable")]
-    ends = np.searchsorted(timeline.step[legs], np.arange(len(timeline.kind)), side="right")
-    fillers = list(zip(*(x[legs].tolist() for x in (timeline.qubit, gap, rz)), strict=True))
+    gap = timeline.gap * outside * np.array(can_wait)[timeline.qubit]
 
-    output, done = _Output(timeline, original), 0
-    columns = (timeline.kind, timeline.source, timeline.start, timeline.angle, ends)
-    for kind, source, start, angle, end in zip(*(x.tolist() for x in columns), strict=True):
-        for filler in fillers[done:end]:
-            output.fill(start, *filler)
-        output.add_step(start, kind, source, angle)
-        done = end
-    output.circuit.global_phase += (timeline.phase + np.pi * turns.sum()) % (2 * np.pi)
-    return output.scheduled()
+    waits, turned = np.flatnonzero(gap), np.flatnonzero(np.abs(rz) > _NO_ROTATION)
+    pulses = np.flatnonzero((timeline.source == PULSE)[timeline.step])
+    legs, own = np.concatenate([waits, turned, pulses]), np.flatnonzero(timeline.source >= 0)
+    step = np.concatenate([timeline.step[legs], own])
+    what = np.repeat([_DELAY, _RZ, _PULSE], [len(waits), len(turned), len(pulses)])
+    what = np.concatenate([what, _handling(timeline)[own]])
+    where = np.concatenate([timeline.qubit[legs], timeline.source[own]])
+    value = np.concatenate([gap[waits], rz[turned], np.zeros(len(pulses)), timeline.angle[own]])
+    start = timeline.start[step]
+    start[: len(waits)] -= gap[waits]
+    order = np.argsort(step, kind="stable")
+
+    circuit, clock = original.copy_empty_like(), timeline.clock
+    circuit.global_phase += (timeline.phase + np.pi * turns.sum()) % (2 * np.pi)
+    # Qiskit's checks of each instruction, or the conversions of a pass manager, which alone may set
+    # the start times, would take longer than all the rest.
+    for instruction in _instructions(original, clock, what[order], where[order], value[order]):
+        circuit._append(instruction)
+    circuit._op_start_times = (start[order] * (1 if clock.sampled else clock.tick)).tolist()
+    return circuit
 
 
-class _Output:
-    """A circuit that grows without Qiskit's checks, which would take most of the time."""
+def _handling(timeline: Timeline) -> Array:
+    """How each step's own instruction is carried over."""
+    plain = np.array([op.name in WITHOUT_PARAMETERS for op in timeline.operations])[timeline.kind]
+    return np.select([plain, ~np.isnan(timeline.angle)], [_PLAIN, _TURNED], _OTHER)
 
-    def __init__(self, timeline: Timeline, original: QuantumCircuit) -> None:
-        self.circuit, self._timeline = original.copy_empty_like(), timeline
-        self._starts: list[int] = []
-        self._on = [(qubit,) for qubit in original.qubits]
-        self._rz, self._x = (CircuitInstruction(g, self._on[0]) for g in (RZGate(0.0), XGate()))
-        self._delay = cache(lambda ticks: CircuitInstruction(timeline.clock.delay(ticks)))
 
-    def _add(self, instruction: CircuitInstruction, start: int) -> None:
-        self.circuit._append(instruction)
-        self._starts.append(start)
-
-    def fill(self, until: int, qubit: int, ticks: int, angle: float) -> None:
-        """Add the delay and the ``rz`` that lead up to a step."""
-        if ticks:
-            self._add(self._delay(ticks).replace(qubits=self._on[qubit]), until - ticks)
-        if abs(angle) > _NO_ROTATION:
-            self._add(self._rz.replace(qubits=self._on[qubit], params=(angle,)), until)
-
-    def add_step(self, start: int, kind: int, source: int, angle: float) -> None:
-        """Add a step's instruction, if it has one."""
-        operation = self._timeline.operations[kind]
-        if source == PULSE:
-            self._add(self._x.replace(qubits=self._on[operation.qubits[0]]), start)
-        elif source >= 0:
-            instruction = self._timeline.instructions[source]
-            if angle == angle:
-                instruction = instruction.replace(params=(angle,))
-            elif operation.action.role in (Role.FENCE, Role.OPAQUE) or instruction.params:
-                # Binding parameters in place must not reach into the original's boxes and gates.
-                instruction = instruction.replace(operation=instruction.operation.copy())
-            self._add(instruction, start)
-
-    def scheduled(self) -> QuantumCircuit:
-        """The circuit, with its ``op_start_times``."""
-        clock = self._timeline.clock
-        # Qiskit lets only a pass manager set these, and its conversions would double the time.
-        self.circuit._op_start_times = (
-            self._starts if clock.sampled else [start * clock.tick for start in self._starts]
-        )
-        return self.circuit
+def _instructions(
+    original: QuantumCircuit, clock: Clock, what: Array, where: Array, value: Array
+) -> Iterator[CircuitInstruction]:
+    """``where`` is a qubit for what is new, and otherwise a place in the original."""
+    on, data = [(qubit,) for qubit in original.qubits], original.data
+    rz, x = (CircuitInstruction(gate, on[0]) for gate in (RZGate(0.0), XGate()))
+    delay = cache(lambda ticks: CircuitInstruction(clock.delay(round(ticks))))
+    for kind, place, number in zip(what.tolist(), where.tolist(), value.tolist(), strict=True):
+        if kind == _RZ:
+            yield rz.replace(qubits=on[place], params=(number,))
+        elif kind == _PLAIN:
+            yield data[place]
+        elif kind == _DELAY:
+            yield delay(number).replace(qubits=on[place])
+        elif kind == _PULSE:
+            yield x.replace(qubits=on[place])
+        elif kind == _TURNED:
+            yield data[place].replace(params=(number,))
+        else:  # a copy, so that binding parameters in place does not reach into the original
+            yield data[place].replace(operation=data[place].operation.copy())
