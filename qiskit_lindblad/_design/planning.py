@@ -13,18 +13,19 @@ from .._algebra.errors import LindbladError, one_of, positive, probability, whol
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace, qubit_list
 from .._algebra.terms import is_hamiltonian
-from .._core.base import backend_facts, settings
+from .._core.base import settings
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.generators.jumps import PauliSum, relaxation
 from .._core.generators.slow_noise import SlowNoise
-from .._core.model import Lindbladian, as_model
+from .._core.model import Lindbladian, as_model, from_sums
 from .._core.results.summary import ALL_PAIRS_UP_TO
 from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
 from .._simulation.values import error_rates
 from .._theory import sample_counts, structure
+from .clock import MAX_EXECUTIONS, Clock
 
 _MIN_SHOTS = 10
 _NUM_DELAYS = 16
@@ -162,7 +163,7 @@ def plan(
 
         def cost(window: float) -> float:
             delays, found = predict(window, 2)
-            return unit_error(found) ** 2 * backend_facts.shot_time(delays)
+            return unit_error(found) ** 2 * (Clock().overhead + delays.mean())
 
         if max_delay is None:
             slow = getattr(model, "slow_noise", SlowNoise())
@@ -195,7 +196,7 @@ def plan(
         tuple(delays.tolist()),
         count,
         shots,
-        backend_facts.device_time(total, delays, math.ceil(total / backend_facts.MAX_EXECUTIONS)),
+        Clock().run(total, float(delays.mean()), math.ceil(total / MAX_EXECUTIONS)),
         found.rms / math.sqrt(total),
         _worst_error(found, delta) / math.sqrt(total),
         alpha,
@@ -218,7 +219,7 @@ def _typical_model(space: SearchSpace, t1: float, t2: float, zz: float) -> Lindb
     coupling = np.pi / 2 * positive("zz", abs(zz), or_zero=True)
     h: PauliSum = {((a, 3), (b, 3)): coupling for a, b in pairs}
     jumps = [jump for q in space.qubits for jump in relaxation(q, t1, t2)]
-    return Lindbladian._from_sums(len(space.qubits), h, jumps)
+    return from_sums(len(space.qubits), h, jumps)
 
 
 def _frequency(model: Lindbladian) -> float:

@@ -1,1 +1,1 @@
-"""The experiment, its jobs, its analysis and the command line. The top layer."""
+"""The experiments and their analyses. `collecting` uses `sending`, which uses `building`."""

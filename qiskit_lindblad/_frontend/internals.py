@@ -10,8 +10,13 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple, Self
 
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData, Job
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
+
+Entry = dict[str, Any]
+"""The counts and the metadata of one circuit, as experiment data holds them."""
 
 RELIED_ON = {
     "ExperimentData": (
@@ -34,29 +39,30 @@ RELIED_ON = {
 class JobData(ExperimentData):
     """Experiment data whose subclass fetches the jobs and reads the results."""
 
-    def _watch(self, job: Any) -> Future[tuple[str, bool]]:
+    def _watch(self, job: Job) -> Future[tuple[str, bool]]:
         """Start on a job. The future gives its id, and whether the analysis may go ahead."""
         raise NotImplementedError
 
-    def _add_job_future(self, job: Any) -> None:
+    def _add_job_future(self, job: Job) -> None:
         self._job_futures[job.job_id()] = self._watch(job)
 
-    def _add_job_data(self, job: Any) -> tuple[str, bool]:
+    def _add_job_data(self, job: Job) -> tuple[str, bool]:
         return self._watch(job).result()
 
-    def _entries(self) -> list[dict[str, Any]]:
+    def _entries(self) -> list[Entry]:
         """The entries so far. Unlike ``data()``, this asks no provider for more."""
         return self._result_data.copy()
 
-    def _extend(self, entries: list[dict[str, Any]]) -> None:
+    def _extend(self, entries: list[Entry]) -> None:
         with self._result_data.lock:
             for entry in entries:
                 self._result_data.append(entry)
 
-    def _set_experiment(self, experiment: BaseExperiment) -> None:
-        self._experiment = experiment
+    def belong_to(self, experiment: BaseExperiment) -> None:
+        """Become the data of an experiment, without asking it for the record of a new run."""
+        self._experiment, self.experiment_type = experiment, experiment.experiment_type
 
-    def _job(self, job_id: str) -> Any:
+    def _job(self, job_id: str) -> Job:
         return self._jobs[job_id]
 
     def _copy_without_waiting(self, copy_results: bool) -> Self:
@@ -68,7 +74,7 @@ class JobData(ExperimentData):
         return clone
 
 
-def sampler_backend(sampler: Any) -> Any:
+def sampler_backend(sampler: BaseSamplerV2) -> BackendV2 | None:
     """The backend that a sampler runs on, or None."""
     return getattr(sampler, "_backend", None)
 
@@ -85,7 +91,14 @@ def circuit_limit(experiment: BaseExperiment) -> int | None:
     return experiment._max_circuits()
 
 
-def store_arguments(experiment: BaseExperiment, qubits: list[int], backend: Any) -> None:
+def count_circuits(experiment: BaseExperiment) -> int:
+    """The number of circuits that any experiment would run."""
+    experiment = experiment.copy()
+    experiment._finalize()
+    return len(experiment.circuits())
+
+
+def store_arguments(experiment: BaseExperiment, qubits: list[int], backend: BackendV2 | None) -> None:
     """Make these the only constructor arguments of the saved configuration."""
     experiment.__init_args__ = {"physical_qubits": qubits}
     experiment.__init_kwargs__ = {"backend": backend}
@@ -100,7 +113,7 @@ class Parent(NamedTuple):
     """A composite that is about to submit, and the sampler that it was given."""
 
     experiment: CompositeExperiment
-    sampler: Any
+    sampler: BaseSamplerV2 | None
 
 
 def running_parent() -> Parent | None:
@@ -128,7 +141,7 @@ class Sent(NamedTuple):
     qubits: list[int | None]
 
 
-def as_sent(job: Any) -> Sent | None:
+def as_sent(job: Job) -> Sent | None:
     """What an IBM job was sent, which the service tells even while the job is queued."""
     try:
         program = job.inputs["quantum_program"]

@@ -1,31 +1,33 @@
 """Experiment data that understands parametrised jobs, and outlives a failed one."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
-from qiskit.primitives import PrimitiveJob
+from qiskit.primitives import PrimitiveJob, PrimitiveResult
+from qiskit.result import Result
 from qiskit_aer.jobs import AerJob
-from qiskit_experiments.framework import ExperimentData
+from qiskit_experiments.framework import ExperimentData, Job
 
 from .._algebra.errors import LindbladError
 from .._core.data import ShadowData
 from .._estimators.parallel import LOGGER
-from .collecting.entries import Labels, read_result
-from .collecting.manifest import METADATA
+from .._core.base.notices import warn
+from .building.timetable import Labels
+from .collecting.entries import read_result
 from .collecting.run_counts import Counts
 from .collecting.waiting import Outcome, fetch
 from .internals import JobData, before_threads_are_joined
-from .sending.submission import how_to_resume, show_ids
+from .sending.interrupts import how_to_resume, show_ids
+from .sending.manifest import METADATA, experiment_of
 
 Gate = Future[tuple[str, bool]]
-_AWAITED: dict[Gate, tuple["LearningData", Any]] = {}
+_AWAITED: dict[Gate, tuple["LearningData", Job]] = {}
 
 
 @dataclass
@@ -33,7 +35,7 @@ class _Arrivals:
     """What only matters while jobs are on their way. It is not saved."""
 
     fetches: dict[str, Future[Outcome]] = field(default_factory=dict)  # not yet taken in
-    labels: dict[str, Labels] = field(default_factory=dict)
+    labels: dict[str, list[Labels]] = field(default_factory=dict)
     path: str | None = None
     wanted: bool = False  # at exit: by a callback of the user's, or by a timeout
     interrupted: bool = False
@@ -46,25 +48,25 @@ class LearningData(JobData):
     Stored JSON names this class by its module, so it must stay importable from here.
     """
 
-    def __init__(self, *args: Any, **options: Any) -> None:
+    def __init__(self, *args: object, **options: object) -> None:
         self._arrivals = _Arrivals()
         super().__init__(*args, **options)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in super().__getstate__().items() if k != "_arrivals"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         self._arrivals = _Arrivals()
 
     def note_failure(self, message: str) -> None:
         """Record that part of the run is missing."""
         self.metadata.setdefault(METADATA, {}).setdefault("failures", []).append(message)
-        warnings.warn(f"{message} All other counts are kept.", stacklevel=2)
+        warn(f"{message} All other counts are kept.")
 
-    def _expect(
+    def expect(
         self,
-        labels: dict[str, Labels],
+        labels: dict[str, list[Labels]],
         path: str | None,
         fetches: dict[str, Future[Outcome]] | None = None,
     ) -> None:
@@ -76,7 +78,7 @@ class LearningData(JobData):
     def _holds(self, job_id: str) -> bool:
         return any(entry.get("job_id") == job_id for entry in self._entries())
 
-    def _watch(self, job: Any) -> Gate:
+    def _watch(self, job: Job) -> Gate:
         job_id, arrivals = job.job_id(), self._arrivals
         gate: Gate = Future()
         with arrivals.lock:
@@ -117,21 +119,21 @@ class LearningData(JobData):
         if path := self._arrivals.path:
             try:
                 Counts(self.metadata, self._entries()).shadow_data().save(path)
-            except LindbladError as error:
+            except (LindbladError, OSError) as error:
                 LOGGER.warning("The counts are in memory, but not in %s: %s", path, error)
 
-    def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
+    def _add_result_data(self, result: Result | PrimitiveResult, job_id: str | None = None) -> None:
         if hasattr(result, "results"):
             super()._add_result_data(result, job_id)
         else:
             self._extend(read_result(result, job_id).entries)
 
-    def add_jobs(self, jobs: Any, timeout: float | None = None) -> None:
+    def add_jobs(self, jobs: Job | list[Job], timeout: float | None = None) -> None:
         """As for any experiment data. Python waits at exit to enforce a ``timeout``."""
         self._arrivals.wanted |= timeout is not None
         super().add_jobs(jobs, timeout)
 
-    def add_analysis_callback(self, callback: Callable[..., Any], **options: Any) -> None:
+    def add_analysis_callback(self, callback: Callable[..., object], **options: object) -> None:
         """As for any experiment data. Python waits at exit for a callback of the user's."""
         self._arrivals.wanted |= callback.__name__ != "run_analysis"
         super().add_analysis_callback(callback, **options)
@@ -142,7 +144,7 @@ class LearningData(JobData):
             return super().block_for_results(timeout)
         except KeyboardInterrupt as interrupt:
             if not getattr(interrupt, "__notes__", None) and _remote(self.jobs()):
-                show_ids(interrupt, self.job_ids)
+                show_ids(interrupt, _sender(self), self.job_ids)
             self._arrivals.interrupted = True
             raise
 
@@ -157,8 +159,12 @@ class LearningData(JobData):
         return clone
 
 
-def _remote(jobs: list[Any]) -> list[Any]:
+def _remote(jobs: list[Job]) -> list[Job]:
     return [job for job in jobs if job and not isinstance(job, AerJob | PrimitiveJob)]
+
+
+def _sender(data: LearningData) -> str:
+    return experiment_of(data.metadata.get(METADATA, {}))
 
 
 def _let_go() -> None:
@@ -167,14 +173,14 @@ def _let_go() -> None:
         arrivals = data._arrivals
         if (arrivals.path or arrivals.wanted or data.auto_save) and not arrivals.interrupted:
             data.block_for_results()
-    left: dict[int, list[str]] = {}
+    left: dict[int, str] = {}
     for gate, (data, job) in list(_AWAITED.items()):
         with suppress(InvalidStateError):
             gate.set_result((job.job_id(), False))
         if _remote([job]) and not data._arrivals.interrupted:
-            left[id(data)] = data.job_ids
-    for job_ids in left.values():
-        LOGGER.warning("Python is exiting. %s", how_to_resume(job_ids))
+            left[id(data)] = how_to_resume(_sender(data), data.job_ids)
+    for advice in left.values():
+        LOGGER.warning("Python is exiting. %s", advice)
 
 
 with suppress(RuntimeError):  # imported while Python exits

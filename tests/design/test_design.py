@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime
 
 from qiskit_lindblad import LindbladError
 from qiskit_lindblad._design.idle_runs import choose_design
-from qiskit_lindblad._design.information import Qubits, variances
+from qiskit_lindblad._design.information import Qubits, Shares, variances
 
 PAIR = [(150e-6, 120e-6), (220e-6, 170e-6)]
 BLOCH = np.kron(np.eye(3), [[1], [-1]])
@@ -32,10 +32,10 @@ def limits(design, t1, t2, detuning=1.7e4):
 
 
 def test_the_closed_forms_match_the_likelihood_of_the_settings_drawn():
-    design = choose_design(PAIR[:1])
+    design = choose_design(PAIR[:1], echo_share=0)
     qubit = Qubits(np.array([150e-6]), np.array([120e-6]), np.zeros((1, 0)), 1.0)
-    table = (x[None] for x in (design.delays, design.focus, design.equator, design.excited))
-    closed = np.sqrt(variances(qubit, *table)[0, 0, :3] * (350e-6 + design.delays.mean()))
+    columns = (design.delays, design.focus, design.equator, design.excited, np.ones(16), np.zeros(16))
+    closed = np.sqrt(variances(qubit, Shares(*(x[None] for x in columns)))[0, 0, :3] * (350e-6 + design.delays.mean()))
     exact = limits(design, *PAIR[0])
     assert closed[2] == pytest.approx(exact[2], rel=0.05)
     # The closed forms fit the contrast twice, along Z and on the equator, so they are cautious.
@@ -46,7 +46,7 @@ def test_the_closed_forms_match_the_likelihood_of_the_settings_drawn():
 def test_it_gains_on_t1_at_little_cost_to_the_rest(times):
     even = choose_design(times, max_delay=np.median(np.min(times, axis=1)) / 2)
     ratios = [
-        limits(choose_design(times), *own, detuning) / limits(even, *own, detuning)
+        limits(choose_design(times, echo_share=0), *own, detuning) / limits(even, *own, detuning)
         for own, detuning in product(times, (3e3, 1e5))
     ]
     assert np.min(ratios, axis=0)[0] < 0.7
@@ -59,7 +59,7 @@ def test_any_device_gets_sound_delays_and_every_setting():
     for n in (1, 2, 3, 7, 40):
         times = (10 ** rng.uniform(-5, -3.3, (n, 2))).tolist()
         zz = {(q, q + 1): rng.uniform(-8e4, 8e4) for q in range(n - 1)}
-        design = choose_design([*times[:-1], (None, times[-1][1])], zz, step=4e-9)
+        design = choose_design([*times[:-1], (None, times[-1][1])], zz, step=4e-9, echo_share=0)
         assert len(design.delays) == 16 and design.delays[0] == 0
         assert np.diff(design.delays).min() > 3.9e-9 and design.delays[1] < 2.51e-6
         preps, bases = design.draw(n, 150, 1)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cloud import jobs_of
 from qiskit.circuit import Delay
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Statevector
@@ -220,7 +221,7 @@ def test_jobs_stay_under_ibms_limits_and_the_time_is_known_beforehand():
     for shots in (20_000, 1_500_000):
         small = LindbladianLearning([0, 1], FakeFez())
         small.set_run_options(shots=shots)
-        work = list(small._work(small.backend, direct=False))
+        work = jobs_of(small, False)
         sizes = [sum(len(rows) for _, rows in pubs) * each for pubs, each in work]
         assert max(sizes) <= 10**7 and sum(sizes) == 2400 * shots
         assert all(len({c.metadata["xval"] for c, _ in pubs}) == 16 for pubs, _ in work)

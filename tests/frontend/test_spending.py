@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cloud import ANGLE, USUAL, Cloud, Provider, brief, checked_fit, counts_of
+from cloud import ANGLE, USUAL, Cloud, Provider, brief, checked_fit, counts_of, jobs_of
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Gate, Parameter
 from qiskit.circuit.library import RGate
@@ -103,7 +103,7 @@ def test_a_plan_runs_as_planned():
 def test_jobs_keep_to_the_backends_limits(backend, shots):
     experiment = brief([0], backend)
     experiment.set_run_options(shots=shots)
-    jobs = [(sum(len(v) for _, v in pubs), n) for pubs, n in experiment._work(backend, False)]
+    jobs = [(sum(len(v) for _, v in pubs), n) for pubs, n in jobs_of(experiment, False)]
     assert sum(circuits * n for circuits, n in jobs) == 72 * shots
     assert max(n for _, n in jobs) <= backend.configuration().max_shots
     assert max(circuits * n for circuits, n in jobs) * 4.1e-3 < 3 * 3600
@@ -122,7 +122,7 @@ def test_deep_layers_keep_to_the_instruction_limit():
 @pytest.mark.parametrize("bound", [False, True])
 def test_every_round_visits_every_delay_in_its_own_order(bound):
     experiment = brief([0], MANILA, num_delays=6, num_settings=36)
-    ((job, _),) = experiment._work(MANILA, bound)
+    ((job, _),) = jobs_of(experiment, bound)
     labels = [(item if bound else item[0]).metadata for item in job]
     rounds = [m["round"] for m in labels]
     assert rounds == sorted(rounds) and set(rounds) == set(range(10))

@@ -24,6 +24,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
 
 from qiskit_lindblad import LindbladianLearning, LindbladianLearningAnalysis
+from qiskit_lindblad._frontend.sending.launching import work
 
 INSTANCE = "instance"
 EPOCH = datetime(2026, 1, 1, tzinfo=UTC)
@@ -260,6 +261,11 @@ def brief(qubits, backend, per_job=None, **options):
     experiment.set_experiment_options(max_circuits=per_job)
     experiment.analysis.set_options(plot=False)
     return experiment
+
+
+def jobs_of(experiment, bound):
+    """Each job's circuits or PUBs, and its shots."""
+    return list(work(experiment._protocol(), bound))
 
 
 def counts_of(result):

@@ -1,77 +1,40 @@
-"""The circuits: prepare, wait between barriers, measure."""
+"""The circuits: prepare, run a slot's sequence between barriers, measure."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Gate, Parameter, ParameterVector
 from qiskit.exceptions import QiskitError
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Array
-from ..._core.base import backend_facts, settings
-from ..._core.layers.layer import Layer
-from .layer_schedule import append_layers
-from .sizing import Piece
+from ..._algebra.paulis import Bools, Floats
+from ..._core.base import backend_facts
+from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES, duration
+from ..._design.slots import Slot
+from .layer_schedule import append_layers, layer_instructions
+from .timetable import Block, Timetable
+from .workload import Costs, Piece
 
-# sx, rz(a), sx, rz(b) takes |0> to each preparation; rz(c), sx, rz(d), sx takes each axis to Z.
-# Every setting then has the same pulses, so none is timed or treated differently.
+Pub = tuple[QuantumCircuit, Floats]
+
+# rz(−a − b), sx, rz(a), sx, rz(b) takes |0> to each preparation, and leaves no virtual frame:
+# one that differed between settings would turn the axes of everything in the wait.
+# rz(c), sx, rz(d), sx takes each axis to Z. Every setting has the same pulses, so none is timed or
+# treated differently.
 _PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
 _MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
+_TURNS = np.column_stack([[-1, -1, 0, 0], np.eye(4)])  # from a, b, c and d to the five rz
 # Rz(b) R(θ, φ) = R(θ, φ + b) Rz(b), so the Z rotations move out to |0> and to the readout, where
 # they do nothing. The four quarter turns are left with the phases a + b, b, −c and −c − d.
 _PHASES = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [0, 0, -1, -1], [0, 0, 0, -1]])
-SETTING_INSTRUCTIONS = 73  # IBM's count for init (50), 4 sx (2), 4 rz, a delay and measure (10)
+_SETTING_INSTRUCTIONS = 74  # IBM's count for init (50), 4 sx (2), 5 rz, a delay and measure (10)
+_ECHO_INSTRUCTIONS = 5  # a second delay, and at most two sx
 
 
-@dataclass
-class Design:
-    """The delays of a run, and the settings at each: arrays of (delays, settings, qubits).
-
-    Time runs along the settings. They fall into rounds, each of which visits every delay.
-    """
-
-    delays: Array
-    preps: Array
-    bases: Array
-    active: list[int]  # the qubits that are not left out
-    order: Array  # (settings, delays): a shuffle of the delays for each setting
-    rounds: Array  # the round of each setting
-    layer: Layer | None = None
-    depths: Array | None = None
-
-    def angles(self, delay: int, rows: slice, phased: bool) -> Array:
-        """The values of a template's parameters, one row for each setting."""
-        preps, bases = (x[delay, rows][:, self.active] for x in (self.preps, self.bases))
-        angles = np.concatenate([_PREPARE[preps], _MEASURE[bases]], axis=2)
-        return (angles @ _PHASES % (2 * np.pi) if phased else angles).reshape(len(preps), -1)
-
-    def labels(self, delay: int, rows: slice) -> tuple[list[str], list[str]]:
-        """The preparations and bases as text."""
-        return (
-            settings.to_labels(self.preps[delay, rows], settings.PREP_LETTERS),
-            settings.to_labels(self.bases[delay, rows], settings.BASIS_LETTERS),
-        )
-
-    def metadata(self, delay: int, row: int, sweep: int) -> dict[str, Any]:
-        """What a circuit records beside its setting."""
-        turn = int(self.rounds[row] + sweep * (self.rounds[-1] + 1))
-        depth = {} if self.depths is None else {"depth": int(self.depths[delay])}
-        return {"xval": float(self.delays[delay]), "round": turn, **depth}
-
-    def described(self, piece: Piece) -> Iterator[dict[str, Any]]:
-        """The metadata of a job's bound circuits, in their order."""
-        labels = [self.labels(d, piece.rows) for d in range(len(self.delays))]
-        for (j, _), d in np.ndenumerate(self.order[piece.rows, piece.places]):
-            prep, basis = (column[j] for column in labels[d])
-            row = piece.rows.start + j
-            yield {**self.metadata(d, row, piece.sweep), "prep": prep, "basis": basis}
-
-
-def on_grid(delays: Array, target: Any) -> Array:
-    """Round delays to a target's grid. They must stay distinct."""
+def on_grid(delays: Floats, target: Target | None, halved: Bools | bool = False) -> Floats:
+    """Round delays to a target's grid, and their halves if ``halved``. They must stay distinct."""
     if target is None or target.dt is None:
         return delays
     if delays[-1] > backend_facts.MAX_DELAY:
@@ -79,8 +42,8 @@ def on_grid(delays: Array, target: Any) -> Array:
             f"The longest delay is {delays[-1]:g} s, above the limit of "
             f"{backend_facts.MAX_DELAY:g} s; give delays in seconds, such as 40e-6."
         )
-    step = backend_facts.delay_grid(target) * target.dt
-    rounded = np.round(delays / step) * step
+    step, parts = backend_facts.delay_grid(target) * target.dt, np.where(halved, 2, 1)
+    rounded = np.round(delays / step / parts) * parts * step
     if len(np.unique(rounded)) < len(delays):
         raise LindbladError(
             f"{len(delays)} delays up to {delays[-1]:.3g} s collapse to {len(np.unique(rounded))} "
@@ -89,110 +52,167 @@ def on_grid(delays: Array, target: Any) -> Array:
     return rounded
 
 
+def slot_costs(slots: Sequence[Slot], active: Sequence[int], target: Target | None) -> Costs:
+    """What a circuit of each slot costs. One that no job could hold is refused."""
+    rows = []
+    for slot in slots:
+        seconds, instructions, operations = slot.delay, 0, 0
+        if slot.echoes is not None:
+            instructions = _ECHO_INSTRUCTIONS
+        if slot.layer is not None:
+            seconds = slot.depth * (slot.layer.duration or 0.0)
+            instructions = slot.depth * layer_instructions(slot.layer, target)
+            operations = slot.depth * (len(slot.layer.operations) + len(active))
+            _check_limits(slot, instructions + _SETTING_INSTRUCTIONS)
+        angles = _TURNS.shape[1] * len(active)
+        rows.append((seconds, instructions + _SETTING_INSTRUCTIONS, operations, angles))
+    return Costs(*map(np.array, zip(*rows, strict=True)))
+
+
+def _check_limits(slot: Slot, instructions: int) -> None:
+    operations = () if slot.layer is None else slot.layer.operations
+    gates = slot.depth * sum(len(op.qubits) == 2 and op.name != "barrier" for op in operations)
+    for count, limit, what in (
+        (instructions, MAX_INSTRUCTIONS, "control instructions on one qubit"),
+        (gates, MAX_PAIR_GATES, "two-qubit gates"),
+    ):
+        if count > limit:
+            raise LindbladError(
+                f"A circuit of {slot.depth:,} layers needs {count:,} {what}, above IBM's limit "
+                f"of {limit:,}; use lower depths."
+            )
+
+
 class Templates:
-    """The parametrised circuit of each delay, and the jobs that are made from them.
+    """The parametrised circuit of each slot, and the jobs that are made from them.
 
     Args:
-        design: The run.
+        timetable: The run.
         wires: The circuit's qubit for each physical one, in the experiment's order.
+        active: The places, in that order, of the qubits that are not left out.
         width: The number of qubits in a circuit.
         target: The backend's target, or None.
         native: Whether the circuits must be in the target's own operations.
     """
 
     def __init__(
-        self, design: Design, wires: Mapping[int, int], width: int, target: Any, native: bool
+        self,
+        timetable: Timetable,
+        wires: Mapping[int, int],
+        active: Sequence[int],
+        width: int,
+        target: Target | None,
+        native: bool,
     ) -> None:
-        self.design, self._wires, self._width, self._target = design, wires, width, target
-        native = native and target is not None
-        pulse = backend_facts.pulse_name(target) if native else "sx"
-        self._phased = pulse not in ("sx", None)
-        self._turn = _phased_turn(target, str(pulse)) if self._phased else None
-        self._circuits = [self._build(d) for d in range(len(design.delays))]
-        if native:
+        self._timetable, self._wires, self._target = timetable, wires, target
+        self._places, self._active = list(active), [list(wires)[j] for j in active]
+        self._own = [wires[q] for q in self._active]
+        self._native = target if native else None
+        pulse = "sx" if self._native is None else backend_facts.pulse_name(target)
+        self._turn = None if pulse in ("sx", None) else _phased_turn(target, str(pulse))
+        empty = QuantumCircuit(QuantumRegister(width, "q"), ClassicalRegister(len(wires), "c"))
+        self._start, self._end = self._ends(empty)
+        self._circuits = [self._build(slot) for slot in timetable.slots]
+        if self._native is not None:
             _require(target, {"delay": _used(self._circuits[-1]).get("delay", set())})
             if pulse is None:
                 self._circuits = [_translated(circuit, target) for circuit in self._circuits]
             _require(target, _used(self._circuits[0]))
 
-    def _build(self, delay: int) -> QuantumCircuit:
-        design, names = self.design, list(self._wires)
-        active = [names[j] for j in design.active]
-        wires = [self._wires[q] for q in active]
-        gated = () if design.layer is None else design.layer.qubits
-        fence = wires + [self._wires[q] for q in gated if q not in active]
-        angles = ParameterVector("angle", 4 * len(wires))
-        circuit = QuantumCircuit(
-            QuantumRegister(self._width, "q"), ClassicalRegister(len(names), "c")
-        )
-        for j, q in enumerate(wires):
-            for angle in angles[4 * j : 4 * j + 2]:
-                self._pulse(circuit, q, angle, preparing=True)
+    def _ends(self, empty: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
+        """The preparation and the measurement, which all slots share."""
+        start, end = empty.copy(), empty.copy()
+        count = (_TURNS if self._turn is None else _PHASES).shape[1]
+        angles = ParameterVector("angle", count * len(self._own))
+        for j, q in enumerate(self._own):
+            own = angles[count * j : count * (j + 1)]
+            for circuit, pulses in ((start, own[:2]), (end, own[-2:])):
+                for angle in pulses:
+                    if self._turn is None:
+                        circuit.rz(angle, q)
+                        circuit.sx(q)
+                    else:
+                        circuit.append(self._turn(angle), [q])
+            if self._turn is None:
+                start.rz(own[2], q)
+        end.barrier(self._own)
+        end.measure(self._own, self._places)
+        return start, end
+
+    def _build(self, slot: Slot) -> QuantumCircuit:
+        gated = () if slot.layer is None else slot.layer.qubits
+        fence = self._own + [self._wires[q] for q in gated if q not in self._active]
+        circuit = self._start.copy()
         circuit.barrier(fence)
-        if design.layer is not None and design.depths is not None:
-            depth = int(design.depths[delay])
-            append_layers(circuit, design.layer, depth, self._wires, active, self._target)
-        elif seconds := float(design.delays[delay]):
-            dt = None if self._target is None else self._target.dt
-            circuit.delay(
-                *((seconds, wires, "s") if dt is None else (round(seconds / dt), wires, "dt"))
-            )
+        if slot.layer is not None:
+            append_layers(circuit, slot.layer, slot.depth, self._wires, self._active, self._target)
+        elif slot.echoes is not None:
+            pulsed = zip(self._wires, slot.echoes, strict=True)
+            self._echo(circuit, slot.delay, [q for q, count in pulsed if count])
+        else:
+            self._wait(circuit, slot.delay)
         circuit.barrier(fence)
-        for j, q in enumerate(wires):
-            for angle in angles[4 * j + 2 : 4 * j + 4]:
-                self._pulse(circuit, q, angle, preparing=False)
-        circuit.barrier(wires)
-        circuit.measure(wires, design.active)
+        circuit.compose(self._end, inplace=True, copy=False)
         return circuit
 
-    def _pulse(self, circuit: QuantumCircuit, qubit: int, angle: Any, preparing: bool) -> None:
-        if self._turn is not None:
-            circuit.append(self._turn(angle), [qubit])
-        elif preparing:
-            circuit.sx(qubit)
-            circuit.rz(angle, qubit)
-        else:
-            circuit.rz(angle, qubit)
-            circuit.sx(qubit)
+    def _wait(self, circuit: QuantumCircuit, seconds: float) -> None:
+        dt = None if self._target is None else self._target.dt
+        if length := seconds if dt is None else round(seconds / dt):
+            circuit.delay(length, self._own, "s" if dt is None else "dt")
+
+    def _echo(self, circuit: QuantumCircuit, seconds: float, pulsed: Sequence[int]) -> None:
+        """A wait with a π pulse at its centre: ``x``, or two quarter turns if that is lacking."""
+        target, native = self._target, self._native
+        whole = self._turn is None and (
+            native is None or all(native.instruction_supported("x", (q,)) for q in pulsed)
+        )
+        quarter = "sx" if native is None else backend_facts.pulse_name(native) or "sx"
+        length = duration(target, "x", pulsed) if whole else 2 * duration(target, quarter, pulsed)
+        if seconds <= length:
+            raise LindbladError(
+                f"A delay of {seconds:.3g} s cannot hold an echo pulse of {length:.3g} s; use "
+                "longer delays, or echo_share=0."
+            )
+        half = float(on_grid(np.array([(seconds - length) / 2]), target)[0])
+        self._wait(circuit, half)
+        wires = [self._wires[q] for q in pulsed]
+        for q in wires if whole else wires * 2:
+            if self._turn is not None:
+                circuit.append(self._turn(0.0), [q])
+            else:
+                (circuit.x if whole else circuit.sx)(q)
+        circuit.barrier(self._own)
+        self._wait(circuit, half)
+
+    def _angles(self, block: Block) -> Floats:
+        """The values of a template's parameters, one row for each circuit."""
+        slot = self._timetable.slots[block.slot]
+        preps, bases = (x[block.rows][:, self._places] for x in (slot.preps, slot.bases))
+        angles = np.concatenate([_PREPARE[preps], _MEASURE[bases]], axis=2)
+        angles = angles @ _TURNS if self._turn is None else angles @ _PHASES % (2 * np.pi)
+        return angles.reshape(len(preps), -1)
 
     def bound(self, piece: Piece | None = None) -> Iterator[QuantumCircuit]:
-        """A job's circuits, or all. Each setting visits the delays in an order of its own."""
-        design = self.design
-        piece = piece or Piece(0, 0, slice(0, len(design.order)), slice(None))
-        angles = [design.angles(d, piece.rows, self._phased) for d in range(len(design.delays))]
-        places = np.ndenumerate(design.order[piece.rows, piece.places])
-        for ((j, _), d), metadata in zip(places, design.described(piece), strict=True):
-            circuit = self._circuits[d].assign_parameters(angles[d][j])
-            circuit.metadata = metadata
+        """A job's circuits, or all, in time order."""
+        for block in self._timetable.blocks(piece, bound=True):
+            circuit = self._circuits[block.slot].assign_parameters(self._angles(block)[0])
+            circuit.metadata = self._timetable.labels(block, bound=True)
             yield circuit
 
-    def pubs(self, piece: Piece) -> Iterator[tuple[QuantumCircuit, Array]]:
-        """A job's PUBs, in time order: one for each round and delay."""
-        design, first = self.design, piece.rows.start
-        _, starts, sizes = np.unique(
-            design.rounds[piece.rows], return_index=True, return_counts=True
-        )
-        for start, size in zip((first + starts).tolist(), sizes.tolist(), strict=True):
-            rows = slice(start, start + size)
-            for d in design.order[start, piece.places]:
-                circuit = self._circuits[d].copy()
-                preps, bases = design.labels(d, rows)
-                circuit.metadata = {
-                    **design.metadata(d, start, piece.sweep),
-                    "preps": preps,
-                    "bases": bases,
-                    # A plain ExperimentData refuses a PUB of several rows without this flag.
-                    "average_params": True,
-                }
-                yield circuit, design.angles(d, rows, self._phased)
+    def pubs(self, piece: Piece) -> Iterator[Pub]:
+        """A job's PUBs, in time order: one for each round and slot."""
+        for block in self._timetable.blocks(piece, bound=False):
+            circuit = self._circuits[block.slot].copy()
+            circuit.metadata = self._timetable.labels(block, bound=False)
+            yield circuit, self._angles(block)
 
 
-def _phased_turn(target: Any, name: str) -> Callable[[Any], Gate]:
+def _phased_turn(target: Target, name: str) -> Callable[[Parameter | float], Gate]:
     """The target's gate for R(π/2, φ), as a function of φ."""
     listed = target.operation_from_name(name)
     free = [p for p in getattr(listed, "params", ()) if isinstance(p, Parameter)]
 
-    def turn(phase: Any) -> Gate:
+    def turn(phase: Parameter | float) -> Gate:
         circuit = QuantumCircuit(1)
         if listed.name == name and len(free) == 2:
             circuit.append(listed, [0])
@@ -208,7 +228,7 @@ def _phased_turn(target: Any, name: str) -> Callable[[Any], Gate]:
     return turn
 
 
-def _translated(circuit: QuantumCircuit, target: Any) -> QuantumCircuit:
+def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     layout = list(range(circuit.num_qubits))
     try:
         return transpile(circuit, target=target, initial_layout=layout, optimization_level=0)
@@ -229,7 +249,7 @@ def _used(circuit: QuantumCircuit) -> dict[str, set[int]]:
     return used
 
 
-def _require(target: Any, operations: Mapping[str, set[int]]) -> None:
+def _require(target: Target, operations: Mapping[str, set[int]]) -> None:
     for name, qubits in operations.items():
         if lacking := sorted(q for q in qubits if not target.instruction_supported(name, (q,))):
             remedy = "leave those qubits out" if name in target else "use a backend that has it"

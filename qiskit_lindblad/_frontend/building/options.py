@@ -1,37 +1,107 @@
-"""Checks of single experiment options."""
+"""Experiment options: checks of single ones, and all of them as one record."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from ..._algebra.errors import LindbladError, positive, whole_number
 from ..._algebra.regions import edge_list
+from ..._design.echoes import checked_share
 
 MAX_DELAYS = 1000
+_WINDOWS = ("max_delay", "alpha", "delays")
+_CONFLICTS = (
+    ("delays", "num_delays"),
+    ("layer", "delays"),
+    ("layer", "alpha"),
+    ("depths", "num_delays"),
+    ("depths", "max_delay"),
+)
+
+Edges = list[list[int]]
 
 
-def plain_option(name: str, value: Any) -> Any:
+@dataclass(frozen=True)
+class LearningOptions:
+    """The experiment options, as :class:`LindbladianLearning` describes them.
+
+    One that an experiment lacks, or that an earlier release did not save, has its default.
+    """
+
+    locality: int | None = None
+    edges: Edges | Literal["coupling_map"] | None = None
+    max_delay: float | None = None
+    num_delays: int | None = None
+    num_settings: int | None = None
+    seed: int = 0
+    hamiltonian_locality: int | None = None
+    alpha: float | None = None
+    delays: list[float] | None = None
+    skip_unusable: bool = True
+    device_time: float | None = None
+    layer: list[list[Any]] | None = None
+    depths: list[int] | None = None
+    echo_share: float | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        """The record of an experiment's options."""
+        return cls(**{f.name: options[f.name] for f in fields(cls) if f.name in options})
+
+    def given(self, *names: str) -> list[str]:
+        """Those of these options that are set."""
+        return [name for name in names if getattr(self, name) is not None]
+
+    @property
+    def has_window(self) -> bool:
+        """Whether the longest delay is given, in any form."""
+        return bool(self.given(*_WINDOWS))
+
+    def check(self) -> None:
+        """Refuse options that contradict each other."""
+        if self.depths is not None and self.layer is None:
+            raise LindbladError("depths counts repetitions of a layer; give layer, or use delays.")
+        if self.echo_share and self.layer is not None:
+            raise LindbladError("echo_share is for idle qubits; drop it, or drop layer.")
+        for pair in _CONFLICTS:
+            if len(self.given(*pair)) > 1:
+                raise LindbladError(f"Give {pair[0]} or {pair[1]}, not both.")
+        if len(windows := self.given(*_WINDOWS)) > 1:
+            raise LindbladError(f"{windows[0]} and {windows[1]} both set the window; give one.")
+
+
+def _edges(value: object) -> Edges | str:
+    if isinstance(value, str) and value == "coupling_map":
+        return value
+    return [list(edge) for edge in edge_list(value)]
+
+
+def _delays(value: object) -> list[float]:
+    listed = np.ravel(np.asarray(value)).tolist()
+    times = sorted(positive("Each delay", t, or_zero=True) for t in listed)
+    if len(set(times)) < len(times) or not 2 <= len(times) <= MAX_DELAYS:
+        raise LindbladError(f"delays must be 2 to {MAX_DELAYS:,} different times; got {value!r}.")
+    return times
+
+
+_CHECKS: dict[str, Callable[[object], object]] = {
+    "edges": _edges,
+    "delays": _delays,
+    "skip_unusable": bool,
+    "echo_share": checked_share,
+    "num_delays": lambda value: whole_number("num_delays", value, 2, MAX_DELAYS),
+    "seed": lambda value: whole_number("seed", value, 0),
+    **{name: partial(positive, name) for name in ("max_delay", "alpha", "device_time")},
+    **{
+        name: partial(whole_number, name)
+        for name in ("locality", "hamiltonian_locality", "num_settings", "max_circuits")
+    },
+}
+
+
+def plain_option(name: str, value: object) -> object:
     """Check one option, and return it in types that JSON keeps."""
-    if value is None:
-        return None
-    if name == "edges":
-        return (
-            value
-            if isinstance(value, str) and value == "coupling_map"
-            else [list(e) for e in edge_list(value)]
-        )
-    if name == "delays":
-        times = sorted(positive("Each delay", t, or_zero=True) for t in np.ravel(value).tolist())
-        if len(set(times)) < len(times) or not 2 <= len(times) <= MAX_DELAYS:
-            raise LindbladError(
-                f"delays must be 2 to {MAX_DELAYS:,} different times; got {value!r}."
-            )
-        return times
-    if name in ("max_delay", "alpha", "device_time"):
-        return positive(name, value)
-    if name == "skip_unusable":
-        return bool(value)
-    if name == "num_delays":
-        return whole_number(name, value, 2, MAX_DELAYS)
-    counts = ("locality", "hamiltonian_locality", "num_settings", "max_circuits", "seed")
-    return whole_number(name, value, int(name != "seed")) if name in counts else value
+    return value if value is None or name not in _CHECKS else _CHECKS[name](value)

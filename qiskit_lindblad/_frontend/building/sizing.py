@@ -1,14 +1,13 @@
-"""How large a run is, what it costs, and how it splits into jobs."""
+"""Fitting a run into a budget of device time. A size that was given is never changed."""
 
-import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+
+import numpy as np
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Array
-from ..._core.base import backend_facts
+from .workload import Workload
 
 DEFAULT_SHOTS = 400  # where the sizes are given, and no budget is
 SMALL_RUN, LONGEST_DEFAULT = 90.0, 360.0  # seconds; IBM's free plan has 600 for a month
@@ -17,118 +16,69 @@ MAX_CIRCUITS = 1_000_000
 MAX_SETTINGS = 50_000_000  # circuits times qubits
 
 _FEWEST_SHOTS = 20  # below it, settings give way, so that each circuit keeps a usable frequency
-_MARGIN = 5 / 6  # of the service's time limit, since the estimate is rough
-_CIRCUITS_PER_JOB = 100_000
-_SETTINGS_PER_JOB = 1_000_000  # circuits times qubits; their angles take 32 MB
-
-
-class Piece(NamedTuple):
-    """One job: some settings, at the delays in some places of their order."""
-
-    sweep: int
-    shots: int
-    rows: slice
-    places: slice
+_FREE_BEYOND = 1e-3  # seconds; a simulator without a clock is not charged for longer delays
 
 
 @dataclass(frozen=True)
-class Workload:
-    """The sizes of a run, and the limits on one job.
+class Sizer:
+    """Chooses the shots or the settings of a run.
 
     Attributes:
-        waits: The seconds that each delay takes.
-        instructions: The control instructions of a circuit at each delay, on its busiest qubit.
+        load: The run with a number of settings.
+        nominal: The settings that were given, or the default ones.
+        fewest: The fewest settings that a budget may leave.
+        shots: Those that were given.
     """
 
-    waits: Array
-    instructions: Array
-    qubits: int
-    settings: int
-    shots: int
-    clock: backend_facts.Clock
-    max_shots: int | None = None
-    max_circuits: int | None = None
+    load: Callable[[int], Workload]
+    nominal: int
+    fewest: int
+    shots: int | None
 
-    @property
-    def circuits(self) -> int:
-        """The number of circuits, each counted once."""
-        return len(self.waits) * self.settings
+    def filling(self, budget: float, qubits: int) -> Workload:
+        """The run that fills ``budget`` seconds: by its shots, or if those are given by settings."""
+        found = self._by_settings(budget, qubits) if self.shots else self._by_shots(budget)
+        if found is None:
+            raise too_dear(self._smallest(), budget, "raise device_time, or ask for less")
+        return found
 
-    @property
-    def _executions_per_job(self) -> float:
-        seconds = _MARGIN * backend_facts.MAX_JOB_SECONDS
-        return min(backend_facts.MAX_EXECUTIONS, seconds / self.clock.shot(self.waits))
+    def default(self, budgets: list[float], timeless: bool) -> Workload:
+        """The run that fills the first of these budgets that can hold one.
 
-    @property
-    def sweeps(self) -> int:
-        """How often all circuits are sent. Once, unless the shots are too many for one job."""
-        most = min(self._executions_per_job // len(self.waits), self.max_shots or math.inf)
-        return math.ceil(self.shots / max(1, most))
-
-    @property
-    def circuits_per_job(self) -> int:
-        """The most circuits that one job may hold."""
-        whole_rows = (
-            backend_facts.MAX_INSTRUCTIONS // int(self.instructions.sum()) * len(self.waits)
-        )
-        most = min(
-            self._executions_per_job // math.ceil(self.shots / self.sweeps),
-            whole_rows or backend_facts.MAX_INSTRUCTIONS // int(self.instructions.max()),
-            _CIRCUITS_PER_JOB,
-            _SETTINGS_PER_JOB // self.qubits,
-            self.max_circuits or math.inf,
-        )
-        return max(1, int(most))
-
-    @property
-    def _rows_per_job(self) -> int:
-        return max(1, self.circuits_per_job // len(self.waits))
-
-    @property
-    def jobs(self) -> int:
-        """The number of jobs."""
-        parts = math.ceil(len(self.waits) / self.circuits_per_job)
-        return self.sweeps * math.ceil(self.settings / self._rows_per_job) * parts
-
-    @property
-    def seconds(self) -> float:
-        """The estimated device time."""
-        return self.clock.run(self.circuits * self.shots, self.waits, self.jobs)
-
-    @property
-    def longest_job(self) -> float:
-        """The estimated seconds of the largest job."""
-        circuits = min(self.circuits, self.circuits_per_job)
-        return self.clock.run(circuits * math.ceil(self.shots / self.sweeps), self.waits, 1)
-
-    def pieces(self) -> Iterator[Piece]:
-        """The jobs, in order. Each holds every delay, unless it may hold fewer circuits."""
-        sweeps, step, delays = self.sweeps, self._rows_per_job, len(self.waits)
-        width = min(self.circuits_per_job, delays)
-        for sweep in range(sweeps):
-            shots = self.shots // sweeps + (sweep < self.shots % sweeps)
-            for row in range(0, self.settings, step):
-                rows = slice(row, min(row + step, self.settings))
-                for place in range(0, delays, width):
-                    yield Piece(sweep, shots, rows, slice(place, place + width))
-
-    def with_shots_for(self, budget: float, fewest_settings: int) -> "Workload | None":
-        """As many shots as fit in ``budget`` seconds; None if not even one does.
-
-        Settings give way first, down to ``fewest_settings``, if there would be very few shots.
+        On a ``timeless`` backend a long delay costs no more than a short one.
         """
-        thin = replace(self, shots=_FEWEST_SHOTS)
-        count = _most(lambda n: replace(thin, settings=n).seconds, budget, self.settings)
-        sized = replace(self, settings=max(count, min(fewest_settings, self.settings)))
-        bound = int(budget / self.clock.shot(self.waits) / sized.circuits)
-        shots = _most(lambda n: replace(sized, shots=n).seconds, budget, bound)
-        return replace(sized, shots=shots) if shots else None
+        for budget in budgets:
+            if found := self._by_shots(budget, _FREE_BEYOND if timeless else np.inf):
+                return found
+        raise too_dear(self._smallest(), budgets[-1], "give device_time or shots to spend more")
 
-    def with_settings_for(self, budget: float, fewest_settings: int) -> "Workload | None":
-        """As many settings as fit in ``budget`` seconds; None if they are too few."""
-        bound = min(MAX_CIRCUITS, MAX_SETTINGS // self.qubits) // len(self.waits)
-        count = _most(lambda n: replace(self, settings=n).seconds, budget, bound)
-        return replace(self, settings=count) if count >= fewest_settings else None
+    def _smallest(self) -> Workload:
+        return replace(self.load(min(self.fewest, self.nominal)), shots=self.shots or 1)
+
+    def _by_shots(self, budget: float, longest: float = np.inf) -> Workload | None:
+        """As many shots as fit. Settings give way first, if there would be very few shots."""
+
+        def charged(work: Workload, shots: int) -> Workload:
+            costs = work.costs._replace(seconds=work.costs.seconds.clip(max=longest))
+            return replace(work, costs=costs, shots=shots)
+
+        thin = charged(self.load(self.nominal), _FEWEST_SHOTS)
+        count = _most(lambda n: thin.scaled(n).seconds, budget, self.nominal)
+        work = self.load(max(count, min(self.fewest, self.nominal)))
+        bound = int(budget / (work.clock.overhead + charged(work, 1).wait) / work.circuits)
+        shots = _most(lambda n: charged(work, n).seconds, budget, bound)
+        return replace(work, shots=shots) if shots else None
+
+    def _by_settings(self, budget: float, qubits: int) -> Workload | None:
+        """As many settings as fit. The drawn run may cost a little more than the scaled one."""
+        work = self.load(self.nominal)
+        bound = min(MAX_CIRCUITS, MAX_SETTINGS // qubits) * self.nominal // work.circuits
+        count = _most(lambda n: work.scaled(n).seconds, budget, bound)
+        while count >= self.fewest:
+            if (work := self.load(count)).seconds <= budget:
+                return work
+            count = min(count - 1, int(count * budget / work.seconds))
+        return None
 
 
 def _most(cost: Callable[[int], float], budget: float, bound: int) -> int:

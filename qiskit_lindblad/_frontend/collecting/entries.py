@@ -6,19 +6,20 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+from qiskit.primitives import PrimitiveResult
+from qiskit.result import Result
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
+from ..building.timetable import ROW_LABELS, SHARED_LABELS, Labels
+from ..internals import Entry
+from ..sending.manifest import MANIFEST
 from .waiting import Outcome
 
-Entry = dict[str, Any]
-Labels = Sequence[Mapping[str, Any]]
-
-MANIFEST = "lindblad_run"  # the key, in the metadata of a job's first circuit
 TIMING = "timing"  # the key, in a job's first entry
 
 
-def read_result(result: Any, job_id: str | None, sent: Labels | None = None) -> Outcome:
+def read_result(result: Result | PrimitiveResult, job_id: str | None, sent: Sequence[Labels] | None = None) -> Outcome:
     """Read the result of a sampler or of a backend's ``run``.
 
     ``sent`` is the metadata of each circuit or PUB as it was submitted. It labels the counts, by
@@ -41,7 +42,7 @@ def read_result(result: Any, job_id: str | None, sent: Labels | None = None) -> 
     return Outcome(entries)
 
 
-def _read_circuits(result: Any, job_id: str | None, sent: Labels | None) -> Outcome:
+def _read_circuits(result: Result, job_id: str | None, sent: Sequence[Labels] | None) -> Outcome:
     parts = result.results or []
     good = [j for j, part in enumerate(parts) if part.success and "counts" in result.data(j)]
     if not good:
@@ -70,9 +71,9 @@ def _read_circuits(result: Any, job_id: str | None, sent: Labels | None) -> Outc
     return Outcome(entries, failure if lost else None)
 
 
-def _labels(returned: list[Any], sent: Labels | None, needed: Iterable[int] = ()) -> Labels:
+def _labels(returned: Sequence[object], sent: Sequence[Labels] | None, needed: Iterable[int] = ()) -> Sequence[Labels]:
     """The metadata that came back if it is whole, or else what was sent."""
-    found = [m if isinstance(m, Mapping) else {} for m in returned]
+    found = [dict(m) if isinstance(m, Mapping) else {} for m in returned]
     if all(_is_labelled(found[j]) for j in needed or range(len(found))):
         return found
     if any("composite_index" in metadata for metadata in found):
@@ -90,12 +91,12 @@ def _labels(returned: list[Any], sent: Labels | None, needed: Iterable[int] = ()
     return sent
 
 
-def _is_labelled(metadata: Mapping[str, Any]) -> bool:
+def _is_labelled(metadata: Labels) -> bool:
     names = set(metadata)
     return {"xval", "prep", "basis"} <= names or {"xval", "preps", "bases"} <= names
 
 
-def _bits(key: Any, width: int) -> str:
+def _bits(key: int | str, width: int) -> str:
     text = str(key).replace(" ", "")
     number = key if isinstance(key, int) else int(text, 16 if text.startswith("0x") else 2)
     return f"{number:0{width}b}"
@@ -110,14 +111,17 @@ def _count(packed: Array, width: int) -> dict[str, int]:
 
 
 def _pub_entries(
-    metadata: Mapping[str, Any], counts: Iterable[dict[str, int]], common: Entry
+    metadata: Labels, counts: Iterable[dict[str, int]], common: Entry
 ) -> Iterator[Entry]:
     """An entry for each row of a PUB."""
-    preps = metadata["preps"] if "preps" in metadata else [metadata["prep"]]
-    bases = metadata["bases"] if "bases" in metadata else [metadata["basis"]]
-    shared = {name: metadata[name] for name in ("xval", "round", "depth") if name in metadata}
-    for row, (prep, basis, tally) in enumerate(zip(preps, bases, counts, strict=True)):
-        labels = {**shared, "prep": prep, "basis": basis}
+    columns = {
+        one: metadata[many] if many in metadata else [metadata[one]]
+        for many, one in ROW_LABELS.items()
+        if many in metadata or one in metadata
+    }
+    shared = {name: metadata[name] for name in SHARED_LABELS if name in metadata}
+    for row, (tally, *own) in enumerate(zip(counts, *columns.values(), strict=True)):
+        labels = shared | dict(zip(columns, own, strict=True))
         if row == 0 and MANIFEST in metadata:
             labels[MANIFEST] = metadata[MANIFEST]
         yield {**common, "counts": tally, "shots": sum(tally.values()), "metadata": labels}
@@ -140,10 +144,10 @@ def unpooled(entries: Iterable[Entry]) -> list[Entry]:
     return found
 
 
-def _spans(metadata: Mapping[str, Any], labels: Labels) -> list[list[Any]]:
+def _spans(metadata: Mapping[str, Any], labels: Sequence[Labels]) -> list[list[object]]:
     """When the service ran which rounds, as ``[start, stop, rounds]``. Counts outrank timing."""
 
-    def span(start: datetime, stop: datetime, pubs: Iterable[int]) -> list[Any]:
+    def span(start: datetime, stop: datetime, pubs: Iterable[int]) -> list[object]:
         rounds = {int(labels[j].get("round", 0)) for j in pubs}
         return [start.isoformat(), stop.isoformat(), sorted(rounds)]
 

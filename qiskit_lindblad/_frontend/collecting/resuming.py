@@ -1,48 +1,75 @@
 """Picking up a run from the ids of its jobs."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, as_completed
 from contextlib import suppress
-from functools import cached_property, partial, update_wrapper
+from functools import cached_property, partial, update_wrapper, wraps
 from types import MethodType
-from typing import Any, cast
+from typing import Generic, TypeVar, cast
+
+from qiskit.primitives import PrimitiveResult
+from qiskit.providers import BackendV2
+from qiskit.result import Result
+from qiskit_experiments.framework import Job, Provider
 
 from ..._algebra.errors import LindbladError
+from ..._core.base.notices import warn
 from ..._estimators.parallel import LOGGER
+from ..building.backends import is_mock
+from ..building.timetable import Labels
 from ..internals import Sent, as_sent
-from ..sending.submission import show_ids
-from .entries import Labels, read_result
-from .manifest import Description, carried, check_agreement, other_qubits
+from ..sending.interrupts import show_ids
+from ..sending.manifest import Description
+from .agreement import Records, carried, check_agreement, other_qubits
+from .entries import read_result
 from .waiting import Outcome, fetch, job_state
 
+T = TypeVar("T")
 
-class class_or_instance_method:
-    """A method that gets the class in place of ``self`` when it is called on the class."""
 
-    def __init__(self, function: Any) -> None:
+class class_or_instance_method(Generic[T]):
+    """A method that gets the class in place of ``self`` when it is called on the class.
+
+    Like any method, it can still be called on the class with an instance as its first argument.
+    """
+
+    def __init__(self, function: Callable[..., T]) -> None:
         self._function = function
         update_wrapper(self, function)  # type: ignore[arg-type]
 
-    def __get__(self, instance: Any, owner: type) -> Any:
-        return MethodType(self._function, owner if instance is None else instance)
+    def __get__(self, instance: object, owner: type) -> Callable[..., T]:
+        if instance is not None:
+            return MethodType(self._function, instance)
+
+        @wraps(self._function)
+        def on_class(*args: object, **options: object) -> T:
+            unbound = isinstance(args[0], owner) if args else "self" in options
+            return self._function(*(args if unbound else (owner, *args)), **options)
+
+        return on_class
 
 
 class Retrieval:
     """Jobs that were found at a service, each with the fetch of its result.
 
+    Args:
+        job_ids: The jobs.
+        service: Finds them.
+        experiment: The name of the class that collects them.
+
     Attributes:
         failures: A sentence for each id that was not found.
     """
 
-    def __init__(self, job_ids: Any, service: Any) -> None:
+    def __init__(self, job_ids: Sequence[str], service: Provider, experiment: str) -> None:
+        self._experiment = experiment
         if not callable(getattr(service, "job", None)) or not isinstance(job_ids, Iterable):
             raise LindbladError(
                 "resume takes a list of job ids, and then a service with a job(job_id) method, "
                 "such as a QiskitRuntimeService."
             )
         self.ids = list(dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids))
-        self.jobs: list[Any] = []
+        self.jobs: list[Job] = []
         self.failures: list[str] = []
         self.fetches: dict[str, Future[Outcome]] = {}
         for job_id in self.ids:
@@ -54,8 +81,13 @@ class Retrieval:
             raise LindbladError(
                 f"No job was found; check the ids and the account. {' '.join(self.failures)}"
             )
+        if mocked := [job.job_id() for job in self.jobs if is_mock(_device(job))]:
+            raise LindbladError(
+                f"Job {mocked[0]} was a dry run or went to a mock device, so its counts are "
+                "random; run it on a real device, without dry_run."
+            )
 
-    def backend(self, qubits: Sequence[int]) -> Any:
+    def backend(self, qubits: Sequence[int]) -> BackendV2 | None:
         """The device that ran the jobs, unless it is retired or out of reach."""
         with suppress(Exception):
             backend = self.jobs[0].backend()
@@ -63,14 +95,14 @@ class Retrieval:
                 return backend
         return None
 
-    def _start(self, labels: Sequence[Labels] = ()) -> None:
+    def _start(self, labels: Sequence[list[Labels]] = ()) -> None:
         """Fetch the results. ``labels`` has what each job held, for a provider that forgets."""
         sent = dict(zip(self.ids, labels, strict=True)) if len(labels) == len(self.ids) else {}
         for job in (job for job in self.jobs if job.job_id() not in self.fetches):
             read = partial(_read, job_id=job.job_id(), sent=sent.get(job.job_id()))
             self.fetches[job.job_id()] = fetch(job, read)
 
-    def _records(self, wait: bool) -> dict[str | None, Description] | None:
+    def _records(self, wait: bool) -> Records | None:
         """What the first job to give counts carried; None if none has given any.
 
         Without ``wait``, only jobs that have finished are asked.
@@ -81,11 +113,11 @@ class Retrieval:
                 if entries := done.result().entries:
                     return carried(entries)
         except KeyboardInterrupt as interrupt:
-            show_ids(interrupt, self.ids)
+            show_ids(interrupt, self._experiment, self.ids)
             raise
         return None
 
-    def _records_as_sent(self) -> dict[str | None, Description]:
+    def _records_as_sent(self) -> Records:
         metadata = self._sent.metadata if self._sent else {}
         return carried([{"job_id": self.jobs[0].job_id(), "metadata": metadata}])
 
@@ -104,13 +136,13 @@ class Retrieval:
             records = arrived
         record: Description
         if records:
-            check_agreement({}, None, records)
+            check_agreement({"experiment": self._experiment}, None, records)
             record = next(iter(records.values()))
         elif sent and "preps" in sent.metadata and None not in sent.qubits:
             record = {"physical_qubits": cast(list[int], sent.qubits), "options": {}}
         else:
             raise LindbladError(
-                "These jobs carry no record of a LindbladianLearning run. If an earlier release "
+                f"These jobs carry no record of a {self._experiment} run. If an earlier release "
                 "sent them, call resume() on an experiment with the same qubits and edges; if a "
                 "composite did, add them to ExperimentData(experiment=composite) and run its "
                 "analysis."
@@ -118,7 +150,7 @@ class Retrieval:
         self._start()
         return record
 
-    def check(self, own: Description, labels: Sequence[Labels]) -> None:
+    def check(self, own: Description, labels: Sequence[list[Labels]]) -> None:
         """Refuse jobs that are already known not to be the experiment's, and start the fetches.
 
         The inputs are asked first, because a private job's result can be read only once.
@@ -127,12 +159,7 @@ class Retrieval:
         if records := self._records_as_sent():
             check_agreement(own, qubits, records)
         elif self._sent is not None:
-            for job, sent in zip(self.jobs, map(as_sent, self.jobs), strict=True):
-                ran = sent.qubits if sent else list(qubits)
-                if len(ran) != len(qubits) or any(
-                    q not in (None, qubits[j]) for j, q in enumerate(ran)
-                ):
-                    raise other_qubits(job.job_id(), [q for q in ran if q is not None], qubits)
+            self._check_measured(qubits)
         self._start(labels)
         if self._sent is None and (finished := self._records(wait=False)) is not None:
             check_agreement(own, qubits, finished)
@@ -141,17 +168,32 @@ class Retrieval:
                     "The jobs do not name their qubits, so they are taken as %s.", qubits
                 )
 
+    def _check_measured(self, qubits: Sequence[int]) -> None:
+        """Compare the qubits with those that jobs without a record measured."""
+        for job in self.jobs:
+            ran = sent.qubits if (sent := as_sent(job)) else list(qubits)
+            if len(ran) != len(qubits) or any(
+                q not in (None, qubits[j]) for j, q in enumerate(ran)
+            ):
+                named = [q for q in ran if q is not None]
+                raise other_qubits(job.job_id(), named, qubits, self._experiment)
 
-def _read(result: Any, job_id: str, sent: Labels | None) -> Outcome:
+
+def _device(job: Job) -> BackendV2 | None:
+    with suppress(Exception):
+        return job.backend()
+    return None
+
+
+def _read(result: Result | PrimitiveResult, job_id: str, sent: list[Labels] | None) -> Outcome:
     try:
         return read_result(result, job_id)
     except LindbladError:
         if sent is None:
             raise
     outcome = read_result(result, job_id, sent)
-    warnings.warn(
+    warn(
         f"Job {job_id} came back without labels, so its counts are labelled by the order of this "
-        "experiment's circuits. That is right only with the seed, sizes and job order of the run.",
-        stacklevel=1,
+        "experiment's circuits. That is right only with the seed, sizes and job order of the run."
     )
     return outcome

@@ -1,16 +1,26 @@
 """From experiment data, of whichever class, to ``ShadowData``."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
 from ..._algebra.errors import LindbladError
+from ..._core.base import settings
 from ..._core.base.provenance import RunInfo, Span
 from ..._core.base.storage import check_version
+from ..._core.circuits import Circuits, parse_echoes
 from ..._core.data import ShadowData
 from ..._core.layers.layer import Layer
-from .entries import TIMING, Entry, unpooled
-from .manifest import METADATA, METADATA_VERSION, Description, carried, check_agreement
+from ..._core.reading import frequencies
+from ..._core.reading.counts import tally
+from ..._core.results.findings import Finding
+from ..building.timetable import Labels
+from ..internals import Entry
+from ..sending.manifest import METADATA, METADATA_VERSION, Description, layer_headers
+from .agreement import carried, check_agreement
+from .entries import TIMING, unpooled
 
 
 class Counts:
@@ -37,41 +47,57 @@ class Counts:
         self.expected = sum(r["circuits"] for r in self._runs) or own.get("circuits", 0)
         self.missing = max(0, self.expected - len(self._entries))
 
+    @property
+    def failures(self) -> list[str]:
+        """A sentence for each part of the run that is missing."""
+        lost = [f"{self.missing:,} of {self.expected:,} circuits have no counts."]
+        return [*self.description.get("failures", []), *(lost if self.missing else ())]
+
+    def with_causes(self, findings: Iterable[Finding]) -> list[Finding]:
+        """The findings of a fit, and what only the run knows: what it left out, and what it lost."""
+        reasons = {(int(q),): why for q, why in self.description.get("left_out", [])}
+        found = [
+            replace(f, message=f"Qubit {f.qubits[0]} is left out: {reasons[f.qubits]}.")
+            if f.kind == "left_out" and not f.bad and f.qubits in reasons
+            else f
+            for f in findings
+        ]
+        for pair, why in self.description.get("left_out_gates", []):
+            message = f"The gate on qubits {list(pair)} is left out: {why}."
+            found.append(Finding("left_out", tuple(pair), message, bad=False))
+        if self.failures:
+            message = f"{' '.join(self.failures)} The fit uses the rest."
+            found.append(Finding("missing_data", (), message, bad=False))
+        return found
+
     def shadow_data(self) -> ShadowData:
-        """The counts, with their rounds, their layer and the record of the run."""
+        """The counts, with their rounds, their sequences and the record of the run."""
         self._check()
         record = self._runs[0] if self._runs else self.description
-        layer = Layer.from_header(header) if (header := record.get("layer")) else None
         labels = [entry["metadata"] for entry in self._entries]
-        if any("depth" in m and layer is None for m in labels) or (
-            record.get("options", {}).get("layer") and not all("depth" in m for m in labels)
-        ):
-            raise LindbladError(
-                "The counts mix idle qubits and a layer, or are not of the experiment's kind; "
-                "analyse each run with its own experiment."
-            )
         offsets = self._round_offsets()
-        rounds = [
-            int(m.get("round", 0)) + offsets[entry.get("job_id")]
-            for m, entry in zip(labels, self._entries, strict=True)
-        ]
+        shifts = [offsets[entry.get("job_id")] for entry in self._entries]
+        circuits = _circuits(labels, record)
+        seen = tally([entry["counts"] for entry in self._entries], circuits.bases)
+        shares = frequencies.are_frequencies(seen.weights)
+        return ShadowData(
+            replace(circuits, rounds=circuits.rounds + shifts),
+            seen.circuit,
+            seen.outcomes,
+            frequencies.as_counts(seen.circuit, seen.weights, seen.shots, shares, "entry {}".format),
+            self._names or record.get("physical_qubits"),
+            self._run_info(offsets),
+        )
+
+    def _run_info(self, offsets: Mapping[str | None, int]) -> RunInfo:
         timing = [
             Span(start, stop, tuple(r + offsets[entry.get("job_id")] for r in turns))
             for entry in self._entries
             for start, stop, turns in entry.get(TIMING, ())
         ]
-        run = RunInfo.merged([RunInfo.from_header(r.get("run")) for r in self._runs or [record]])
-        preps, bases, delays = ([m[name] for m in labels] for name in ("prep", "basis", "xval"))
-        return ShadowData.from_counts(
-            preps,
-            bases,
-            delays,
-            [entry["counts"] for entry in self._entries],
-            self._names or record.get("physical_qubits"),
-            rounds=rounds,
-            layer=layer,
-            run=replace(run, job_ids=[j for j in offsets if j], timing=sorted(timing)),
-        )
+        records = self._runs or [self.description]
+        run = RunInfo.merged([RunInfo.from_header(record.get("run")) for record in records])
+        return replace(run, job_ids=[j for j in offsets if j], timing=sorted(timing))
 
     def _check(self) -> None:
         if not self._entries:
@@ -105,3 +131,27 @@ class Counts:
         for run in (None, *(record["id"] for record in self._runs)):
             starts[run], total = total, total + lengths.get(run, 0)
         return {job_id: starts[jobs[job_id]] for job_id in sorted(jobs, key=str)}
+
+
+def _circuits(labels: list[Labels], record: Description) -> Circuits:
+    """What each circuit did, by its metadata and the record of its run."""
+    layers = [Layer.from_header(header) for header in layer_headers(record)]
+    places = [int(m.get("layer", 0)) if "depth" in m else None for m in labels]
+    only_layers = record.get("options", {}).get("layer") is not None
+    if any(only_layers if j is None else j >= len(layers) for j in places):
+        raise LindbladError(
+            "The counts mix idle qubits and a layer, or are not of the experiment's kind; "
+            "analyse each run with its own experiment."
+        )
+    preps, bases, delays = settings.parse_circuits(
+        *([m[name] for m in labels] for name in ("prep", "basis", "xval"))
+    )
+    return Circuits.of(
+        preps,
+        bases,
+        delays,
+        rounds=np.array([int(m.get("round", 0)) for m in labels]),
+        echoes=parse_echoes([m.get("echoes", 0) for m in labels], preps.shape),
+        layers=[None if j is None else layers[j] for j in places],
+        variants=[m.get("variant", "") for m in labels],
+    )

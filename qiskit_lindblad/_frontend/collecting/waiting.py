@@ -5,26 +5,35 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from qiskit_experiments.framework import Job
+from qiskit.primitives import PrimitiveResult
+from qiskit.result import Result
 
 from ..._estimators.parallel import LOGGER
+from ..internals import Entry
 
 FIRST_PAUSE = 0.2  # seconds; it doubles with each failure in a row
 LONGEST_PAUSE = 60.0
 _DOWNLOADS = 7  # attempts at a result that should be there: 13 s in all
 _REFUSALS = (400, 401, 403, 404, 410)  # HTTP answers that asking again does not change
 _PENDING = ("INITIALIZING", "QUEUED", "VALIDATING", "RUNNING")
+_LONGEST_REASON = 300  # characters of an error that a message quotes
 _UNREACHABLE = "unreachable"
 
 
 class Outcome(NamedTuple):
     """What a job gave: an entry for each circuit, and what went wrong, if anything."""
 
-    entries: list[dict[str, Any]]
+    entries: list[Entry]
     failure: str | None = None
 
 
-def job_state(job: Any) -> str | None:
+Reader = Callable[[Result | PrimitiveResult], Outcome]
+
+
+def job_state(job: Job) -> str | None:
     """The service's word on a job. It is None if the service or the job will never give one."""
     try:
         status = job.status()
@@ -35,7 +44,7 @@ def job_state(job: Any) -> str | None:
     return str(getattr(status, "name", status)).upper()
 
 
-def fetch(job: Any, read: Callable[[Any], Outcome]) -> Future[Outcome]:
+def fetch(job: Job, read: Reader) -> Future[Outcome]:
     """Wait for a job and read its result, in a thread that does not hold up Python's exit."""
     future: Future[Outcome] = Future()
 
@@ -50,14 +59,14 @@ def fetch(job: Any, read: Callable[[Any], Outcome]) -> Future[Outcome]:
     return future
 
 
-def _wait(job: Any, read: Callable[[Any], Outcome]) -> Outcome:
+def _wait(job: Job, read: Reader) -> Outcome:
     name, downloads, pause = f"Job {job.job_id()}", 0, FIRST_PAUSE
     while True:
         started, problem = time.monotonic(), "the answer was empty"
         try:
             result = job.result()
         except Exception as error:
-            result, problem = None, textwrap.shorten(str(error), 300) or type(error).__name__
+            result, problem = None, textwrap.shorten(str(error), _LONGEST_REASON) or type(error).__name__
         if result is not None:
             return read(result)
         state = job_state(job)

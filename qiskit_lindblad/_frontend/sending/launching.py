@@ -1,52 +1,67 @@
 """From a checked experiment to jobs at a backend."""
 
 import secrets
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
+from qiskit_experiments.framework import Job
 
 from ..._algebra.errors import LindbladError
+from ..._core.base.notices import warn
 from ..._estimators.parallel import LOGGER
+from ..building.backends import is_mock
 from ..building.protocol import Protocol
-from ..collecting.entries import MANIFEST, Labels
-from ..collecting.manifest import Description, as_text
-from . import submission
+from ..building.timetable import Labels
+from ..building.workload import Workload
+from . import routes
+from .account import announce
+from .interrupts import show_ids
+from .manifest import MANIFEST, Description, as_text
+from .routes import Items, Route
 from .run_options import RunOptions, check_new_file
 
-Work = Iterator[tuple[list[Any], int]]
+Work = Iterator[tuple[Items, int]]
 
 
-class Launch(NamedTuple):
+@dataclass
+class Launch:
     """The jobs that were sent, the metadata in each, and why any others were not."""
 
-    jobs: list[Any]
-    labels: dict[str, Labels]
     description: Description
     options: RunOptions
+    jobs: list[Job] = field(default_factory=list)
+    labels: dict[str, list[Labels]] = field(default_factory=dict)
     failure: str | None = None
 
 
-def sampler_device(theirs: Any, given: Any, own: Any) -> Any:
+def sampler_device(theirs: BackendV2, given: BackendV2 | None, own: BackendV2 | None) -> BackendV2:
     """The backend of a run through a sampler, which is the sampler's."""
     if given is not None and given.name != theirs.name:
         raise LindbladError(
             f"The sampler runs on {theirs.name}, not on {given.name}; give one of them."
         )
     if given is None and own is not None and own.name != theirs.name:
-        warnings.warn(
-            f"The run goes to the sampler's backend, {theirs.name}, in place of {own.name}.",
-            stacklevel=4,
-        )
+        warn(f"The run goes to the sampler's backend, {theirs.name}, in place of {own.name}.")
     return theirs
 
 
-def options_for(given: Mapping[str, Any], backend: Any, sampler: Any) -> RunOptions:
-    """The checked options of a run, with those of its sampler."""
+def options_for(
+    given: Mapping[str, object], backend: BackendV2, sampler: BaseSamplerV2 | None
+) -> RunOptions:
+    """The checked options of a run, with those of its sampler. A mock device makes it dry."""
     options = RunOptions.checked(given, backend)
     if options.save_counts:
         check_new_file(options.save_counts)
-    return options if sampler is None else submission.with_sampler(options, sampler, backend)
+    if is_mock(backend) and not options.dry_run:
+        warn(
+            f"{backend.name} is a mock device, which returns random bits. This is a dry run, and "
+            "its counts are neither analysed nor saved."
+        )
+        options = replace(options, dry_run=True)
+    return options if sampler is None else routes.with_sampler(options, sampler, backend)
 
 
 def work(protocol: Protocol, bound: bool, record: str | None = None) -> Work:
@@ -55,7 +70,7 @@ def work(protocol: Protocol, bound: bool, record: str | None = None) -> Work:
 
     def jobs() -> Work:
         for piece in protocol.workload.pieces():
-            job = list(templates.bound(piece) if bound else templates.pubs(piece))
+            job: Items = list(templates.bound(piece) if bound else templates.pubs(piece))
             if record:
                 _metadata(job)[0][MANIFEST] = record
             yield job, piece.shots
@@ -63,16 +78,20 @@ def work(protocol: Protocol, bound: bool, record: str | None = None) -> Work:
     return jobs()
 
 
-def _metadata(job: list[Any]) -> list[dict[str, Any]]:
+def _metadata(job: Items) -> list[Labels]:
     return [(item[0] if isinstance(item, tuple) else item).metadata for item in job]
 
 
 def launch(
-    protocol: Protocol, description: Description, options: RunOptions, sampler: Any, direct: bool
+    protocol: Protocol,
+    description: Description,
+    options: RunOptions,
+    sampler: BaseSamplerV2 | None,
+    direct: bool,
 ) -> Launch:
     """Choose the route, say what the run costs, and send it."""
     backend, load, run_id = protocol.backend, protocol.workload, secrets.token_hex(4)
-    route = submission.choose_route(backend, sampler, direct, options, len(protocol.active), run_id)
+    route = routes.choose_route(backend, sampler, direct, options, len(protocol.active), run_id)
     record = description | {
         "id": run_id,
         "dry_run": options.dry_run,
@@ -80,47 +99,47 @@ def launch(
     }
     jobs = work(protocol, route.bound, as_text(record))
     record.pop("analysis", None)
-    what = f"{load.circuits:,} circuits × {load.shots:,} shots in {load.jobs} job(s)"
-    submission.announce(backend, load.seconds, f"Dry run of {what}" if options.dry_run else what)
-    if load.longest_job > (options.max_execution_time or load.longest_job):
-        warnings.warn(
-            f"A job needs about {load.longest_job:.0f} s, so max_execution_time="
-            f"{options.max_execution_time} may cancel it, with its time spent and no counts. "
-            "Size the run with device_time.",
-            stacklevel=4,
-        )
+    _announce(backend, load, options)
+    sent = Launch(record, options)
     if options.dry_run and not route.rehearses:
         LOGGER.info("The dry run passed every local check, and sent nothing.")
-        return Launch([], {}, record, options)
-    labels: list[Labels] = []
-
-    def noted() -> Work:
-        for job, shots in jobs:
-            labels.append([dict(metadata) for metadata in _metadata(job)])
-            yield job, shots
-
-    sent, failure = submission.submit(route, noted(), load.jobs)
-    by_id = {job.job_id(): held for job, held in zip(sent, labels, strict=False)}
-    return Launch(sent, by_id, record, options, failure)
-
-
-@contextmanager
-def showing_ids(sent: Launch) -> Iterator[None]:
-    """Whatever goes wrong once jobs are out, the user learns their ids."""
+        return sent
     try:
-        yield
-    except BaseException as error:
-        submission.show_ids(error, list(sent.labels))
+        _submit(route, jobs, sent, load.jobs)
+    except Exception as error:
+        if sent.jobs:
+            number = len(sent.jobs) + 1
+            sent.failure = f"Job {number} and any after it could not be submitted ({error})."
+        elif options.dry_run and isinstance(error, QiskitBackendNotFoundError):
+            warn(
+                "This account has no mock device, as Open and pay-as-you-go plans have none, so "
+                "the service cannot check the jobs. The dry run passed every local check, and "
+                "sent nothing."
+            )
+        else:
+            raise
+    except BaseException as interrupt:
+        show_ids(interrupt, protocol.experiment, list(sent.labels))
         raise
+    return sent
 
 
-def labels_again(experiment: Any) -> list[Labels]:
-    """What each job of another provider held, where the configuration alone decides that."""
-    options, backend = experiment.experiment_options, experiment.backend
-    fixed = options.num_settings and (options.max_delay or options.alpha or options.delays)
-    if fixed and options.layer is None and backend is not None and not submission.is_ibm(backend):
-        with suppress(LindbladError):
-            protocol = experiment._protocol()
-            design = protocol.design
-            return [list(design.described(piece)) for piece in protocol.workload.pieces()]
-    return []
+def _announce(backend: BackendV2, load: Workload, options: RunOptions) -> None:
+    what = f"{load.circuits:,} circuits × {load.shots:,} shots in {load.jobs} job(s)"
+    announce(backend, load.seconds, f"Dry run of {what}" if options.dry_run else what)
+    if load.longest_job > (options.max_execution_time or load.longest_job):
+        warn(
+            f"A job needs about {load.longest_job:.0f} s, so max_execution_time="
+            f"{options.max_execution_time} may cancel it, with its time spent and no counts. "
+            "Size the run with device_time."
+        )
+
+
+def _submit(route: Route, jobs: Work, sent: Launch, total: int) -> None:
+    """Send the jobs, and note each in ``sent`` as soon as it has an id."""
+    for items, shots in jobs:
+        labels = [dict(metadata) for metadata in _metadata(items)]
+        job = route.send(items, shots)
+        sent.jobs.append(job)
+        sent.labels[job.job_id()] = labels
+        LOGGER.info("Sent job %s, %d of %d.", job.job_id(), len(sent.jobs), total)

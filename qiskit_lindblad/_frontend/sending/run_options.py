@@ -5,18 +5,22 @@ import difflib
 import inspect
 import os
 import tempfile
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
 
+from ..._core.base.notices import warn
 from ..._algebra.errors import LindbladError, positive, whole_number
 from ..._core.base import backend_facts
+from ..._design.clock import MAX_JOB_SECONDS
 from ..internals import sampler_backend
 
+ROUNDING = 1e-9  # relative: what a limit is allowed for floating-point error
 _FIXED = {"meas_level": 2, "init_qubits": True}
 _HARMLESS = ("memory", "meas_return")  # counts are the same whatever these say
 _ALTERING = (
@@ -40,10 +44,10 @@ class RunOptions:
     max_execution_time: int | None = None
     job_tags: list[str] | None = None
     save_counts: str | None = None
-    extra: dict[str, Any] = field(default_factory=dict)
+    extra: dict[str, object] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, options: Mapping[str, Any], backend: Any) -> Self:
+    def checked(cls, options: Mapping[str, object], backend: BackendV2 | None) -> Self:
         """Check the values. An option that is None counts as not given."""
         given = {name: value for name, value in options.items() if value is not None}
         if any(given.pop(name, value) != value for name, value in _FIXED.items()):
@@ -51,11 +55,11 @@ class RunOptions:
         known = {name: _plain(name, given.pop(name), backend) for name in NAMES if name in given}
         return cls(**known, extra=given)
 
-    def for_backend(self, backend: Any, *names: str) -> dict[str, Any]:
+    def for_backend(self, backend: BackendV2, *names: str) -> dict[str, object]:
         """The arguments for a backend's ``run``: the extra options, and these known ones."""
         declared = declared_options(backend)
         wanted = {**{name: getattr(self, name) for name in names}, **self.extra}
-        passed = {name: value for name, value in _FIXED.items() if name in declared}
+        passed: dict[str, object] = {name: value for name, value in _FIXED.items() if name in declared}
         trial = copy.copy(backend.options)
         for name, value in wanted.items():
             if value is None or (name in _HARMLESS and name not in declared):
@@ -84,14 +88,14 @@ class RunOptions:
 NAMES = tuple(f.name for f in fields(RunOptions) if f.name != "extra")
 
 
-def declared_options(backend: Any) -> set[str]:
+def declared_options(backend: BackendV2) -> set[str]:
     """The options that a backend lists, or names in the signature of its ``run``."""
     parameters = list(inspect.signature(backend.run).parameters.values())[1:]
     named = {p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     return ({*backend.options} | named) - {"parameter_binds"}
 
 
-def not_taken(name: str, taker: str, others: Any = (), remedy: str = "drop it") -> LindbladError:
+def not_taken(name: str, taker: str, others: Iterable[str] = (), remedy: str = "drop it") -> LindbladError:
     """The error for an option that would have no effect."""
     if name not in NAMES:
         close = difflib.get_close_matches(name, [*NAMES, *_FIXED, *others], 1)
@@ -102,7 +106,7 @@ def not_taken(name: str, taker: str, others: Any = (), remedy: str = "drop it") 
     return LindbladError(f"{taker} takes no run option {name}; {remedy}{end}")
 
 
-def _plain(name: str, value: Any, backend: Any) -> Any:
+def _plain(name: str, value: object, backend: BackendV2 | None) -> Any:
     if name == "rep_delay":
         return checked_rep_delay(value, backend)
     if name == "dry_run":
@@ -119,19 +123,18 @@ def _plain(name: str, value: Any, backend: Any) -> Any:
         return os.path.abspath(value)
     if name == "max_execution_time":
         whole = int(value) if isinstance(value, float) and value.is_integer() else value
-        return whole_number(name, whole, 1, backend_facts.MAX_JOB_SECONDS)
+        return whole_number(name, whole, 1, MAX_JOB_SECONDS)
     return whole_number(name, value, int(name == "shots"))
 
 
-def checked_rep_delay(value: Any, backend: Any) -> float:
+def checked_rep_delay(value: object, backend: BackendV2 | None) -> float:
     """Return ``value``, which must be a repetition delay that the backend allows."""
     seconds = positive("rep_delay", value, or_zero=True)
-    if backend_facts.configured(
-        backend, "dynamic_reprate_enabled"
-    ) is False and not backend_facts.configured(backend, "simulator"):
+    dynamic = backend_facts.configured(backend, "dynamic_reprate_enabled")
+    if dynamic is False and not backend_facts.configured(backend, "simulator"):
         raise LindbladError("The backend repeats its shots at a fixed rate; drop rep_delay.")
     low, high = backend_facts.configured(backend, "rep_delay_range") or (0, 1)
-    if not low * (1 - 1e-9) <= seconds <= high * (1 + 1e-9):
+    if not low * (1 - ROUNDING) <= seconds <= high * (1 + ROUNDING):
         raise LindbladError(
             f"rep_delay is in seconds, and must lie from {low:g} to {high:g} on this backend; "
             f"got {value!r}."
@@ -151,7 +154,7 @@ def check_new_file(path: str) -> None:
         ) from error
 
 
-def sampler_option(sampler: Any, *path: str) -> Any:
+def sampler_option(sampler: BaseSamplerV2, *path: str) -> Any:
     """A sampler's option, or None if it has none or it is unset."""
     value = getattr(sampler, "options", None)
     for name in path:
@@ -159,13 +162,13 @@ def sampler_option(sampler: Any, *path: str) -> Any:
     return None if type(value).__name__ == "UnsetType" else value
 
 
-def sampler_shots(sampler: Any) -> int | None:
+def sampler_shots(sampler: BaseSamplerV2) -> int | None:
     """The shots that a user has made a runtime sampler's default."""
     chosen = getattr(getattr(sampler, "options", None), "model_fields_set", ())
     return sampler.options.default_shots if "default_shots" in chosen else None
 
 
-def check_sampler(sampler: Any) -> Any:
+def check_sampler(sampler: BaseSamplerV2) -> BackendV2:
     """Refuse a sampler that would change what is measured, and return its backend."""
     if (backend := sampler_backend(sampler)) is None:
         raise LindbladError(
@@ -191,9 +194,8 @@ def check_sampler(sampler: Any) -> Any:
             "counts mean; remove it from sampler.options.experimental."
         )
     if sampler_option(sampler, "environment", "private"):
-        warnings.warn(
+        warn(
             "A private job's results can be read only once, so resume() cannot fetch them again. "
-            "Keep them with save_counts.",
-            stacklevel=4,
+            "Keep them with save_counts."
         )
     return backend

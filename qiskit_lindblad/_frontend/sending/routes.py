@@ -1,12 +1,10 @@
-"""The route that jobs take, their seeds, and their sending."""
+"""The route that jobs take to a backend, and their seeds."""
 
 import inspect
 import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -14,17 +12,26 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import Job
+from qiskit import QuantumCircuit
 
+from ..._core.base.notices import warn
 from ..._algebra.errors import LindbladError
 from ..._core.base import backend_facts
 from ..._estimators.parallel import LOGGER
 from ..._simulation.backend import LindbladSimulator
+from ..building.backends import is_ibm, is_local
+from ..building.circuits import Pub
+from .account import Pacer, job_tags
 from .run_options import RunOptions, checked_rep_delay, sampler_option, sampler_shots
 
-TAG = "qiskit-lindblad"
-_AER_UP_TO = 10
-_AER_LIMIT = 20
-_AER_SEED_GAP = 2113
+Items = list[QuantumCircuit | Pub]
+"""What one job holds."""
+
+_AER_UP_TO = 10  # noisy qubits; beyond, it takes hours
+_AER_LIMIT = 20  # qubits in a state vector
 _SAMPLER_IN_USE = threading.RLock()
 _SERVICE_ONLY = ("max_execution_time", "job_tags")
 
@@ -39,29 +46,12 @@ class Route:
         rehearses: Whether the service itself does dry runs. Otherwise one sends nothing.
     """
 
-    send: Callable[[list[Any], int], Any]
+    send: Callable[[Items, int], Job]
     bound: bool = False
     rehearses: bool = False
 
 
-def is_local(backend: Any) -> bool:
-    """Whether Aer simulates the backend."""
-    return isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2)
-
-
-def is_ibm(backend: Any) -> bool:
-    """Whether jobs go to IBM's service."""
-    return isinstance(backend, IBMBackend)
-
-
-def seed_gap(backend: Any) -> int | None:
-    """The shots beyond which Aer, going shot by shot, shares random numbers between circuits."""
-    plain_aer = isinstance(backend, AerSimulator) and not isinstance(backend, LindbladSimulator)
-    by_shot = plain_aer and backend.options.method not in ("automatic", "density_matrix")
-    return _AER_SEED_GAP if by_shot else None
-
-
-def with_sampler(options: RunOptions, sampler: Any, backend: Any) -> RunOptions:
+def with_sampler(options: RunOptions, sampler: BaseSamplerV2, backend: BackendV2) -> RunOptions:
     """Take in what a user's sampler has set. Two different values for one option are refused."""
     theirs = {
         "rep_delay": sampler_option(sampler, "execution", "rep_delay"),
@@ -83,21 +73,20 @@ def with_sampler(options: RunOptions, sampler: Any, backend: Any) -> RunOptions:
 
 
 def choose_route(
-    backend: Any, sampler: Any, direct: bool, options: RunOptions, active: int, run_id: str
+    backend: BackendV2, sampler: BaseSamplerV2 | None, direct: bool, options: RunOptions, active: int, run_id: str
 ) -> Route:
     """The route for a run of ``active`` qubits. An option that it cannot honour is refused."""
     if sampler is not None and options.shots is None and (shots := sampler_shots(sampler)):
-        warnings.warn(
+        warn(
             f"The sampler's default_shots={shots} is not used: the run is sized to its budget. "
-            "Pass shots to run().",
-            stacklevel=5,
+            "Pass shots to run()."
         )
     if is_ibm(backend) and direct and type(backend).run is IBMBackend.run:
         raise LindbladError("IBM's backends have no run() any more; drop backend_run=True.")
     if is_ibm(backend) and not direct:
         sampler = SamplerV2(backend) if sampler is None else sampler
         if sampler_option(sampler, "environment") is not None:
-            return _to_ibm(sampler, options, run_id)
+            return _to_ibm(sampler, backend, options, run_id)
     if sampler is not None:
         return _through(sampler, backend, options)
     if direct or not is_local(backend):
@@ -112,14 +101,15 @@ def choose_route(
     )
 
 
-def _to_ibm(sampler: Any, options: RunOptions, run_id: str) -> Route:
+def _to_ibm(sampler: SamplerV2, backend: IBMBackend, options: RunOptions, run_id: str) -> Route:
     """A runtime sampler. It has the run's options while it sends a job, and then its own again."""
     options.refuse("IBM's service", "seed_simulator")
     earlier = sampler_option(sampler, "environment", "job_tags") or []
-    tags = list(dict.fromkeys([*earlier, *(options.job_tags or ()), TAG, f"lindblad-{run_id}"]))
+    tags = job_tags([*earlier, *(options.job_tags or ())], run_id)
     dry = {"dry_run": True} if options.dry_run else {}
+    pacer = Pacer(backend.service, run_id)
 
-    def send(job: list[Any], shots: int) -> Any:
+    def send(job: Items, shots: int) -> Job:
         with _SAMPLER_IN_USE, ExitStack() as restore:
             for group, name, value in (
                 (sampler.options.environment, "job_tags", tags),
@@ -129,12 +119,12 @@ def _to_ibm(sampler: Any, options: RunOptions, run_id: str) -> Route:
                 if value is not None:
                     restore.callback(setattr, group, name, getattr(group, name))
                     setattr(group, name, value)
-            return sampler.run(job, shots=shots, **dry)
+            return pacer.send(lambda: sampler.run(job, shots=shots, **dry))
 
     return Route(send, rehearses="dry_run" in inspect.signature(sampler.run).parameters)
 
 
-def _through(sampler: Any, backend: Any, options: RunOptions) -> Route:
+def _through(sampler: BaseSamplerV2, backend: BackendV2, options: RunOptions) -> Route:
     """A user's sampler that is not IBM's service. It takes shots alone."""
     unmet = ["seed_simulator", "job_tags"]
     if options.max_execution_time != sampler_option(sampler, "max_execution_time"):
@@ -149,15 +139,14 @@ def _through(sampler: Any, backend: Any, options: RunOptions) -> Route:
     )
     seeded = any(seed is not None for seed in seeds)
     if seeded and is_local(backend) and not isinstance(backend, LindbladSimulator):
-        warnings.warn(
+        warn(
             "A seeded local Sampler repeats its random numbers at every delay, so the error bars "
-            "will be wrong. Pass seed_simulator to run(), without a sampler.",
-            stacklevel=6,
+            "will be wrong. Pass seed_simulator to run(), without a sampler."
         )
     return Route(lambda job, shots: sampler.run(job, shots=shots))
 
 
-def _to_backend(backend: Any, options: RunOptions, active: int) -> Route:
+def _to_backend(backend: BackendV2, options: RunOptions, active: int) -> Route:
     """The backend's own ``run``."""
     local = is_local(backend)
     passed = options.for_backend(
@@ -168,22 +157,21 @@ def _to_backend(backend: Any, options: RunOptions, active: int) -> Route:
     if isinstance(backend, FakeBackendV2) and any(
         None in backend_facts.coherence_times(backend.target, q) for q in range(backend.num_qubits)
     ):
-        warnings.warn(
+        warn(
             f"{backend.name} lacks a qubit's coherence times, and its own run() then applies no "
-            "noise in any delay. Drop backend_run=True.",
-            stacklevel=6,
+            "noise in any delay. Drop backend_run=True."
         )
     seeded = local or "seed_simulator" in passed
     seeds = _job_seeds(backend, options.seed_simulator)
 
-    def send(job: list[Any], shots: int) -> Any:
+    def send(job: Items, shots: int) -> Job:
         seed = {"seed_simulator": next(seeds)} if seeded else {}
         return backend.run(job, **{**passed, **seed, "shots": shots})
 
     return Route(send, bound=True)
 
 
-def _simulator_for(backend: Any, active: int) -> Any:
+def _simulator_for(backend: BackendV2, active: int) -> AerSimulator:
     """The simulator that stands in for a local backend."""
     if isinstance(backend, LindbladSimulator):
         return backend
@@ -191,23 +179,21 @@ def _simulator_for(backend: Any, active: int) -> Any:
         _check_aer_size(backend, active)
         return backend
     if type(backend).run not in (FakeBackendV2.run, GenericBackendV2.run):
-        warnings.warn(
+        warn(
             f"{type(backend).__name__}.run is not called: a simulator of its published noise "
-            "stands in for it. Pass backend_run=True to call it.",
-            stacklevel=6,
+            "stands in for it. Pass backend_run=True to call it."
         )
     if active <= _AER_UP_TO:
         LOGGER.info("AerSimulator.from_backend stands in for %s.", backend.name)
         return AerSimulator.from_backend(backend)  # a fake backend's own run can lose noise
-    warnings.warn(
+    warn(
         f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
-        "simulates what the backend publishes.",
-        stacklevel=6,
+        "simulates what the backend publishes."
     )
     return LindbladSimulator.from_backend(backend)
 
 
-def _check_aer_size(backend: Any, active: int) -> None:
+def _check_aer_size(backend: BackendV2, active: int) -> None:
     method = getattr(backend.options, "method", None) or "automatic"
     if active > _AER_LIMIT and method in ("automatic", "statevector", "density_matrix"):
         raise LindbladError(
@@ -216,62 +202,10 @@ def _check_aer_size(backend: Any, active: int) -> None:
         )
 
 
-def _job_seeds(backend: Any, seed: int | None) -> Iterator[int]:
+def _job_seeds(backend: BackendV2, seed: int | None) -> Iterator[int]:
     """A seed for each local job. Aer's streams overlap unless their seeds lie far apart."""
     seed = getattr(backend.options, "seed_simulator", None) if seed is None else seed
     own = seed is None and isinstance(backend, LindbladSimulator)
     rng = np.random.default_rng(backend._next_seed() if own else seed)
     while True:
         yield int(rng.integers(2**31))
-
-
-def announce(backend: Any, seconds: float, what: str) -> None:
-    """Log what a run will cost, and warn if an IBM account has less left."""
-    LOGGER.info("%s: about %.0f s of device time on %s.", what, seconds, backend.name)
-    if not is_ibm(backend):
-        return
-    try:
-        left = float(backend.service.usage()["usage_remaining_seconds"])
-    except Exception as error:  # a plan without a limit reports none
-        LOGGER.debug("The account's remaining time is unknown (%r).", error)
-        return
-    if seconds > left:
-        warnings.warn(
-            f"The run needs about {seconds:.0f} s, and the account has {left:.0f} s left, so it "
-            "may be cut short. Size it with device_time.",
-            stacklevel=5,
-        )
-
-
-def how_to_resume(job_ids: Sequence[str]) -> str:
-    """The sentence that a user needs when a process stops before its jobs do."""
-    return (
-        "The jobs that were sent go on. Collect them with "
-        f"LindbladianLearning.resume({list(job_ids)}, service), or cancel them at the service."
-    )
-
-
-def show_ids(interrupt: BaseException, job_ids: Sequence[str]) -> None:
-    """Put the ids in the log, and beneath the traceback."""
-    if job_ids:
-        LOGGER.warning("Interrupted. %s", how_to_resume(job_ids))
-        interrupt.add_note(how_to_resume(job_ids))
-
-
-def submit(
-    route: Route, work: Iterable[tuple[list[Any], int]], total: int
-) -> tuple[list[Any], str | None]:
-    """Submit jobs. If one is refused, those before it are kept, and the reason is returned."""
-    jobs: list[Any] = []
-    try:
-        for job, shots in work:
-            jobs.append(route.send(job, shots))
-            LOGGER.info("Sent job %s, %d of %d.", jobs[-1].job_id(), len(jobs), total)
-    except Exception as error:
-        if not jobs:
-            raise
-        return jobs, f"Job {len(jobs) + 1} and any after it could not be submitted ({error})."
-    except BaseException as interrupt:
-        show_ids(interrupt, [job.job_id() for job in jobs])
-        raise
-    return jobs, None

@@ -1,0 +1,205 @@
+"""How large a run is, what it costs, and how it splits into rounds and jobs.
+
+A run goes in steps. Its largest slots have one circuit in every step, and the circuits of the
+others are spread evenly. Rounds and jobs are stretches of steps, so each has some of every slot.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._algebra.paulis import Floats, Ints
+from ..._design.clock import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS, Clock
+
+_MARGIN = 5 / 6  # of the service's time limit, since the estimate is rough
+_CIRCUITS_PER_JOB = 100_000
+_ANGLES_PER_JOB = 4_000_000  # 32 MB before compression; IBM has given 64 MB as its limit
+_OPERATIONS_PER_JOB = 2_000_000  # in the layers of its templates
+_ROUNDS = 10  # enough to tell drift from shot noise, at a tenth of the run each
+_FEWEST_ROUNDS = 3  # each round sends the layers again, so deep ones get fewer rounds
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples keep small slots out of each other's steps
+
+
+class Costs(NamedTuple):
+    """What one circuit of each slot costs.
+
+    Attributes:
+        seconds: Between its preparation and its measurement.
+        instructions: Of the control system, on its busiest qubit.
+        operations: Of its layers, on all qubits.
+        angles: The values of its parameters.
+    """
+
+    seconds: Floats
+    instructions: Ints
+    operations: Ints
+    angles: Ints
+
+
+class Piece(NamedTuple):
+    """One job: some steps, or some places in the order of one step."""
+
+    sweep: int
+    shots: int
+    steps: range
+    places: slice
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The sizes of a run, and the limits on one job.
+
+    Attributes:
+        rows: The number of circuits in each slot.
+        settings: The size that they were drawn for, to which they are about proportional.
+        shots: For each circuit.
+        fewest_jobs: So many jobs are sent even where one would do.
+    """
+
+    costs: Costs
+    rows: Ints
+    settings: int
+    shots: int
+    clock: Clock
+    max_shots: int | None = None
+    max_circuits: int | None = None
+    fewest_jobs: int = 1
+
+    def scaled(self, settings: int) -> Self:
+        """About what the run would be with another number of settings."""
+        rows = np.round(self.rows * settings / self.settings).astype(np.int64).clip(min=1)
+        return replace(self, rows=rows, settings=settings)
+
+    @property
+    def circuits(self) -> int:
+        """The number of circuits, each counted once."""
+        return int(self.rows.sum())
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return int(self.rows.max())
+
+    def steps_of(self, slot: int) -> Ints:
+        """The step in which each circuit of a slot runs."""
+        rows = int(self.rows[slot])
+        return (np.arange(rows) * self.steps + int(slot * _GOLDEN % 1 * self.steps)) // rows
+
+    @property
+    def wait(self) -> float:
+        """The mean seconds between preparation and measurement."""
+        return float(self.rows @ self.costs.seconds) / self.circuits
+
+    @property
+    def _executions_per_job(self) -> float:
+        return min(MAX_EXECUTIONS, _MARGIN * MAX_JOB_SECONDS / (self.clock.overhead + self.wait))
+
+    @property
+    def sweeps(self) -> int:
+        """How often all circuits are sent. Once, unless the shots are too many for one job."""
+        most = min(self._executions_per_job // len(self.rows), self.max_shots or math.inf)
+        return math.ceil(self.shots / max(1, most))
+
+    @cached_property
+    def _most_circuits(self) -> int:
+        by_shots = self._executions_per_job // math.ceil(self.shots / self.sweeps)
+        return max(1, int(min(by_shots, _CIRCUITS_PER_JOB, self.max_circuits or math.inf)))
+
+    def _circuits_in(self, steps: int) -> Ints:
+        """The most circuits of each slot that so many steps in a row can hold."""
+        return -(-self.rows * steps // self.steps)
+
+    def _overfills(self, steps: int) -> bool:
+        held = self._circuits_in(steps)
+        return bool(
+            held.sum() > self._most_circuits
+            or held @ self.costs.instructions > MAX_INSTRUCTIONS
+            or held @ self.costs.angles > _ANGLES_PER_JOB
+        )
+
+    @cached_property
+    def _steps_per_job(self) -> int:
+        """Zero if a job cannot hold even one."""
+        return bisect_right(range(1, self.steps + 1), False, key=self._overfills)
+
+    @property
+    def circuits_per_job(self) -> int:
+        """The most circuits that one job may hold. Within one step, each counts as the dearest."""
+        instructions, angles = (
+            np.average(x, weights=self.rows) if self._steps_per_job else x.max()
+            for x in (self.costs.instructions, self.costs.angles)
+        )
+        most = min(self._most_circuits, MAX_INSTRUCTIONS / instructions, _ANGLES_PER_JOB / angles)
+        return max(1, int(most))
+
+    @property
+    def _rounds_per_job(self) -> int:
+        """How many copies of every template one job can carry."""
+        return max(1, _OPERATIONS_PER_JOB // max(1, int(self.costs.operations.sum())))
+
+    @property
+    def _stretches(self) -> int:
+        """Into how many jobs the steps fall, if no step has to be split."""
+        needed = math.ceil(self.steps / max(1, self._steps_per_job))
+        by_payload = math.ceil(_FEWEST_ROUNDS / self._rounds_per_job)
+        return min(self.steps, max(needed, by_payload, self.fewest_jobs))
+
+    @property
+    def _aligned(self) -> bool:
+        """Whether jobs are whole rounds, so that no template of a layer is sent needlessly."""
+        return bool(self.costs.operations.any()) and self._stretches <= _ROUNDS
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds in one sweep."""
+        wanted = min(_ROUNDS, max(_FEWEST_ROUNDS, self._rounds_per_job), self.steps)
+        if not self._aligned:
+            return wanted
+        return min(self.steps, self._stretches * max(1, wanted // self._stretches))
+
+    def _spans(self) -> Iterator[range]:
+        count, steps = self._stretches, self.steps
+        size = max(1, self._steps_per_job)
+        if self._aligned or count > math.ceil(steps / size):
+            starts = [-(-j * steps // count) for j in range(count)]
+        else:
+            starts = list(range(0, steps, size))
+        return (range(*pair) for pair in pairwise([*starts, steps]))
+
+    def _step_sizes(self) -> Ints:
+        return np.bincount(np.concatenate([self.steps_of(s) for s in range(len(self.rows))]))
+
+    @property
+    def jobs(self) -> int:
+        """The number of jobs."""
+        if self._steps_per_job:
+            return self.sweeps * self._stretches
+        return self.sweeps * int(np.ceil(self._step_sizes() / self.circuits_per_job).sum())
+
+    @property
+    def seconds(self) -> float:
+        """The estimated device time."""
+        return self.clock.run(self.circuits * self.shots, self.wait, self.jobs)
+
+    @property
+    def longest_job(self) -> float:
+        """The estimated seconds of the largest job."""
+        held = int(self._circuits_in(len(next(self._spans()))).sum())
+        shots = math.ceil(self.shots / self.sweeps)
+        return self.clock.run(min(held, self.circuits_per_job) * shots, self.wait, 1)
+
+    def pieces(self) -> Iterator[Piece]:
+        """The jobs, in order. Each holds every slot, unless it may hold fewer circuits."""
+        sweeps, sizes = self.sweeps, self._step_sizes()
+        width = len(self.rows) if self._steps_per_job else self.circuits_per_job
+        for sweep in range(sweeps):
+            shots = self.shots // sweeps + (sweep < self.shots % sweeps)
+            for span in self._spans():
+                for place in range(0, sizes[span.start], width):
+                    yield Piece(sweep, shots, span, slice(place, place + width))
