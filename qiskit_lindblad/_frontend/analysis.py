@@ -17,21 +17,23 @@ from uncertainties import ufloat
 
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
-from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from .._core.results.findings import Finding
+from .._design.slots import Slot
 from .._estimators.derivative.estimator import Choices
-from .._estimators.parallel import LOGGER
 from .._tools.learning import MIN_DELAYS, choose_method, learn
 from .._views import ranking
 from .._views.figures import plots
-from .._design.slots import Slot
-from .base_analysis import Arguments, Results, RunAnalysis, despite_losses, figure_name, log_warnings
+from .base_analysis import (
+    Arguments,
+    Results,
+    RunAnalysis,
+    despite_losses,
+    figure_name,
+    log_warnings,
+)
 from .building.options import LearningOptions
-from .sending.manifest import Description
 from .collecting.run_counts import Counts
-from .internals import figure_policy
-from .results import shadow_data
+from .sending.manifest import Description
 
 _FROM_EXPERIMENT = ("locality", "hamiltonian_locality", "edges")
 _LEARN_OPTIONS = {
@@ -104,7 +106,9 @@ class LindbladianLearningAnalysis(RunAnalysis):
 def _search(options: Arguments, description: Description) -> Arguments:
     """The localities and edges, with the run's own where the options ask for them."""
     found = {name: options[name] for name in _FROM_EXPERIMENT}
-    inherited = [n for n, value in found.items() if isinstance(value, str) and value == "experiment"]
+    inherited = [
+        n for n, value in found.items() if isinstance(value, str) and value == "experiment"
+    ]
     found |= {name: description.get(name) for name in inherited}
     same = description.get("hamiltonian_locality") == description.get("locality")
     if "hamiltonian_locality" in inherited and same:

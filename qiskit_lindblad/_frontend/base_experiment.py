@@ -58,7 +58,9 @@ class LearningExperiment(BaseExperiment, Generic[P]):
     def _options_of(cls, experiment: type) -> Options:
         """The arguments of a constructor after its qubits and backend, and ``max_circuits``."""
         options = super()._default_experiment_options()
-        for name, parameter in list(inspect.signature(vars(experiment)["__init__"]).parameters.items())[3:]:
+        for name, parameter in list(
+            inspect.signature(vars(experiment)["__init__"]).parameters.items()
+        )[3:]:
             options.update_options(**{name: parameter.default})
         return options
 
@@ -187,7 +189,11 @@ class LearningExperiment(BaseExperiment, Generic[P]):
         return protocol.workload.seconds
 
     def _launch(
-        self, backend: BackendV2 | None, sampler: BaseSamplerV2 | None, backend_run: bool | None, run_options: dict[str, object]
+        self,
+        backend: BackendV2 | None,
+        sampler: BaseSamplerV2 | None,
+        backend_run: bool | None,
+        run_options: dict[str, object],
     ) -> launching.Launch:
         """Check everything, and send the jobs. This changes the experiment, so call a copy."""
         direct = internals.runs_directly(self) if backend_run is None else bool(backend_run)

@@ -95,7 +95,9 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
         )
 
     @classmethod
-    def from_plan(cls, plan: Plan, backend: BackendV2 | None = None, seed: int | None = None) -> Self:
+    def from_plan(
+        cls, plan: Plan, backend: BackendV2 | None = None, seed: int | None = None
+    ) -> Self:
         """The experiment that a plan describes, with its shots set.
 
         Args:

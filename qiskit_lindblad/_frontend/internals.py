@@ -98,7 +98,9 @@ def count_circuits(experiment: BaseExperiment) -> int:
     return len(experiment.circuits())
 
 
-def store_arguments(experiment: BaseExperiment, qubits: list[int], backend: BackendV2 | None) -> None:
+def store_arguments(
+    experiment: BaseExperiment, qubits: list[int], backend: BackendV2 | None
+) -> None:
     """Make these the only constructor arguments of the saved configuration."""
     experiment.__init_args__ = {"physical_qubits": qubits}
     experiment.__init_kwargs__ = {"backend": backend}

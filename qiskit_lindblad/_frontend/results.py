@@ -15,9 +15,9 @@ from qiskit_aer.jobs import AerJob
 from qiskit_experiments.framework import ExperimentData, Job
 
 from .._algebra.errors import LindbladError
+from .._core.base.notices import warn
 from .._core.data import ShadowData
 from .._estimators.parallel import LOGGER
-from .._core.base.notices import warn
 from .building.timetable import Labels
 from .collecting.entries import read_result
 from .collecting.run_counts import Counts

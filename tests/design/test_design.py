@@ -34,8 +34,18 @@ def limits(design, t1, t2, detuning=1.7e4):
 def test_the_closed_forms_match_the_likelihood_of_the_settings_drawn():
     design = choose_design(PAIR[:1], echo_share=0)
     qubit = Qubits(np.array([150e-6]), np.array([120e-6]), np.zeros((1, 0)), 1.0)
-    columns = (design.delays, design.focus, design.equator, design.excited, np.ones(16), np.zeros(16))
-    closed = np.sqrt(variances(qubit, Shares(*(x[None] for x in columns)))[0, 0, :3] * (350e-6 + design.delays.mean()))
+    columns = (
+        design.delays,
+        design.focus,
+        design.equator,
+        design.excited,
+        np.ones(16),
+        np.zeros(16),
+    )
+    closed = np.sqrt(
+        variances(qubit, Shares(*(x[None] for x in columns)))[0, 0, :3]
+        * (350e-6 + design.delays.mean())
+    )
     exact = limits(design, *PAIR[0])
     assert closed[2] == pytest.approx(exact[2], rel=0.05)
     # The closed forms fit the contrast twice, along Z and on the equator, so they are cautious.

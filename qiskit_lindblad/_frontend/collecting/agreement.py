@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ..._algebra.errors import LindbladError
 from ..._core.base.storage import check_version
+from ..internals import Entry
 from ..sending.manifest import (
     MANIFEST,
     METADATA_VERSION,
@@ -12,7 +13,6 @@ from ..sending.manifest import (
     experiment_of,
     layer_headers,
 )
-from ..internals import Entry
 
 Records = dict[str | None, Description]
 """The record that each job carried, by its id."""

@@ -19,7 +19,9 @@ from .waiting import Outcome
 TIMING = "timing"  # the key, in a job's first entry
 
 
-def read_result(result: Result | PrimitiveResult, job_id: str | None, sent: Sequence[Labels] | None = None) -> Outcome:
+def read_result(
+    result: Result | PrimitiveResult, job_id: str | None, sent: Sequence[Labels] | None = None
+) -> Outcome:
     """Read the result of a sampler or of a backend's ``run``.
 
     ``sent`` is the metadata of each circuit or PUB as it was submitted. It labels the counts, by
@@ -71,7 +73,9 @@ def _read_circuits(result: Result, job_id: str | None, sent: Sequence[Labels] | 
     return Outcome(entries, failure if lost else None)
 
 
-def _labels(returned: Sequence[object], sent: Sequence[Labels] | None, needed: Iterable[int] = ()) -> Sequence[Labels]:
+def _labels(
+    returned: Sequence[object], sent: Sequence[Labels] | None, needed: Iterable[int] = ()
+) -> Sequence[Labels]:
     """The metadata that came back if it is whole, or else what was sent."""
     found = [dict(m) if isinstance(m, Mapping) else {} for m in returned]
     if all(_is_labelled(found[j]) for j in needed or range(len(found))):

@@ -84,7 +84,9 @@ class Counts:
             replace(circuits, rounds=circuits.rounds + shifts),
             seen.circuit,
             seen.outcomes,
-            frequencies.as_counts(seen.circuit, seen.weights, seen.shots, shares, "entry {}".format),
+            frequencies.as_counts(
+                seen.circuit, seen.weights, seen.shots, shares, "entry {}".format
+            ),
             self._names or record.get("physical_qubits"),
             self._run_info(offsets),
         )

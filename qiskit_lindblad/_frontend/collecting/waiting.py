@@ -7,9 +7,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from qiskit_experiments.framework import Job
 from qiskit.primitives import PrimitiveResult
 from qiskit.result import Result
+from qiskit_experiments.framework import Job
 
 from ..._estimators.parallel import LOGGER
 from ..internals import Entry
@@ -66,7 +66,10 @@ def _wait(job: Job, read: Reader) -> Outcome:
         try:
             result = job.result()
         except Exception as error:
-            result, problem = None, textwrap.shorten(str(error), _LONGEST_REASON) or type(error).__name__
+            result, problem = (
+                None,
+                textwrap.shorten(str(error), _LONGEST_REASON) or type(error).__name__,
+            )
         if result is not None:
             return read(result)
         state = job_state(job)

@@ -48,7 +48,10 @@ def check_child(
     if sampler is not None:
         options = with_sampler(options, sampler, backend)
     shots = options.shots or sampler_shots(sampler) or _unasked_shots(protocol, sampler, direct)
-    alone, clock = protocol.workload, Clock.of(backend, composite.physical_qubits, options.rep_delay)
+    alone, clock = (
+        protocol.workload,
+        Clock.of(backend, composite.physical_qubits, options.rep_delay),
+    )
     own = clock.run(alone.circuits * shots, alone.wait, 1)
     if own > (budget := protocol.options.device_time or own) * (1 + ROUNDING):
         raise LindbladError(
@@ -91,7 +94,9 @@ def _unasked_shots(protocol: Protocol, sampler: BaseSamplerV2 | None, direct: bo
     return shots
 
 
-def _check_options(options: RunOptions, backend: BackendV2, sampler: BaseSamplerV2 | None, direct: bool) -> None:
+def _check_options(
+    options: RunOptions, backend: BackendV2, sampler: BaseSamplerV2 | None, direct: bool
+) -> None:
     for name in ("dry_run", "save_counts"):
         if getattr(options, name):
             raise LindbladError(

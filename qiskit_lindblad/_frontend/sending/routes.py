@@ -7,19 +7,19 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_experiments.framework import Job
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
-from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import BackendV2
-from qiskit_experiments.framework import Job
-from qiskit import QuantumCircuit
 
-from ..._core.base.notices import warn
 from ..._algebra.errors import LindbladError
 from ..._core.base import backend_facts
+from ..._core.base.notices import warn
 from ..._estimators.parallel import LOGGER
 from ..._simulation.backend import LindbladSimulator
 from ..building.backends import is_ibm, is_local
@@ -73,7 +73,12 @@ def with_sampler(options: RunOptions, sampler: BaseSamplerV2, backend: BackendV2
 
 
 def choose_route(
-    backend: BackendV2, sampler: BaseSamplerV2 | None, direct: bool, options: RunOptions, active: int, run_id: str
+    backend: BackendV2,
+    sampler: BaseSamplerV2 | None,
+    direct: bool,
+    options: RunOptions,
+    active: int,
+    run_id: str,
 ) -> Route:
     """The route for a run of ``active`` qubits. An option that it cannot honour is refused."""
     if sampler is not None and options.shots is None and (shots := sampler_shots(sampler)):

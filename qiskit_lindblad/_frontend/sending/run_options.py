@@ -14,9 +14,9 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ..._core.base.notices import warn
 from ..._algebra.errors import LindbladError, positive, whole_number
 from ..._core.base import backend_facts
+from ..._core.base.notices import warn
 from ..._design.clock import MAX_JOB_SECONDS
 from ..internals import sampler_backend
 
@@ -59,7 +59,9 @@ class RunOptions:
         """The arguments for a backend's ``run``: the extra options, and these known ones."""
         declared = declared_options(backend)
         wanted = {**{name: getattr(self, name) for name in names}, **self.extra}
-        passed: dict[str, object] = {name: value for name, value in _FIXED.items() if name in declared}
+        passed: dict[str, object] = {
+            name: value for name, value in _FIXED.items() if name in declared
+        }
         trial = copy.copy(backend.options)
         for name, value in wanted.items():
             if value is None or (name in _HARMLESS and name not in declared):
@@ -95,7 +97,9 @@ def declared_options(backend: BackendV2) -> set[str]:
     return ({*backend.options} | named) - {"parameter_binds"}
 
 
-def not_taken(name: str, taker: str, others: Iterable[str] = (), remedy: str = "drop it") -> LindbladError:
+def not_taken(
+    name: str, taker: str, others: Iterable[str] = (), remedy: str = "drop it"
+) -> LindbladError:
     """The error for an option that would have no effect."""
     if name not in NAMES:
         close = difflib.get_close_matches(name, [*NAMES, *_FIXED, *others], 1)
