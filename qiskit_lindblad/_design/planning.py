@@ -19,7 +19,7 @@ from .._core.generators.coefficients import terms_of
 from .._core.generators.jumps import PauliSum, relaxation
 from .._core.generators.slow_noise import SlowNoise
 from .._core.model import Lindbladian, as_model, from_sums
-from .._core.results.summary import ALL_PAIRS_UP_TO
+from .._core.results.idle_results import ALL_PAIRS_UP_TO
 from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner

@@ -3,30 +3,27 @@
 import inspect
 from collections.abc import Sequence
 
-import numpy as np
-from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
-    AnalysisResultData,
     ArtifactData,
     BaseAnalysis,
     ExperimentData,
     FigureData,
     Options,
 )
-from uncertainties import ufloat
 
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
-from .._core.fit import LindbladFit
+from .._core.results.summary import rows_of, with_readout
 from .._design.slots import Slot
 from .._estimators.derivative.estimator import Choices
 from .._tools.learning import MIN_DELAYS, choose_method, learn
-from .._views import ranking
+from .._views.content.expected_terms import extra_rows
 from .._views.figures import plots
 from .base_analysis import (
     Arguments,
     Results,
     RunAnalysis,
+    analysis_results,
     despite_losses,
     figure_name,
     log_warnings,
@@ -40,7 +37,6 @@ _LEARN_OPTIONS = {
     name: "experiment" if name in _FROM_EXPERIMENT else parameter.default
     for name, parameter in list(inspect.signature(learn).parameters.items())[1:]
 }
-_UNEXPECTED_ROWS = 100
 
 
 class LindbladianLearningAnalysis(RunAnalysis):
@@ -100,7 +96,8 @@ class LindbladianLearningAnalysis(RunAnalysis):
             FigureData(figure, figure_name(name, fit.physical_qubits, experiment_data))
             for name, figure in drawn.items()
         ]
-        return [*_rows(fit), ArtifactData(name="lindbladian", data=fit)], figures
+        results = analysis_results([*with_readout(rows_of(fit)), *extra_rows(fit)], fit.findings)
+        return [*results, ArtifactData(name="lindbladian", data=fit)], figures
 
 
 def _search(options: Arguments, description: Description) -> Arguments:
@@ -137,42 +134,3 @@ def prefer(analysis: BaseAnalysis | None, options: LearningOptions) -> None:
             given = getattr(options, name)
             if given != "coupling_map" and name not in analysis.config().options:
                 analysis.set_options(**{name: given})
-
-
-def _rows(fit: LindbladFit) -> list[AnalysisResultData]:
-    def row(
-        name: str, qubits: Region, value: float, error: float, unit: str, quality: str
-    ) -> AnalysisResultData:
-        notes = [f.message for f in fit.findings if not f.qubits or set(f.qubits) & set(qubits)]
-        return AnalysisResultData(
-            name=name,
-            value=ufloat(value, error if 0 < error < np.inf else np.nan),
-            quality=quality,
-            device_components=list(map(Qubit, qubits)),
-            extra={"unit": unit, "warnings": " ".join(notes[:3])},
-        )
-
-    rows = [row(*entry) for entry in fit.summary().itertuples(index=False)]
-    for q, (flips, errors) in zip(
-        fit.physical_qubits, zip(fit.readout_error, fit.readout_stderr, strict=True), strict=True
-    ):
-        if q in fit.left_out:
-            rows += [row(name, (q,), np.nan, np.nan, "s", "bad") for name in ("T1", "T2")]
-        elif np.isfinite(flips).all():
-            rows.append(
-                row(
-                    "readout_error",
-                    (q,),
-                    flips.mean(),
-                    np.hypot(*errors) / 2,
-                    "",
-                    fit._quality_of([q]),
-                )
-            )
-    for entry in ranking.unexpected(fit).head(_UNEXPECTED_ROWS).itertuples():
-        if entry.term != "h[ZZ]":
-            quality = fit._quality_of(entry.qubits)
-            rows.append(
-                row(entry.term, entry.qubits, entry.value, entry.stderr, entry.unit, quality)
-            )
-    return rows

@@ -1,7 +1,9 @@
 """What both analyses share: their options, their counts, and how a failure shows."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, TypeVar
 
 from qiskit_experiments.database_service import Qubit
@@ -12,10 +14,13 @@ from qiskit_experiments.framework import (
     ExperimentData,
     FigureData,
 )
+from uncertainties import ufloat
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
 from .._core.data import ShadowData
+from .._core.results.findings import Finding
+from .._core.results.row import Row
 from .._design.slots import Slot
 from .._estimators.parallel import LOGGER
 from .collecting.run_counts import Counts
@@ -28,6 +33,7 @@ Results = tuple[list[AnalysisResultData | ArtifactData], list[FigureData]]
 Arguments = dict[str, Any]
 
 _OF_THIS_PROCESS = ("executor", "progress")
+_WARNINGS_IN_A_ROW = 3
 _QUBITS_IN_A_NAME, _ID_IN_A_NAME = 5, 8  # of a figure, as the framework names its own
 
 
@@ -103,6 +109,30 @@ def despite_losses(counts: Counts, learn: Callable[[], T]) -> T:
         if not counts.failures:
             raise
         raise LindbladError(f"{error} {' '.join(counts.failures)}") from error
+
+
+def analysis_results(
+    rows: Iterable[Row], findings: Sequence[Finding], gates: bool = False
+) -> list[AnalysisResultData]:
+    """Rows as the framework lists them, each with the first warnings on its qubits."""
+    results = []
+    for row in rows:
+        notes = islice((f.message for f in findings if f.concerns(row.qubits)), _WARNINGS_IN_A_ROW)
+        extra: dict[str, object] = {"unit": row.unit, "warnings": " ".join(notes)}
+        if gates:
+            extra["gate"] = row.gate
+        if row.averaged:
+            extra["averaged"] = True
+        results.append(
+            AnalysisResultData(
+                name=row.name,
+                value=ufloat(row.value, row.stderr if 0 < row.stderr < math.inf else math.nan),
+                quality=row.quality,
+                device_components=list(map(Qubit, row.qubits)),
+                extra=extra,
+            )
+        )
+    return results
 
 
 def log_warnings(lines: Sequence[str], quality: str) -> None:

@@ -52,6 +52,10 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
         echo_share: The share of an idle run's time for Hahn echoes, from 0 to 0.75. They take the
             place of other circuits. By default the design chooses from 10% to 20%; there are none
             if a window or ``num_delays`` is given, or with the derivative method.
+        variants: Whether part of a layer's circuits have odd depths, or Paulis between the
+            repeats, which show the errors that plain repetition hides. By default they do, unless
+            ``depths`` are listed or the method is the derivative one. With listed depths, True
+            keeps the variants to those.
     """
 
     _protocol_class = GeneratorProtocol
@@ -75,6 +79,7 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
         layer: LayerLike | None = None,
         depths: Sequence[int] | None = None,
         echo_share: float | None = None,
+        variants: bool | None = None,
     ) -> None:
         super().__init__(physical_qubits, backend, LindbladianLearningAnalysis())
         self.set_experiment_options(
@@ -92,6 +97,7 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
             layer=layer,
             depths=depths,
             echo_share=echo_share,
+            variants=variants,
         )
 
     @classmethod
@@ -135,7 +141,7 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
         return self._protocol().delays
 
     def depths(self) -> Ints | None:
-        """How often the layer is repeated; None for idle qubits."""
+        """How often the plain circuits repeat the layer; None for idle qubits."""
         return self._protocol().depths
 
     def _wants_even_settings(self) -> bool:

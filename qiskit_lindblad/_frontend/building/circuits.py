@@ -13,7 +13,7 @@ from ..._algebra.paulis import Bools, Floats
 from ..._core.base import backend_facts
 from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES, duration
 from ..._design.slots import Slot
-from .layer_schedule import append_layers, layer_instructions
+from .layer_schedule import MiddleCost, append_middle, middle_angles, middle_cost
 from .timetable import Block, Timetable
 from .workload import Costs, Piece
 
@@ -56,16 +56,13 @@ def slot_costs(slots: Sequence[Slot], active: Sequence[int], target: Target | No
     """What a circuit of each slot costs. One that no job could hold is refused."""
     rows = []
     for slot in slots:
-        seconds, instructions, operations = slot.delay, 0, 0
-        if slot.echoes is not None:
-            instructions = _ECHO_INSTRUCTIONS
+        middle = MiddleCost(slot.delay, 0 if slot.echoes is None else _ECHO_INSTRUCTIONS, 0, 0)
         if slot.layer is not None:
-            seconds = slot.depth * (slot.layer.duration or 0.0)
-            instructions = slot.depth * layer_instructions(slot.layer, target)
-            operations = slot.depth * (len(slot.layer.operations) + len(active))
-            _check_limits(slot, instructions + _SETTING_INSTRUCTIONS)
-        angles = _TURNS.shape[1] * len(active)
-        rows.append((seconds, instructions + _SETTING_INSTRUCTIONS, operations, angles))
+            middle = middle_cost(slot, active, target)
+        instructions = middle.instructions + _SETTING_INSTRUCTIONS
+        _check_limits(slot, instructions)
+        angles = middle.parameters + _TURNS.shape[1] * len(active)
+        rows.append((middle.seconds, instructions, middle.operations, angles))
     return Costs(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -114,7 +111,8 @@ class Templates:
         self._start, self._end = self._ends(empty)
         self._circuits = [self._build(slot) for slot in timetable.slots]
         if self._native is not None:
-            _require(target, {"delay": _used(self._circuits[-1]).get("delay", set())})
+            if waiting := [c for c in self._circuits if "delay" in c.count_ops()]:
+                _require(target, {"delay": _used(min(waiting, key=len))["delay"]})
             if pulse is None:
                 self._circuits = [_translated(circuit, target) for circuit in self._circuits]
             _require(target, _used(self._circuits[0]))
@@ -145,7 +143,7 @@ class Templates:
         circuit = self._start.copy()
         circuit.barrier(fence)
         if slot.layer is not None:
-            append_layers(circuit, slot.layer, slot.depth, self._wires, self._active, self._target)
+            append_middle(circuit, slot, self._wires, self._active, self._target)
         elif slot.echoes is not None:
             pulsed = zip(self._wires, slot.echoes, strict=True)
             self._echo(circuit, slot.delay, [q for q, count in pulsed if count])
@@ -190,7 +188,11 @@ class Templates:
         preps, bases = (x[block.rows][:, self._places] for x in (slot.preps, slot.bases))
         angles = np.concatenate([_PREPARE[preps], _MEASURE[bases]], axis=2)
         angles = angles @ _TURNS if self._turn is None else angles @ _PHASES % (2 * np.pi)
-        return angles.reshape(len(preps), -1)
+        angles = angles.reshape(len(preps), -1)
+        # Parameters are sorted by name, so those of the pulses come last.
+        return (
+            angles if slot.layer is None else np.hstack([angles, middle_angles(slot, block.rows)])
+        )
 
     def bound(self, piece: Piece | None = None) -> Iterator[QuantumCircuit]:
         """A job's circuits, or all, in time order."""

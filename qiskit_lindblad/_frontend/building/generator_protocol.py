@@ -12,9 +12,10 @@ from ..._core.base import backend_facts, settings
 from ..._core.layers.layer import Layer
 from ..._design.echoes import echo_groups, place_echoes
 from ..._design.idle_runs import NUM_DELAYS, RunDesign
+from ..._design.layer_runs import layer_slots
 from ..._design.slots import Drawn, Slot
 from . import sizing
-from .backends import is_local
+from .backends import is_local, needs_bound
 from .circuits import on_grid
 from .layer_depths import layer_depths
 from .layer_schedule import scheduled_layer
@@ -24,6 +25,7 @@ from .timetable import shuffles
 from .workload import Workload
 
 _OF_TIME_LIMIT = 0.9  # the share of max_execution_time that a default run may fill
+_BOUND_SETTINGS = 2  # times the fewest, where each of a layer's deep circuits is sent whole
 
 
 class GeneratorProtocol(Protocol):
@@ -67,12 +69,19 @@ class GeneratorProtocol(Protocol):
         count = options.num_delays or NUM_DELAYS
         return layer_depths(self.layer, self.target, options.depths, count, options.max_delay)
 
+    @property
+    def _has_variants(self) -> bool:
+        options = self.options
+        if options.layer is None or options.variants is not None:
+            return bool(options.variants)
+        return options.depths is None and not self.even
+
     @cached_property
     def _chosen(self) -> RunDesign | None:
         """The design that learns most in each second, where the window is left to default."""
         if self.even or self.backend is None or self.options.has_window or self.options.layer:
             return None
-        return self._best_design(self.options.echo_share or 0.0)
+        return self._best_design(self.options.echo_share)
 
     @cached_property
     def delays(self) -> Floats:
@@ -102,6 +111,8 @@ class GeneratorProtocol(Protocol):
     @property
     def _nominal_settings(self) -> int:
         default = settings.default_settings(len(self.qubits), self.localities[1])
+        if self._has_variants and needs_bound(self.backend):
+            default = min(default, _BOUND_SETTINGS * FEWEST_SETTINGS[self.localities[1]])
         return self.options.num_settings or default
 
     @property
@@ -137,6 +148,10 @@ class GeneratorProtocol(Protocol):
         seed, share = self.options.seed, self.options.echo_share
         if self._chosen is not None:
             return self._chosen.settings(settings, seed).slots(self.delays)
+        if self.layer is not None and self.depths is not None and self._has_variants:
+            listed = self.options.depths is not None
+            size = self.depths, settings, seed, self.target
+            return layer_slots(self.layer, tuple(self.active), *size, only_these_depths=listed)
         preps, bases = _even_settings(len(self.active), len(self.delays), settings, seed)
         if self.depths is not None:
             rows = zip(self.delays.tolist(), preps, bases, self.depths.tolist(), strict=True)

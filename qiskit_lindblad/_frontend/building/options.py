@@ -45,6 +45,7 @@ class LearningOptions:
     layer: list[list[Any]] | None = None
     depths: list[int] | None = None
     echo_share: float | None = None
+    variants: bool | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -66,6 +67,8 @@ class LearningOptions:
             raise LindbladError("depths counts repetitions of a layer; give layer, or use delays.")
         if self.echo_share and self.layer is not None:
             raise LindbladError("echo_share is for idle qubits; drop it, or drop layer.")
+        if self.variants and self.layer is None:
+            raise LindbladError("variants are those of a layer; give layer, or drop variants.")
         for pair in _CONFLICTS:
             if len(self.given(*pair)) > 1:
                 raise LindbladError(f"Give {pair[0]} or {pair[1]}, not both.")
@@ -87,10 +90,17 @@ def _delays(value: object) -> list[float]:
     return times
 
 
+def _variants(value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise LindbladError(f"variants must be True, False or None; got {value!r}.")
+    return bool(value)
+
+
 _CHECKS: dict[str, Callable[[object], object]] = {
     "edges": _edges,
     "delays": _delays,
     "skip_unusable": bool,
+    "variants": _variants,
     "echo_share": checked_share,
     "num_delays": lambda value: whole_number("num_delays", value, 2, MAX_DELAYS),
     "seed": lambda value: whole_number("seed", value, 0),

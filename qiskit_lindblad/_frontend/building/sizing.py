@@ -36,7 +36,7 @@ class Sizer:
     shots: int | None
 
     def filling(self, budget: float, qubits: int) -> Workload:
-        """The run that fills ``budget`` seconds: by its shots, or if those are given by settings."""
+        """The run that fills ``budget`` seconds: by its shots, or else by its settings."""
         found = self._by_settings(budget, qubits) if self.shots else self._by_shots(budget)
         if found is None:
             raise too_dear(self._smallest(), budget, "raise device_time, or ask for less")

@@ -54,14 +54,13 @@ class Counts:
         return [*self.description.get("failures", []), *(lost if self.missing else ())]
 
     def with_causes(self, findings: Iterable[Finding]) -> list[Finding]:
-        """The findings of a fit, and what only the run knows: what it left out, and what it lost."""
+        """A fit's findings, and what only the run knows: what it left out, and what it lost."""
         reasons = {(int(q),): why for q, why in self.description.get("left_out", [])}
         found = [
-            replace(f, message=f"Qubit {f.qubits[0]} is left out: {reasons[f.qubits]}.")
-            if f.kind == "left_out" and not f.bad and f.qubits in reasons
-            else f
-            for f in findings
+            Finding("left_out", site, f"Qubit {site[0]} is left out: {why}.", bad=False)
+            for site, why in reasons.items()
         ]
+        found += [f for f in findings if f.kind != "left_out" or f.bad or f.qubits not in reasons]
         for pair, why in self.description.get("left_out_gates", []):
             message = f"The gate on qubits {list(pair)} is left out: {why}."
             found.append(Finding("left_out", tuple(pair), message, bad=False))

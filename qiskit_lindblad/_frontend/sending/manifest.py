@@ -3,17 +3,11 @@
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
 from typing import Any, TypedDict
 
-from qiskit.providers import BackendV2
-
 from ..._algebra.errors import LindbladError
-from ..._algebra.regions import Region
-from ..._core.base import backend_facts
 from ..._core.base.calibration import Calibration
-from ..._core.base.provenance import RunInfo
-from ..._core.base.published_zz import published_zz
+from ..._core.base.provenance import RunInfo, published_run
 from ..building.options import Edges
 from ..building.protocol import Protocol
 
@@ -82,8 +76,9 @@ def describe(protocol: Protocol, options: Mapping[str, object]) -> Description:
         layers = [layer.to_header() for layer in protocol.layers]
         circuits = protocol.workload.circuits
     run = RunInfo()
-    if protocol.backend is not None:
-        run = _published(protocol.backend, protocol.qubits, protocol.whole_device)
+    if (backend := protocol.backend) is not None:
+        calibration = Calibration.of(backend) if protocol.whole_device else None
+        run = published_run(backend, protocol.qubits, calibration)
     return _common(protocol, options) | {
         "edges": protocol.edges,
         "coupling_map": protocol.coupling_map,
@@ -107,26 +102,6 @@ def provisional(protocol: Protocol, options: Mapping[str, object]) -> Descriptio
         description["left_out"] = list(protocol.left_out.items())
         description["edges"] = protocol.edges
     return description
-
-
-def _published(backend: BackendV2, qubits: Region, whole: bool) -> RunInfo:
-    """What the backend publishes of these qubits; if ``whole``, its calibration too."""
-    target = backend.target
-    times = {q: backend_facts.coherence_times(target, q) for q in qubits}
-    coords = backend_facts.configured(backend, "coords") or ()
-    return RunInfo(
-        backend=backend.name,
-        date=datetime.now(UTC).isoformat(),
-        coords={q: coords[q] for q in qubits if q < len(coords)},
-        T1={q: t1 for q, (t1, _) in times.items() if t1},
-        T2={q: t2 for q, (_, t2) in times.items() if t2},
-        readout_error={
-            q: e for q in qubits if (e := backend_facts.published_error(target, "measure", q))
-        },
-        zz=published_zz(backend, qubits),
-        gate_error=backend_facts.pair_errors(target, qubits),
-        calibration=Calibration.of(backend) if whole else None,
-    )
 
 
 def as_text(description: Description) -> str:

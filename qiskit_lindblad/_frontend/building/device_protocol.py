@@ -1,0 +1,108 @@
+"""The run of ``DeviceLearning``: idle qubits with echoes, pulses, and every two-qubit gate."""
+
+from functools import cached_property
+
+from ..._algebra.errors import LindbladError
+from ..._algebra.regions import Region
+from ..._core.base import backend_facts
+from ..._core.layers.from_circuit import plain_layer
+from ..._core.layers.layer import Layer
+from ..._design.idle_runs import RunDesign
+from ..._design.layer_runs import device_slots
+from ..._design.slots import Slot
+from . import sizing
+from .backends import needs_bound
+from .circuits import slot_costs
+from .layer_cover import PairGate, broken_pairs, layers_of, pair_gates
+from .layer_schedule import scheduled_layer
+from .options import Edges
+from .protocol import FEWEST_SETTINGS, Protocol
+from .sizing import Sizer
+from .workload import Workload
+
+# Of the time, echoes and readout included. On a Heron it brings the errors of the idle rates and of
+# the gates, which share the rest, to about the same few percent.
+_IDLE_SHARE = 0.35
+_SETTINGS, _FEWEST = 150, 80  # the scale of the gates' part; more only slows the analysis
+
+
+class DeviceProtocol(Protocol):
+    """The parts of a device's run, and their shares of the time."""
+
+    experiment = "DeviceLearning"
+    fewest_jobs = 3  # a lost job then costs a third of the shots; each costs 2 s
+    whole_device = True
+
+    def check(self) -> None:
+        """See :class:`Protocol`."""
+        self.options.check()
+
+    @property
+    def edges(self) -> Edges | None:
+        """See :class:`Protocol`."""
+        return self.coupling_map
+
+    @cached_property
+    def left_out(self) -> dict[int, str]:
+        """The unusable qubits. A run of all usable ones names those of the whole backend."""
+        if self.target is None or not self.options.skip_unusable:
+            return {}
+        unusable = backend_facts.unusable_qubits(self.target, range(self.target.num_qubits))
+        if len({*unusable, *self.qubits}) == self.target.num_qubits:
+            return unusable
+        return {q: why for q, why in unusable.items() if q in self.qubits}
+
+    @cached_property
+    def _gates(self) -> dict[Region, PairGate]:
+        return {} if self.target is None else pair_gates(self.target, self.active)
+
+    @property
+    def left_out_gates(self) -> dict[Region, str]:
+        """See :class:`Protocol`."""
+        return broken_pairs(self.target, self._gates) if self.options.skip_unusable else {}
+
+    @cached_property
+    def _covering(self) -> list[Layer]:
+        """Layers that hold each working two-qubit gate once."""
+        broken = self.left_out_gates
+        gates = {pair: gate for pair, gate in self._gates.items() if pair not in broken}
+        circuits = layers_of(self.target, self.active, gates) if gates else []
+        return [scheduled_layer(plain_layer(c, self.active), self.target) for c in circuits]
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        """See :class:`Protocol`."""
+        slots = self._slots(self.workload.settings)
+        return list(dict.fromkeys(slot.layer for slot in slots if slot.layer is not None))
+
+    @cached_property
+    def _idle(self) -> RunDesign:
+        if not any(map(any, self._times)):
+            raise LindbladError(
+                "The delays of a device's run follow from published coherence times, and the "
+                "experiment has no backend that publishes any for these qubits. Give one, or set "
+                "rough values in backend.target.qubit_properties."
+            )
+        return self._best_design(self.options.echo_share)
+
+    @cached_property
+    def workload(self) -> Workload:
+        """See :class:`Protocol`."""
+        nominal = _FEWEST if needs_bound(self.backend) else _SETTINGS
+        budget = self.options.device_time
+        if budget is None and self.shots:
+            return self._load(nominal)
+        sizer = Sizer(self._load, nominal, _FEWEST, self.shots)
+        return sizer.filling(budget or sizing.LONGEST_DEFAULT, len(self.qubits))
+
+    def _draw(self, settings: int) -> list[Slot]:
+        """The gates' slots, and as many idle circuits as their share of the time holds."""
+        delays, seed, overhead = self._delays_of(self._idle), self.options.seed, self.clock.overhead
+        gates = device_slots(self._covering, tuple(self.active), settings, seed, self.target)
+        count = settings
+        if gates:
+            rows = [len(slot.preps) for slot in gates]
+            seconds = (overhead + slot_costs(gates, self.active, self.target).seconds) @ rows
+            count = round(seconds * _IDLE_SHARE / (1 - _IDLE_SHARE) / (overhead + delays).sum())
+        count = max(count, FEWEST_SETTINGS[self.localities[1]])
+        return self._idle.settings(count, seed).slots(delays) + gates
