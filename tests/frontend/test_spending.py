@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -36,8 +37,14 @@ def seconds_sent(cloud, rep_delay):
         program = cloud.program(f"job-{index:03}")
         total += 2
         for item in program.items:
-            waits = [i.operation.duration for i in item.circuit.data if i.name == "delay"]
-            shot = rep_delay + 100e-6 + max(waits, default=0) * cloud.fake.dt
+            busy = Counter()
+            for step in item.circuit.data:
+                q = item.circuit.find_bit(step.qubits[0]).index
+                if step.name == "delay":
+                    busy[q] += step.operation.duration * cloud.fake.dt
+                elif step.name == "x":
+                    busy[q] += cloud.fake.target["x"][q,].duration
+            shot = rep_delay + 100e-6 + max(busy.values(), default=0)
             total += len(item.circuit_arguments) * program.shots * shot
     return total
 

@@ -138,8 +138,8 @@ def _check_jobs(
                 f"The composite would send {size:,} circuits of {shots:,} shots as one job, past "
                 f"IBM's limits of {MAX_EXECUTIONS:,} executions, three hours or "
                 f"{MAX_INSTRUCTIONS:,} instructions. Use fewer shots, or "
-                f"set_experiment_options(max_circuits={max(1, int(most * _MARGIN))}) on the composite "
-                "(on its children, with separate_jobs)."
+                f"set_experiment_options(max_circuits={max(1, int(most * _MARGIN))}) on the "
+                "composite (on its children, with separate_jobs)."
             )
         seconds += clock.run(load.circuits * shots, wait, -(-load.circuits // size))
         circuits, jobs = circuits + load.circuits, jobs - (-load.circuits // size)
