@@ -15,7 +15,7 @@ from .base.provenance import RunInfo
 from .base.storage import Stored
 from .dynamics import exports, prediction
 from .generators.coefficients import Coefficients, Magnitudes, pack_terms, terms_of, unpack_terms
-from .generators.slow_noise import LearnedSlowNoise
+from .generators.slow_noise import LearnedSlowNoise, table_of
 from .layers.layer import Layer
 from .results import display, gate_export, layer_fit, packing, summary
 from .results.findings import grouped
@@ -189,7 +189,7 @@ class LindbladFit(FitRecord, Stored):
         arrays |= pack_terms("estimate", terms_of(self.estimate))
         arrays["stderr_values"] = pack_terms("stderr", terms_of(self.stderr))["stderr_values"]
         if isinstance(self.slow_noise, LearnedSlowNoise):
-            arrays["slow_noise"] = self.slow_noise._table
+            arrays["slow_noise"] = table_of(self.slow_noise)
         if self._gates is not None:
             header["gates"], spreads = packing.pack_gates(self._gates.noises)
             header["gate_rows"] = packing.pack_rows(self._gates.rows)

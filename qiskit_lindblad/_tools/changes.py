@@ -1,4 +1,4 @@
-"""What changed between two fits."""
+"""What changed between two fits, or two models of a device."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,28 +8,31 @@ import numpy as np
 
 from .._algebra import paulis
 from .._algebra.errors import LindbladError, probability
-from .._algebra.paulis import Array
+from .._algebra.paulis import Floats
 from .._algebra.regions import Region, positions
 from .._algebra.terms import term_name
+from .._core.base.backend_facts import SYMMETRIC_GATES
+from .._core.base.notices import listed
 from .._core.dynamics import exports
-from .._core.fit import LindbladFit, as_fit
+from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.results.quantities import QUANTITIES, unit_under
 from .._core.results.row import Row
-from .._core.results.summary import rows_of
+from .._core.results.summary import mark_averages
 from .._estimators.derivative.region import DRAWS
 from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.thresholds import z_threshold
 from .layer_compare import comparable
+from .results import Device, Results
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TINY = 1e-300  # in place of an error of zero
+_COLUMNS = ["name", "qubits", "before", "after", "unit", "z"]
 
 
 class Difference(NamedTuple):
-    """A row of :func:`compare`."""
+    """A row of :func:`compare`. ``gate`` and ``averaged`` are those of the rows that differ."""
 
     name: str
     qubits: Region
@@ -37,58 +40,122 @@ class Difference(NamedTuple):
     after: float
     unit: str
     z: float
+    gate: str = ""
+    averaged: bool = False
 
 
-def compare(before: LindbladFit, after: LindbladFit, false_alarm: float = 0.01) -> "pd.DataFrame":
-    """List what changed significantly between two fits of independent data.
+def compare(
+    before: LindbladFit | Device, after: LindbladFit | Device, false_alarm: float = 0.01
+) -> "pd.DataFrame":
+    """List what changed significantly between two fits, or device models, of independent data.
 
     Qubits are matched by their physical names. Half of ``false_alarm`` goes to the rows of the
-    results and the readout errors, and half to the coefficients that both fits estimate. Slow noise
-    is compared by its RMS, as ``slow_noise``. An idle fit beside a layer's is averaged over that
-    layer's cycle, so the rows show what the gates add.
+    summaries with the errors of readout and preparation, and half to the coefficients that both
+    estimate. Slow noise is compared by its RMS, as ``slow_noise``.
+
+    An idle fit beside a layer's is averaged over that layer's cycle, so the rows show what the
+    gates add. A device's values that fell back to published ones are not compared, unless it has
+    no others, as from ``DeviceModel.from_backend``: they then count as exact.
 
     Args:
-        before: The earlier fit.
-        after: The later fit.
+        before: The earlier ``LindbladFit`` or ``DeviceModel``.
+        after: The later one.
         false_alarm: The chance, at most, that an unchanged device gives any row.
 
     Returns:
-        A row for each change, the clearest first: name, qubits, before, after, unit and z.
+        A row for each change, the clearest first: name, qubits, before, after, unit, and z, which
+        is the change in standard errors. With a device model there is also the column gate.
     """
-    fits = comparable(as_fit(before, "before"), as_fit(after, "after"))
-    level = probability("false_alarm", false_alarm) / 2
-    dof = DRAWS if "derivative" in (before.method, after.method) else NOISE_DRAWS
-    old, new = (_comparable_rows(rows_of(fit)) for fit in fits)
-    if old.keys().isdisjoint(new):
-        raise LindbladError(
-            f"The fits have results for no qubit in common: {list(before.physical_qubits)} against "
-            f"{list(after.physical_qubits)}. Give both data sets the same physical_qubits."
-        )
-    found = [*_changed_rows(old, new, level, dof), *_changed_terms(*fits, level, dof)]
     import pandas as pd
 
-    return pd.DataFrame(sorted(found, key=lambda change: -change.z), columns=Difference._fields)
+    old, new = Results.of(before, "before"), Results.of(after, "after")
+    found = differences(old, new, false_alarm)
+    columns = [*_COLUMNS, *["gate"] * (old.is_device or new.is_device)]
+    table = pd.DataFrame([change[: len(columns)] for change in found], columns=columns)
+    return mark_averages(table) if any(change.averaged for change in found) else table
 
 
-def _comparable_rows(rows: Iterable[Row]) -> dict[tuple[str, Region], Row]:
-    return {(r.name, r.site): r for r in rows if r.measured and not QUANTITIES[r.name].part_of}
-
-
-def _changed_rows(
-    old: dict[tuple[str, Region], Row], new: dict[tuple[str, Region], Row], level: float, dof: int
-) -> Iterator[Difference]:
-    pairs = [(row, new[key]) for key, row in old.items() if key in new]
+def differences(before: Results, after: Results, false_alarm: float) -> list[Difference]:
+    """The rows of :func:`compare`."""
+    level = probability("false_alarm", false_alarm) / 2
+    before, after = _on_one_footing(before, after)
+    fits = [results.fit for results in (before, after) if results.fit is not None]
+    dof = DRAWS if any(fit.method == "derivative" for fit in fits) else NOISE_DRAWS
+    pairs = _paired(before, after)
     threshold = z_threshold(level, len(pairs), dof)
-    for a, b in pairs:
-        if (z := _score(a, b)) > threshold:
-            yield Difference(b.name, b.site, a.value, b.value, b.unit, z)
+    found = [
+        Difference(b.name, _place(b), a.value, b.value, b.unit, z, b.gate, b.averaged)
+        for a, b in pairs
+        if (z := _score(a, b)) > threshold
+    ]
+    if len(fits) == 2:
+        found += _changed_terms(fits[0], fits[1], level, dof)
+    return sorted(found, key=lambda change: -change.z)
+
+
+def newly_bad(
+    before: LindbladFit | Device | Results, after: LindbladFit | Device | Results
+) -> Region:
+    """The physical qubits that were measured and sound ``before``, and are bad ``after``.
+
+    Their errors widen or their rows vanish, so :func:`compare` may have nothing to say of them.
+    """
+    sound = set(_qubits(before)).difference(before.bad_qubits)
+    return tuple(sorted(sound.intersection(after.bad_qubits)))
+
+
+def _qubits(source: LindbladFit | Device | Results) -> Region:
+    return source.qubits if isinstance(source, Results) else source.physical_qubits
+
+
+def _on_one_footing(before: Results, after: Results) -> tuple[Results, Results]:
+    if before.layer is None and after.layer is None:
+        return before, after
+    if before.is_device or after.is_device or before.fit is None or after.fit is None:
+        raise LindbladError(
+            "A layer's fit holds averages over that layer, and a device model each gate's own "
+            "error. Compare the fit with device.fit, to see what the layer adds to idling."
+        )
+    old, new = comparable(before.fit, after.fit)
+    return (
+        before if old is before.fit else Results.of(old),
+        after if new is after.fit else Results.of(new),
+    )
+
+
+def _place(row: Row) -> Region:
+    return row.qubits if row.gate and row.gate not in SYMMETRIC_GATES else row.site
+
+
+def _comparable(rows: Iterable[Row]) -> dict[tuple[str, str, Region], Row]:
+    whole = [row for row in rows if not QUANTITIES[row.name].part_of]
+    chosen = [row for row in whole if row.measured] or whole
+    return {(row.name, row.gate, _place(row)): row for row in chosen}
+
+
+def _paired(before: Results, after: Results) -> list[tuple[Row, Row]]:
+    old, new = _comparable(before.rows), _comparable(after.rows)
+    if old.keys().isdisjoint(new):
+        raise LindbladError(
+            f"The fits have results for no qubit in common: {listed(before.qubits)} against "
+            f"{listed(after.qubits)}. Give both data sets the same physical_qubits."
+        )
+    return [(row, new[key]) for key, row in old.items() if key in new]
 
 
 def _score(before: Row, after: Row) -> float:
-    """The least of the differences of two rows' tested forms, in standard errors."""
-    forms = (row.tested or ((row.value, row.stderr),) for row in (before, after))
-    pairs = zip(*forms, strict=True)
-    return float(np.min([abs(b - a) / (math.hypot(x, y) + _TINY) for (a, x), (b, y) in pairs]))
+    """The difference in standard errors: the least among the forms in which it is tested."""
+    if before.tested and len(before.tested) == len(after.tested):
+        forms = zip(before.tested, after.tested, strict=True)
+        return float(np.min([_z(b - a, math.hypot(x, y)) for (a, x), (b, y) in forms]))
+    errors = (row.stderr for row in (before, after) if row.measured)
+    return _z(after.value - before.value, math.hypot(*errors))
+
+
+def _z(difference: float, error: float) -> float:
+    if error == 0:
+        return math.inf if abs(difference) > 0 else 0.0
+    return abs(difference) / error
 
 
 def _changed_terms(
@@ -104,10 +171,10 @@ def _changed_terms(
         for k in np.flatnonzero(scores > threshold):
             name = term_name(int(codes[k]), len(support))
             unit = unit_under(after.layer, exports.unit(name))
-            yield Difference(name, support, a[k], b[k], unit, scores[k])
+            yield Difference(name, support, a[k], b[k], unit, scores[k], "", bool(after.layer))
 
 
-def _coefficients(fit: LindbladFit) -> dict[Region, Array]:
+def _coefficients(fit: LindbladFit) -> dict[Region, Floats]:
     """Codes, estimates and errors by support, re-indexed for physical qubits in rising order."""
     found = {}
     for support, (codes, values) in terms_of(fit.estimate).blocks.items():

@@ -15,7 +15,7 @@ from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
 from .._core.generators.jumps import PauliSum, support
-from .._core.generators.slow_noise import LearnedSlowNoise
+from .._core.generators.slow_noise import LearnedSlowNoise, table_of
 from .._core.model import from_sums, hamiltonian_of, jumps_of
 from .._core.results.record import SPAM, instrument_of, revised, spread_of
 
@@ -79,9 +79,9 @@ class Buffered:
         keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
         named = {self._names[q] for q in self._whole.qubits}
         spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in SPAM}
-        slow = LearnedSlowNoise.unmeasured(n)._table
+        slow = table_of(LearnedSlowNoise.unmeasured(n))
         if isinstance(fit.slow_noise, LearnedSlowNoise):
-            slow[:, :, list(self._whole.qubits)] = fit.slow_noise._table[
+            slow[:, :, list(self._whole.qubits)] = table_of(fit.slow_noise)[
                 :, :, sorted(self._interior)
             ]
         instrument = {(self._lift(s), code): v for (s, code), v in instrument_of(fit).items()}

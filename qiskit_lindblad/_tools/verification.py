@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._algebra.errors import LindbladError, probability
-from .._algebra.regions import SearchSpace, edge_list, subsets
+from .._algebra.regions import Region, SearchSpace, edge_list, subsets
 from .._algebra.terms import Key, term_name
-from .._core.data import ShadowData, aligned, as_data, describe_layer
+from .._core.data import ShadowData, aligned, as_data, circuits_of
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
@@ -19,7 +19,7 @@ from .._core.results.idle_results import ALL_PAIRS_UP_TO
 from .._core.results.record import live_qubits, space_of, spread_of
 from .._estimators.first_look import FirstLook
 from .._estimators.likelihood.comparison import dynamics
-from .._estimators.likelihood.inference.fixed_model import check
+from .._estimators.likelihood.inference.fixed_model import Checked, check
 from .._estimators.likelihood.layout import ByQubit, Model
 from .._estimators.likelihood.problem import Parities, Problem
 from .._estimators.likelihood.search import Search, Start
@@ -27,7 +27,9 @@ from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import instrument_at_rest
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
-from .._forward.parameters import DECAY, kind_of
+from .._forward.parameters import DECAY, is_term, kind_of
+from .matching import circuits_under, whole_cycles
+from .results import Device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +62,17 @@ class Verification:
         return self.passed
 
 
+class _Verdict(NamedTuple):
+    qubits: Region
+    passed: bool
+    p_value: float
+    chi2_per_dof: float
+    suspect: str
+    suspect_qubits: Region
+    z: float
+    shift: float
+
+
 def verify(
     model: Lindbladian | LindbladFit,
     data: ShadowData,
@@ -74,6 +87,10 @@ def verify(
     Readout and pulse errors are fitted afresh; the generator and a fit's slow noise are not. A fit
     is allowed its own error bars, and a bare model none.
 
+    Waits are tested with their echoes. Of a layer's circuits, those are tested that its average
+    generator describes: whole cycles, with no pulses between the gates. Errors that only the other
+    variants reveal show in ``compare``. Of a mixture, a fit takes its own kind of circuit.
+
     Args:
         model: A model or a fit.
         data: Fresh counts on the same qubits.
@@ -82,73 +99,95 @@ def verify(
         significance: The chance, at most, that a true model fails anywhere.
         executor: As for ``learn``.
         progress: As for ``learn``.
+
+    Returns:
+        The verdicts. They are true if every region passed, and have ``passed``, the list ``failed``
+        and the table ``regions``, which names the term that each region's counts object to most.
     """
     import pandas as pd
 
     level = probability("significance", significance)
-    data = _aligned(model, as_data(data))
+    data = _matched(model, as_data(data))
     look = FirstLook.of(data)
-    space = _space(model, data, edges, look)
-    problem = Problem(Parities(data), space)
+    problem = Problem(Parities(data), _space(model, edges, look))
     errors = _errors(model, problem.unit)
-    fixed = dynamics(model, problem.unit)
-    fixed = {key: 0.0 for key in errors if key[1] < 0} | fixed
-    for q in look.unusable():  # its unknown decay still shifts its neighbours
-        fixed = {((q,), DECAY): 0.0} | fixed
-    instrument = instrument_at_rest(space.qubits, look)
-    start = Start(fixed | instrument, instrument, {}, frozen=fixed.keys())
     with Runner(executor, progress) as runner:
-        thresholds = Thresholds.of(space, level, NOISE_DRAWS)
-        fitted = Model(
-            Search(problem, start, thresholds, runner, terms=False).settle().parameters, {}
-        )
-        groups, near = problem.grouping(fitted, problem.regions), ByQubit(errors).near
-        patches = (
-            problem.patch(g, fitted, threads=max(1, runner.cores // len(groups))) for g in groups
-        )
-        tasks = ((patch, near(patch.circuits.qubits)) for patch in patches)
-        results = [r for part in runner.map(check, tasks, len(groups), "Verifying") for r in part]
-    names = data.physical_qubits
-    rows: list[dict[str, Any]] = []
-    for r in results:
-        # Each test is calibrated alone, and the smaller of the two pays for both.
-        tails = special.ndtr(-r.excess), 2 * r.terms * special.ndtr(-r.z)
-        p_value = min(1.0, 2 * float(min(tails)))
-        support, code = r.suspect
-        rows.append(
-            {
-                "qubits": tuple(names[q] for q in r.region),
-                "passed": p_value >= level / len(results),
-                "p_value": p_value,
-                "chi2_per_dof": r.dispersion,
-                "suspect": term_name(code, len(support)),
-                "suspect_qubits": tuple(names[q] for q in support),
-                "z": r.z,
-                "shift": r.shift / problem.unit,
-            }
-        )
-    rows.sort(key=lambda row: (row["p_value"], -row["z"]))
-    return Verification(pd.DataFrame(rows), level)
+        thresholds = Thresholds.of(problem.space, level, NOISE_DRAWS)
+        start = _start(model, problem, look, errors)
+        settled = Search(problem, start, thresholds, runner, terms=False).settle()
+        checks = _check_regions(problem, Model(settled.parameters, {}), errors, runner)
+    verdicts = [
+        _verdict(c, data.physical_qubits, problem.unit, level / len(checks)) for c in checks
+    ]
+    verdicts.sort(key=lambda verdict: (verdict.p_value, -verdict.z))
+    return Verification(pd.DataFrame(verdicts), level)
 
 
-def _aligned(model: Lindbladian | LindbladFit, data: ShadowData) -> ShadowData:
-    """The data, with its qubits in the model's order."""
+def _start(
+    model: Lindbladian | LindbladFit, problem: Problem, look: FirstLook, errors: dict[Key, float]
+) -> Start:
+    """The model's dynamics, held fixed, with pulses and readout left free."""
+    # An unusable qubit's unknown decay still shifts its neighbours.
+    fixed: dict[Key, float] = {((q,), DECAY): 0.0 for q in look.unusable()}
+    fixed |= {key: 0.0 for key in errors if not is_term(key)} | dynamics(model, problem.unit)
+    instrument = instrument_at_rest(problem.space.qubits, look)
+    return Start(fixed | instrument, instrument, {}, frozen=fixed.keys())
+
+
+def _check_regions(
+    problem: Problem, fitted: Model, errors: dict[Key, float], runner: Runner
+) -> list[Checked]:
+    groups, near = problem.grouping(fitted, problem.regions), ByQubit(errors).near
+    threads = max(1, runner.cores // len(groups))
+    patches = (problem.patch(group, fitted, threads=threads) for group in groups)
+    tasks = ((patch, near(patch.circuits.qubits)) for patch in patches)
+    return [c for part in runner.map(check, tasks, len(groups), "Verifying") for c in part]
+
+
+def _verdict(found: Checked, names: Region, unit: float, level: float) -> _Verdict:
+    # Each test is calibrated alone, and the smaller of the two pays for both.
+    tails = special.ndtr(-found.excess), 2 * found.terms * special.ndtr(-found.z)
+    p_value = min(1.0, 2 * float(min(tails)))
+    support, code = found.suspect
+    return _Verdict(
+        tuple(names[q] for q in found.region),
+        p_value >= level,
+        p_value,
+        found.dispersion,
+        term_name(code, len(support)),
+        tuple(names[q] for q in support),
+        found.z,
+        found.shift / unit,
+    )
+
+
+def _matched(model: Lindbladian | LindbladFit, data: ShadowData) -> ShadowData:
+    """The circuits that the model describes, with the qubits in its order."""
+    if isinstance(model, Device):
+        raise LindbladError(
+            "verify tests one generator, and a device model has one for each gate. Give "
+            "device.fit to test its idle part, or learn a second model and use compare."
+        )
     n = as_model(model).num_qubits
     if data.num_qubits != n:
         raise LindbladError(
             f"The data has {data.num_qubits} qubits and the model {n}; take data.marginal() or "
             "model.subsystem() so that they match."
         )
+    if isinstance(model, LindbladFit):
+        data = aligned(circuits_under(data, model.layer), model.physical_qubits)
+    elif len(layers := circuits_of(data).layers) > 1:
+        if None not in layers:
+            raise LindbladError("The data holds several layers; give a fit, which names its own.")
+        data = circuits_under(data, None)
     if data.delays[-1] == 0:
         raise LindbladError("The data has no delay above zero, so it cannot test a generator.")
-    if not isinstance(model, LindbladFit):
-        return data
-    if model.layer != data.layer:
+    if (plain := whole_cycles(data)) is None:
         raise LindbladError(
-            f"The fit is of {describe_layer(model.layer)} and the data of "
-            f"{describe_layer(data.layer)}; give counts of the same."
+            "A layer's model describes whole cycles with no pulses between the gates, and the data "
+            "has no such circuit. Run some, or learn from these counts too and use compare."
         )
-    return aligned(data, model.physical_qubits)
+    return plain
 
 
 def _errors(model: Lindbladian | LindbladFit, unit: float) -> dict[Key, float]:
@@ -160,9 +199,7 @@ def _errors(model: Lindbladian | LindbladFit, unit: float) -> dict[Key, float]:
     return {key: float(size) * unit ** kind_of(key).power for key, size in sizes if size > 0}
 
 
-def _space(
-    model: Lindbladian | LindbladFit, data: ShadowData, edges: object, look: FirstLook
-) -> SearchSpace:
+def _space(model: Lindbladian | LindbladFit, edges: object, look: FirstLook) -> SearchSpace:
     generator = as_model(model)
     n, qubits = generator.num_qubits, set(range(generator.num_qubits))
     pairs = {s for support in terms_of(generator).blocks for s in subsets(support, 2)}

@@ -20,8 +20,7 @@ _DIGITS = 4  # of a value without an error
 
 def title(row: Row) -> str:
     """A row's quantity in words, with its gate, or a warning that it is a layer's average."""
-    name = words.physical(row.name)
-    return f"{row.gate} {name}".strip() + " (layer average)" * row.averaged
+    return words.titled(row.name, row.gate, row.averaged)
 
 
 def is_time(row: Row) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra.regions import Region
 from ..._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key
-from ..dynamics.averaging import QUARTIC, VARIANCE
+from ..dynamics.averaging import moment_keys
 from ..dynamics.ramsey_time import ramsey_time
 from ..generators import linear_forms
 from ..generators.coefficients import terms_of
@@ -135,7 +135,7 @@ def _ramsey_time(fit: FitRecord, site: Region) -> tuple[float, float]:
         return time, math.inf
     spread = spread_of(fit)
     weights = {key: weight * slopes[0] for key, weight in _weights(fit, "T2", site).items()}
-    slow = zip(((site, VARIANCE), (site, QUARTIC)), slopes[1:], strict=True)
+    slow = zip(moment_keys(site[0]), slopes[1:], strict=True)
     weights |= {key: slope for key, slope in slow if key in spread.row}
     return time, spread.error(weights)
 

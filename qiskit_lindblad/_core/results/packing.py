@@ -23,10 +23,7 @@ def pack_findings(findings: Iterable[Finding]) -> list[Header]:
 
 def unpack_findings(listed: Iterable[Header]) -> list[Finding]:
     """The inverse of :func:`pack_findings`."""
-    return [
-        Finding(**f | {name: tuple(f.get(name, ())) for name in ("qubits", "quantities")})
-        for f in listed
-    ]
+    return [Finding(**_with_tuples(finding)) for finding in listed]
 
 
 def pack_rows(rows: Iterable[Row]) -> list[Header]:
@@ -36,10 +33,16 @@ def pack_rows(rows: Iterable[Row]) -> list[Header]:
 
 def unpack_rows(listed: Iterable[Header]) -> tuple[Row, ...]:
     """The inverse of :func:`pack_rows`."""
-    return tuple(
-        Row(**row | {"qubits": tuple(row["qubits"]), "tested": tuple(map(tuple, row["tested"]))})
-        for row in listed
-    )
+    return tuple(Row(**_with_tuples(row)) for row in listed)
+
+
+def _with_tuples(entry: Header) -> Header:
+    """JSON turns tuples into lists; this turns them back."""
+    return {name: _tupled(value) for name, value in entry.items()}
+
+
+def _tupled(value: object) -> object:
+    return tuple(map(_tupled, value)) if isinstance(value, list) else value
 
 
 def pack_spread(name: str, spread: Spread) -> tuple[Header, dict[str, Array]]:
@@ -91,14 +94,12 @@ def unpack_gates(listed: Iterable[Header], arrays: Mapping[str, Array]) -> tuple
         for name, shape in entry["spread"]["shapes"].items():
             flat, rest = np.split(rest, [np.prod(shape)])
             own[name] = flat.reshape(shape)
-        parts = {
-            "qubits": tuple(entry["qubits"]),
+        parts: Header = {
             "error": unpack_model(entry["error"]),
             "spread": unpack_spread("spread", entry["spread"], own) if own else None,
-            "params": tuple(entry["params"]),
             "turning_swap": Measured(*entry["turning_swap"]),
             "leakage": Measured(*entry["leakage"]),
             "crosstalk": {tuple(pair): Measured(*phase) for pair, *phase in entry["crosstalk"]},
         }
-        noises.append(GateNoise(**entry | parts))
+        noises.append(GateNoise(**_with_tuples(entry) | parts))
     return tuple(noises)

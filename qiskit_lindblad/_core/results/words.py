@@ -68,6 +68,11 @@ def physical(name: str) -> str:
     return _coherent(left) if right is None else _dissipative(left, right)
 
 
+def titled(name: str, gate: str = "", averaged: bool = False) -> str:
+    """The same with its gate, or with a warning that it is a layer's average."""
+    return f"{gate} {physical(name)}".strip() + " (layer average)" * averaged
+
+
 def _coherent(string: str) -> str:
     flips = len(string) - string.count("Z")
     if len(string) == 1:
@@ -79,11 +84,15 @@ def _coherent(string: str) -> str:
 
 def _dissipative(left: str, right: str) -> str:
     flips = {left.translate(_FLIPS), right.translate(_FLIPS)}
-    local = all(len(string.replace("I", "")) == 1 for string in (left, right))
     if len(left) > 2:
         return "three-qubit noise"
     if len(left) == 1:
         return {"0": "dephasing", "1": "relaxation"}.get("".join(flips), "noise on a tilted axis")
+    return _two_qubit_noise(left, right, flips)
+
+
+def _two_qubit_noise(left: str, right: str, flips: set[str]) -> str:
+    local = "I" in left and "I" in right
     if flips == {"00"}:
         if left == right:
             return "fluctuating ZZ"

@@ -1,67 +1,82 @@
 """What a map of the device shows, whichever way it is drawn."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
-from ..._core.fit import LindbladFit
+from ..._core.base.backend_facts import coupled_pairs
+from ..._core.results import words
+from ..._core.results.findings import Finding
+from ..._tools.results import Results
 from . import expected_terms, placement
 from .effects import Effect, unexpected_effects
-from .series import Series, quantities
+from .series import Series, series_of
 
 RADIUS = 0.33
 """Of a qubit's disc."""
 
-_BULGE = 0.5
+_BULGE = 0.5  # of an arc
 
 
 @dataclass(frozen=True)
 class Atlas:
-    """A fit laid out on its device. Qubits are physical, and sites are in rising order.
+    """Results laid out on their device. Qubits are physical, and sites are in rising order.
 
     Attributes:
         points: Where each qubit stands; neighbours are about one apart, and y points down.
         lattice: The pairs of the coupling map and of a layer's gates.
         strays: The other sets of qubits that share an effect or have a result.
-        bad: The qubits on which the fit is bad.
     """
 
+    results: Results
     points: dict[int, tuple[float, float]]
     lattice: list[Region]
     strays: list[Region]
-    bad: set[int]
-    quantities: dict[str, Series]
+    series: dict[str, Series]
     effects: list[Effect]
 
     @classmethod
-    def of(cls, fit: LindbladFit) -> "Atlas":
-        """Lay out a fit."""
-        names, results, effects = fit.physical_qubits, quantities(fit), unexpected_effects(fit)
+    def of(cls, results: Results, whole: bool = True) -> Self:
+        """Lay out results. ``whole`` includes the qubits of a device that were not measured."""
+        series = series_of(results)
+        effects = [] if results.fit is None else unexpected_effects(results.fit)
+        names = results.qubits
+        if results.target is not None and whole:
+            names = tuple(range(results.target.num_qubits))
+        joint = (s.sizes for s in series.values() if s.quantity.name in ("zz", "gate_error"))
+        shared = _joint({effect.qubits for effect in effects}.union(*joint), names)
+        lattice = sorted(_lattice(results, names, shared))
         index = {q: j for j, q in enumerate(names)}
-        gates = {
-            s for s in expected_terms.gate_sites(fit) if len(s) == 2 and index.keys() >= set(s)
-        }
-        joint = (results[name].sizes for name in ("zz", "gate_error") if name in results)
-        shared = {effect.qubits for effect in effects}.union(gates, *joint)
-        allowed = {expected_terms.named(fit, pair) for pair in expected_terms.lattice(fit)} | gates
-        if len(names) > 2 and len(allowed) == math.comb(len(names), 2):
-            allowed &= shared  # a map of all pairs has no shape, and would hide the couplings
-        lattice = sorted(allowed)
         pairs = [tuple(index[q] for q in pair) for pair in lattice]
-        points = placement.places(names, pairs, fit.run.coords).tolist()
-        return cls(
-            {q: (x, y) for q, (x, y) in zip(names, points, strict=True)},
-            lattice,
-            sorted(site for site in shared.difference(lattice) if len(site) > 1),
-            set(fit.bad_qubits),
-            results,
-            effects,
-        )
+        places = placement.places(names, pairs, results.run.coords).tolist()
+        points = {q: (x, y) for q, (x, y) in zip(names, places, strict=True)}
+        return cls(results, points, lattice, sorted(shared.difference(lattice)), series, effects)
 
-    def path(self, site: Region) -> Array:
+    @property
+    def bad(self) -> set[int]:
+        """The qubits on which the fit is bad."""
+        return set(self.results.bad_qubits)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """All but those on what fell back to published values, which the series show in place."""
+        return [f for f in self.results.findings if not (f.kind == "published" and f.qubits)]
+
+    @property
+    def title(self) -> str:
+        """Such as ``Idle noise of 3 qubits``."""
+        results = self.results
+        count = words.counted(len(results.qubits), "qubit")
+        if results.is_device:
+            return f"{'Device model' if results.fit else 'Published values'} of {count}"
+        return f"{'Noise of a layer on' if results.layer else 'Idle noise of'} {count}"
+
+    def path(self, site: Region) -> Floats:
         """A straight line on the lattice, an arc from rim to rim off it, or a loop of qubits."""
         points = np.array([self.points[q] for q in site])
         if len(site) > 2:
@@ -73,3 +88,23 @@ class Atlas:
         rim = min(RADIUS / np.hypot(length, 4 * _BULGE), 0.4)
         t = np.linspace(rim, 1 - rim, 24)[:, None]
         return start + t * line + 4 * t * (1 - t) * _BULGE * line[::-1] * (1, -1) / length
+
+
+def _joint(sites: Iterable[Region], names: Region) -> set[Region]:
+    inside = set(names)
+    return {site for site in sites if len(site) > 1 and inside.issuperset(site)}
+
+
+def _lattice(results: Results, names: Region, shared: set[Region]) -> set[Region]:
+    fit, gates, allowed = results.fit, set[Region](), set[Region]()
+    if fit is not None:
+        gates = _joint(expected_terms.gate_sites(fit), names)
+        allowed = {expected_terms.named(fit, pair) for pair in expected_terms.lattice(fit)}
+    if results.target is not None:
+        allowed = set(coupled_pairs(results.target, names) or allowed | shared)
+    allowed |= gates
+    if len(names) > 2 and len(allowed) == math.comb(len(names), 2):
+        return allowed & (
+            shared | gates
+        )  # a map of all pairs has no shape, and hides the couplings
+    return allowed

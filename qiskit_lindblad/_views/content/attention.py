@@ -1,6 +1,5 @@
 """What needs attention on a device, most urgent first."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,40 +9,44 @@ from ..._algebra.regions import Region
 from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..._core.results.findings import Finding
+from ..._core.results.quantities import QUANTITIES
+from ..._core.results.row import CLEAR
 from .atlas import Atlas
 from .effects import Effect
-from .series import READOUT, SLOW_NOISE, TIMES, Series
-from .trends import Change
+from .series import Series
+from .trends import Change, History
 
-# A result stands out when it is this many times worse than the median. Frequencies scatter over a
-# healthy device far more widely than times and gate errors do.
-_OUTLYING_IDLE = {"T1": 3, "T2": 3, "zz": 5, "detuning": 5, SLOW_NOISE: 5}
-_OUTLYING_LAYER = {"gate_error": 3, "conditional_phase": 5, "crosstalk": 5, "phase": 5}
 _FOR_A_MEDIAN = 5  # results
 _HIGH_READOUT = 0.05
 _PREPARATION = 0.01  # a fit's readout error may hold this much of the preparation's
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
-_SURE = 2  # standard errors beyond a threshold
 _SPELLED_OUT = 3  # effects of one kind that each get a line
+_SINCE = "since the run before"
 _FINDINGS = {
     "aliased": "ambiguous frequency",
     "averaged_out": "terms that the cycle averages out",
+    "common_noise": "slow noise shared by two qubits",
     "fallback": "a fit by the derivative method",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
     "missing_data": "missing counts",
     "no_dynamics": "no dynamics seen",
     "no_relaxation": "no relaxation seen",
+    "noise_shape": "noise that is neither fast nor slow",
     "not_converged": "a fit that did not settle",
     "not_local": "an interaction beyond the search",
     "not_markovian": "rates that change with the delay",
     "not_positive": "counts that no valid generator gives",
     "outlying_delay": "a delay that disagrees with the rest",
+    "published": "published values in place of measured ones",
+    "pulse_errors": "errors in preparation or measurement",
+    "reset_memory": "a reset that remembers the last shot",
     "spread": "crosstalk that the gates spread",
     "swapped_outcomes": "0 and 1 swapped",
     "too_fast": "dynamics faster than the delays resolve",
     "truncated": "a truncated neighbourhood",
     "undetermined": "undetermined terms",
+    "unpublished": "values neither measured nor published",
     "unseen_zz": "a coupling that these preparations hide",
     "unsigned": "a frequency of unknown sign",
     "window": "a shortened window",
@@ -62,23 +65,33 @@ class Mark(NamedTuple):
 class Item:
     """One line of the list. ``remark`` is a few words, and ``messages`` are whole sentences."""
 
-    level: Literal["bad fit", "unexpected", "changed", "outlier", "note"]
+    level: Literal["other counts", "bad fit", "unexpected", "changed", "outlier", "note"]
     headline: str
     marks: Sequence[Mark] = ()
     remark: str = ""
     messages: list[str] = field(default_factory=list)
 
+    def to_record(self) -> dict[str, object]:
+        """The same in types that JSON keeps."""
+        places = [
+            {"qubits": list(mark.site), "value": mark.text, "quantity": mark.quantity}
+            for mark in self.marks
+        ]
+        text = {"level": self.level, "headline": self.headline, "remark": self.remark}
+        return {**text, "places": places, "messages": self.messages}
 
-def items(fit: LindbladFit, atlas: Atlas, changes: Sequence[Change] = ()) -> list[Item]:
-    """Bad fits, unexpected effects, changes since the last fit, outliers, and then notes."""
-    factors = _OUTLYING_LAYER if fit.layer else _OUTLYING_IDLE
+
+def items(atlas: Atlas, history: History | None = None) -> list[Item]:
+    """Bad fits, unexpected effects, changes since the last run, outliers, and then notes."""
+    results = atlas.results
     return [
-        *_findings([f for f in fit.findings if f.bad]),
+        *_findings([f for f in atlas.findings if f.bad]),
         *_effects(atlas.effects),
-        *_changes(changes),
-        *(item for n, q in atlas.quantities.items() for item in _outliers(q, factors.get(n))),
-        *_findings([f for f in fit.findings if not f.bad]),
-        *_instrument(fit),
+        *(() if history is None else _since_last(history)),
+        *(item for series in atlas.series.values() for item in _outliers(series)),
+        *_findings([f for f in atlas.findings if not f.bad]),
+        *_fallbacks(atlas),
+        *(() if results.fit is None else _instrument(results.fit)),
     ]
 
 
@@ -141,45 +154,78 @@ def _effects(effects: list[Effect]) -> Iterator[Item]:
             yield Item("unexpected", f"{kind} {_where([m.site for m in marks])}", marks)
 
 
-def _changes(changes: Sequence[Change]) -> Iterator[Item]:
+def _since_last(history: History) -> Iterator[Item]:
+    if sites := [(q,) for q in history.newly_bad]:
+        yield Item("changed", f"newly bad {_where(sites)}", list(map(Mark, sites)), _SINCE)
     kinds: dict[str, list[Change]] = defaultdict(list)
-    for change in sorted(changes, key=lambda c: -c.ratio if c.name in TIMES else -c.z):
+    for change in sorted(history.changes[-1], key=_urgency):
         kinds[change.label].append(change)
     for label, group in kinds.items():
-        marks = [Mark(c.site, f"{c.before} → {c.after}", c.name) for c in group]
-        headline = f"{label} changed {_where([m.site for m in marks])}"
-        yield Item("changed", headline, marks, "since the fit before")
+        marks = [Mark(c.site, f"{c.before} → {c.after}", c.key) for c in group]
+        yield Item("changed", f"{label} changed {_where([m.site for m in marks])}", marks, _SINCE)
 
 
-def _outliers(quantity: Series, outlying: float | None) -> Iterator[Item]:
-    name, label = quantity.name, words.physical(quantity.name)
-    sign, adjective = (-1, "short") if quantity.is_time else (1, "large")
+def _urgency(change: Change) -> float:
+    """Of times the largest relative change comes first, and otherwise the clearest."""
+    is_time = change.key in QUANTITIES and QUANTITIES[change.key].is_time
+    return -change.ratio if is_time else -change.z
 
-    def beyond(site: Region, size: float, factor: float = 1) -> bool:
-        reading = quantity.readings[site]
-        return sign * (abs(reading.value) - abs(size) * factor**sign) > _SURE * reading.stderr
 
-    sites = [site for site in quantity.sizes if site in quantity.readings]
-    found, remark = [], ""
-    if name == READOUT:
-        found = [site for site in sites if beyond(site, _HIGH_READOUT)]
-        remark = f"above {_HIGH_READOUT:.0%}"
-    elif outlying and len(sites) + len(quantity.limits) >= _FOR_A_MEDIAN:
-        found = [site for site in sites if beyond(site, quantity.median, outlying)]
-        remark = f"the median is {quantity.median_text}"
-    if found:
-        marks = [Mark(s, quantity.rounded(quantity.readings[s].value), name) for s in found]
-        yield Item("outlier", f"{adjective} {label} {_where(found)}", marks, remark)
+def _fallbacks(atlas: Atlas) -> Iterator[Item]:
+    """What a device model lacks among the qubits that it measured."""
+    results = atlas.results
+    measured = set(results.qubits if results.is_device and results.fit else ())
+    kinds: dict[tuple[Region, ...], list[Series]] = defaultdict(list)
+    for series in atlas.series.values():
+        lacking = (s for s in series.fallbacks if s not in series.readings)
+        if sites := tuple(s for s in lacking if measured.issuperset(s)):
+            kinds[sites].append(series)
+    for sites, group in kinds.items():
+        marks = [Mark(site, "", group[0].key) for site in sites]
+        names = ", ".join(series.phrase for series in group)
+        yield Item("note", f"published values stand in {_where(sites)}", marks, f"for {names}")
+    if measured and results.target and (others := results.target.num_qubits - len(measured)):
+        headline = f"the run left out {words.counted(others, 'qubit')} of the device"
+        yield Item("note", headline, remark="they have published values")
 
-    published = {} if name == "zz" else quantity.published  # a published zz is often zero
-    slack = _PREPARATION * (name == READOUT)
-    behind = [s for s in sites if beyond(s, published.get(s, math.nan) + slack, _BEHIND_PUBLISHED)]
-    if behind:
-        marks = [
-            Mark(
-                s, f"{quantity.rounded(quantity.sizes[s])}, not {quantity.published_text(s)}", name
-            )
-            for s in behind
-        ]
-        share = "under half" if quantity.is_time else "over twice"
-        yield Item("outlier", f"{label} {share} the published {_where(behind)}", marks)
+
+def _outliers(series: Series) -> Iterator[Item]:
+    if not series.averaged:  # else the layer's own rows show the same
+        yield from _far_from_median(series)
+        yield from _behind_published(series)
+
+
+def _beyond(series: Series, site: Region, size: float, factor: float = 1) -> bool:
+    """Whether a result is clearly more than ``factor`` times worse than ``size``."""
+    sign, row = -1 if series.is_time else 1, series.readings[site]
+    return sign * (abs(row.value) - abs(size) * factor**sign) > CLEAR * row.stderr
+
+
+def _far_from_median(series: Series) -> Iterator[Item]:
+    sites = list(series.sizes) if series.readings else []
+    factor = series.quantity.outlying
+    if series.quantity.name == "readout_error":
+        size, factor, remark = _HIGH_READOUT, 1, f"above {_HIGH_READOUT:.0%}"
+    elif factor and len(sites) + len(series.limits) >= _FOR_A_MEDIAN:
+        size, remark = series.median, f"the median is {series.median_text}"
+    else:
+        return
+    if found := [site for site in sites if _beyond(series, site, size, factor)]:
+        marks = [Mark(s, series.rounded(series.readings[s].value), series.key) for s in found]
+        adjective = "short" if series.is_time else "large"
+        yield Item("outlier", f"{adjective} {series.phrase} {_where(found)}", marks, remark)
+
+
+def _behind_published(series: Series) -> Iterator[Item]:
+    name = series.quantity.name
+    published = {} if name == "zz" else series.published  # a published zz is often zero
+    slack = _PREPARATION * (name == "readout_error")
+    marks = [
+        Mark(site, f"{series.rounded(size)}, not {series.published_text(site)}", series.key)
+        for site, size in series.sizes.items()
+        if site in published and _beyond(series, site, published[site] + slack, _BEHIND_PUBLISHED)
+    ]
+    if marks:
+        share = "under half" if series.is_time else "over twice"
+        where = _where([mark.site for mark in marks])
+        yield Item("outlier", f"{series.phrase} {share} the published {where}", marks)

@@ -2,6 +2,7 @@
 
 A point is the shot-weighted mean of ±outcome over the circuits that a curve takes at one delay.
 The model is averaged over the same circuits, so the two should agree within shot noise.
+Echoes have curves of their own. Under a layer, the curves take whole cycles of plain repetition.
 """
 
 from collections.abc import Sequence
@@ -9,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Floats, Ints
 from ..._algebra.regions import Region
 from ..._core.base import settings
-from ..._core.data import ShadowData, aligned, circuits_of, describe_layer
+from ..._core.data import ShadowData, aligned, as_data, circuits_of
 from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..._estimators.likelihood.comparison import own_outcomes
+from ..._tools.matching import circuits_under, whole_cycles
 
 MOST_POINTS = 400
 _MOST_CURVES = 4
@@ -29,10 +30,10 @@ class Trace:
     """One curve. ``error`` is the shot noise that the model expects of ``measured``."""
 
     label: str
-    times: Array
-    measured: Array
-    predicted: Array
-    error: Array
+    times: Floats
+    measured: Floats
+    predicted: Floats
+    error: Floats
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,6 @@ class Panel:
 
     title: str
     traces: list[Trace]
-
-
-def matched(fit: LindbladFit, data: ShadowData) -> ShadowData:
-    """The data in the fit's order of qubits. Data of other qubits or gates is refused."""
-    data, layer = aligned(data, fit.physical_qubits), fit.layer
-    if data.layer != layer:
-        raise LindbladError(
-            f"The data is of {describe_layer(data.layer)} and the fit of {describe_layer(layer)}; "
-            "give the counts that the fit came from."
-        )
-    return data
 
 
 class Comparison:
@@ -67,10 +57,14 @@ class Comparison:
     def __init__(
         self, fit: LindbladFit, data: ShadowData, qubits: Sequence[int], points: int = MOST_POINTS
     ) -> None:
-        self._data = data = matched(fit, data)
+        data = aligned(circuits_under(as_data(data), fit.layer), fit.physical_qubits)
+        plain = whole_cycles(data)
+        self._data = data = data if plain is None else plain
+        self._circuits = circuits_of(data)
         self._index = {q: j for j, q in enumerate(fit.physical_qubits)}
-        live = [q for q in qubits if q not in fit.left_out]
-        outcomes = own_outcomes(fit, data, [self._index[q] for q in live])
+        known = () if plain is None else self._index.keys() - set(fit.left_out)
+        live = [q for q in qubits if q in known]
+        outcomes = own_outcomes(fit, data, [self._index[q] for q in live]) if live else ()
         self._outcomes = dict(zip(live, outcomes, strict=True))
         distinct, rank = np.unique(data.delays, return_inverse=True)
         self._groups = rank * min(points, len(distinct)) // len(distinct)
@@ -80,30 +74,23 @@ class Comparison:
 
     def panels(self, site: Region) -> list[Panel]:
         """A qubit's own curves; or each qubit of a pair, split by how the other was prepared."""
+        if not self._index.keys() >= set(site):
+            return []
         split = [self._split(*pair) for pair in (site, site[::-1])] if len(site) == 2 else []
         found = [panel for panel in split if panel.traces] or [self._own(q) for q in site]
         return [panel for panel in found if panel.traces]
 
-    def _signs(self, qubit: int) -> dict[str, Array]:
+    def _signs(self, qubit: int) -> dict[str, Ints]:
         """For each curve of a qubit, the sign that each circuit enters with, or zero."""
-        column = self._index[qubit]
-        prep, basis = (
-            x[:, column].astype(int)
-            for x in (circuits_of(self._data).preps, circuits_of(self._data).bases)
-        )
-        sign, axis = 1 - 2 * (prep & 1), prep // 2
-        pooled = {
-            "in quadrature": (axis < 2) * (basis == 1 - axis) * sign * (1 - 2 * axis),
-            "in phase": (axis < 2) * (basis == axis) * sign,
-            "⟨Z⟩ from |1⟩": (prep == _EXCITED) * (basis == settings.Z_AXIS),
-            "⟨Z⟩ from |0⟩": (prep == _GROUND) * (basis == settings.Z_AXIS),
-        }
-        used = np.unique((3 * prep + basis)[basis != settings.UNREAD]).tolist()
-        if len(used) > _MOST_CURVES and any(signs.any() for signs in pooled.values()):
-            return {label: signs for label, signs in pooled.items() if signs.any()}
+        columns = self._circuits.preps, self._circuits.bases, self._circuits.echoes
+        prep, basis, echoes = (x[:, self._index[qubit]].astype(int) for x in columns)
+        used = np.unique(np.column_stack([echoes, prep, basis])[basis != settings.UNREAD], axis=0)
+        if len(used) > _MOST_CURVES and (pooled := _pooled(prep, basis, echoes)):
+            return pooled
         return {
-            f"⟨{'XYZ'[b]}⟩ from |{_STATES[p]}⟩": (prep == p) * (basis == b)
-            for p, b in (divmod(code, 3) for code in used[:_MOST_CURVES])
+            f"⟨{'XYZ'[b]}⟩ from |{_STATES[p]}⟩{_echo_text(n)}": 1
+            * ((echoes == n) & (prep == p) & (basis == b))
+            for n, p, b in used[:_MOST_CURVES].tolist()
         }
 
     def _own(self, qubit: int) -> Panel:
@@ -111,15 +98,20 @@ class Comparison:
 
     def _split(self, qubit: int, other: int) -> Panel:
         """A coupling shows as a fringe that depends on the other qubit's state."""
-        mine, theirs = (circuits_of(self._data).preps[:, self._index[q]] for q in (qubit, other))
+        columns = [self._index[qubit], self._index[other]]
+        mine, theirs = self._circuits.preps[:, columns].T
+        own, others = self._circuits.echoes[:, columns].T
+        shown = (mine < _GROUND) & (own == others)  # pulses on only one of them undo the coupling
         for label, signs in self._signs(qubit).items():
-            fringe = signs * (mine < _GROUND)
-            curves = {f"{other} in |{_STATES[p]}⟩": fringe * (theirs == p) for p in (4, 5)}
+            curves = {
+                f"{other} in |{_STATES[p]}⟩": signs * (shown & (theirs == p))
+                for p in (_GROUND, _EXCITED)
+            }
             if len(traces := self._traces(qubit, curves)) == 2:
                 return Panel(f"qubit {qubit}, {label}", traces)
         return Panel("", [])
 
-    def _traces(self, qubit: int, curves: dict[str, Array]) -> list[Trace]:
+    def _traces(self, qubit: int, curves: dict[str, Ints]) -> list[Trace]:
         if qubit not in self._outcomes:
             return []
         measured, predicted = self._outcomes[qubit]
@@ -138,3 +130,22 @@ class Comparison:
                 )
                 traces.append(Trace(label, times, seen, model, np.sqrt(spread / total)))
         return traces
+
+
+def _pooled(prep: Ints, basis: Ints, echoes: Ints) -> dict[str, Ints]:
+    """Curves that each gather the settings which an idle qubit cannot tell apart."""
+    sign, axis, free = 1 - 2 * (prep & 1), prep // 2, echoes == 0
+    along = (axis < 2) * (basis == axis) * sign
+    turned = 1 - 2 * ((axis == 1) & (echoes % 2 == 1))  # each x pulse reverses Y
+    curves = {
+        "in quadrature": free * (axis < 2) * (basis == 1 - axis) * sign * (1 - 2 * axis),
+        "in phase": free * along,
+        "⟨Z⟩ from |1⟩": 1 * (free & (prep == _EXCITED) & (basis == settings.Z_AXIS)),
+        "⟨Z⟩ from |0⟩": 1 * (free & (prep == _GROUND) & (basis == settings.Z_AXIS)),
+        "echo": ~free * along * turned,
+    }
+    return {label: signs for label, signs in curves.items() if signs.any()}
+
+
+def _echo_text(pulses: int) -> str:
+    return f", {pulses} echo{'es' * (pulses > 1)}" if pulses else ""

@@ -102,6 +102,22 @@ def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
     The size that would have been found is (z + 1.645)·σ, where σ is the largest error among the
     kind's terms and z is Bonferroni's threshold over all terms, which no selection exceeds.
     """
+    level = fit.details.get("false_discovery", _DEFAULT_LEVEL) / _CLASSES
+    factor, step = visible_from(level, space_of(fit).size), step_of(fit)
+    result = []
+    for (kind, name), listed in _errors_by_kind(fit).items():
+        sizes = [factor * error for error in listed if np.isfinite(error)]
+        middle, worst = (
+            words.term_quantity(name, float(pick(sizes)), None, step, 2) if sizes else ""
+            for pick in (np.median, np.max)
+        )
+        found = sum(effect.kind == kind for effect in effects)
+        result.append(Search(kind, found, len(sizes), len(listed) - len(sizes), middle, worst))
+    return sorted(result, key=lambda s: (*LIKELIEST, s.kind).index(s.kind))
+
+
+def _errors_by_kind(fit: LindbladFit) -> dict[tuple[str, str], list[float]]:
+    """By unexpected kind and the name of one of its terms, the largest error at each place."""
     lattice, gates = expected_terms.lattice(fit), expected_terms.gate_sites(fit)
     errors: dict[tuple[str, str], list[float]] = defaultdict(list)
     for support, (codes, values) in terms_of(fit.stderr).blocks.items():
@@ -117,15 +133,4 @@ def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
         typical, largest = np.multiply(screened, np.pi / 2)
         others = space_of(fit).count(2) - len(lattice) - len(errors[OFF_MAP, "h[ZZ]"])
         errors[OFF_MAP, "h[ZZ]"] += [*[typical] * (others - 1), largest]
-    level = fit.details.get("false_discovery", _DEFAULT_LEVEL) / _CLASSES
-    factor, step = visible_from(level, space_of(fit).size), step_of(fit)
-    result = []
-    for (kind, name), listed in errors.items():
-        sizes = [factor * error for error in listed if np.isfinite(error)]
-        middle, worst = (
-            words.term_quantity(name, float(pick(sizes)), None, step, 2) if sizes else ""
-            for pick in (np.median, np.max)
-        )
-        found = sum(effect.kind == kind for effect in effects)
-        result.append(Search(kind, found, len(sizes), len(listed) - len(sizes), middle, worst))
-    return sorted(result, key=lambda s: (*LIKELIEST, s.kind).index(s.kind))
+    return errors

@@ -28,20 +28,27 @@ def lattice(fit: LindbladFit) -> set[Region]:
     They are the backend's coupling map, or else the edges that were given, or else the pairs with
     published values, or else the couplings that were found, less any between distant qubits.
     """
-    index = {q: j for j, q in enumerate(fit.physical_qubits)}
-    run = fit.run
     pairs = fit.details.get("coupling_map")
     if pairs is None and space_of(fit).edges is not None:
-        # A fit around some qubits also holds their given edges to the qubits beyond.
-        inside = set(space_of(fit).qubits)
-        leaving = [s for s in terms_of(fit.model).blocks if not inside.issuperset(s)]
-        return {support for support in (*space_of(fit).supports, *leaving) if len(support) == 2}
-    if pairs is not None or run.zz or run.gate_error:
-        known = [*run.zz, *run.gate_error] if pairs is None else pairs
-        return {tuple(sorted(index[q] for q in p)) for p in known if index.keys() >= set(p)}
+        return _given_edges(fit)
+    if pairs is None and not (pairs := [*fit.run.zz, *fit.run.gate_error]):
+        return _near_couplings(fit)
+    index = {q: j for j, q in enumerate(fit.physical_qubits)}
+    return {tuple(sorted(index[q] for q in p)) for p in pairs if index.keys() >= set(p)}
+
+
+def _given_edges(fit: LindbladFit) -> set[Region]:
+    """A fit around some qubits also holds their given edges to the qubits beyond."""
+    space = space_of(fit)
+    inside = set(space.qubits)
+    leaving = [s for s in terms_of(fit.model).blocks if not inside.issuperset(s)]
+    return {support for support in (*space.supports, *leaving) if len(support) == 2}
+
+
+def _near_couplings(fit: LindbladFit) -> set[Region]:
     found: list[Region] = [support for support in terms_of(fit.model).blocks if len(support) == 2]
     found.sort(key=lambda pair: abs(fit.model.zz(pair)))
-    return set(found) - shortcuts(len(index), found)
+    return set(found) - shortcuts(fit.model.num_qubits, found)
 
 
 def gate_sites(fit: LindbladFit) -> set[Region]:

@@ -1,53 +1,97 @@
 """Each quantity over the device, beside what the backend published."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, to_hex
 
 from ..._algebra.regions import Region
-from ..._core.fit import LindbladFit
 from ..._core.results import display, words
-from ..._core.results.quantities import QUANTITIES
-from ..._core.results.row import Row, by_name
-from ..._core.results.summary import rows_of
-
-SLOW_NOISE, READOUT = "slow_noise", "readout_error"
-TIMES = tuple(q.name for q in QUANTITIES.values() if q.is_time)
-SLOW_PARTS = tuple(q.name for q in QUANTITIES.values() if q.part_of)
-PALETTE = ("#e4edf3", "#f8e9bf", "#f6b361", "#dd5330", "#7c0d1e")
-"""From ordinary to worst. It darkens steadily, so it also reads without colour."""
-
-COLOURS = LinearSegmentedColormap.from_list("severity", PALETTE)
+from ..._core.results.quantities import QUANTITIES, RANK, Quantity
+from ..._core.results.row import Row
+from ..._tools.results import Results
 
 _LEAST_SPAN = math.log(4)  # so that a few per cent between equals does not look alarming
 
 
+def series_key(name: str, gate: str = "") -> str:
+    """Such as ``T1`` or ``cz gate_error``."""
+    return f"{gate} {name}".strip()
+
+
 @dataclass
 class Series:
-    """One kind of result over the device. Sites are physical qubits in rising order."""
+    """One quantity over the device, or over one kind of its gates. Sites are in rising order.
 
-    name: str
+    Attributes:
+        readings: The rows that were measured. Of a gate's two directions, the worse.
+        published: The backend's values, where they mean the same.
+        fallbacks: The values that a device model took from the backend, for want of its own.
+    """
+
+    quantity: Quantity
     unit: str
+    gate: str = ""
+    averaged: bool = False
     readings: dict[Region, Row] = field(default_factory=dict)
     published: dict[Region, float] = field(default_factory=dict)
+    fallbacks: dict[Region, float] = field(default_factory=dict)
+
+    def add(self, row: Row) -> None:
+        """Take in a row."""
+        if not row.measured:
+            self.fallbacks[row.site] = row.value
+        elif row.site not in self.readings or abs(row.value) > abs(self.readings[row.site].value):
+            self.readings[row.site] = row
+
+    @property
+    def key(self) -> str:
+        """Its name among the others."""
+        return series_key(self.quantity.name, self.gate)
+
+    @property
+    def phrase(self) -> str:
+        """Its name in a sentence."""
+        return words.titled(self.quantity.name, self.gate, self.averaged)
 
     @property
     def label(self) -> str:
-        """The name in words."""
-        return words.capital(words.physical(self.name)) + " (published)" * (not self.readings)
+        """Its name as a heading."""
+        return (self.phrase if self.gate else self.short_label) + self._origin * bool(self.gate)
+
+    @property
+    def short_label(self) -> str:
+        """The same, under a heading that names the gate."""
+        return words.capital(words.titled(self.quantity.name, "", self.averaged)) + self._origin
+
+    @property
+    def _origin(self) -> str:
+        return "" if self.readings else " (published)"
+
+    @property
+    def group(self) -> str:
+        """The heading over it and its kin."""
+        in_layer = self.quantity.of_gates and self.readings and not self.gate
+        return "Layer" if in_layer else self.gate or "Qubits"
+
+    @property
+    def noun(self) -> str:
+        """What it has a value for."""
+        if self.gate or self.quantity.name == "gate_error":
+            return "gate"
+        return "pair" if self.on_pairs else "qubit"
 
     @property
     def is_time(self) -> bool:
         """Whether small values are the bad ones."""
-        return self.name in TIMES
+        return self.quantity.is_time
 
     @property
     def sites(self) -> list[Region]:
-        """Where it was fitted; where it was published, if nowhere."""
-        return list(self.readings or self.published)
+        """Where it was measured, and then where it fell back."""
+        return list(dict.fromkeys([*self.readings, *self.fallbacks]))
 
     @property
     def on_pairs(self) -> bool:
@@ -56,19 +100,17 @@ class Series:
 
     @cached_property
     def sizes(self) -> dict[Region, float]:
-        """The measured magnitudes, worst first; the published ones if none was fitted."""
-        values = {site: r.value for site, r in self.readings.items() if display.is_clear(r)}
-        sizes = {s: abs(v) for s, v in (values if self.readings else self.published).items() if v}
+        """The clear magnitudes, worst first; the published ones if none was measured."""
+        clear = {site: r.value for site, r in self.readings.items() if display.is_clear(r)}
+        values = clear if self.readings else self.fallbacks
+        sizes = {site: abs(v) for site, v in values.items() if 0 < abs(v) < math.inf}
         return dict(sorted(sizes.items(), key=lambda item: item[1], reverse=not self.is_time))
 
     @cached_property
     def limits(self) -> list[float]:
-        """The limits of the sites that have no measured value."""
-        return [
-            r.limit
-            for r in self.readings.values()
-            if not display.is_clear(r) and 0 < r.limit < math.inf
-        ]
+        """The limits of the sites whose value is not clear of its error."""
+        rest = (row for site, row in self.readings.items() if site not in self.sizes)
+        return [row.limit for row in rest if 0 < row.limit < math.inf]
 
     @cached_property
     def _population(self) -> list[float]:
@@ -97,16 +139,12 @@ class Series:
 
     def severity(self, site: Region) -> float | None:
         """A site's place on the logarithmic colour scale, or None where nothing is known."""
-        if site in self.sizes:
-            calm, worst = self.span
-            return min(max(math.log(self.sizes[site] / calm) / math.log(worst / calm), 0.0), 1.0)
         reading = self.readings.get(site)
+        size = self.sizes.get(site) if reading else abs(self.fallbacks.get(site, 0))
+        if size and math.isfinite(size):
+            calm, worst = self.span
+            return min(max(math.log(size / calm) / math.log(worst / calm), 0.0), 1.0)
         return 0.0 if reading and 0 < reading.limit < math.inf else None
-
-    def colour(self, site: Region) -> str | None:
-        """The colour of :meth:`severity`."""
-        severity = self.severity(site)
-        return None if severity is None else to_hex(COLOURS(severity))
 
     def ticks(self, count: int = 5) -> list[str]:
         """Evenly spaced labels for the colour scale."""
@@ -117,28 +155,70 @@ class Series:
         return words.quantity(value, None, self.unit, digits)
 
     def text(self, site: Region) -> str:
-        """The result at a site; the published value if the quantity was not fitted."""
+        """The result at a site, or the value that it fell back to."""
         if site in self.readings:
             return display.value_text(self.readings[site])
-        return "" if self.readings or site not in self.published else self.published_text(site)
+        return self.rounded(self.fallbacks[site]) if site in self.fallbacks else ""
 
     def published_text(self, site: Region) -> str:
-        """The published value at a site, if there is one."""
+        """The published value beside a measured one, if there are both."""
         return self.rounded(self.published[site]) if site in self.published else ""
 
+    def fell_back(self, site: Region) -> bool:
+        """Whether a site has only a published value, while others were measured."""
+        return bool(self.readings) and site in self.fallbacks and site not in self.readings
 
-def quantities(fit: LindbladFit) -> dict[str, Series]:
-    """A fit's rows by name. A layer's own results come first."""
-    found = {
-        name: Series(name, rows[0].unit, {row.site: row for row in rows})
-        for name, rows in by_name(rows_of(fit)).items()
-        if name != "prep_error"
-    }
-    run = fit.run.restricted(fit.physical_qubits)
-    # Under a layer the times and zz include the gates' errors, which the published ones do not.
-    for name in (READOUT, "gate_error", *(() if fit.layer else ("T1", "T2", "zz"))):
-        values = {s if isinstance(s, tuple) else (s,): v for s, v in getattr(run, name).items()}
-        if values and (name in found or name == "gate_error"):
-            quantity = found.setdefault(name, Series(name, ""))
-            quantity.published = {s: values[s] for s in quantity.readings or values if s in values}
-    return dict(sorted(found.items(), key=lambda item: item[0] in SLOW_PARTS))
+
+def series_of(results: Results) -> dict[str, Series]:
+    """The rows by :func:`series_key`: a layer's, the qubits', and then each kind of gate's."""
+    found: dict[str, Series] = {}
+    for row in results.rows:
+        key = series_key(row.name, row.gate)
+        if key not in found:
+            found[key] = Series(QUANTITIES[row.name], row.unit, row.gate, row.averaged)
+        found[key].add(row)
+    for series in found.values():
+        published = _published(results, series)
+        series.published = {s: published[s] for s in series.readings if s in published}
+    if not results.is_device and "gate_error" not in found:
+        errors = dict(results.run.restricted(results.qubits).gate_error)
+        found["gate_error"] = Series(QUANTITIES["gate_error"], "", fallbacks=errors)
+    return {s.key: s for s in sorted(found.values(), key=_order) if _tells(s)}
+
+
+def by_group(listed: Iterable[Series]) -> dict[str, list[Series]]:
+    """Series under their headings."""
+    groups: dict[str, list[Series]] = {}
+    for series in listed:
+        groups.setdefault(series.group, []).append(series)
+    return groups
+
+
+def _order(series: Series) -> tuple[object, ...]:
+    gate = (not series.on_pairs, series.gate) if series.gate else ()
+    quantity = series.quantity
+    return (
+        gate,
+        quantity.of_gates and not series.readings,
+        bool(quantity.part_of),
+        RANK[quantity.name],
+    )
+
+
+def _tells(series: Series) -> bool:
+    """The preparation's error is zero by convention, wherever the data does not show one."""
+    return bool(series.sizes or (series.readings and series.quantity.name != "prep_error"))
+
+
+def _published(results: Results, series: Series) -> dict[Region, float]:
+    name, target = series.quantity.name, results.target
+    if series.averaged:  # it includes the gates' errors, which a published value does not
+        return {}
+    if target is not None and series.gate in target and name == "gate_error":
+        return {
+            tuple(sorted(qubits)): listed.error
+            for qubits, listed in target[series.gate].items()
+            if qubits and listed and 0 < (listed.error or 0) < 1  # 1 marks a stale value
+        }
+    values = getattr(results.run, name, {})
+    return {site if isinstance(site, tuple) else (site,): v for site, v in values.items()}

@@ -1,34 +1,40 @@
-"""Several fits of one device, in order, and what changed from each to the next."""
+"""Several runs on one device, in order, and what changed from each to the next."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
+from ..._core.base.notices import warn
 from ..._core.data import describe_layer
-from ..._core.fit import LindbladFit, as_fit
 from ..._core.results import words
-from ..._tools.changes import compare
+from ..._tools.changes import Difference, differences, newly_bad
+from ..._tools.results import Results
 from . import effects
-from .series import Series
+from .series import Series, series_key, series_of
 
 FALSE_ALARM = 0.01
-"""The chance that an unchanged device shows any change from one fit to the next."""
+"""The chance that an unchanged device shows any change from one run to the next."""
 
 
 @dataclass(frozen=True)
 class Change:
-    """A significant change. ``name`` is the quantity's or the term's, and ``label`` its words.
+    """A significant change.
 
-    ``ratio`` is the difference over the mean magnitude, and ``z`` the same over its error.
+    Attributes:
+        key: That of its series, or the name of a term.
+        label: The same in words.
+        ratio: The difference over the mean magnitude.
+        z: The difference over its error.
     """
 
-    name: str
+    key: str
     label: str
     site: Region
     before: str
@@ -37,30 +43,50 @@ class Change:
     z: float
 
 
-def in_order(
-    fits: LindbladFit | Sequence[LindbladFit], labels: Sequence[str] | None = None
-) -> tuple[list[LindbladFit], list[str]]:
-    """The fits and a label for each: by date if all have one, and otherwise as they were given."""
-    listed = [as_fit(f, "Each fit") for f in (fits if isinstance(fits, list | tuple) else [fits])]
-    if not listed:
-        raise LindbladError("The list of fits is empty; give at least one.")
-    if labels is not None and (isinstance(labels, str) or len(labels) != len(listed)):
-        raise LindbladError(f"labels must be a list with one name for each of {len(listed)} fits.")
-    layers = list(dict.fromkeys(fit.layer for fit in listed))
+@dataclass(frozen=True)
+class History:
+    """For each run, oldest first: its label, its series, and what changed since the one before.
+
+    Attributes:
+        newly_bad: The qubits that went bad in the last step.
+    """
+
+    labels: Sequence[str]
+    series: Sequence[dict[str, Series]]
+    changes: Sequence[Sequence[Change]]
+    newly_bad: Region
+
+    @classmethod
+    def of(cls, runs: Sequence[Results], labels: Sequence[str]) -> Self:
+        """Compare each of some runs, which are in order, with the one before."""
+        changes = [[], *(_between(before, after) for before, after in pairwise(runs))]
+        spoilt = newly_bad(*runs[-2:]) if len(runs) > 1 else ()
+        return cls(labels, list(map(series_of, runs)), changes, spoilt)
+
+
+def ordering(runs: Sequence[Results]) -> list[int]:
+    """The runs of one trend by date if all have one, and otherwise as they were given."""
+    layers = list(dict.fromkeys(run.layer for run in runs))
     if len(layers) > 1:
         raise LindbladError(
             f"One fit is of {describe_layer(layers[0])} and another of "
             f"{describe_layer(layers[1])}, so they form no trend. Write a report for each, or "
             "use compare."
         )
-    runs = [fit.run for fit in listed]
-    order = list(range(len(listed)))
-    dated = all(math.isfinite(run.started()) for run in runs)
-    if dated:
-        order.sort(key=lambda j: runs[j].started())
-    if labels is None:
-        labels = [date_text(run.date) if dated else f"fit {j}" for j, run in enumerate(runs, 1)]
-    return [listed[j] for j in order], [str(labels[j]) for j in order]
+    if len(backends := sorted({run.run.backend for run in runs if run.run.backend})) > 1:
+        warn(f"The runs are of different backends, {' and '.join(backends)}, but form one trend.")
+    order = list(range(len(runs)))
+    return sorted(order, key=lambda j: runs[j].run.started()) if _dated(runs) else order
+
+
+def _dated(runs: Sequence[Results]) -> bool:
+    return all(math.isfinite(run.run.started()) for run in runs)
+
+
+def default_labels(runs: Sequence[Results]) -> list[str]:
+    """Their dates, or else their numbers."""
+    dated = _dated(runs)
+    return [date_text(run.run.date) if dated else f"fit {j}" for j, run in enumerate(runs, 1)]
 
 
 def date_text(date: str | None) -> str:
@@ -73,30 +99,29 @@ def date_text(date: str | None) -> str:
     return moment.strftime("%Y-%m-%d %H:%M %Z" if timed else "%Y-%m-%d").strip()
 
 
-def changes(fits: Sequence[LindbladFit]) -> list[list[Change]]:
-    """For each fit, what :func:`compare` finds against the one before it, the clearest first."""
-    return [[], *(_between(before, after) for before, after in pairwise(fits))]
-
-
-def _between(before: LindbladFit, after: LindbladFit) -> list[Change]:
-    rows = list(compare(before, after, FALSE_ALARM).itertuples())
+def _between(before: Results, after: Results) -> list[Change]:
+    rows = differences(before, after, FALSE_ALARM)
     told = {q for row in rows if not words.is_term(row.name) for q in row.qubits}
+    step = None if after.layer is None else after.layer.step
     found: dict[tuple[str, Region], Change] = {}
-    step = effects.step_of(after)
     for row in rows:
-        label, site, values = words.physical(row.name), tuple(row.qubits), (row.before, row.after)
-        if not words.is_term(row.name):
-            old, new = (words.quantity(x, None, row.unit, _digits(*values)) for x in values)
-        elif label in effects.ORDINARY and told.intersection(site):
-            continue  # the same change, as a coefficient
-        else:
-            old, new = (
-                words.term_quantity(row.name, x, None, step, _digits(*values)) for x in values
-            )
-        total = abs(row.before) + abs(row.after)
-        ratio = 2 * abs(row.after - row.before) / total if 0 < total < math.inf else 2.0
-        found.setdefault((label, site), Change(row.name, label, site, old, new, ratio, row.z))
+        ordinary = words.is_term(row.name) and words.physical(row.name) in effects.ORDINARY
+        if not (ordinary and told.intersection(row.qubits)):  # else a quantity shows the same
+            change = _in_words(row, step)
+            found.setdefault((change.label, change.site), change)
     return list(found.values())
+
+
+def _in_words(row: Difference, step: float | None) -> Change:
+    values, digits = (row.before, row.after), _digits(row.before, row.after)
+    if words.is_term(row.name):
+        old, new = (words.term_quantity(row.name, x, None, step, digits) for x in values)
+    else:
+        old, new = (words.quantity(x, None, row.unit, digits) for x in values)
+    total = abs(row.before) + abs(row.after)
+    ratio = 2 * abs(row.after - row.before) / total if 0 < total < math.inf else 2.0
+    label, site = words.titled(row.name, row.gate, row.averaged), tuple(sorted(row.qubits))
+    return Change(series_key(row.name, row.gate), label, site, old, new, ratio, row.z)
 
 
 def _digits(before: float, after: float) -> int:

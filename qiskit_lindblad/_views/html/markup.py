@@ -5,12 +5,12 @@ import hashlib
 import json
 from collections.abc import Iterable
 from importlib import resources
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from xml.etree.ElementTree import Element, tostring
 
 Content: TypeAlias = "Element | str | None | Iterable[Content]"
 
-_SCRIPTS = ("dom.js", "charts.js", "map.js", "details.js", "tables.js", "main.js")
+_SCRIPTS = ("dom.js", "charts.js", "map.js", "details.js", "tables.js", "search.js", "main.js")
 
 
 def tag(name: str, *content: Content, **attributes: object) -> Element:
@@ -42,7 +42,7 @@ def folded(title: str, *content: Content) -> Element:
     return tag("details", tag("summary", title), content)
 
 
-def document(title: str, body: Content, payload: Any) -> str:
+def document(title: str, body: Content, payload: object) -> str:
     """The whole page, with ``payload`` as JSON for its script.
 
     Its policy lets it load nothing, run only its own script, and parse no string as HTML.

@@ -1,33 +1,30 @@
 """What the report's script draws, as JSON. Every text and colour is decided here."""
 
+import csv
+import io
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 from ..._algebra.regions import Region
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
-from ..._core.results import display, words
-from ..content import curves, effects
+from ..._core.results import display, summary, words
+from ..._core.results.row import Row
+from ..content import colours, curves, effects
 from ..content.atlas import RADIUS, Atlas
-from ..content.series import PALETTE, SLOW_PARTS, Series
-from ..content.trends import Change
+from ..content.series import Series, series_key
+from ..content.trends import History
+
+Json: TypeAlias = dict[str, object]
+Lines: TypeAlias = dict[Region, list[tuple[str, str]]]
 
 _POINTS = 90_000  # on all curves together, which is about 2.3 MB
-_CURVES = 4  # of a site
+_CURVES = 4  # of a site, on average
 _LEAST_POINTS = 16
-_DARK = 0.68  # the severity from which a label must be white
-
-
-@dataclass(frozen=True)
-class History:
-    """For each fit, oldest first: its label, its results, and what changed since the one before."""
-
-    labels: Sequence[str]
-    results: Sequence[dict[str, Series]]
-    changes: Sequence[Sequence[Change]]
+_LEADING = ("T1", "gate_error")  # the map opens with these, where they were measured
+_COLUMNS = (*summary.COLUMNS, "gate", "limit", "published", "note")
 
 
 def key(site: Region) -> str:
@@ -35,46 +32,41 @@ def key(site: Region) -> str:
     return "-".join(map(str, site))
 
 
-def payload(
-    fit: LindbladFit, atlas: Atlas, history: History, data: ShadowData | None
-) -> dict[str, Any]:
+def payload(atlas: Atlas, history: History, data: ShadowData | None) -> Json:
     """The sites with their places and curves, and the quantities with their values."""
-    listed = {site for q in atlas.quantities.values() for site in q.sites}
-    drawn = {*atlas.lattice, *atlas.strays}
-    sites = [
-        *((q,) for q in sorted(atlas.points)),
-        *sorted(s for s in listed | drawn if len(s) > 1),
-    ]
+    fit, joint = atlas.results.fit, {*atlas.lattice, *atlas.strays}
+    joint.update(site for series in atlas.series.values() for site in series.sites if site[1:])
+    sites: list[Region] = [*zip(sorted(atlas.points)), *sorted(joint)]
     points = min(max(_POINTS // (_CURVES * len(sites)), _LEAST_POINTS), curves.MOST_POINTS)
-    drawn_curves = (
-        None if data is None else curves.Comparison(fit, data, fit.physical_qubits, points)
-    )
-    notes, terms, odd = _notes(fit, atlas), _terms(fit), {e.qubits for e in atlas.effects}
+    comparison = None
+    if fit is not None and data is not None:
+        comparison = curves.Comparison(fit, data, fit.physical_qubits, points)
+    notes, terms = _notes(atlas), defaultdict(list) if fit is None else _terms(fit)
     return {
         "radius": RADIUS,
-        "palette": PALETTE,
+        "palette": colours.palette(),
         "fits": history.labels,
-        "axis": drawn_curves and drawn_curves.axis,
-        "quantities": [_quantity(q, history) for q in atlas.quantities.values()],
+        "axis": comparison and comparison.axis,
+        "quantities": [_quantity(series, history) for series in atlas.series.values()],
         "sites": [
-            {
-                "key": key(site),
-                "label": words.qubit_label(site),
-                "qubits": site,
-                "path": atlas.path(site).round(3).tolist()
-                if len(site) == 1 or site in drawn
-                else [],
-                "stray": site in atlas.strays,
-                "bad": bool(atlas.bad.intersection(site)),
-                "odd": site in odd,
-                "notes": notes[site],
-                "terms": terms[site],
-                "panels": [_panel(panel) for panel in drawn_curves.panels(site)]
-                if drawn_curves
-                else [],
-            }
+            _site(site, atlas, comparison) | {"notes": notes[site], "terms": terms[site]}
             for site in sites
         ],
+        "table": _table(atlas),
+    }
+
+
+def _site(site: Region, atlas: Atlas, comparison: curves.Comparison | None) -> Json:
+    drawn = len(site) == 1 or site in atlas.lattice or site in atlas.strays
+    return {
+        "key": key(site),
+        "label": words.qubit_label(site),
+        "qubits": site,
+        "path": atlas.path(site).round(3).tolist() if drawn else [],
+        "stray": site in atlas.strays,
+        "bad": bool(atlas.bad.intersection(site)),
+        "odd": any(effect.qubits == site for effect in atlas.effects),
+        "panels": [_panel(panel) for panel in comparison.panels(site)] if comparison else [],
     }
 
 
@@ -82,7 +74,7 @@ def _numbers(values: Iterable[float], form: str) -> list[float | None]:
     return [float(format(x, form)) if math.isfinite(x) else None for x in values]
 
 
-def _panel(panel: curves.Panel) -> dict[str, Any]:
+def _panel(panel: curves.Panel) -> Json:
     lines = [
         {
             "label": trace.label,
@@ -96,22 +88,22 @@ def _panel(panel: curves.Panel) -> dict[str, Any]:
     return {"title": panel.title, "traces": lines}
 
 
-def _notes(fit: LindbladFit, atlas: Atlas) -> dict[Region, list[tuple[str, str]]]:
+def _notes(atlas: Atlas) -> Lines:
     """Each site's effects and findings, as a style and a text."""
-    notes: dict[Region, list[tuple[str, str]]] = defaultdict(list)
+    notes: Lines = defaultdict(list)
     for effect in atlas.effects:
         for site in {effect.qubits, *zip(effect.qubits)}:
             notes[site].append(("unexpected", str(effect)))
-    for finding in fit.findings:
+    for finding in atlas.findings:
         for q in finding.qubits:
             note = ("bad" if finding.bad else "note", words.plain(finding.message))
             notes[q,] += [note] * (note not in notes[q,])
     return notes
 
 
-def _terms(fit: LindbladFit) -> dict[Region, list[tuple[str, str]]]:
+def _terms(fit: LindbladFit) -> Lines:
     """Each site's coefficients, and a qubit's errors of readout and preparation."""
-    rows: dict[Region, list[tuple[str, str]]] = defaultdict(list)
+    rows: Lines = defaultdict(list)
     for j, q in enumerate(fit.physical_qubits):
         values = (*fit.readout_error[j], fit.prep_error[j])
         errors = (*fit.readout_stderr[j], fit.prep_stderr[j])
@@ -127,43 +119,86 @@ def _terms(fit: LindbladFit) -> dict[Region, list[tuple[str, str]]]:
     return rows
 
 
-def _quantity(quantity: Series, history: History) -> dict[str, Any]:
+def _quantity(series: Series, history: History) -> Json:
     """Values are in multiples of ``unit``, and ``changed`` lists the fits at which they moved."""
-    scale, unit = words.scale_of(quantity.median if quantity.sizes else 0, quantity.unit)
-    past = [results.get(quantity.name) for results in history.results]
-    changed: dict[Region, list[int]] = defaultdict(list)
+    scale, unit = words.scale_of(series.median if series.sizes else 0, series.unit)
+    cells = {site: _cell(series, site) for site in series.sites}
+    if len(history.labels) > 1:
+        for site, past in _pasts(series, history, scale).items():
+            cells[site] |= past
+    return {
+        "name": series.key,
+        "label": series.label,
+        "short": series.short_label,
+        "group": series.group,
+        "unit": unit,
+        "mapped": not series.quantity.part_of,
+        "pairs": series.on_pairs,
+        "leads": bool(series.readings and series.sizes) and series.quantity.name in _LEADING,
+        "ticks": series.ticks() if series.sizes else [],
+        "worst": list(map(key, series.sizes)),
+        "sizes": _numbers((size / scale for size in series.sizes.values()), ".4g"),
+        "published": _numbers((abs(v) / scale for v in series.published.values() if v), ".4g"),
+        "cells": {key(site): cell for site, cell in cells.items()},
+    }
+
+
+def _cell(series: Series, site: Region) -> Json:
+    """What is false or empty is left out."""
+    severity, row = series.severity(site), series.readings.get(site)
+    optional = {
+        "strong": (severity or 0) > colours.STRONG,
+        "published": series.published_text(site),
+        "fallback": series.fell_back(site),
+        "bad": row is not None and row.quality == "bad",
+    }
+    cell: Json = {"text": series.text(site), "shade": colours.shade(severity)}
+    return cell | {name: value for name, value in optional.items() if value}
+
+
+def _pasts(series: Series, history: History, scale: float) -> dict[Region, Json]:
+    changed = defaultdict(list)
     for j, changes in enumerate(history.changes):
         for change in changes:
-            changed[change.site] += [j] * (change.name == quantity.name)
-    cells = {}
-    for site in quantity.sites:
-        cell: dict[str, Any] = {
-            "text": quantity.text(site),
-            "colour": quantity.colour(site),
-            "dark": (quantity.severity(site) or 0) > _DARK,
-            "published": quantity.published_text(site) if quantity.readings else "",
+            changed[change.key, change.site].append(j)
+    past = [run[series.key].readings if series.key in run else {} for run in history.series]
+    found: dict[Region, Json] = {}
+    for site in series.readings:
+        values, errors = zip(*(_point(rows.get(site), scale) for rows in past), strict=True)
+        found[site] = {
+            "values": _numbers(values, ".5g"),
+            "errors": _numbers(errors, ".2g"),
+            "changed": changed[series.key, site],
         }
-        if len(past) > 1 and quantity.readings:
-            readings = [q.readings.get(site) if q else None for q in past]
-            known = [
-                (r.value, r.stderr) if r and not display.is_bound(r) else (math.nan, math.nan)
-                for r in readings
-            ]
-            values = (value / scale if math.isfinite(error) else math.nan for value, error in known)
-            cell["values"] = _numbers(values, ".5g")
-            cell["errors"] = _numbers((error / scale for _, error in known), ".2g")
-            cell["changed"] = changed[site]
-        cells[key(site)] = cell
-    published = [abs(v) / scale for v in quantity.published.values() if v and quantity.readings]
-    return {
-        "name": quantity.name,
-        "label": quantity.label,
-        "unit": unit,
-        "mapped": quantity.name not in SLOW_PARTS,
-        "pairs": quantity.on_pairs,
-        "ticks": quantity.ticks() if quantity.sizes else [],
-        "worst": list(map(key, quantity.sizes)),
-        "sizes": _numbers((size / scale for size in quantity.sizes.values()), ".4g"),
-        "published": _numbers(published, ".4g"),
-        "cells": cells,
-    }
+    return found
+
+
+def _point(row: Row | None, scale: float) -> tuple[float, float]:
+    if (
+        row is None
+        or not math.isfinite(row.stderr)
+        or (display.is_time(row) and display.is_bound(row))
+    ):
+        return math.nan, math.nan
+    return row.value / scale, row.stderr / scale
+
+
+def _table(atlas: Atlas) -> str:
+    """Every row as CSV, in seconds, hertz and radians."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(_COLUMNS)
+    for row in atlas.results.rows:
+        series = atlas.series.get(series_key(row.name, row.gate))
+        published = math.nan if series is None else series.published.get(row.site, math.nan)
+        limit = row.limit if display.is_bound(row) else math.nan
+        value, stderr, *others = map(_digits, (row.value, row.stderr, limit, published))
+        place, note = " ".join(map(str, row.qubits)), "layer average" * row.averaged
+        writer.writerow(
+            [row.name, place, value, stderr, row.unit, row.quality, row.gate, *others, note]
+        )
+    return stream.getvalue()
+
+
+def _digits(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.7g}"

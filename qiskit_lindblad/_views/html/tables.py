@@ -1,16 +1,17 @@
 """The report's tables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from xml.etree.ElementTree import Element
 
 from ..._algebra.regions import Region
 from ..._core.fit import LindbladFit
 from ..._core.results import words
-from ..content import effects
+from ..content import colours, effects
 from ..content.atlas import Atlas
-from ..content.series import Series
+from ..content.series import Series, by_group
+from ..content.trends import History
 from .markup import Content, tag
-from .payload import History, key
+from .payload import key
 
 MOST_CHANGES = 1000
 
@@ -37,49 +38,68 @@ def _cell(content: Content, order: float | str | None = None) -> Element:
     return tag("td", content, data_sort=order)
 
 
-def _result(quantity: Series, site: Region) -> Element:
-    """The worst sorts first, then a mere limit, and what is unknown always last."""
-    size = quantity.sizes.get(site)
+def _result(series: Series, site: Region) -> Element:
+    """The worst sorts first, then a mere limit, and what was not measured always last."""
+    size, severity, row = series.sizes.get(site), series.severity(site), series.readings.get(site)
     if size is not None:
-        order = f"{size if quantity.is_time else -size:.7g}"
+        order = f"{size if series.is_time else -size:.7g}"
     else:
-        order = "" if quantity.severity(site) is None else "1e300"
-    published = quantity.published_text(site) if quantity.readings else ""
-    reading = quantity.readings.get(site)
+        order = "" if severity is None or row is None else "1e300"
+    published = f"published {series.published_text(site)}" * (site in series.published)
+    note = "only published" if series.fell_back(site) else published
+    value, *error = series.text(site).partition(" ± ")
     return tag(
-        "td.doubtful" if reading and reading.quality == "bad" else "td",
-        quantity.text(site),
-        tag("small", f"published {published}") if published else None,
+        "td" + ".doubtful" * (row is not None and row.quality == "bad"),
+        # A narrow column breaks before the error, and nowhere else.
+        [tag("span", value), " ", tag("span", f"± {error[1]}")] if error[0] else tag("span", value),
+        tag("small", note) if note else None,
         data_sort=order,
-        data_colour=quantity.colour(site),
+        data_shade=colours.shade(severity),
     )
 
 
-def results(atlas: Atlas, pairs: bool) -> Element | None:
-    """One row for each qubit, or for each pair."""
-    columns = [q for q in atlas.quantities.values() if any((len(s) > 1) == pairs for s in q.sites)]
-    known = {
-        *atlas.lattice,
-        *atlas.strays,
-        *(s for q in columns for s in q.sites),
-    }
-    sites = sorted({s for s in known if len(s) > 1} if pairs else zip(atlas.points))
+def results(atlas: Atlas) -> Iterator[Content]:
+    """For each group of quantities, a table of its qubits and one of its pairs."""
+    groups = by_group(atlas.series.values())
+    for group, listed in groups.items():
+        for joint, first in enumerate(("Qubit", "Pair")):
+            columns = [s for s in listed if any((len(site) > 1) == joint for site in s.sites)]
+            if sites := _sites(atlas, columns, bool(joint), group == "Qubits"):
+                name = f"{first.lower()}s" if group == "Qubits" else f"{group}-{first.lower()}s"
+                title = f"{first}s" if group == "Qubits" else f"{group}, by {first.lower()}"
+                table = _site_table(name, first, atlas, columns, sites)
+                yield tag("div.listing", tag("h3.group", title), table)
+
+
+def _sites(atlas: Atlas, columns: list[Series], joint: bool, every: bool) -> list[Region]:
+    """Those that were measured come first."""
+    known = {site for series in columns for site in series.sites}
+    if every:
+        known.update(atlas.lattice, atlas.strays, zip(atlas.points))
+    own = set(atlas.results.qubits)
+    chosen = (site for site in known if (len(site) > 1) == joint)
+    return sorted(chosen, key=lambda site: (not own.issuperset(site), site))
+
+
+def _site_table(
+    name: str, first: str, atlas: Atlas, columns: list[Series], sites: list[Region]
+) -> Element:
     kinds: dict[Region, list[str]] = {}
     for effect in atlas.effects:
         kinds.setdefault(effect.qubits, []).append(effect.kind)
+    bad = atlas.bad
 
     def remarks(site: Region) -> Element:
-        bad = bool(atlas.bad.intersection(site))
-        texts = ["bad fit"] * bad + kinds.get(site, [])
-        return tag("td.remarks", ", ".join(texts), data_sort=-10 * bad - len(texts))
+        spoilt = not bad.isdisjoint(site)
+        texts = ["bad fit"] * spoilt + kinds.get(site, [])
+        return tag("td.remarks", ", ".join(texts), data_sort=-10 * spoilt - len(texts))
 
+    place = {site: j for j, site in enumerate(sorted(sites))}
     rows = (
-        [_cell(link(site), j), *(_result(q, site) for q in columns), remarks(site)]
-        for j, site in enumerate(sites)
+        [_cell(link(site), place[site]), *(_result(s, site) for s in columns), remarks(site)]
+        for site in sites
     )
-    names = [q.label for q in columns]
-    first = "Pair" if pairs else "Qubit"
-    return _table(f"{first.lower()}s", [first, *names, "Remarks"], rows) if sites else None
+    return _table(name, [first, *(series.short_label for series in columns), "Remarks"], rows)
 
 
 def searches(found: Sequence[effects.Search]) -> Element:
@@ -107,7 +127,7 @@ def changes(history: History) -> Element:
     listed = [(j, c) for j in reversed(range(len(history.labels))) for c in history.changes[j]]
     rows = (
         [
-            _cell(link(c.site, quantity=c.name), c.site[0]),
+            _cell(link(c.site, quantity=c.key), c.site[0]),
             _cell(words.capital(c.label)),
             _cell(history.labels[j], -j),
             _cell(f"{c.before} → {c.after}", f"{-c.ratio:.5g}"),

@@ -1,6 +1,6 @@
 // Histograms, trends, and counts against the model.
 
-const CURVES = ["#0969da", "#d1571b", "#1a7f37", "#8250df"];
+const CURVES = [1, 2, 3, 4, 5].map((k) => `var(--curve-${k})`);
 const FEW = 12; // values that are drawn one by one
 
 const extent = (values) =>
@@ -62,7 +62,7 @@ function histogram(quantity) {
   const few = sizes.length <= FEW;
   const [left, right, bottom, bins] = [14, 214, few ? 30 : 66, 24];
   const x = scale([...sizes, ...published], left, right, { wide: true });
-  const colours = quantity.worst.map((key) => quantity.cells[key].colour);
+  const colours = quantity.worst.map((key) => colourOf(quantity.cells[key]));
   let marks;
   if (few) {
     marks = [

@@ -15,10 +15,13 @@ const hint = (text) => html("p", { class: "hint" }, text);
 // A table of [heading, cell] entries, with a column for published values if there are any.
 function numbers(entries) {
   const small = (text) => text && html("small", {}, text);
-  const top = entries.some(([, cell]) => cell.published) && row("", "", small("published"));
-  const rows = entries.map(([heading, cell]) =>
-    row([swatch(cell.colour), heading], cell.text, small(cell.published)),
-  );
+  const anyPublished = entries.some(([, cell]) => cell.published || cell.fallback);
+  const top = anyPublished && row("", "", small("published"));
+  const rows = entries.map(([heading, cell]) => {
+    const name = [swatch(colourOf(cell)), heading];
+    if (cell.fallback) return row(name, small("not measured"), small(cell.text));
+    return row(name, html("span", { class: cell.bad && "doubtful" }, cell.text), small(cell.published));
+  });
   return html("table", { class: "numbers" }, top, rows);
 }
 
@@ -26,6 +29,7 @@ function worstList() {
   const { quantity } = state;
   const keys = new Set([...quantity.worst, ...Object.keys(quantity.cells)]);
   const entries = [...keys]
+    .filter((key) => !quantity.cells[key].fallback)
     .slice(0, WORST)
     .map((key) => [siteButton(sites.get(key)), quantity.cells[key]]);
   return [

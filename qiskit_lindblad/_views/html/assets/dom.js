@@ -5,10 +5,14 @@ const sites = new Map(report.sites.map((site) => [site.key, site]));
 const quantities = new Map(report.quantities.map((quantity) => [quantity.name, quantity]));
 const mapped = report.quantities.filter((quantity) => quantity.mapped);
 const NOTHING = { label: "Results", pairs: false, ticks: [], worst: [], cells: {} };
-const state = {
-  quantity: mapped.find((quantity) => quantity.worst.length) ?? mapped[0] ?? NOTHING,
-  site: null,
-};
+
+// The map shows one quantity on the qubits and one on the pairs. The last chosen is `quantity`.
+const opening = (choices) =>
+  choices.find((quantity) => quantity.leads) ?? choices.find((quantity) => quantity.worst.length);
+const state = { quantity: opening(mapped) ?? mapped[0] ?? NOTHING, site: null };
+state.other = opening(mapped.filter(({ pairs }) => pairs !== state.quantity.pairs)) ?? NOTHING;
+
+const colourOf = (cell) => report.palette[cell?.shade];
 
 const byId = (id) => document.getElementById(id);
 const siteTitle = (site) =>

@@ -22,6 +22,7 @@ function drawMap() {
       ? [
           site.bad && disc(r + 3, "ring"),
           disc(r + 3.5, "focus"),
+          disc(r, "under"),
           disc(r, "paint"),
           label(cx, cy + 3.8, site.label),
         ]
@@ -56,49 +57,65 @@ function drawMap() {
 
 const justChanged = (cell) => Boolean(cell?.changed?.includes(report.fits.length - 1));
 
-function paintMap() {
-  const { quantity } = state;
-  let unknown = false;
-  for (const [key, group] of shapes) {
-    const [site, cell] = [sites.get(key), quantity.cells[key]];
-    const single = site.qubits.length === 1;
-    const missing = single !== quantity.pairs && !cell?.colour;
-    unknown ||= missing && !site.stray;
-    group.querySelector(".paint").style[single ? "fill" : "stroke"] = cell?.colour ?? "";
-    const text = siteTitle(site) + (cell ? `: ${quantity.label} ${cell.text}` : "");
-    group.firstChild.textContent = text;
-    group.setAttribute("aria-label", text);
-    const flags = {
-      painted: cell?.colour,
-      dark: cell?.dark,
-      unknown: missing,
-      changed: justChanged(cell),
-    };
-    for (const [name, on] of Object.entries(flags)) group.classList.toggle(name, Boolean(on));
-  }
-  byId("drawing").classList.toggle("on-pairs", quantity.pairs);
-  drawLegend(unknown);
+// The quantity that a site shows: the chosen one, if that is of its kind or has a value there.
+function shownAt(site) {
+  const { quantity, other } = state;
+  const joint = site.qubits.length > 1;
+  return quantity.cells[site.key] || quantity.pairs === joint ? quantity : other;
 }
 
-function drawLegend(unknown) {
-  const { quantity } = state;
+function describe(site, quantity, cell) {
+  if (!cell) return siteTitle(site);
+  const note = cell.fallback ? " (only published)" : "";
+  const published = cell.published ? `; published ${cell.published}` : "";
+  return `${siteTitle(site)}: ${quantity.label} ${cell.text}${note}${published}`;
+}
+
+function paintMap() {
+  const used = new Set();
+  for (const [key, group] of shapes) {
+    const site = sites.get(key);
+    const quantity = shownAt(site);
+    const cell = quantity.cells[key];
+    const colour = colourOf(cell);
+    group.querySelector(".paint").style[site.qubits.length > 1 ? "stroke" : "fill"] = colour ?? "";
+    group.firstChild.textContent = describe(site, quantity, cell);
+    group.setAttribute("aria-label", group.firstChild.textContent);
+    const flags = {
+      painted: colour,
+      strong: cell?.strong && !cell.fallback,
+      unknown: quantity !== NOTHING && !colour && !site.stray,
+      fallback: cell?.fallback,
+      changed: justChanged(cell),
+    };
+    for (const [name, on] of Object.entries(flags)) {
+      if (group.classList.toggle(name, Boolean(on))) used.add(name);
+    }
+  }
+  drawLegend(used);
+}
+
+function colourScale(quantity) {
+  if (!quantity.ticks.length) return "";
   const bar = html("div", { class: "gradient" });
   bar.style.background = `linear-gradient(to right, ${report.palette.join(", ")})`;
-  const ticks = html(
-    "div",
-    { class: "ticks" },
-    quantity.ticks.map((tick) => html("span", {}, tick)),
-  );
+  const ticks = quantity.ticks.map((tick) => html("span", {}, tick));
+  const title = html("b", {}, `${quantity.label}, on the ${quantity.pairs ? "pairs" : "qubits"}`);
+  return html("div", { class: "scale" }, title, bar, html("div", { class: "ticks" }, ticks));
+}
+
+function drawLegend(used) {
   const keys = [
     ["bad", "bad fit", report.sites.some((site) => site.bad)],
     ["odd", "unexpected effect", report.sites.some((site) => site.odd && !site.stray)],
     ["stray", "off the map", report.sites.some((site) => site.stray)],
-    ["change", "changed", Object.values(quantity.cells).some(justChanged)],
-    ["unknown", "no result", unknown],
+    ["change", "changed", used.has("changed")],
+    ["fallback", "only published", used.has("fallback")],
+    ["unknown", "no result", used.has("unknown")],
   ];
   const shown = keys.map(
-    ([name, text, used]) => used && html("span", {}, html("i", { class: `key ${name}` }), text),
+    ([name, text, on]) => on && html("span", {}, html("i", { class: `key ${name}` }), text),
   );
-  const colours = quantity.ticks.length ? html("div", { class: "scale" }, bar, ticks) : "";
-  byId("legend").replaceChildren(colours, html("div", { class: "keys" }, shown));
+  const scales = [state.quantity, state.other].sort((a, b) => a.pairs - b.pairs).map(colourScale);
+  byId("legend").replaceChildren(...scales, html("div", { class: "keys" }, shown));
 }

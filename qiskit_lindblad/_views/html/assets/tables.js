@@ -1,4 +1,5 @@
-// Sorting. A cell sorts by its data-sort, or else by its text; an empty one is always last.
+// Sorting and saving tables. A cell sorts by its data-sort, or else by its text;
+// an empty one is always last.
 
 function sortBy(heading) {
   const table = heading.closest("table");
@@ -15,6 +16,12 @@ function sortBy(heading) {
 }
 
 function colourTables() {
-  for (const cell of document.querySelectorAll("td[data-colour]"))
-    cell.prepend(swatch(cell.dataset.colour));
+  for (const cell of document.querySelectorAll("td[data-shade]"))
+    cell.firstChild.prepend(swatch(colourOf(cell.dataset)));
+}
+
+function downloadTable() {
+  const href = URL.createObjectURL(new Blob([report.table], { type: "text/csv" }));
+  html("a", { href, download: "results.csv" }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
