@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from qiskit.circuit import CircuitInstruction
@@ -17,9 +18,9 @@ from .dynamics import exports, prediction
 from .generators.coefficients import Coefficients, Magnitudes, pack_terms, terms_of, unpack_terms
 from .generators.slow_noise import LearnedSlowNoise, table_of
 from .layers.layer import Layer
+from .model import Lindbladian
 from .results import display, gate_export, layer_fit, packing, summary
 from .results.findings import grouped
-from .results.idle_results import reported_pairs
 from .results.packing import Header
 from .results.quantities import quality_of, unit_under
 from .results.record import SPAM, FitRecord, GateResults, model_errors
@@ -82,6 +83,15 @@ class LindbladFit(FitRecord, Stored):
         fitted = (self.physical_qubits[q] for q in self._space.qubits)
         return tuple(q for q in fitted if quality_of(self.findings, [q]) == "bad")
 
+    @cached_property
+    def layer_model(self) -> Lindbladian:
+        """The whole noise of one layer, which acts as its ideal gates and ``channel(layer.step)``.
+
+        Unlike :attr:`model`, it has the errors that a cycle hides, if the run had variants. Turning
+        swaps and leakage enter as the dissipation that they cause in random circuits.
+        """
+        return gate_export.layer_model(self)
+
     def predict(
         self, observable: SparsePauliOp, prep: str, t: float, tolerance: float = 1e-4
     ) -> prediction.Prediction:
@@ -129,7 +139,7 @@ class LindbladFit(FitRecord, Stored):
             qubits: Physical qubits, or a box of a transpiled circuit; by default all of the fit's.
                 The map's qubit j is the j-th lowest of them.
         """
-        return gate_export.layer_map(self, self.layer, qubits)
+        return gate_export.layer_map(self, qubits=qubits)
 
     def to_dataframe(self, all_terms: bool = False) -> "pd.DataFrame":
         """The model's terms with errors, largest first. Letter j of a term acts on ``qubits[j]``.
@@ -161,9 +171,6 @@ class LindbladFit(FitRecord, Stored):
 
     def _shown(self) -> list[Row]:
         return summary.with_readout(summary.rows_of(self))
-
-    def _reported(self) -> list[tuple[str, Region]]:
-        return [("zz", pair) for pair in reported_pairs(self)]
 
     def _quality_of(self, names: Sequence[int]) -> str:
         return quality_of(self.findings, names)

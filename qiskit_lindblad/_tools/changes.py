@@ -11,12 +11,11 @@ from .._algebra.errors import LindbladError, probability
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region, positions
 from .._algebra.terms import term_name
-from .._core.base.backend_facts import SYMMETRIC_GATES
 from .._core.base.notices import listed
 from .._core.dynamics import exports
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
-from .._core.results.quantities import QUANTITIES, unit_under
+from .._core.results.quantities import QUANTITIES, place_of, unit_under
 from .._core.results.row import Row
 from .._core.results.summary import mark_averages
 from .._estimators.derivative.region import DRAWS
@@ -84,7 +83,7 @@ def differences(before: Results, after: Results, false_alarm: float) -> list[Dif
     pairs = _paired(before, after)
     threshold = z_threshold(level, len(pairs), dof)
     found = [
-        Difference(b.name, _place(b), a.value, b.value, b.unit, z, b.gate, b.averaged)
+        Difference(b.name, place_of(b), a.value, b.value, b.unit, z, b.gate, b.averaged)
         for a, b in pairs
         if (z := _score(a, b)) > threshold
     ]
@@ -123,14 +122,10 @@ def _on_one_footing(before: Results, after: Results) -> tuple[Results, Results]:
     )
 
 
-def _place(row: Row) -> Region:
-    return row.qubits if row.gate and row.gate not in SYMMETRIC_GATES else row.site
-
-
 def _comparable(rows: Iterable[Row]) -> dict[tuple[str, str, Region], Row]:
     whole = [row for row in rows if not QUANTITIES[row.name].part_of]
     chosen = [row for row in whole if row.measured] or whole
-    return {(row.name, row.gate, _place(row)): row for row in chosen}
+    return {(row.name, row.gate, place_of(row)): row for row in chosen}
 
 
 def _paired(before: Results, after: Results) -> list[tuple[Row, Row]]:

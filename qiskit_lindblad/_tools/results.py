@@ -82,6 +82,11 @@ class Results:
         return self.target is not None
 
     @property
+    def measured(self) -> bool:
+        """False for a device model that has only published values."""
+        return any(row.measured for row in self.rows)
+
+    @property
     def layer(self) -> Layer | None:
         """The layer of gates that a fit is of, if any."""
         return None if self.fit is None else self.fit.layer

@@ -27,7 +27,7 @@ from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import instrument_at_rest
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
-from .._forward.parameters import DECAY, is_term, kind_of
+from .._forward.parameters import DECAY, is_slow, kind_of
 from .matching import circuits_under, whole_cycles
 from .results import Device
 
@@ -129,7 +129,7 @@ def _start(
     """The model's dynamics, held fixed, with pulses and readout left free."""
     # An unusable qubit's unknown decay still shifts its neighbours.
     fixed: dict[Key, float] = {((q,), DECAY): 0.0 for q in look.unusable()}
-    fixed |= {key: 0.0 for key in errors if not is_term(key)} | dynamics(model, problem.unit)
+    fixed |= {key: 0.0 for key in errors if is_slow(key)} | dynamics(model, problem.unit)
     instrument = instrument_at_rest(problem.space.qubits, look)
     return Start(fixed | instrument, instrument, {}, frozen=fixed.keys())
 

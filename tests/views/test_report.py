@@ -1,12 +1,13 @@
 """The report's text, and its controls in a real browser."""
 
 import copy
-import os
+import json
 import re
-import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from places import STORED
 from qiskit import QuantumCircuit
@@ -21,15 +22,13 @@ from qiskit_lindblad import (
     ShadowData,
     SlowNoise,
     learn,
-    write_report,
 )
 from qiskit_lindblad._core.base.provenance import RunInfo
 from qiskit_lindblad._core.results.findings import Finding
-from qiskit_lindblad._views.html.report import page
+from qiskit_lindblad._views.html.report import Report, page
 
 NAMES = (13, 12, 4)
 HOSTILE = '</title></script><!--<script>document.title="x"</script> & <img src=x onerror=1>'
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome")
 
 
 def night(day, t1):
@@ -103,35 +102,6 @@ def test_bad_arguments_are_named(nights, pair_fit):
             page(*arguments, **options)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    path = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, BROWSERS)), None)
-    if path is None:
-        pytest.skip("No Chromium or Chrome is on PATH, and CHROMIUM names none.")
-    api = pytest.importorskip("playwright.sync_api", reason="The test extra brings Playwright.")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
-
-
-@pytest.fixture
-def opened(browser, tmp_path):
-    """Opens a report offline. Any error, broken policy or request beyond the file fails."""
-    path, problems = tmp_path / "report.html", []
-    tab = browser.new_page(offline=True)
-    tab.on("pageerror", problems.append)
-    tab.on("console", lambda message: problems.append(message.text))
-    tab.on("request", lambda r: r.url == path.as_uri() or problems.append(r.url))
-
-    def open_report(fits, data=None, **options):
-        write_report(fits, path, data, **options)
-        tab.goto(path.as_uri())
-        return tab
-
-    yield open_report
-    tab.close()
-    assert problems == []
-
-
 def centre(tab, site):
     box = tab.locator(f'#drawing [data-site="{site}"] .paint').bounding_box()
     return np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
@@ -202,7 +172,8 @@ def test_user_text_stays_text(nights, opened):
     fit = copy.copy(nights[1][0])
     fit.run = RunInfo(backend=HOSTILE, date=HOSTILE, job_ids=[HOSTILE])
     fit.findings = [Finding(HOSTILE, (12,), HOSTILE)]
-    tab = opened([nights[0][0], fit], title=HOSTILE, labels=[HOSTILE, "\udc80"])
+    with pytest.warns(UserWarning, match="different backends"):
+        tab = opened([nights[0][0], fit], title=HOSTILE, labels=[HOSTILE, "\udc80"])
     tab.click('#drawing [data-site="12"]')
     assert tab.title() == tab.locator("h1").inner_text() == HOSTILE
     for part in ("#details", "#attention", ".facts"):
@@ -238,6 +209,8 @@ def test_a_layer_shows_its_gate_errors(opened, pair_fit, pair_data):
     tab = opened(fit, data)
     assert tab.locator("#tabs [aria-pressed=true]").inner_text() == "Gate error"
     assert tab.locator("#attention li:not(.note)").count() == 0
+    assert tab.locator("[data-tab=T1]").inner_text() == "T1 (layer average)"
+    assert not re.search(r"T[12](?![*]? \(layer average)", tab.locator("main").inner_text())
     tab.locator('#drawing [data-site="0-1"]').press("Enter")
     text = tab.locator("#details").inner_text()
     phase = re.search(r"Conditional phase\s+([\d.]+) ± [\d.]+ mrad", text)
@@ -254,3 +227,75 @@ def test_a_fit_of_the_first_release_opens(opened):
     assert "no results for slow noise" in tab.locator("#distributions").inner_text()
     tab.locator("#drawing .qubit").first.click()
     assert tab.locator("#details .trace").count() == 4
+
+
+def test_another_nights_counts_are_noticed(nights, tmp_path, recwarn):
+    (_, monday), (fit, tuesday) = nights
+    tuesday.marginal([2, 0, 1]).to_csv(tmp_path / "counts.csv")
+    assert "another run" not in page(fit, data=ShadowData.read_csv(tmp_path / "counts.csv"))
+    assert not recwarn
+    undated = ShadowData.from_counts(*monday.to_counts(), physical_qubits=NAMES)
+    older = replace(fit, details={k: v for k, v in fit.details.items() if k != "ones"})
+    for subject, counts, reason in ((fit, undated, "outcomes differ"), (older, monday, "03-01")):
+        with pytest.warns(UserWarning, match=f"did not come from these counts.*{reason}"):
+            assert "The counts are another run's" in visible(page(subject, data=counts))
+
+
+def test_programs_get_what_needs_attention(nights):
+    (monday, _), (tuesday, _) = nights
+    spoilt = replace(tuesday, findings=[Finding("misfit", (4,), "It misfits.")])
+    report = Report.of([spoilt, monday])
+    records = json.loads(json.dumps([item.to_record() for item in report.attention]))
+    places = {r["headline"]: [p["qubits"] for p in r["places"]] for r in records}
+    assert report.last == 0 and records[0]["level"] == "bad fit"
+    assert places["newly bad on qubit 4"] == [[4]] and places["T1 changed on qubit 13"] == [[13]]
+    assert not any("newly" in item.headline for item in Report.of([spoilt, spoilt]).attention)
+
+
+def test_the_search_filters_the_tables_and_the_map(nights, opened):
+    tab = opened(nights[1][0])
+
+    def found(text):
+        tab.fill("#results .search", text)
+        rows = tab.locator(".listing tbody tr:visible td:first-child").all_inner_texts()
+        assert tab.locator("#drawing g:not(.dimmed)").count() == len(rows)
+        return rows
+
+    assert found("4") == ["4", "4–12"] and found("1") == [] and found("13-12") == ["12–13"]
+    assert found("Correlated") == ["12–13"] and found("4 correlated") == []
+    assert len(found("")) == 5
+    tab.fill("#map .search", "12")
+    tab.press("#map .search", "Enter")
+    assert tab.locator("#details h3").inner_text() == "Qubit 12"
+
+
+def test_the_download_is_the_summary(nights, opened):
+    fit = nights[1][0]
+    tab = opened(fit)
+    with tab.expect_download() as download:
+        tab.click("#download")
+    table, summary = pd.read_csv(download.value.path()), fit.summary()
+    assert list(table)[:6] == list(summary) and list(table["qubits"][:3]) == ["13", "12", "4"]
+    assert table["value"][: len(summary)].tolist() == pytest.approx(summary["value"].tolist())
+    assert table["published"][:3].tolist() == [95e-6, 210e-6, 400e-6]
+
+
+def test_dark_mode_follows_the_system_and_the_switch(nights, opened):
+    tab = opened(nights[1][0])
+
+    def lightness():
+        colour = tab.evaluate("() => getComputedStyle(document.body).backgroundColor")
+        return sum(map(int, re.findall(r"\d+", colour))) / 765
+
+    assert lightness() > 0.9 and darkest(tab, "qubit", "fill") == "13"
+    tab.emulate_media(color_scheme="dark")
+    assert lightness() < 0.1 and darkest(tab, "qubit", "fill") == "12"  # the worst now shines
+    tab.click("#theme")
+    assert lightness() > 0.9
+
+
+def test_no_table_is_clipped_on_a_laptop(nights, opened):
+    tab = opened(nights[1][0])
+    tab.set_viewport_size({"width": 1024, "height": 700})
+    overflow = "boxes => boxes.map(box => box.scrollWidth - box.clientWidth)"
+    assert set(tab.locator(".scroll").evaluate_all(overflow)) == {0}

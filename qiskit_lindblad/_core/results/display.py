@@ -49,8 +49,14 @@ def value_text(row: Row) -> str:
     return "undetermined" if unknown else words.quantity(row.value, row.stderr, row.unit)
 
 
+def owner_text(row: Row) -> str:
+    """Such as `` on 4``, where a pair's row concerns one of its qubits."""
+    of_first = row.name in QUANTITIES and QUANTITIES[row.name].of_first
+    return f" on {row.qubits[0]}" * (of_first and len(row.qubits) > 1)
+
+
 def _flagged(row: Row) -> str:
-    return value_text(row) + f" ({row.quality})" * (row.quality != "good")
+    return value_text(row) + owner_text(row) + f" ({row.quality})" * (row.quality != "good")
 
 
 def aligned_columns(lines: Iterable[Cells]) -> list[str]:
@@ -118,13 +124,17 @@ def _by_site(rows: list[Row]) -> list[Cells]:
     columns = {name: title(group[0]) for name, group in by_name(rows).items()}
     if rows[0].gate:
         columns = {name: words.physical(name) for name in columns}
-    cells: dict[str, dict[str, str]] = {}
+    cells: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: (row.gate, row.site)):
         place = f"{row.gate} {words.qubit_label(row.site)}".strip()
-        cells.setdefault(place, {})[row.name] = _flagged(row)
+        cells.setdefault(place, []).append(row)
     corner = "gate" if rows[0].gate else "qubit" + "s" * (len(rows[0].qubits) > 1)
-    body = ((place, *(texts.get(name, "") for name in columns)) for place, texts in cells.items())
+    body = ((place, *(_joined(own, name) for name in columns)) for place, own in cells.items())
     return [(corner, *columns.values()), *body]
+
+
+def _joined(rows: list[Row], name: str) -> str:
+    return "; ".join(_flagged(row) for row in rows if row.name == name)
 
 
 def _html_table(lines: list[Cells]) -> str:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..._algebra.regions import Region
+from ..base.backend_facts import SYMMETRIC_GATES
 from ..layers.layer import Layer
 from . import idle_results as idle
 from .findings import Finding
@@ -37,6 +38,7 @@ class Quantity:
         in_summary: Whether ``summary()`` lists it.
         part_of: The quantity that stands for it in comparisons and on maps, if any.
         averaged: Whether under a layer it is the layer's average, and not the qubit's own.
+        of_first: Whether, in the row of a gate on several qubits, it is the first one's.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Quantity:
     in_summary: bool = True
     part_of: str | None = None
     averaged: bool = False
+    of_first: bool = False
 
     @property
     def is_time(self) -> bool:
@@ -74,7 +77,7 @@ QUANTITIES = {
         Quantity("conditional_phase", "rad", "conditional phase", rests_on=("zz",), outlying=_WIDE),
         Quantity("swap_angle", "rad", "swap angle", outlying=_WIDE),
         Quantity("rotation_error", "rad", "rotation error", outlying=_WIDE),
-        Quantity("phase", "rad", "phase", rests_on=("detuning",), outlying=_WIDE),
+        Quantity("phase", "rad", "phase", rests_on=("detuning",), outlying=_WIDE, of_first=True),
         Quantity("crosstalk", "rad", "crosstalk", rests_on=("zz",), outlying=_WIDE),
         _idle("T1", "s", "T1", partial(idle.times, name="T1"), outlying=_NARROW),
         _idle("T2", "s", "T2", partial(idle.times, name="T2"), outlying=_NARROW),
@@ -96,6 +99,12 @@ RANK = {name: j for j, name in enumerate(QUANTITIES)}
 def unit_under(layer: Layer | None, unit: str) -> str:
     """A unit of seconds, or its counterpart if the data counts time in layers."""
     return _UNTIMED.get(unit, unit) if layer is not None and layer.duration is None else unit
+
+
+def place_of(row: Row) -> Region:
+    """A row's qubits, in rising order unless their order has a meaning."""
+    directed = row.gate not in SYMMETRIC_GATES or QUANTITIES[row.name].of_first
+    return row.qubits if row.gate and directed else row.site
 
 
 def followers(name: str) -> tuple[str, ...]:

@@ -32,7 +32,8 @@ class GateResults:
     """What the variants of a layer show, beyond the average that plain repetition gives.
 
     Attributes:
-        noises: The error of each of the layer's gates, and of the pulses between its repeats.
+        noises: In a layer's fit, all the noise on each cluster of its gates, idling included. For a
+            device, each gate's own error.
         rows: They replace the rows of the same name and qubits that the average gives.
     """
 

@@ -1,13 +1,13 @@
 """The rows of a fit, and rows as a table."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from . import gate_results
 from .idle_results import ALL_PAIRS_UP_TO  # noqa: F401
-from .quantities import QUANTITIES, RANK, Quantity, make_row, quality_of, unit_under
+from .quantities import QUANTITIES, RANK, Quantity, make_row, unit_under
 from .record import FitRecord, gates_of
 from .row import Found, Row
 
@@ -44,7 +44,8 @@ def _gate_rows(fit: FitRecord) -> list[Row]:
     """What the layer's average shows, except where its variants show more."""
     if fit.layer is None:
         return []
-    rows = list(_stored_rows(fit))
+    gates = gates_of(fit)
+    rows = [] if gates is None else list(gates.rows)
     known = {(row.name, row.site) for row in rows}
     for name, qubits, value, stderr in gate_results.layer_rows(fit, fit.layer):
         row = make_row(
@@ -53,13 +54,6 @@ def _gate_rows(fit: FitRecord) -> list[Row]:
         rows += [row] * ((name, row.site) not in known)
     number = {q: j for j, q in enumerate(fit.physical_qubits)}
     return sorted(rows, key=lambda row: (RANK[row.name], sorted(number[q] for q in row.qubits)))
-
-
-def _stored_rows(fit: FitRecord) -> Iterator[Row]:
-    gates = gates_of(fit)
-    for row in () if gates is None else gates.rows:
-        bad = quality_of(fit.findings, row.qubits, row.name) == "bad"
-        yield replace(row, quality="bad") if bad else row
 
 
 def in_summary(rows: Iterable[Row]) -> list[Row]:

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+from qiskit.circuit.library import get_standard_gate_name_mapping
+
 from .quantities import QUANTITIES
 
 _PREFIXES = {
@@ -14,6 +16,7 @@ _PREFIXES = {
     "": ((1e-2, "%"),),
 }
 _TERM = re.compile(r"(?:Re |Im )?[hG]\[([IXYZ]+)(?:,([IXYZ]+))?\]")
+_SYMBOLS = {"zz", *get_standard_gate_name_mapping()} - {"swap", "reset", "delay", "measure"}
 _FLIPS = str.maketrans("IZXY", "0011")
 
 ZZ_COUPLING = "ZZ coupling"
@@ -50,8 +53,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def capital(text: str) -> str:
-    """The text as the start of a sentence. A symbol such as zz keeps its case."""
-    return text if text.startswith("zz") else text[:1].upper() + text[1:]
+    """The text as the start of a sentence. A symbol, such as zz or a gate's, keeps its case."""
+    return text if text.partition(" ")[0] in _SYMBOLS else text[:1].upper() + text[1:]
 
 
 def is_term(name: str) -> bool:

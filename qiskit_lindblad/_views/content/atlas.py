@@ -73,7 +73,7 @@ class Atlas:
         results = self.results
         count = words.counted(len(results.qubits), "qubit")
         if results.is_device:
-            return f"{'Device model' if results.fit else 'Published values'} of {count}"
+            return f"{'Device model' if results.measured else 'Published values'} of {count}"
         return f"{'Noise of a layer on' if results.layer else 'Idle noise of'} {count}"
 
     def path(self, site: Region) -> Floats:

@@ -27,6 +27,8 @@ _FINDINGS = {
     "averaged_out": "terms that the cycle averages out",
     "common_noise": "slow noise shared by two qubits",
     "fallback": "a fit by the derivative method",
+    "faulty_gate": "a gate that does not work",
+    "gate_misfit": "counts that the gate's model does not explain",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
     "missing_data": "missing counts",
@@ -38,6 +40,7 @@ _FINDINGS = {
     "not_markovian": "rates that change with the delay",
     "not_positive": "counts that no valid generator gives",
     "outlying_delay": "a delay that disagrees with the rest",
+    "plain_repetition": "plain repetition only, which hides some errors",
     "published": "published values in place of measured ones",
     "pulse_errors": "errors in preparation or measurement",
     "reset_memory": "a reset that remembers the last shot",
@@ -45,6 +48,7 @@ _FINDINGS = {
     "swapped_outcomes": "0 and 1 swapped",
     "too_fast": "dynamics faster than the delays resolve",
     "truncated": "a truncated neighbourhood",
+    "turning_swap": "a swap error that turns",
     "undetermined": "undetermined terms",
     "unpublished": "values neither measured nor published",
     "unseen_zz": "a coupling that these preparations hide",
@@ -174,7 +178,7 @@ def _urgency(change: Change) -> float:
 def _fallbacks(atlas: Atlas) -> Iterator[Item]:
     """What a device model lacks among the qubits that it measured."""
     results = atlas.results
-    measured = set(results.qubits if results.is_device and results.fit else ())
+    measured = set(results.qubits if results.is_device and results.measured else ())
     kinds: dict[tuple[Region, ...], list[Series]] = defaultdict(list)
     for series in atlas.series.values():
         lacking = (s for s in series.fallbacks if s not in series.readings)

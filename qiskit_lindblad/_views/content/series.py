@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._algebra.regions import Region
 from ..._core.results import display, words
-from ..._core.results.quantities import QUANTITIES, RANK, Quantity
+from ..._core.results.quantities import QUANTITIES, RANK, Quantity, place_of
 from ..._core.results.row import Row
 from ..._tools.results import Results
 
@@ -26,7 +26,8 @@ class Series:
     """One quantity over the device, or over one kind of its gates. Sites are in rising order.
 
     Attributes:
-        readings: The rows that were measured. Of a gate's two directions, the worse.
+        readings: The rows that were measured. Of two on one pair, the worse.
+        placed: All of them, by ``place_of``.
         published: The backend's values, where they mean the same.
         fallbacks: The values that a device model took from the backend, for want of its own.
     """
@@ -36,6 +37,7 @@ class Series:
     gate: str = ""
     averaged: bool = False
     readings: dict[Region, Row] = field(default_factory=dict)
+    placed: dict[Region, Row] = field(default_factory=dict)
     published: dict[Region, float] = field(default_factory=dict)
     fallbacks: dict[Region, float] = field(default_factory=dict)
 
@@ -43,7 +45,9 @@ class Series:
         """Take in a row."""
         if not row.measured:
             self.fallbacks[row.site] = row.value
-        elif row.site not in self.readings or abs(row.value) > abs(self.readings[row.site].value):
+            return
+        self.placed[place_of(row)] = row
+        if row.site not in self.readings or abs(row.value) > abs(self.readings[row.site].value):
             self.readings[row.site] = row
 
     @property
@@ -156,8 +160,8 @@ class Series:
 
     def text(self, site: Region) -> str:
         """The result at a site, or the value that it fell back to."""
-        if site in self.readings:
-            return display.value_text(self.readings[site])
+        if row := self.readings.get(site):
+            return display.value_text(row) + display.owner_text(row)
         return self.rounded(self.fallbacks[site]) if site in self.fallbacks else ""
 
     def published_text(self, site: Region) -> str:

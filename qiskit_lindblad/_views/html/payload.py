@@ -11,6 +11,7 @@ from ..._algebra.regions import Region
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
 from ..._core.results import display, summary, words
+from ..._core.results.quantities import place_of
 from ..._core.results.row import Row
 from ..content import colours, curves, effects
 from ..content.atlas import RADIUS, Atlas
@@ -161,10 +162,12 @@ def _pasts(series: Series, history: History, scale: float) -> dict[Region, Json]
     for j, changes in enumerate(history.changes):
         for change in changes:
             changed[change.key, change.site].append(j)
-    past = [run[series.key].readings if series.key in run else {} for run in history.series]
+    past = [run[series.key].placed if series.key in run else {} for run in history.series]
     found: dict[Region, Json] = {}
-    for site in series.readings:
-        values, errors = zip(*(_point(rows.get(site), scale) for rows in past), strict=True)
+    for site, row in series.readings.items():
+        values, errors = zip(
+            *(_point(rows.get(place_of(row)), scale) for rows in past), strict=True
+        )
         found[site] = {
             "values": _numbers(values, ".5g"),
             "errors": _numbers(errors, ".2g"),

@@ -45,8 +45,7 @@ def header(heading: str, atlas: Atlas) -> Element:
     )
     verdict = tag(f"span.verdict.{results.quality}", f"Fit quality {results.quality}{where}")
     switch = tag("button.tool.scripted", "Dark", id="theme", aria_label="Dark mode")
-    measured = any(row.measured for row in results.rows)
-    return tag("header", tag("h1", heading), verdict if measured else None, switch)
+    return tag("header", tag("h1", heading), verdict if results.measured else None, switch)
 
 
 def attention(items: Sequence[Item], found: Sequence[Search]) -> Element:

@@ -1,3 +1,0 @@
-"""The former name of a module."""
-
-from .neighbourhood import *  # noqa: F403

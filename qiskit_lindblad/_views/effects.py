@@ -1,3 +1,0 @@
-"""The former name of a module."""
-
-from .content.effects import *  # noqa: F403
