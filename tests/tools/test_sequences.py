@@ -16,19 +16,19 @@ from qiskit_lindblad._views.content.curves import Comparison
 T1, DEPHASING = 150e-6, 3e3
 
 
-def echoed(seed, rate=DEPHASING, pulses=(0, 1, 2), bases="XYZ"):
+def echoed(seed, rate=DEPHASING, pulses=(0, 1, 2), bases="XYZ", shots=500):
     """A qubit detuned by 6 kHz, with parity lines 9 kHz to either side."""
     system = System(
         op(1, ("Z", [0], -np.pi * 6e3)), [lowering(1, 0, 1 / T1), dephasing(1, [0], rate)]
     )
     rows = product("01+-rl", bases, 150e-6 * np.linspace(0, 1, 10) ** 1.5, zip(pulses))
     circuits = list(zip(*rows, strict=True))
-    return counted(circuits, Echoed(system, [9e3, -9e3]).probabilities(*circuits), 500, seed)
+    return counted(circuits, Echoed(system, [9e3, -9e3]).probabilities(*circuits), shots, seed)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return learn(echoed(0))
+    return learn(echoed(0, shots=20_000))
 
 
 def test_verify_plays_the_echoes(fit):
@@ -46,7 +46,7 @@ def test_echoes_have_a_curve_of_their_own(fit):
     fringe = decay * np.cos(2 * np.pi * 6e3 * t) * np.cos(2 * np.pi * 9e3 * t)
     expected = {"echo": decay, "in phase": fringe, "⟨Z⟩ from |1⟩": 1 - 2 * np.exp(-t / T1)}
     for label, ideal in expected.items():
-        assert curves[label].predicted == pytest.approx(ideal, abs=0.025)
+        assert curves[label].predicted == pytest.approx(ideal, abs=0.01)
         assert np.all(np.abs(curves[label].measured - ideal) < 4 * curves[label].error)
 
 
