@@ -54,6 +54,8 @@ class CompensateNoise(TransformationPass):
         Args:
             dag: On physical qubits, in the device's own gates.
         """
+        if not dag.num_qubits():
+            return dag
         circuit = self._apply(dag_to_circuit(dag, copy_operations=False))
         result = circuit_to_dag(circuit, copy_operations=False)
         starts = dict(zip(result.op_nodes(), circuit.op_start_times, strict=True))

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
-from qiskit.circuit.library import RZGate, XGate
+from qiskit.circuit.library import RXGate, RZGate, RZZGate, XGate
 from qiskit.transpiler import Target
 
 from ..._algebra.paulis import Array
@@ -16,6 +16,9 @@ from .timeline import PULSE, Timeline
 
 _NO_ROTATION = 1e-9  # radians: what rounding leaves of angles that cancel
 _DELAY, _RZ, _PULSE, _PLAIN, _TURNED, _OTHER = range(6)
+# Building a gate object for each angle is ten times slower, and `replace(params=)` leaves an
+# instruction's `operation` with the old angle.
+_STANDARD = {"rz": RZGate._standard_gate, "rx": RXGate._standard_gate, "rzz": RZZGate._standard_gate}
 
 
 def write(timeline: Timeline, original: QuantumCircuit, target: Target) -> QuantumCircuit:
@@ -59,11 +62,11 @@ def _instructions(
 ) -> Iterator[CircuitInstruction]:
     """``where`` is a qubit for what is new, and otherwise a place in the original."""
     on, data = [(qubit,) for qubit in original.qubits], original.data
-    rz, x = (CircuitInstruction(gate, on[0]) for gate in (RZGate(0.0), XGate()))
+    standard, x = CircuitInstruction.from_standard, CircuitInstruction(XGate())
     delay = cache(lambda ticks: CircuitInstruction(clock.delay(round(ticks))))
     for kind, place, number in zip(what.tolist(), where.tolist(), value.tolist(), strict=True):
         if kind == _RZ:
-            yield rz.replace(qubits=on[place], params=(number,))
+            yield standard(_STANDARD["rz"], on[place], (number,))
         elif kind == _PLAIN:
             yield data[place]
         elif kind == _DELAY:
@@ -71,6 +74,7 @@ def _instructions(
         elif kind == _PULSE:
             yield x.replace(qubits=on[place])
         elif kind == _TURNED:
-            yield data[place].replace(params=(number,))
+            old = data[place]
+            yield standard(_STANDARD[old.name], old.qubits, (number,), old.label)
         else:  # a copy, so that binding parameters in place does not reach into the original
             yield data[place].replace(operation=data[place].operation.copy())
