@@ -7,6 +7,9 @@ vector (x, y, z) has ⟨Z⟩ = 1 − (1 − z)·exp(−γt), and ⟨X + iY⟩ is
 
 with a factor for each neighbour. P is the chance that the neighbour starts in |1⟩, where it shifts
 the frequency by zz until it decays: g = exp(−kt) + γ'(1 − exp(−kt))/k, with k = γ' + 2πi·zz.
+
+A Hahn echo is two such halves. Its pulse conjugates the qubit's coherence, and a neighbour's pulse
+exchanges that neighbour's levels.
 """
 
 from dataclasses import dataclass
@@ -50,12 +53,14 @@ class Marginal:
         self.columns += [c for p, pair in links for c in (OWN * p, OWN * p + 5, pair)]
         self.times, delay = np.unique(data.delays, return_inverse=True)
         heights = BLOCH[circuits_of(data).preps[:, near], 2].astype(int)
-        table = np.column_stack(
-            [delay, circuits_of(data).preps[:, q], circuits_of(data).bases[:, q], heights]
-        )
+        circuits = circuits_of(data)
+        if circuits.echoes.max() > 1:
+            raise ValueError("The informed fit knows only Hahn echoes.")
+        own = [delay, circuits.preps[:, q], circuits.bases[:, q], circuits.echoes[:, q]]
+        table = np.column_stack([*own, heights, circuits.echoes[:, near]])
         distinct, index = np.unique(table, axis=0, return_inverse=True)
-        self.delay, prep, self.basis = distinct[:, :3].T
-        self.start, self.heights = BLOCH[prep], distinct[:, 3:]
+        self.delay, prep, self.basis, self.echo = distinct[:, :4].T
+        self.start, (self.heights, self.pulsed) = BLOCH[prep], np.split(distinct[:, 4:], 2, axis=1)
         self.shots, self.ones = np.bincount(index, data.shots), np.bincount(index, ones[:, q])
 
     def chance(self, values):
@@ -63,16 +68,24 @@ class Marginal:
         t = self.times
         decay, pure, detuning, width2, split2, wrong, up, down, *rest = values.T[:, :, None]
         turn = 2 * np.pi * t
-        free = np.exp(-(decay / 2 + pure) * t - 1j * turn * detuning - turn**2 * width2 / 2)
-        free = (free * np.cos(turn * np.sqrt(split2)))[:, self.delay]
-        for j, height in enumerate(self.heights.T):
+        slow = np.exp(-1j * turn * detuning - turn**2 * width2 / 2) * np.cos(turn * np.sqrt(split2))
+        free = np.exp(-(decay / 2 + pure) * t)[:, self.delay] * np.where(
+            self.echo, 1, slow[:, self.delay]
+        )
+        for j, (height, pulsed) in enumerate(zip(self.heights.T, self.pulsed.T, strict=True)):
             rate, other, zz = rest[3 * j : 3 * j + 3]
             k = rate + 2j * np.pi * zz + 1e-9
-            g = np.exp(-k * t) - rate * np.expm1(-k * t) / k
-            free = free * (1 + (1 - height * (1 - 2 * other)) / 2 * (g - 1)[:, self.delay])
+            halves = np.exp(-k * t / 2), -rate * np.expm1(-k * t / 2) / k
+            stays, falls = (x[:, self.delay] for x in halves)
+            high = (1 - height * (1 - 2 * other)) / 2
+            levels = np.array([1 - high + high * falls, high * stays])
+            levels = np.where(self.echo, levels.conj(), levels)
+            low, high = np.where(pulsed, levels[::-1], levels)
+            free = free * (low + high * (stays + falls))
         x, y, z = self.start.T
-        free = free * (x + 1j * y) * (1 - 2 * wrong)
-        height = 1 - (1 - z * (1 - 2 * wrong)) * np.exp(-decay * t)[:, self.delay]
+        free = free * (x + 1j * y * (1 - 2 * self.echo)) * (1 - 2 * wrong)
+        half = np.exp(-decay * t / 2)[:, self.delay]
+        height = 1 - (1 - (1 - (1 - z * (1 - 2 * wrong)) * half) * (1 - 2 * self.echo)) * half
         excited = (1 - np.choose(self.basis, [free.real, free.imag, height])) / 2
         return (up + (1 - up - down) * excited).clip(1e-6, 1 - 1e-6)
 

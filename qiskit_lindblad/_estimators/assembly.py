@@ -1,8 +1,7 @@
 """What both estimators do last: project, judge, and build the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,8 +13,9 @@ from .._core.fit import LindbladFit
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
 from .._core.generators.slow_noise import LearnedSlowNoise
 from .._core.generators.spread import Spread
+from .._core.model import Lindbladian
 from .._core.results.findings import Finding, qubit_text
-from .projection import project
+from .projection import Moved, project
 
 FALSE_ALARM = 1e-3
 """The chance that one kind of test calls a correct fit bad."""
@@ -31,7 +31,7 @@ class Estimates:
     weights: Spread  # for the projection
     spam: Array  # (value or error, qubits, P(1|0) or P(0|1) or preparation)
     findings: list[Finding]
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, object] = field(default_factory=dict)
     slow_noise: LearnedSlowNoise | None = None
     instrument: dict[Key, float] = field(default_factory=dict)
 
@@ -57,48 +57,10 @@ def assemble(
         return estimate.get(key), stderr.get(key, np.inf)
 
     model, moves = project(found.selected, found.weights, unselected, n, norm, symmetry_z)
-    findings = list(found.findings)
-    factor = found.spread.factor.copy()
-    for move in moves if norm == "weighted" else ():
-        if move.distance > special.chdtri(move.entries, FALSE_ALARM / len(moves)):
-            qubits = tuple(names[q] for q in move.qubits)
-            rows = sorted({j for q in move.qubits for j in found.spread.rows_by_qubit[q]})
-            factor[rows] *= np.sqrt(move.distance / move.entries)
-            message = (
-                f"On {qubit_text(qubits)} the estimate lies {np.sqrt(move.distance):.1f} standard "
-                "errors from any valid generator. Likely causes are dynamics that is not "
-                "Markovian, or dissipation on more qubits than the locality allows."
-            )
-            findings.append(Finding("not_positive", qubits, message))
-
-    unknown = {s: int(np.isinf(errors).sum()) for s, (_, _, errors) in found.coefficients.items()}
-    if any(unknown.values()):
-        qubits = tuple(sorted({names[q] for s, count in unknown.items() if count for q in s}))
-        message = (
-            f"The data cannot determine {sum(unknown.values()):,} coefficients on "
-            f"{qubit_text(qubits)}; their errors are infinite. The model is the simplest that "
-            "gives these counts. The rest need more different preparations and bases or, on qubits "
-            "that turn or decay quickly, more short delays."
-        )
-        findings.append(Finding("undetermined", qubits, message, bad=False))
+    factor, far = _widened(found.spread, moves if norm == "weighted" else [], names)
     spread = Spread(found.spread.keys, factor, found.spread.null).compact()
-    if not terms_of(model).blocks and not found.slow_noise:
-        message = (
-            "The data shows no dynamics: no term is significant, so the fit holds upper limits "
-            "only. Use longer delays or more shots, and check that a simulator has a noise model."
-        )
-        findings.append(Finding("no_dynamics", (), message, bad=idling))
-    elif lasting := [
-        names[s[0]]
-        for s in found.coefficients
-        if idling and len(s) == 1 and model.t1(s[0]) == np.inf
-    ]:
-        message = (
-            f"No relaxation is resolved on {qubit_text(lasting)}, so the model has none there; "
-            "see upper_limit. Measure along Z, at longer delays or with more shots."
-        )
-        findings.append(Finding("no_relaxation", tuple(lasting), message, bad=False))
-
+    findings = [*found.findings, *far, *_undetermined(found, names)]
+    findings += _without_dynamics(found, model, names, idling)
     spam = found.spam.copy()
     spam[:, list(left_out)] = np.nan
     return LindbladFit(
@@ -119,3 +81,52 @@ def assemble(
         slow_noise=LearnedSlowNoise.unmeasured(n) if found.slow_noise is None else found.slow_noise,
         _instrument=found.instrument,
     )
+
+
+def _widened(spread: Spread, moves: list[Moved], names: Region) -> tuple[Array, list[Finding]]:
+    """The noise draws, widened where the projection had to go far, and findings that say so."""
+    factor, findings = spread.factor.copy(), []
+    for move in moves:
+        if move.distance > special.chdtri(move.entries, FALSE_ALARM / len(moves)):
+            qubits = tuple(names[q] for q in move.qubits)
+            rows = sorted({j for q in move.qubits for j in spread.rows_by_qubit[q]})
+            factor[rows] *= np.sqrt(move.distance / move.entries)
+            message = (
+                f"On {qubit_text(qubits)} the estimate lies {np.sqrt(move.distance):.1f} standard "
+                "errors from any valid generator. Likely causes are dynamics that is not "
+                "Markovian, or dissipation on more qubits than the locality allows."
+            )
+            findings.append(Finding("not_positive", qubits, message))
+    return factor, findings
+
+
+def _undetermined(found: Estimates, names: Region) -> Iterator[Finding]:
+    unknown = {s: int(np.isinf(errors).sum()) for s, (_, _, errors) in found.coefficients.items()}
+    if any(unknown.values()):
+        qubits = tuple(sorted({names[q] for s, count in unknown.items() if count for q in s}))
+        message = (
+            f"The data cannot determine {sum(unknown.values()):,} coefficients on "
+            f"{qubit_text(qubits)}; their errors are infinite. The model is the simplest that "
+            "gives these counts. The rest need more different preparations and bases or, on qubits "
+            "that turn or decay quickly, more short delays."
+        )
+        yield Finding("undetermined", qubits, message, bad=False)
+
+
+def _without_dynamics(
+    found: Estimates, model: Lindbladian, names: Region, idling: bool
+) -> Iterator[Finding]:
+    """Say so if the model is empty, or if idle qubits do not relax in it."""
+    singles = [s[0] for s in found.coefficients if len(s) == 1 and idling]
+    if not terms_of(model).blocks and not found.slow_noise:
+        message = (
+            "The data shows no dynamics: no term is significant, so the fit holds upper limits "
+            "only. Use longer delays or more shots, and check that a simulator has a noise model."
+        )
+        yield Finding("no_dynamics", (), message, bad=idling)
+    elif lasting := tuple(names[q] for q in singles if model.t1(q) == np.inf):
+        message = (
+            f"No relaxation is resolved on {qubit_text(lasting)}, so the model has none there; "
+            "see upper_limit. Measure along Z, at longer delays or with more shots."
+        )
+        yield Finding("no_relaxation", lasting, message, bad=False)

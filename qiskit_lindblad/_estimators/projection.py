@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -15,16 +15,21 @@ from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
 from .._core.generators import jumps as operators
 from .._core.generators.spread import Spread
-from .._core.model import Lindbladian
+from .._core.model import Lindbladian, from_sums
 
 Block = tuple[Pauli, ...]
 
 _CLARABEL_UP_TO = 16  # strings in a block; its cost grows as the sixth power
-_JOINT_UP_TO = 48
+_JOINT_UP_TO = 48  # strings; SCS takes minutes beyond
 _CORRELATED_UP_TO = 64  # entries; the noise draws must far outnumber them
 _TIED = 1e-6  # the relative variance between entries that the fit moves as one
-_IMPLAUSIBLE = 0.01
+_IMPLAUSIBLE = 0.01  # the p-value of a distance below which the support may widen
 _WORTH_WIDENING = 6.0  # squared standard errors
+_CUTS = (3.0, 2.0, 1.0)  # z scores: the fewest further entries that will do are admitted
+_SOLVER_NOISE, _ROUNDING = 1e-7, 1e-14  # relative sizes of eigenvalues that are taken for zero
+_POSITIVE_WITHIN = 1e-9  # relative; a block this nearly positive needs no solver
+_FINEST_ERROR = 1e-12  # relative to the largest entry, so that exact data has finite weights
+_SCS_TOLERANCE, _TOLERATED_VIOLATION = 1e-6, 1e-4  # both far below any statistical error
 
 
 @dataclass
@@ -70,10 +75,10 @@ def project(
         scale = max(map(abs, selected.values()))
         for block, matrix in best.matrices.items():
             # Clipping a larger block would fill in entries that were not selected.
-            negligible = scale * (1e-7 if len(block) <= 2 else 1e-14)
+            negligible = scale * (_SOLVER_NOISE if len(block) <= 2 else _ROUNDING)
             jumps += operators.from_block(block, matrix, negligible)
         moves.append(Moved(group, best.distance, len(best.values)))
-    return Lindbladian._from_sums(num_qubits, h, jumps), moves
+    return from_sums(num_qubits, h, jumps), moves
 
 
 def _nearest(
@@ -108,16 +113,21 @@ def _nearest(
         extra = {key: pair for key in sorted(inside) if np.isfinite((pair := others(key))[1])}
         widest = solve(blocks, extra) if extra else best
         if widest.distance < best.distance - _WORTH_WIDENING:
-            for cut in (3.0, 2.0, 1.0):
-                fewer = {k: v for k, v in extra.items() if abs(widest.values[k]) > cut * v[1]}
-                best = solve(blocks, fewer)
-                if best.distance < max(
-                    widest.distance, special.chdtri(len(best.values), _IMPLAUSIBLE)
-                ):
-                    break
-            else:
-                best = widest
+            best = _narrowest(partial(solve, blocks), extra, widest)
     return best
+
+
+def _narrowest(
+    solve: Callable[[Mapping[Key, tuple[float, float]]], "_Solution"],
+    extra: Mapping[Key, tuple[float, float]],
+    widest: "_Solution",
+) -> "_Solution":
+    """The solution with the fewest of the ``extra`` entries that is plausible."""
+    for cut in _CUTS:
+        found = solve({k: v for k, v in extra.items() if abs(widest.values[k]) > cut * v[1]})
+        if found.distance < max(widest.distance, special.chdtri(len(found.values), _IMPLAUSIBLE)):
+            return found
+    return widest
 
 
 def _entries(block: Block) -> Iterator[tuple[Key, int, int, complex]]:
@@ -173,8 +183,10 @@ class _Problem:
             ):
                 self.tied.add((((q, 1),), ((q, 2),)))
         errors = np.linalg.norm(factor, axis=1)
-        errors = errors.clip(min=1e-12 * np.abs(target).max() + np.finfo(float).tiny ** 0.25)
-        own: Any = sparse.diags_array(1 / errors)
+        errors = errors.clip(
+            min=_FINEST_ERROR * np.abs(target).max() + np.finfo(float).tiny ** 0.25
+        )
+        own: Array | sparse.dia_array = sparse.diags_array(1 / errors)
         if len(keys) <= _CORRELATED_UP_TO:
             unit = factor / errors[:, None]
             correlation = unit @ unit.T + _TIED * np.eye(len(keys))
@@ -205,7 +217,7 @@ class _Problem:
             for b, (_, fill), x in zip(blocks, layouts, parts, strict=True)
         ]
         if len(rows) > len(self.target) or any(
-            np.linalg.eigvalsh(m)[0] < -1e-9 * np.abs(m).max() for m in matrices
+            np.linalg.eigvalsh(m)[0] < -_POSITIVE_WITHIN * np.abs(m).max() for m in matrices
         ):
             parts = self._optimise(blocks, layouts)
         total = np.bincount(rows, np.concatenate(parts), len(self.target))
@@ -241,7 +253,7 @@ class _Problem:
         cost = cp.norm_inf(miss) if self.norm == "max" else cp.norm2(weights @ miss)
         problem = cp.Problem(cp.Minimize(cost), constraints)
         small = max(map(len, blocks)) <= _CLARABEL_UP_TO
-        options = {"solver": cp.CLARABEL} if small else {"solver": cp.SCS, "eps": 1e-6}
+        options = {"solver": cp.CLARABEL} if small else {"solver": cp.SCS, "eps": _SCS_TOLERANCE}
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -249,7 +261,9 @@ class _Problem:
             status = problem.status
         except cp.SolverError as error:
             status = str(error)
-        nearly = status == cp.OPTIMAL_INACCURATE and all(c.violation() < 1e-4 for c in constraints)
+        nearly = status == cp.OPTIMAL_INACCURATE and all(
+            c.violation() < _TOLERATED_VIOLATION for c in constraints
+        )
         if status != cp.OPTIMAL and not nearly:
             raise LindbladError(
                 f"The projection onto a valid generator failed for model qubits {self.qubits}: "

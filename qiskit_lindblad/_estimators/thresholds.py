@@ -57,8 +57,8 @@ def families(pair: Region) -> list[list[Key]]:
 
 # Code 80 is h[XX], and 20 is Re G[XI,IX].
 _FAMILIES = [[code, *(c for _, c in relatives(((0, 1), code)))] for code in (80, 20)]
-_LOWEST = 2.5
-_GROUP_LEVEL = 0.002
+_LOWEST = 2.5  # z score; however many terms are found, a relative needs this much
+_GROUP_LEVEL = 0.002  # a false group on one qubit in 500 costs a device next to nothing
 _PHASE_LEVEL = 0.02  # a lone phase costs little, and moves the detuning by much if it is missed
 _COMMON_LEVEL = 0.2  # where other qubits show the effect, its absence is the surprise
 
@@ -103,12 +103,12 @@ class Thresholds:
         """The threshold for correlated dephasing among ``pairs`` pairs, given the best z scores."""
         return _step_up(scores, pairs, self.level / 2, self.dof)
 
-    def for_group(self, dof: float, common: bool) -> float:
+    def for_group(self, dof: float, common: bool, rare: bool = False) -> float:
         """The χ² above which a group of pulse or readout errors is fitted.
 
         A false group costs only precision, so the level is for each group and not for the fit.
         """
-        level = _COMMON_LEVEL if common else _GROUP_LEVEL if dof > 1 else _PHASE_LEVEL
+        level = _COMMON_LEVEL if common else _GROUP_LEVEL if dof > 1 or rare else _PHASE_LEVEL
         return float(special.chdtri(max(dof, 1), level))
 
     def for_slow_noise(self, scores: Collection[float]) -> float:

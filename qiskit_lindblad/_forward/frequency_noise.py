@@ -102,6 +102,8 @@ class FrequencyNoise:
         order, name = averaging.moment_of(key), _FIELDS[key[1]]
         if order is not None and self.simple:
             return averaging.coherence(self.variance, self.quartic, times)[1 + order] * (not pulses)
+        if name == "excess":
+            return -np.abs(times) * self.kept(times, pulses) * (not pulses)
         value = getattr(self, name)
         step = max(_STEP * abs(value), _LEAST_QUARTIC_STEP if name == "quartic" else _STEP)
         moved = replace(self, **{name: value + step})

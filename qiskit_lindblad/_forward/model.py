@@ -14,8 +14,9 @@ from .._algebra.regions import Region, maximal, positions, subsets
 from .._algebra.terms import H_Z, Key
 from .._core.base import settings
 from .._core.dynamics import averaging
-from . import closed_form, pulses, readout
+from . import pulses, readout
 from .evolution import Evolution, Scene, Slopes
+from .idling import closed_form
 from .parameters import (
     CONTRAST,
     CROSSTALK,
@@ -35,7 +36,14 @@ from .string_evolution import StringEvolution
 # The parameters that act through the whole prepared vector, through its coherence alone, and only
 # on qubits that are observed.
 _ON_VECTORS = (Role.PREP, Role.PREP_TILT, Role.ECHO_LOSS, Role.MEMORY)
-_ON_COHERENCE = (Role.PHASE, Role.ECHO_PHASE, Role.VARIANCE, Role.QUARTIC, Role.NOISE_SHAPE)
+_ON_COHERENCE = (
+    Role.PHASE,
+    Role.ECHO_PHASE,
+    Role.VARIANCE,
+    Role.QUARTIC,
+    Role.NOISE_SHAPE,
+    Role.EXCESS,
+)
 _ON_OBSERVED = (Role.AXIS_TILT, Role.ECHO_ROTATION)
 
 
@@ -119,14 +127,14 @@ class Forward:
             self._main = closed_form.ClosedForm(scene, self._extra, prepared.unaveraged())
             samples = [averaging.Sample(1.0, {}, {})]
         else:
-            self._main = general = StringEvolution(scene, groups, self._threads)
+            self._main = general = StringEvolution(scene, groups, self._threads, self._rough)
             noises = {q: prepared.noise[q] for q in general.transverse}
             moments = {q: (noise.variance, noise.quartic) for q, noise in noises.items()}
             samples = averaging.samples(
                 general.terms, moments, prepared.times[-1], general.strings, self._rough
             )
         self._mixture: list[tuple[averaging.Sample, Evolution]] = [
-            (s, StringEvolution(self._scene(s.offsets), groups, self._threads))
+            (s, StringEvolution(self._scene(s.offsets), groups, self._threads, self._rough))
             if s.offsets
             else (s, self._main)
             for s in samples

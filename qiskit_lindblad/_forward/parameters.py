@@ -58,6 +58,7 @@ class Role(Enum):
     ECHO_ROTATION = auto()  # the angle by which a pulse turns too far
     MEMORY = auto()  # the chance that a reset fails after the outcome 1
     NOISE_SHAPE = auto()
+    EXCESS = auto()  # the rate by which a free decay is faster than the echo's
     COVARIANCE = auto()
 
 
@@ -67,6 +68,7 @@ class Selection(Enum):
     ALWAYS = auto()
     ALONE = auto()  # by its own z score
     GROUP = auto()  # with the others of its kind on its qubits, by their χ²
+    RARE = auto()  # like a group of one, tried only once the fit is near
     ONE_SIDED = auto()  # a square, which is tested for being above zero
 
 
@@ -108,6 +110,7 @@ class Kind:
         )
 
 
+_POSITIVE = (0.0, math.inf)
 _RATE_FLOOR = (-0.5, math.inf)  # a far negative rate would make predictions explode
 COHERENT = Kind("coherent term", 1, Selection.ALONE, in_generator=True)
 RATE = Kind("rate", 1, Selection.ALONE, bounds=_RATE_FLOOR, in_generator=True)
@@ -129,15 +132,16 @@ _BY_CODE = {
     PHASE: PULSE_PHASE,
     **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),
     **dict.fromkeys(CROSSTALK, READOUT_CROSSTALK),
-    ECHO_PHASE: Kind("phase of the echo pulses", 0, Selection.GROUP, prior=0.3, step=0.3),
-    ECHO_LOSS: Kind("loss in the echo pulses", 0, Selection.GROUP, prior=0.02, step=0.05),
-    ECHO_ROTATION: Kind("angle of the echo pulses", 0, Selection.GROUP, prior=0.1, step=0.2),
-    MEMORY: Kind("memory of the reset", 0, Selection.GROUP, prior=0.1, step=0.1),
-    IMBALANCE: Kind("unequal lines", 0, Selection.GROUP, prior=1.0, bounds=(-1, 1)),
-    SWITCHING: Kind("switching lines", 1, Selection.GROUP, prior=10.0, step=2, bounds=_RATE_FLOOR),
-    WANDERING: Kind("wandering", 1, Selection.GROUP, prior=30.0, step=5, bounds=_RATE_FLOOR),
-    EXCESS: Kind("excess free decay", 1, Selection.GROUP, prior=30.0, step=2),
-    COVARIANCE: Kind("common slow noise", 2, Selection.GROUP, damping=500.0, step=3),
+    ECHO_PHASE: Kind("phase of the echo pulses", 0, Selection.RARE, prior=0.3, step=0.3),
+    ECHO_LOSS: Kind("loss in the echo pulses", 0, Selection.RARE, prior=0.02, step=0.05),
+    ECHO_ROTATION: Kind("angle of the echo pulses", 0, Selection.RARE, prior=0.1, step=0.2),
+    MEMORY: Kind("memory of the reset", 0, Selection.RARE, prior=0.1, step=0.1, bounds=_POSITIVE),
+    IMBALANCE: Kind("unequal lines", 0, Selection.RARE, prior=1.0, bounds=(-1, 1)),
+    # These rates enter smoothly, and may be many times the inverse of the window.
+    SWITCHING: Kind("switching lines", 1, Selection.RARE, prior=10.0, step=2, bounds=_POSITIVE),
+    WANDERING: Kind("wandering", 1, Selection.RARE, prior=30.0, step=5, bounds=_POSITIVE),
+    EXCESS: Kind("excess free decay", 1, Selection.ALWAYS, damping=100.0, step=2),
+    COVARIANCE: Kind("common slow noise", 2, Selection.RARE, damping=500.0, step=3),
 }
 _TERM_ROLES = {
     (1, H_Z): Role.DETUNING,
@@ -159,7 +163,8 @@ _ROLES = {
     ECHO_ROTATION: Role.ECHO_ROTATION,
     MEMORY: Role.MEMORY,
     COVARIANCE: Role.COVARIANCE,
-    **dict.fromkeys((IMBALANCE, SWITCHING, WANDERING, EXCESS), Role.NOISE_SHAPE),
+    EXCESS: Role.EXCESS,
+    **dict.fromkeys((IMBALANCE, SWITCHING, WANDERING), Role.NOISE_SHAPE),
     **dict.fromkeys(CROSSTALK, Role.CROSSTALK),
     **dict.fromkeys(PREP_TILTS, Role.PREP_TILT),
     **dict.fromkeys(AXIS_TILTS, Role.AXIS_TILT),
@@ -224,6 +229,16 @@ def tie(direction: Mapping[Key, float], number: int) -> Key:
 def groups_on(support: Region) -> list[tuple[Key, ...]]:
     """The groups of pulse and readout parameters that belong to a qubit or a pair."""
     return [tuple((support, code) for code in codes) for codes in _GROUPS.get(len(support), ())]
+
+
+def is_noise_shape(key: Key) -> bool:
+    """Whether a parameter says of slow noise what each qubit's V and K do not."""
+    return role_of(key) in (Role.NOISE_SHAPE, Role.EXCESS, Role.COVARIANCE)
+
+
+def crosstalk_entry(key: Key) -> int:
+    """The place of a parameter of readout crosstalk in ``readout.CROSSTALK_ENTRIES``."""
+    return CROSSTALK.index(key[1])
 
 
 def value_of(parameters: Mapping[Key, float], key: Key) -> float:

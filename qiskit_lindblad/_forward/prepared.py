@@ -155,8 +155,9 @@ class Prepared:
         def slope(key: Key) -> Array:
             (q,), code = key
             count = by_vector[q].shape[2]
-            if code in (by_code := self._settings[q][1]):
-                return along_setting(by_plain[q], by_code[code], self._preps(q)[:count])
+            if role_of(key) in (Role.PREP, Role.PHASE, Role.PREP_TILT):
+                directions = self._settings[q][1][code]
+                return along_setting(by_plain[q], directions, self._preps(q)[:count])
             change = self._change(key, vectors[q], q in sharp)[:count].T.astype(np.float32)
             return np.einsum("xpc,xc->pc", by_vector[q], change)
 

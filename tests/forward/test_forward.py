@@ -10,7 +10,8 @@ from qiskit_lindblad._algebra.regions import subsets
 from qiskit_lindblad._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ
 from qiskit_lindblad._core.dynamics.averaging import QUARTIC, VARIANCE
 from qiskit_lindblad._core.generators.coefficients import terms_of
-from qiskit_lindblad._forward import closed_form, parameters
+from qiskit_lindblad._forward import parameters
+from qiskit_lindblad._forward.idling import closed_form
 from qiskit_lindblad._forward.model import Forward, Request, all_terms
 from qiskit_lindblad._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP
 from qiskit_lindblad._forward.prepared import LocalCircuits

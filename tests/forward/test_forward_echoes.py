@@ -56,7 +56,7 @@ def predicted(system, settings, more=None):
     return Forward(values, {}, settings, [(0, 1)]).predict((0, 1))
 
 
-@pytest.mark.parametrize("extra", [[]])
+@pytest.mark.parametrize("extra", [[], [("XX", [1, 2], 0.6), ("Y", [0], 0.4)]], ids=["idle", "any"])
 def test_any_pulses_on_each_qubit_against_qutip(extra):
     system, settings = TRIANGLE.plus(extra), pulsed(3, (0, 1), patterns=12)
     true = true_parities(Echoed(system), settings)

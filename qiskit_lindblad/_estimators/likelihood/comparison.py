@@ -6,15 +6,26 @@ import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import SearchSpace
+from ..._algebra.terms import G_ZZ
 from ..._core.data import ShadowData
 from ..._core.dynamics.averaging import QUARTIC, VARIANCE
-from ..._core.fit import LindbladFit
+from ..._core.fit import LindbladFit, dynamics_of
 from ..._core.generators.coefficients import terms_of
 from ..._core.generators.slow_noise import moments
 from ..._core.model import Lindbladian
+from ..._core.results.record import instrument_of
 from ..._forward.model import Forward
-from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, from_terms
-from .layout import Layout, Model
+from ..._forward.parameters import (
+    CONTRAST,
+    OFFSET,
+    PREP,
+    Parameters,
+    from_terms,
+    is_noise_shape,
+    kind_of,
+)
+from .inference.echo_times import fitted_dephasing
+from .layout import ByQubit, Layout, Model
 from .problem import Parities, Problem
 
 
@@ -22,12 +33,15 @@ def dynamics(source: Lindbladian | LindbladFit, unit: float) -> Parameters:
     """The generator, and a fit's slow noise, for times in units of ``unit`` seconds."""
     if isinstance(source, Lindbladian):
         return from_terms(terms_of(source).scaled(unit))
-    parameters = from_terms(source._dynamics.scaled(unit))
+    parameters = from_terms(dynamics_of(source).scaled(unit))
     for q in range(source.model.num_qubits):
         variance, quartic = moments(source.slow_noise, q)
         if variance:
             parameters |= {((q,), VARIANCE): variance * unit**2, ((q,), QUARTIC): quartic * unit**4}
-    return parameters
+    shape = {key: value for key, value in instrument_of(source).items() if is_noise_shape(key)}
+    parameters |= {key: value * unit ** kind_of(key).power for key, value in shape.items()}
+    table, shaped = ByQubit(parameters), {key[0][0] for key in shape}
+    return parameters | {((q,), G_ZZ): fitted_dephasing(table[q], q) for q in shaped}
 
 
 def _instrument(fit: LindbladFit) -> Parameters:
@@ -36,7 +50,7 @@ def _instrument(fit: LindbladFit) -> Parameters:
     for q, (up, down) in enumerate(np.nan_to_num(fit.readout_error).tolist()):
         parameters |= {((q,), OFFSET): down - up, ((q,), CONTRAST): 1 - up - down}
         parameters[(q,), PREP] = 1 - 2 * float(np.nan_to_num(fit.prep_error[q]))
-    return parameters | fit._instrument
+    return parameters | {k: v for k, v in instrument_of(fit).items() if not is_noise_shape(k)}
 
 
 def own_outcomes(

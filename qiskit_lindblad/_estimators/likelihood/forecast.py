@@ -11,7 +11,17 @@ from ..._algebra.terms import G_ZZ, H_Z, Key, Terms
 from ..._core.circuits import Circuits
 from ..._core.fit import LindbladFit
 from ..._core.model import Lindbladian
-from ..._forward.parameters import CONTRAST, DECAY, HEATING, OFFSET, PREP, Parameters, kind_of
+from ..._forward.parameters import (
+    CONTRAST,
+    DECAY,
+    HEATING,
+    OFFSET,
+    PREP,
+    Parameters,
+    Role,
+    kind_of,
+    role_of,
+)
 from ..parallel import Runner
 from .comparison import dynamics
 from .inference.all_coefficients import Examined, examine
@@ -21,6 +31,7 @@ from .solving.linear import Linearised, linearise
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of a neighbour's preparation contrast
+_KNOWN_TERMS = 4.0  # likewise of a term elsewhere, in the inverse window, for one shot in all
 
 
 @dataclass
@@ -71,7 +82,7 @@ def _prep_errors(region: Linearised, patch: Patch) -> dict[Key, float]:
     return {
         key: min(float(variance) ** 0.5, _PREP_ERROR)
         for key, variance in zip(keys, covariance.diagonal(), strict=True)
-        if key[1] == PREP and key[0][0] in region.region and variance > 0
+        if role_of(key) is Role.PREP and key[0][0] in region.region and variance > 0
     }
 
 
@@ -90,7 +101,7 @@ def forecast(
     parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in idle}
     parameters |= dynamics(source, problem.unit)
     # Slow noise is a nuisance that only these circuits pin down.
-    known = 4 / np.sqrt(shots.sum())
+    known = _KNOWN_TERMS / np.sqrt(shots.sum())
     errors = {
         k: known if kind_of(k).in_generator else kind_of(k).scale(v) for k, v in parameters.items()
     }

@@ -19,9 +19,10 @@ from ..._core.base import settings
 from ..._core.base.delay_groups import delay_groups
 from ..._core.circuits import Circuits
 from ..._core.dynamics.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
-from ..._forward import closed_form
+from ..._forward.idling import closed_form
 from ..._forward.parameters import Parameters, Ties, generator, kind_of
 from ..._forward.prepared import LocalCircuits
+from . import tuning
 
 Value = TypeVar("Value")
 _SHARED_UP_TO = 6  # qubits, whose 4,096 strings are cheaper evolved once than for each region
@@ -61,6 +62,7 @@ class Patch:
     ties: Ties
     threads: int = 1
     rough: bool = False  # whether the fit is still so far off that slow noise may be approximated
+    pulse_time: float = 0.0  # see tuning.PULSE_TIME
 
 
 class ByQubit(dict[int, dict[Key, Value]]):
@@ -111,6 +113,8 @@ class Layout:
         self.preps, self.bases, delays = circuits.preps, circuits.bases, circuits.delays
         self.echoes = circuits.echoes
         self.pulsed = bool(self.echoes.any())
+        # Under a layer the couplings are the gates', which do not act during the pulses.
+        self.pulse_time = tuning.PULSE_TIME / float(delays[-1]) * (circuits.layers == (None,))
         added = circuits.osc_freq
         self._turns = 2 * np.pi * added * delays[:, None] if added.any() else None
         self.space, self.shots, self.unit = space, shots, float(delays[-1])
@@ -133,19 +137,23 @@ class Layout:
     def grouping(self, model: Model, regions: Sequence[Region]) -> list[tuple[Region, ...]]:
         """Regions stand alone, unless each would evolve most of a small system anyway."""
         qubits = {q for region in [*regions, *model.supports] for q in region}
-        if len(qubits) <= _SHARED_UP_TO:
-            small = [r for r in regions if len(r) < 3 or len(r) > self.space.locality]
-            small = [
-                r for r in small if len(r) > self.space.locality or not model.in_closed_form(r)
-            ]
-            terms, sizes = generator(model.parameters, model.ties), 0
-            for region in small:
-                place = Neighbourhood(terms, nearest_qubits(terms, region))
-                basis = place.closure(np.zeros(1, np.int64), len(region), 4**_SHARED_UP_TO)
-                sizes += len(basis.strings) if basis else 0
-            if len(small) > 1 and sizes >= 2 * 4 ** len(qubits):
-                return [tuple(small), *((r,) for r in regions if r not in small)]
-        return [(region,) for region in regions]
+        shared = self._cheaper_together(model, regions, len(qubits))
+        return [shared] * bool(shared) + [(region,) for region in regions if region not in shared]
+
+    def _cheaper_together(
+        self, model: Model, regions: Sequence[Region], count: int
+    ) -> tuple[Region, ...]:
+        """The regions that need strings, if theirs add up to twice those of ``count`` qubits."""
+        if count > _SHARED_UP_TO:
+            return ()
+        k = self.space.locality
+        general = [r for r in regions if len(r) > k or (len(r) < 3 and not model.in_closed_form(r))]
+        terms, sizes = generator(model.parameters, model.ties), 0
+        for region in general:
+            place = Neighbourhood(terms, nearest_qubits(terms, region))
+            basis = place.closure(np.zeros(1, np.int64), len(region), 4**_SHARED_UP_TO)
+            sizes += len(basis.strings) if basis else 0
+        return tuple(general) if len(general) > 1 and sizes >= 2 * 4**count else ()
 
     def _observed(self, region: Region, core: int) -> Observed:
         parts = subsets(region)
@@ -208,4 +216,5 @@ class Layout:
             parameters,
             {key: model.ties[key] for key in parameters if key in model.ties},
             threads,
+            pulse_time=self.pulse_time,
         )

@@ -11,7 +11,7 @@ from ..._core.base import settings
 from ..._core.data import ShadowData, circuits_of
 from ..._core.parities import parities, shot_noise
 from ..._forward import readout
-from ..._forward.parameters import CROSSTALK
+from ..._forward.parameters import Role, crosstalk_entry, role_of
 from .layout import Counted, Layout, Model, Patch
 
 
@@ -75,11 +75,11 @@ class Problem(Layout):
         """
         parts, inside = subsets(region), set(region[:core])
         means = self.measured.means(parts)
-        for (pair, code), size in model.table.near(region).items():
-            if code in CROSSTALK and not inside.issuperset(pair):
+        for key, size in model.table.near(region).items():
+            if role_of(key) is Role.CROSSTALK and not inside.issuperset(pair := key[0]):
                 target, source = (
                     {q for j, q in enumerate(pair) if mask >> j & 1}
-                    for mask in readout.CROSSTALK_ENTRIES[CROSSTALK.index(code)]
+                    for mask in readout.CROSSTALK_ENTRIES[crosstalk_entry(key)]
                 )
                 hit = [j for j, part in enumerate(parts) if set(part) & set(pair) == target]
                 if hit:

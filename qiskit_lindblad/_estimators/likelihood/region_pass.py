@@ -8,7 +8,7 @@ import numpy as np
 from ..._algebra.terms import Key
 from .frequencies.relaxation import excess_rms
 from .inference.all_coefficients import Examined, examine
-from .layout import Patch
+from .layout import Observed, Patch
 from .selection.propose import Proposer, Rules
 from .solving.equations import Equations, Scatter, ridge
 from .solving.linear import Linearised, linearise
@@ -44,7 +44,12 @@ class Outcome:
 
 def run(task: Task) -> list[Outcome]:
     """Work through each region of a patch."""
-    regions = linearise(task.patch, task.dense, task.rules.likely, task.frozen)
+    patch, rules = task.patch, task.rules
+
+    def wanted(item: Observed) -> list[Key]:
+        return rules.likely(item) + rules.rare(item, patch, task.dense)
+
+    regions = linearise(patch, task.dense, wanted, task.frozen)
     return [_run(region, task) for region in regions]
 
 
@@ -58,7 +63,7 @@ def _run(region: Linearised, task: Task) -> Outcome:
     if task.errors is not None and region.item.owners:
         examined = examine(region, task.patch, task.errors, fit.left)
     if len(fitted) < len(region.keys):
-        proposer = Proposer(region, fit, precision, task.rules)
+        proposer = Proposer(region, task.patch, fit, precision, task.rules)
         if added := proposer.run():
             fit = Scatter(region, fitted + added, precision)
         dephasing = proposer.dephasing()

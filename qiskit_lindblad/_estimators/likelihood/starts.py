@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._algebra.regions import Region
-from ..._algebra.terms import G_ZZ, H_Z, H_ZZ, Key
+from ..._algebra.terms import G_ZZ, H_Z, H_ZZ, Key, Terms
 from ..._core.dynamics.averaging import VARIANCE
 from ..._forward import parameters as codes
 from ..._forward.parameters import Parameters, generator, kind_of, tie
@@ -14,6 +14,10 @@ from ..first_look import FirstLook
 from .search import Start
 
 _IDLE = (codes.DECAY, codes.HEATING, G_ZZ, H_Z)
+# A contrast is trusted from these sizes, if seen at zero delay or only later. It must not start at
+# 1, where an outcome that the model calls impossible would outweigh all others.
+_CLEAR_AT_START, _CLEAR_LATER, _HIGHEST_CONTRAST, _USUAL_CONTRAST = 0.2, 0.5, 0.98, 0.9
+_FAINT_COUPLING = 1e-6  # not zero, so the basis reaches a spectator
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,10 @@ def instrument_at_rest(qubits: Collection[int], look: FirstLook) -> Parameters:
     parameters: Parameters = {}
     for q in qubits:
         contrast = float(look.agreement[0, q])
-        trusted = look.times[0] == 0 and abs(contrast) > 0.2 or abs(contrast) > 0.5
+        trusted = abs(contrast) > (_CLEAR_AT_START if look.times[0] == 0 else _CLEAR_LATER)
+        contrast = float(np.clip(contrast, -_HIGHEST_CONTRAST, _HIGHEST_CONTRAST))
         parameters |= {((q,), codes.OFFSET): 0.0, ((q,), codes.PREP): 1.0}
-        parameters[(q,), codes.CONTRAST] = float(np.clip(contrast, -0.98, 0.98)) if trusted else 0.9
+        parameters[(q,), codes.CONTRAST] = contrast if trusted else _USUAL_CONTRAST
     return parameters
 
 
@@ -60,18 +65,26 @@ def start_from(
     decay still shape what the first one shows. The qubits ``echoed`` have circuits that measure an
     echo.
     """
-    permanent, ties = instrument_at_rest(live, look), {}
-    permanent |= {((q,), VARIANCE): 0.0 for q in live if slow_noise}
+    permanent = instrument_at_rest(live, look)
+    if slow_noise:
+        permanent |= {((q,), VARIANCE): 0.0 for q in live}
+        permanent |= {((q,), codes.EXCESS): 0.0 for q in live if q in echoed}
     permanent |= {((q,), code): 0.0 for q in live if q not in expected.qubits for code in _IDLE}
     for pair in spectators:
-        permanent[tuple(sorted(pair)), H_ZZ] = 1e-6  # not zero, so the basis reaches the spectator
+        permanent[tuple(sorted(pair)), H_ZZ] = _FAINT_COUPLING
         permanent[(pair[1],), codes.DECAY] = 0.0
     values = {
         key: value
         for key, value in seeds.items()
         if key in permanent or len(key[0]) > 1 or not kind_of(key).in_generator
     }
-    idle = generator(seeds, {})
+    start = Start(values, permanent, {})
+    return _with_directions(start, expected, generator(seeds, {}), unit)
+
+
+def _with_directions(start: Start, expected: Expected, idle: Terms, unit: float) -> Start:
+    """Free a layer's directions, each from the share of the seeds ``idle`` that lies along it."""
+    values, permanent, ties = dict(start.parameters), dict(start.permanent), {}
     for number, direction in enumerate(expected.directions):
         (key, weight), *more = direction.items()
         if more or weight != 1:

@@ -15,6 +15,8 @@ OUTLYING_DELAY = 5.0
 """A delay that misfits this many times more than the median one is weighed down to that."""
 SCATTER_Z = 3.0
 """χ² must be this many σ too high before errors come from the scatter, which costs precision."""
+MOST_FITTED = 0.7
+"""With more parameters than this share of the outcomes, too little is left to judge a fit by."""
 SHOT_SHARE = 1.3
 """What a squared residual has beyond this is scatter. It is above 1, as negatives are dropped."""
 
@@ -61,6 +63,10 @@ RIVAL_TERMS = 0.4
 """The correlation above which two terms stand in for each other, and only one goes at a time."""
 BEYOND_PULSES = 3.0
 """The z score that a term must keep with pulse errors free, to count as dynamics."""
+PULSE_TIME = 50e-9
+"""Seconds for which a zz acts while transmons are prepared or measured, weighted by its effect."""
+FITTED_PULSES = 0.3
+"""The largest share of the misfit from that zz which one term has been seen to fit."""
 PROGRESS = 0.8
 """Terms that are right cut a gross misfit to less than this share in a pass."""
 CROWDED = 40
@@ -71,13 +77,19 @@ WITNESSES, SCRAMBLING = 3, 0.3
 """The most neighbours read with a pair, and the phase over the window that makes one matter."""
 VAGUE_HEATING = 0.1
 """Heating that is neither seen nor bounded below this share of the decay is taken as none."""
+NEGLIGIBLE_HEATING = 0.0075
+"""Heating below this share of the decay may go if it is not significant; T1 moves by 1% at most."""
 EXPECTED_Z = 2.0
 """The bar for what nearly every qubit has (dephasing, parity) once its like is found on it."""
+NEGLIGIBLE_DEPHASING = 0.02
+"""Dephasing that is not significant stays in the model if it is more than this share of 1/T2."""
 HYSTERESIS = 0.2
 """What is in the model stays until its z score is this far below the bar, so passes settle."""
 SLOW_HINT, POOLED_HINT = 1.0, 2.0
 """T2's error allows for unselected slow noise with the first z score, once another qubit has some.
 It does so on all qubits if together they reach the second, which clean data does 1 time in 40."""
+USUAL_SLOW_NOISE = 800.0
+"""Hz. The median quasi-static width of IBM's transmons, where it has been resolved."""
 COMMON = 0.3
 """Where this share of the qubits shows an effect, the rest are expected to have some too."""
 
@@ -89,5 +101,7 @@ DRIFT_SHARE = 0.06
 200 blocks of circuits, and the circuits of a block err together, which their scatter hides."""
 RESOLVED_PHASE = 2.5
 """Radians for each smallest step between delays. At π a frequency meets its alias."""
+MOVING = 3.0
+"""σ in the last step; below it, a search that ran out of passes did no harm."""
 PREP_Z = 3.0
 """A preparation error is reported apart from readout error from this z score."""

@@ -128,7 +128,7 @@ def test_no_relaxation():
 
 
 def test_truncation_is_reported(monkeypatch):
-    for name in ("EXACT", "PREDICTION", "DERIVATIVE"):
+    for name in ("EXACT", "PREDICTION", "ROUGH", "DERIVATIVE"):
         monkeypatch.setattr(string_evolution, f"{name}_STRINGS", 64)
     monkeypatch.setattr("qiskit_lindblad._estimators.likelihood.layout._SHARED_UP_TO", 2)
     edges = [(0, 1), (1, 2), (2, 3)]

@@ -10,16 +10,19 @@ from ...._algebra import paulis
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region, positions, subsets
 from ...._algebra.terms import Key, Terms, is_hamiltonian
-from ...._core.dynamics.averaging import VARIANCE
-from ...._forward.parameters import PREP, generator, kind_of
-from ..layout import ByQubit, Patch
+from ...._forward.parameters import Role, generator, kind_of, role_of
+from ..layout import ByQubit, Observed, Patch
 from ..solving.equations import ridge
 from ..solving.linear import NOISE_DRAWS, Linearised, sketch
 from ..solving.matrices import cholesky, gram
 from .qubit_tests import QubitTests, qubit_tests
 
 _RIDGE = 10.0  # in the inverse of the longest delay: far wider than any useful error
-_TRENDS = 40
+_ROUNDING = 3e-6  # of a column's information: what single precision leaves of a gauge
+_HELD = 1e-9  # the width of what may not move
+_KNOWN_WITHIN = 2.0  # errors of the joint fit, which came partly from this region's own counts
+_TRENDS = 40  # terms that are tested for changing with the delay; more only cost time
+_TREND_RIDGE = 1e-4  # a trend with less than this share left only repeats the other columns
 
 
 @dataclass
@@ -59,36 +62,42 @@ def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) ->
     elsewhere, and the preparation, are known from it. What is not selected stays at zero, and so
     do the tied parameters that the region's own terms repeat.
     """
-    parameters, inside, precision = patch.parameters, set(region.region), []
-    for key in region.keys[region.own :]:
-        own, kind = inside.issuperset(key[0]), kind_of(key)
-        width = 2 * errors.get(key, 0.0)
-        if (
-            key not in parameters
-            or (key[1] == VARIANCE and not parameters[key])
-            or own
-            and kind.in_generator
-            and region.item.candidates is None
-        ):
-            width = 0.0
-        elif own and (kind.prior and key[1] != PREP or kind.power == 0 and not kind.prior):
-            width = ridge(key, parameters, 1.0) ** -0.5
-        precision.append(max(width, 1e-9) ** -2)
-    return np.append(np.zeros(region.own), precision)
+    widths = [_width(key, region.item, patch, errors) for key in region.keys[region.own :]]
+    return np.append(np.zeros(region.own), np.maximum(widths, _HELD) ** -2.0)
+
+
+def _width(key: Key, item: Observed, patch: Patch, errors: Mapping[Key, float]) -> float:
+    parameters, kind, role = patch.parameters, kind_of(key), role_of(key)
+    if key not in parameters or (role in (Role.VARIANCE, Role.EXCESS) and not parameters[key]):
+        return 0.0
+    own = set(item.region).issuperset(key[0])
+    if own and kind.in_generator and item.candidates is None:
+        return 0.0
+    if own and role is not Role.PREP and (kind.prior or kind.power == 0):
+        return ridge(key, parameters, 1.0) ** -0.5
+    return _KNOWN_WITHIN * errors.get(key, 0.0)
+
+
+def _trend(region: Linearised, chosen: list[int], root: Array, left: Array) -> tuple[float, int]:
+    """The χ² and degrees of freedom of letting the terms ``chosen`` grow with the delay."""
+    trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
+    trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
+    cross, plain = root.T @ (region.matrix.T @ trends), gram(trends)
+    damping, pull = _TREND_RIDGE * np.diag(plain) + 1, left @ trends
+    inverse = np.linalg.inv(plain - cross.T @ cross + np.diag(damping))
+    return float(pull @ inverse @ pull), round(len(pull) - damping @ inverse.diagonal())
 
 
 def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left: Array) -> Examined:
     """Examine a region. ``left`` are its residuals after a step in the selected parameters."""
     keys, own, size = region.keys, region.own, len(region.keys)
-    qubits = [qubit_tests(region, q, left, patch.ties) for q in region.item.speaks_for]
+    qubits = [qubit_tests(region, q, left, patch) for q in region.item.speaks_for]
     terms = generator(ByQubit(patch.parameters).near(region.region), patch.ties)
     chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters or terms.get(key)]
-    trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
-    trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
     matrix, residual = region.matrix, region.residual.ravel()
     information = region.information.copy()
     precision = _precision(region, patch, errors)
-    precision[:own] = _RIDGE**-2 + 3e-6 * np.diag(information)[:own]
+    precision[:own] = _RIDGE**-2 + _ROUNDING * np.diag(information)[:own]
     information[np.diag_indices(size)] += precision
     root = linalg.lapack.dtrtri(cholesky(information), lower=1)[0].T  # covariance: root @ root.T
     score = (residual.astype(np.float32) @ matrix).astype(float)
@@ -100,14 +109,7 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
         chi2, size - precision @ np.einsum("ij,ij->i", root, root)
     )
 
-    cross = root.T @ (matrix.T @ trends)
-    plain = gram(trends)
-    unexplained = plain - cross.T @ cross + np.diag(1e-4 * np.diag(plain) + 1)
-    pull = left @ trends
-    inverse = np.linalg.inv(unexplained)
-    trend = float(pull @ inverse @ pull)
-    informed = round(len(pull) - (1e-4 * np.diag(plain) + 1) @ inverse.diagonal())
-
+    trend = _trend(region, chosen, root, left)
     left = left.reshape(region.residual.shape)
     coherent = [j for j, key in enumerate(keys[:own]) if is_hamiltonian(key)]
     turning = np.take(region.jacobian, coherent, axis=2)
@@ -130,7 +132,7 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
         excess,
         float(np.sqrt(surplus)),
         np.array(by_delay),
-        (trend, informed),
+        trend,
         (float(explained @ explained), own - len(chosen)),
         [keys[j] for j in coherent],
         np.array(scores),

@@ -1,11 +1,11 @@
 """From the tests of regions and qubits to findings, and to the factors that widen errors.
 
 A misfit is bad if it is significant and moves the expectation values concerned by more than
-``MISFIT_THAT_MATTERS``, as an RMS. A smaller one gets a note. Both widen the errors.
+``MISFIT_THAT_MATTERS``, as an RMS. A smaller one gets a note. Both widen the errors. Both
+concern only the rows that rest on the outcomes which misfit.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy import special
@@ -13,49 +13,62 @@ from scipy import special
 from ...._algebra.regions import Region
 from ...._algebra.terms import term_name
 from ...._core.results.findings import Finding, qubit_text
-from ...._forward.parameters import DECAY, HEATING
+from ...._forward.parameters import DECAY, HEATING, Role, role_of
 from ...assembly import FALSE_ALARM
 from .. import tuning
 from ..problem import Problem
 from ..search import Found
-from .qubit_tests import QubitTests
+from .effect_notes import effect_notes
+from .qubit_tests import QubitTests, Variation
 from .region_tests import Verdict
+from .widening import ROWS, Outcomes, Widening
 
-_MOVING = 3.0  # σ in the last step; below it, a search that ran out of passes did no harm
+_TESTS_OF_A_QUBIT = 4  # kinds of test, which share the false alarms
+_TOUCHED = 0.003  # the p-value from which a kind of outcome shares in a qubit's misfit
+_NOTICEABLE = 1 / 3  # of the largest residual: a misfit of the decay then names the cause
+_NOTED_TRUNCATION = 1e-3  # in an expectation value: the shot noise of a million shots
+_SHOWN_BY = {
+    "decay": Outcomes.POPULATION,
+    "echo": Outcomes.ECHO,
+    "dephasing": Outcomes.FREE,
+    "frequency": Outcomes.FREE,
+}
 _PATTERNS = {
     "decay": "Its population does not relax exponentially, as when it swaps with an unseen "
     "defect or leaks; that is not Markovian.",
     "dephasing": "Its coherence fades otherwise than the model allows, so the noise is not "
     "Markovian: {remedy}",
+    "echo": "Its echo fades otherwise than the model allows, so the noise is not Markovian.",
     "frequency": "Its frequency differs from one delay to the next, as when it drifts while the "
     "delays run in turn; shuffle them in rounds.",
 }
-_KINDS = {"decay": "not_markovian", "dephasing": "not_markovian", "frequency": "misfit"}
+_KINDS = dict.fromkeys(_PATTERNS, "not_markovian") | {"frequency": "misfit"}
 _CAUSES = {
     "too_fast": "The likely cause is dynamics faster than the delays resolve; use a shorter "
     "max_delay or more delays.",
     "not_markovian": "The rates change with the delay, so the noise is not Markovian.",
     "outlying_delay": "One delay disagrees with the others; the likely cause is a corrupted job.",
     "misfit": "The circuits scatter beyond shot noise, with no pattern that names a cause.",
+    "pulse_errors": "That is about what its large zz does during the pulses that prepare and "
+    "measure it. Terms that would have a smaller effect are not looked for.",
+}
+_SPARED = {
+    Outcomes.POPULATION: "",
+    Outcomes.ECHO: " T1 stands.",
+    Outcomes.FREE: " T1 stands, and T2 is the echo's: the noise is neither fast nor slow, or moves "
+    "between circuits.",
 }
 
 
-@dataclass
-class Widening:
-    """Factors on the errors of the joint fit, beyond the scatter that those already hold."""
-
-    factors: dict[Region, float] = field(default_factory=dict)
-
-    def raise_to(self, support: Region, factor: float) -> None:
-        """Widen what involves all of ``support`` by at least so much."""
-        self.factors[support] = max(self.factors.get(support, 1.0), factor)
-
-    def __call__(self, support: Region) -> float:
-        return max(self.factors.get(s, 1.0) for s in [support, *((q,) for q in support)])
-
-
 class Assessment:
-    """The findings of a fit, its :class:`Widening`, and the qubits whose frequency drifted."""
+    """The findings of a fit, and what follows from them for its errors.
+
+    Attributes:
+        findings: In the order in which they are shown.
+        widening: The factors on the errors.
+        drifting: The RMS movement of h[Z], for the qubits whose frequency drifted.
+        distrusted: The qubits whose free decay must not enter their T2.
+    """
 
     def __init__(
         self,
@@ -64,13 +77,17 @@ class Assessment:
         verdicts: list[Verdict],
         names: Region,
         slow_noise: bool,
+        idle: Collection[int],
     ) -> None:
+        """No gate acts on the qubits ``idle``; a misfit of any other concerns all its rows."""
         self._problem, self._found, self._names = problem, found, names
-        self._slow_noise = slow_noise
-        self._level = FALSE_ALARM / len(problem.space.qubits) / 4
+        self._slow_noise, self._idle = slow_noise, idle
+        self._echoed = {k[0][0] for k in found.parameters if role_of(k) is Role.EXCESS}
+        self._level = FALSE_ALARM / len(problem.space.qubits) / _TESTS_OF_A_QUBIT
         self._tests = {test.qubit: test for region in found.examined for test in region.qubits}
-        self.widening = Widening()
-        self.drifting: dict[int, float] = {}  # the RMS movement of h[Z]
+        self.widening = Widening(self._echoed)
+        self.distrusted: set[int] = set()
+        self.drifting: dict[int, float] = {}
         self._blamed: set[int] = set()  # qubits for whose regions a cause has been given
         self._missing: set[int] = set()  # those of the terms that the search could not hold
         self.findings = [
@@ -78,19 +95,28 @@ class Assessment:
             *(f for test in self._tests.values() for f in self._of_qubit(test, verdicts)),
             *self._of_regions(verdicts),
             *(f for test in self._tests.values() for f in self._drift(test)),
+            *effect_notes(found, problem.unit, names),
             *self._unsettled(),
             *self._truncated(),
         ]
         self._weak_terms(verdicts)
 
-    def _misfit(self, kind: str, qubits: Region, size: float, cause: str) -> Finding:
+    def _misfit(
+        self,
+        kind: str,
+        qubits: Region,
+        size: float,
+        cause: str,
+        reach: Outcomes = Outcomes.POPULATION,
+    ) -> Finding:
         names, bad = tuple(self._names[q] for q in qubits), size > tuning.MISFIT_THAT_MATTERS
+        bad &= kind != "pulse_errors"  # those go by the setting, so the scatter holds them
         verdict = "does not fit" if bad else "slightly misfits"
         message = (
             f"The model {verdict} {qubit_text(names)}: the RMS excess residual is {size:.2g}, and "
-            f"errors are widened for it. {cause}"
+            f"errors are widened for it. {cause}{_SPARED[reach]}"
         )
-        return Finding(kind, names, message, bad, size)
+        return Finding(kind, names, message, bad, size, ROWS[reach])
 
     def _missing_terms(self, verdicts: list[Verdict]) -> Iterator[Finding]:
         told: set[Region] = set()
@@ -125,26 +151,58 @@ class Assessment:
         if not shown and test.p_value >= self._level:
             return
         self._blamed.add(q)
-        self.widening.raise_to(
-            (q,), float(np.sqrt(max(v.widening for v in test.by_delay.values())))
-        )
-        if q in self._missing:
-            return
-        size = max([test.residual, *(v.residual for v in shown.values())])
+        self.distrusted.add(q)
+        sizes = self._widen(test, shown)
+        if q not in self._missing:
+            size = max(sizes.values())
+            grave = [kind for kind in sizes if sizes[kind] > tuning.MISFIT_THAT_MATTERS]
+            kind, cause = self._cause(test, shown, size, [v for v in verdicts if q in v.region])
+            reach = min(grave or sizes) if kind != "outlying_delay" else Outcomes.POPULATION
+            yield self._misfit(kind, (q,), size, cause, reach)
+
+    def _reach(self, qubit: int, kind: Outcomes) -> Outcomes:
+        """The first kind of outcome whose results a misfit of ``kind`` spoils."""
+        if qubit not in self._idle:
+            return Outcomes.POPULATION
+        return kind if qubit in self._echoed else min(kind, Outcomes.ECHO)
+
+    def _widen(self, test: QubitTests, shown: dict[str, Variation]) -> dict[Outcomes, float]:
+        """Widen what rests on the outcomes that misfit. Returns their residuals, by their reach."""
+        sizes: dict[Outcomes, float] = {}
+        worst = min(test.by_kind, key=lambda kind: test.by_kind[kind].p_value)
+        for kind, misfit in test.by_kind.items():
+            own = {name: v for name, v in test.by_delay.items() if _SHOWN_BY[name] is kind}
+            least = min(x.p_value for x in (misfit, *own.values()))
+            if least < _TOUCHED or (kind is worst and not shown):
+                reach = self._reach(test.qubit, kind)
+                factor = max(v.widening for v in own.values()) ** 0.5
+                self.widening.raise_to((test.qubit,), factor, reach)
+                residuals = (shown[name].residual for name in own.keys() & shown.keys())
+                sizes[reach] = max(sizes.get(reach, 0.0), misfit.residual, *residuals)
+        return sizes
+
+    def _cause(
+        self, test: QubitTests, shown: dict[str, Variation], size: float, verdicts: list[Verdict]
+    ) -> tuple[str, str]:
+        """The kind of a qubit's misfit, and its likely cause in words."""
         kind, cause = "misfit", _CAUSES["misfit"]
-        swaps = "decay" in shown and shown["decay"].residual > size / 3
+        swaps = "decay" in shown and shown["decay"].residual > _NOTICEABLE * size
         if shown:
             name = "decay" if swaps else max(shown, key=lambda n: shown[n].residual)
             remedy = (
                 "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
             )
             kind, cause = _KINDS[name], _PATTERNS[name].format(remedy=remedy)
-        if any(v.kind == "outlying_delay" and q in v.region for v in verdicts):
-            kind, cause = "outlying_delay", _CAUSES["outlying_delay"]
-        elif any(q in v.erratic for v in verdicts) and size > tuning.MISFIT_THAT_MATTERS:
+        if any(v.kind == "outlying_delay" for v in verdicts):
+            return "outlying_delay", _CAUSES["outlying_delay"]
+        if size < test.pulses and not swaps and test.early.p_value < _TOUCHED:
+            return "pulse_errors", _CAUSES["pulse_errors"]
+        # What the delays fail to resolve is wrong from the first of them on.
+        early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _NOTICEABLE * size)
+        if early and any(test.qubit in v.erratic for v in verdicts):
             other = f"{cause} Or its dynamics is faster than the delays resolve."
-            kind, cause = "too_fast", other if swaps else _CAUSES["too_fast"]
-        yield self._misfit(kind, (q,), size, cause)
+            return "too_fast", other if swaps else _CAUSES["too_fast"]
+        return kind, cause
 
     def _of_regions(self, verdicts: list[Verdict]) -> Iterator[Finding]:
         """Misfits that only the joint outcomes show."""
@@ -154,7 +212,9 @@ class Assessment:
                 factor = verdict.widening / np.sqrt(verdict.dispersion)
                 for support in [region, *((q,) for q in region)]:
                     self.widening.raise_to(support, factor)
-                yield self._misfit(verdict.kind, region, verdict.residual, _CAUSES[verdict.kind])
+                pulses = verdict.residual < max(self._tests[q].pulses for q in region)
+                kind = "pulse_errors" if pulses and verdict.kind == "misfit" else verdict.kind
+                yield self._misfit(kind, region, verdict.residual, _CAUSES[kind])
 
     def _weak_terms(self, verdicts: list[Verdict]) -> None:
         """Many terms that are each too weak to select still move the selected ones."""
@@ -176,12 +236,13 @@ class Assessment:
                     text = f"T1 of qubit {name} moved by {size:.0%}"
                 else:
                     self.drifting[test.qubit] = moved.size
+                    self.distrusted.add(test.qubit)
                 message = f"The {text} (RMS) during the run. Results are means over the run."
                 yield Finding("drift", (name,), message, False, size, (row,))
 
     def _unsettled(self) -> Iterator[Finding]:
         steps = self._found.unsettled
-        moving = {q for key, z in steps.items() if z > _MOVING for q in key[0]}
+        moving = {q for key, z in steps.items() if z > tuning.MOVING for q in key[0]}
         for qubits, bad in ((moving, True), ({q for key in steps for q in key[0]} - moving, False)):
             if names := tuple(sorted(self._names[q] for q in qubits)):
                 advice = "Add shorter delays or settings." if bad else "Its last step was small."
@@ -189,7 +250,9 @@ class Assessment:
                 yield Finding("not_converged", names, message, bad)
 
     def _truncated(self) -> Iterator[Finding]:
-        if cut := [r for r in self._found.examined if r.truncation > 1e-3 or r.reach < 1]:
+        if cut := [
+            r for r in self._found.examined if r.truncation > _NOTED_TRUNCATION or r.reach < 1
+        ]:
             qubits = tuple(sorted({self._names[q] for r in cut for q in r.region}))
             message = (
                 f"Around {qubit_text(qubits)} the neighbourhood is truncated, with an estimated "

@@ -19,6 +19,12 @@ from .all_coefficients import Examined
 
 _ALL_TESTED_UP_TO = 400  # qubits; beyond, only regions that misfit are tested against all qubits
 _WINDOWS = (1.0, 0.3, 0.1)
+_LEAST_SPREAD = 1 / 3  # of the information: a sum of few squares may be small by chance
+_LEAST_DIRECTIONS = 12  # one qubit's terms
+_SUSPECTS = 200  # the strongest dependences, among which one beyond the search space is sought
+# A delay is singled out among at least so many, if its surplus of χ² is these multiples of all
+# the others' and of its own expectation together.
+_ENOUGH_DELAYS, _ABOVE_OTHERS, _ABOVE_EXPECTED = 5, 3, 2
 
 
 @dataclass
@@ -60,7 +66,7 @@ def dependence(
         total += scores[rows].T @ bloch[rows]
         known += information[rows].T @ squares + 1e-20
         spread += (scores[rows] ** 2).T @ squares
-        z = np.abs(total) / np.sqrt(np.maximum(spread, known / 3))
+        z = np.abs(total) / np.sqrt(np.maximum(spread, known * _LEAST_SPREAD))
         rate = np.where(z > best, total / known, rate)
         best = np.maximum(best, z)
     return best, rate
@@ -96,7 +102,7 @@ class Judge:
         # errors grow with its size in one direction, not only with χ² per degree of freedom.
         chi2, expected = found.by_delay
         surplus = (chi2 - expected).clip(min=0)
-        directions = max(found.remainder[1], 12)
+        directions = max(found.remainder[1], _LEAST_DIRECTIONS)
         widening = np.sqrt(
             max(found.dispersion, trend / max(dof, 1), 1 + surplus.sum() / directions)
         )
@@ -105,10 +111,10 @@ class Judge:
         if found.residual > tuning.MISFIT_THAT_MATTERS:
             verdict.erratic = tuple(filter(self._look.erratic, found.region))
         worst = int(np.argmax(surplus))
-        others = np.delete(surplus, worst).sum()
+        bar = _ABOVE_OTHERS * np.delete(surplus, worst).sum() + _ABOVE_EXPECTED * expected[worst]
         if outside:
             verdict.kind, verdict.outside = "not_local", outside
-        elif len(surplus) >= 5 and surplus[worst] > 3 * others + 2 * expected[worst]:
+        elif len(surplus) >= _ENOUGH_DELAYS and surplus[worst] > bar:
             verdict.kind, verdict.delay = "outlying_delay", worst
         elif verdict.erratic:
             verdict.kind = "too_fast"
@@ -122,7 +128,7 @@ class Judge:
         z = z.reshape(len(z), -1, 3)
         z[:, list(found.region)] = 0
         threshold = z_threshold(self._level, len(_WINDOWS) * z.size)
-        for flat in np.argsort(-z, axis=None)[: min(200, np.count_nonzero(z > threshold))]:
+        for flat in np.argsort(-z, axis=None)[: min(_SUSPECTS, np.count_nonzero(z > threshold))]:
             term, q, axis = map(int, np.unravel_index(flat, z.shape))
             string = tuple(sorted((*key_paulis(found.coherent[term])[0], (q, axis + 1))))
             if (key := entry_keys((), string)[1])[0] not in self._fitted:

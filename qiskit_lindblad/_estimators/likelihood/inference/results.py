@@ -1,7 +1,7 @@
 """From the end of the search to estimates and errors, in seconds."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,22 +9,46 @@ from scipy import sparse
 
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
-from ...._algebra.terms import H_Z, Key, diagonals
+from ...._algebra.terms import G_ZZ, H_Z, Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._core.generators.slow_noise import LearnedSlowNoise
+from ...._core.generators.slow_noise import LearnedSlowNoise, table_of
 from ...._core.generators.spread import Spread
 from ...._forward import readout
-from ...._forward.parameters import CONTRAST, OFFSET, PREP, Ties, coefficients, kind_of
+from ...._forward.parameters import (
+    CONTRAST,
+    OFFSET,
+    PREP,
+    Role,
+    Ties,
+    coefficients,
+    is_noise_shape,
+    is_slow,
+    is_term,
+    kind_of,
+    role_of,
+)
 from ...assembly import Estimates
 from ...thresholds import Thresholds
 from .. import tuning
+from ..layout import ByQubit
 from ..problem import Problem
 from ..search import Found
 from .all_coefficients import Share
+from .echo_times import EchoTime, echo_time
 from .findings import Assessment
 from .region_tests import Verdict
 from .slow_limits import slow_figures
 from .sparse_model import SparseModel
+from .widening import Outcomes
+
+_PULSES = (
+    Role.PHASE,
+    Role.PREP_TILT,
+    Role.AXIS_TILT,
+    Role.ECHO_PHASE,
+    Role.ECHO_LOSS,
+    Role.ECHO_ROTATION,
+)
 
 
 def outlying_delay(verdicts: list[Verdict]) -> int | None:
@@ -57,13 +81,8 @@ def _all_coefficients(
     }
 
 
-def _instrument(
-    found: Found, model: SparseModel, live: Region, num_qubits: int
-) -> tuple[Array, dict[Key, float]]:
-    """Readout and preparation errors, with all of it read as readout unless the data says not.
-
-    Also returns every pulse and readout parameter of the model, which predictions of counts need.
-    """
+def _spam(found: Found, model: SparseModel, live: Region, num_qubits: int) -> Array:
+    """Readout and preparation errors, with all of it read as readout unless the data says not."""
     joint, free = found.joint, model.sparse
     preps = {q: joint.index.get(((q,), PREP)) for q in live}
     ideal = {
@@ -80,25 +99,29 @@ def _instrument(
         spam[1, q, :2] = np.linalg.norm(readout.TO_ERRORS @ pinned.factor[rows], axis=1)
         spam[1, q, :2] += np.inf if pinned.undetermined[rows].any() else 0
         spam[:, q, 2] = (0, 0) if j is None else ((1 - pinned.values[j]) / 2, free.errors[j] / 2)
-    keys = (key for key in joint.keys if kind_of(key).power == 0 and key not in model.zeros)
-    return spam, {key: float(model.values[joint.index[key]]) for key in keys}
+    return spam
+
+
+def _instrument(found: Found, model: SparseModel, unit: float) -> dict[Key, float]:
+    """What predictions of counts need beside the model and its slow noise, in seconds."""
+    return {
+        key: float(model.values[j]) / unit ** kind_of(key).power
+        for key, j in found.joint.index.items()
+        if (kind_of(key).power == 0 or is_noise_shape(key)) and key not in model.zeros
+    }
 
 
 def _slow_noise(
     found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float
 ) -> LearnedSlowNoise:
-    noise, index, solution = (
-        LearnedSlowNoise.unmeasured(n),
-        found.joint.index,
-        found.pruned.solution,
-    )
-    table = noise._table
-    for site in (key[0] for key in index if key[1] == VARIANCE):
+    index, solution = found.joint.index, found.pruned.solution
+    table = table_of(LearnedSlowNoise.unmeasured(n))
+    for site in (key[0] for key in index if role_of(key) is Role.VARIANCE):
         keys = [key for code in (VARIANCE, QUARTIC) if (key := (site, code)) in index]
         rows = [index[key] for key in keys[: 1 if keys[0] in model.zeros else 2]]
         if keys[0] not in found.pruned.resting:
             value = np.append(model.values[rows], 0)[:2]
-            factor = solution.factor[rows] * assessment.widening(site)
+            factor = solution.factor[rows] * assessment.widening.of(site)
             table[:, :, site[0]] = slow_figures(value, solution.values[rows], factor) / (
                 2 * np.pi * unit
             )
@@ -130,83 +153,131 @@ def conclude(
     slow_noise: bool,
 ) -> Estimates:
     """The results, ready for the projection. No gate acts on the qubits ``idle``."""
-    assessment = Assessment(problem, found, verdicts, names, slow_noise)
-    model = SparseModel(found, thresholds, problem.space.qubits, idle, assessment.drifting)
-    return results(problem, found, verdicts, model, assessment, ties, names)
-
-
-def results(
-    problem: Problem,
-    found: Found,
-    verdicts: list[Verdict],
-    model: SparseModel,
-    assessment: Assessment,
-    ties: Ties,
-    names: Region,
-) -> Estimates:
-    """The results, ready for the projection."""
-    unit, live, joint, free = problem.unit, set(problem.space.qubits), found.joint, model.free
-    # Of an unread qubit only its couplings are kept; its neighbours cannot be predicted without.
-    kept = [
-        j
-        for j, key in enumerate(joint.keys)
-        if kind_of(key).power and free.errors[j] and live.intersection(key[0])
-    ]
-    keys, convert = _to_coefficients(joint.keys, kept, ties, unit)
-    scale = np.array([assessment.widening(key[0]) for key in joint.keys])[:, None]
-    values = model.values.copy()
-    stuck = {q for key, z in found.unsettled.items() if z > 3 for q in key[0]}
-    for j, key in enumerate(joint.keys):  # there the last damped values are the safer ones
-        if stuck.intersection(key[0]) and key not in model.zeros:
-            values[j] = found.parameters.get(key, 0.0)
-    pairs = zip(keys, (convert @ values).tolist(), strict=True)
-    selected = {key: value for key, value in pairs if key[1] >= 0 and value}
-    selected = {k: v for k, v in selected.items() if all(d in selected for d in diagonals(k))}
-    every = _all_coefficients(found, verdicts, unit)
-    for j in kept:
-        support, code = joint.keys[j]
-        if not live.issuperset(support):
-            error = np.inf if free.undetermined[j] else free.errors[j]
-            every[support] = (np.array([code]), free.values[[j]] / unit, np.array([error / unit]))
-    spam, instrument = _instrument(found, model, problem.space.qubits, len(names))
-    spam[1] *= np.array([assessment.widening((q,)) for q in range(len(names))])[:, None]
-    blur: dict[Key, float] = {
-        ((q,), H_Z): tuning.DRIFT_SHARE * size for q, size in assessment.drifting.items()
-    }
-    # What selection shifted and what drift blurs each count as one more draw of the noise.
-    more = np.transpose([model.sparse.values - free.values, [blur.get(k, 0.0) for k in joint.keys]])
+    unit, live = problem.unit, problem.space.qubits
+    assessment = Assessment(problem, found, verdicts, names, slow_noise, idle)
+    model = SparseModel(found, thresholds, live, idle, assessment, unit)
+    kept = _reported(found, model, live)
+    keys, convert = _to_coefficients(found.joint.keys, kept, ties, unit)
+    values = _safe_values(found, model)
+    echoes = _echo_times(found, values)
+    shifts, linear = _as_echoes(found, echoes)
+    noise = convert @ assessment.widening.matrix(found.joint.index) @ linear
+    more = convert @ _more_draws(found, model, assessment, echoes)
+    every = _all_coefficients(found, verdicts, unit) | _of_unread(found, model, kept, live, unit)
+    for q in echoes:
+        codes, estimates, _ = every[(q,)]
+        estimates[np.searchsorted(codes, G_ZZ)] += echoes[q].shift / unit
+    spam = _spam(found, model, live, len(names))
+    spam[1] *= [[assessment.widening.of((q,), Outcomes.POPULATION)] for q in range(len(names))]
+    instrument = _instrument(found, model, unit)
     return Estimates(
         every,
-        selected,
-        Spread(
-            keys, convert @ np.hstack([free.factor * scale, more]), convert @ (free.null * scale)
-        ),
-        Spread(keys, convert @ (model.sparse.factor * scale)),
+        _selected(keys, convert @ (values + shifts)),
+        Spread(keys, np.hstack([noise @ model.free.factor, more]), noise @ model.free.null),
+        Spread(keys, noise @ model.sparse.factor),
         spam,
         assessment.findings,
-        {
-            "window": unit,
-            "passes": found.passes,
-            "truncation_error": max(r.truncation for r in found.examined),
-            "regions": [
-                {
-                    "qubits": [names[q] for q in r.region],
-                    "chi2_per_dof": float(r.dispersion),
-                    "residual": r.residual,
-                    "widening": v.widening,
-                    "verdict": v.kind or "good",
-                    "truncation_error": r.truncation,
-                    "window": r.reach * unit,
-                }
-                for r, v in zip(found.examined, verdicts, strict=True)
-            ],
-            "pulse_errors": sorted(
-                {names[s[0]] for s, code in instrument if len(s) == 1 and code < PREP}
-            ),
-            "readout_crosstalk": [
-                [names[q] for q in s] for s in sorted({s for s, _ in instrument if len(s) == 2})
-            ],
-        },
+        _details(found, verdicts, instrument, names, unit),
         _slow_noise(found, model, assessment, len(names), unit),
         instrument,
     )
+
+
+def _reported(found: Found, model: SparseModel, live: Region) -> list[int]:
+    """The parameters that have a place in the fit's covariance.
+
+    Of an unread qubit only its couplings are kept; its neighbours cannot be predicted without.
+    """
+    read = set(live)
+    return [
+        j
+        for j, key in enumerate(found.joint.keys)
+        if (kind_of(key).in_generator or is_slow(key))
+        and model.free.errors[j]
+        and read.intersection(key[0])
+    ]
+
+
+def _safe_values(found: Found, model: SparseModel) -> Array:
+    """The model's values. Where the search did not settle, the last damped ones are safer."""
+    values = model.values.copy()
+    stuck = {q for key, z in found.unsettled.items() if z > tuning.MOVING for q in key[0]}
+    for key, j in found.joint.index.items():
+        if stuck.intersection(key[0]) and key not in model.zeros:
+            values[j] = found.parameters.get(key, 0.0)
+    return values
+
+
+def _selected(keys: list[Key], values: Array) -> dict[Key, float]:
+    """The terms that are not zero, and have the diagonal entries that they need."""
+    terms = {k: v for k, v in zip(keys, values.tolist(), strict=True) if is_term(k) and v}
+    return {k: v for k, v in terms.items() if all(d in terms for d in diagonals(k))}
+
+
+def _echo_times(found: Found, values: Array) -> dict[int, EchoTime]:
+    """For each qubit whose noise has a shape."""
+    own = {k: float(values[j]) for k, j in found.joint.index.items() if len(k[0]) == 1}
+    shaped = {key[0][0] for key, value in own.items() if value and is_noise_shape(key)}
+    table = ByQubit(own)
+    return {q: echo_time(table[q], q) for q in sorted(shaped) if ((q,), G_ZZ) in own}
+
+
+def _as_echoes(found: Found, echoes: Mapping[int, EchoTime]) -> tuple[Array, sparse.csr_array]:
+    """The shift that makes each G[Z,Z] the echo's, and the linear map that does so for errors."""
+    index = found.joint.index
+    shifts, linear = np.zeros(len(index)), sparse.eye_array(len(index), format="lil")
+    for q, echo in echoes.items():
+        row = index[(q,), G_ZZ]
+        shifts[row] = echo.shift
+        for key in echo.slopes.keys() & index.keys():
+            linear[row, index[key]] += echo.slopes[key]
+    return shifts, linear.tocsr()
+
+
+def _more_draws(
+    found: Found, model: SparseModel, assessment: Assessment, echoes: Mapping[int, EchoTime]
+) -> Array:
+    """What selection shifted counts as one more draw of the noise. So do together what drift
+    blurs of a detuning, what unseen slow noise adds to dephasing, and what V lacks of its shape."""
+    blur = model.unseen | {((q,), VARIANCE): echo.variance for q, echo in echoes.items()}
+    blur |= {((q,), H_Z): tuning.DRIFT_SHARE * size for q, size in assessment.drifting.items()}
+    shifted = model.sparse.values - model.free.values
+    return np.transpose([shifted, [blur.get(key, 0.0) for key in found.joint.keys]])
+
+
+def _of_unread(
+    found: Found, model: SparseModel, kept: list[int], live: Region, unit: float
+) -> dict[Region, tuple[Array, Array, Array]]:
+    """The estimates of couplings to unread qubits, which lie in no region."""
+    free, read, every = model.free, set(live), {}
+    for j in kept:
+        support, code = found.joint.keys[j]
+        if not read.issuperset(support):
+            error = np.inf if free.undetermined[j] else free.errors[j]
+            every[support] = (np.array([code]), free.values[[j]] / unit, np.array([error / unit]))
+    return every
+
+
+def _details(
+    found: Found, verdicts: list[Verdict], instrument: Collection[Key], names: Region, unit: float
+) -> dict[str, object]:
+    leaking = {key[0] for key in instrument if role_of(key) is Role.CROSSTALK}
+    return {
+        "window": unit,
+        "passes": found.passes,
+        "truncation_error": max(r.truncation for r in found.examined),
+        "regions": [
+            {
+                "qubits": [names[q] for q in r.region],
+                "chi2_per_dof": float(r.dispersion),
+                "residual": r.residual,
+                "widening": v.widening,
+                "verdict": v.kind or "good",
+                "truncation_error": r.truncation,
+                "window": r.reach * unit,
+            }
+            for r, v in zip(found.examined, verdicts, strict=True)
+        ],
+        "pulse_errors": sorted({names[key[0][0]] for key in instrument if role_of(key) in _PULSES}),
+        "readout_crosstalk": [[names[q] for q in pair] for pair in sorted(leaking)],
+    }

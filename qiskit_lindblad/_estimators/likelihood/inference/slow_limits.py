@@ -3,9 +3,12 @@
 import numpy as np
 
 from ...._algebra.paulis import Array
+from ...._core.results.row import ONE_SIDED_95
 
-_TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
+_TWO_SIDED = 1.959964
 _CLEAR = 2.6  # σ; a fourth root leaves zero so steeply that a chance excursion would look certain
+_MOSTLY_GAUSSIAN = 0.7  # the splitting's interval ends below this share of the width
+_LOPSIDED = 6.0  # errors in an interval whose far end needs a splitting just below its limit
 _ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
 
 
@@ -22,6 +25,9 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
     The ellipse of V and K about ``centre`` is mapped to an interval of each size. The error is
     half its length over 1.96; for a size that is not clearly above zero, 1.96 errors reach both
     that and the upper end. With V alone, the noise may be of either kind.
+
+    Where the noise is Gaussian as far as the data shows, the width includes any splitting that is
+    too small to resolve. That matters only in second order, so the interval is a long, thin tail.
 
     Args:
         value: V and K in the model.
@@ -41,4 +47,6 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
     ends = np.hstack([reach(_TWO_SIDED), sizes])
     whole = np.maximum(np.abs(ends - sizes).max(axis=1), sizes[:, 0])
     error = np.where(reach(_CLEAR).min(axis=1) > 0, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
-    return np.array([sizes[:, 0], error, np.maximum(reach(_ONE_SIDED).max(axis=1), sizes[:, 0])])
+    if not sizes[1, 0] and ends[1].max() < _MOSTLY_GAUSSIAN * sizes[0, 0]:
+        error[0] = max(error[2], np.ptp(ends[0]) / _LOPSIDED)
+    return np.array([sizes[:, 0], error, np.maximum(reach(ONE_SIDED_95).max(axis=1), sizes[:, 0])])

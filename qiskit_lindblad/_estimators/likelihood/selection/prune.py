@@ -8,14 +8,24 @@ import numpy as np
 
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
-from ...._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key, diagonals
+from ...._algebra.terms import G_Z_Z, Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import DECAY, HEATING, Selection, groups_on, kind_of
+from ...._forward.parameters import COVARIANCE, DECAY, Role, Selection, groups_on, kind_of, role_of
 from ...thresholds import Thresholds, families
 from .. import tuning
 from ..solving.joint import Joint, Solution
 
-_SIMPLEST_FIRST = (VARIANCE, HEATING, DECAY, G_ZZ, H_Z)
+_SIMPLEST_FIRST = (
+    Role.EXCESS,
+    Role.VARIANCE,
+    Role.HEATING,
+    Role.DECAY,
+    Role.DEPHASING,
+    Role.DETUNING,
+)
+_CLEARLY = 1.3  # times a group's bar, for it to count towards an effect being common
+Unit = tuple[Key, ...]
+"""What is kept or dropped as one."""
 
 
 @dataclass
@@ -24,7 +34,8 @@ class Pruned:
 
     Attributes:
         dropped: What leaves the model.
-        resting: What stays a parameter but is held at zero, as the data cannot determine it.
+        resting: What stays a parameter but is held at zero, as the data cannot determine it, or
+            shows no difference between echo and free decay.
         quiet: The parameters of slow noise that the data does not show, likewise held at zero.
         solution: Without the first two, and with the slow noise that is quiet left free.
         values: With all three held.
@@ -70,27 +81,19 @@ class Pruner:
 
     def run(self) -> Pruned:
         """Drop parameters, a few at a time, until all that are left are significant or needed."""
-        joint, leniency = self.joint, 1 if self.final else tuning.LENIENCY
-        optional = [key for key in joint.keys if key not in self.permanent]
-        terms = [key for key in optional if kind_of(key).selection is Selection.ALONE]
-        groups = [
-            g for s in sorted({k[0] for k in optional}) for g in groups_on(s) if g[0] in joint.index
-        ]
+        leniency = 1 if self.final else tuning.LENIENCY
+        terms, groups = self._optional()
         dropped: set[Key] = set()
         resting, solution = self._resting()
         while True:
-            z = {
-                key: float(solution.scores[joint.index[key]]) for key in terms if key not in dropped
-            }
+            index = self.joint.index
+            z = {key: float(solution.scores[index[key]]) for key in terms if key not in dropped}
             limits = self._limits(z, solution)
-            margin: dict[tuple[Key, ...], float] = {
-                (key,): z[key] / (limits.get(key) or self.thresholds(key)) for key in z
-            }
-            by_group, common = self._group_margins(
+            margin, common = self._group_margins(
                 [g for g in groups if g[0] not in dropped], solution
             )
-            margin |= by_group
-            needed = {d for key in z for d in diagonals(key)}
+            margin = {(k,): z[k] / (limits.get(k) or self.thresholds(k)) for k in z} | margin
+            needed = self._needed(z)
             weak = [unit for unit in margin if margin[unit] < leniency and unit[0] not in needed]
             if not weak:
                 break
@@ -100,31 +103,59 @@ class Pruner:
         values = self._solve(dropped | resting | quiet, 0).values if quiet else solution.values
         return Pruned(dropped, resting, quiet, solution, values, limits, common)
 
+    def _optional(self) -> tuple[list[Key], list[Unit]]:
+        """The terms and the groups that may go."""
+        optional = [key for key in self.joint.keys if key not in self.permanent]
+        terms = [key for key in optional if kind_of(key).selection is Selection.ALONE]
+        supports = sorted({key[0] for key in optional})
+        groups = [g for s in supports for g in groups_on(s) if g[0] in self.joint.index]
+        return terms, groups + [(k,) for k in optional if kind_of(k).selection is Selection.RARE]
+
+    def _needed(self, terms: Collection[Key]) -> set[Key]:
+        """What stays for the sake of ``terms``: their diagonal entries, and beside correlated
+        dephasing the common slow noise that it must be told from."""
+        index, needed = self.joint.index, {d for key in terms for d in diagonals(key)}
+        for pair in (key[0] for key in terms if role_of(key) is Role.CORRELATED_DEPHASING):
+            slow = [index.get(((q,), VARIANCE)) for q in pair]
+            if all(j is not None and self.joint.start[j] > 0 for j in slow):
+                needed.add((pair, COVARIANCE))
+        return needed
+
     def _resting(self) -> tuple[set[Key], Solution]:
         """Of the rates that the data cannot tell apart, hold at zero those least needed.
 
         Slow noise goes first, then heating, then decay: a Ramsey fringe alone is explained by
         dephasing.
         """
-        index, resting = self.joint.index, set[Key]()
+        resting: set[Key] = set()
         solution = self._solve(resting)
-        for code in _SIMPLEST_FIRST:
-            keys = [key for key in self.permanent if key[1] == code and len(key[0]) == 1]
-            vague = {key for key in keys if solution.undetermined[index[key]]}
-            for key in keys if code == HEATING else ():
-                j, decay = index[key], solution.values[index[key[0], DECAY]]
-                bounded = solution.errors[j] < tuning.VAGUE_HEATING * abs(decay)
-                if not bounded and solution.scores[j] < self.thresholds.baseline:
-                    vague.add(key)
-            if vague:
+        for role in _SIMPLEST_FIRST:
+            keys = (key for key in self.permanent if role_of(key) is role)
+            if vague := {key for key in keys if self._is_vague(key, solution)}:
                 resting |= vague
                 solution = self._solve(resting)
         return resting, solution
 
+    def _is_vague(self, key: Key, solution: Solution) -> bool:
+        index, role = self.joint.index, role_of(key)
+        j = index[key]
+        if solution.undetermined[j]:
+            return True
+        if role is Role.EXCESS:
+            favour = tuning.HYSTERESIS * bool(self.joint.start[j])
+            return bool(
+                (solution.scores[j] + favour) ** 2 < self.thresholds.for_group(1, False, True)
+            )
+        if role is Role.HEATING:
+            decay = solution.values[index[key[0], DECAY]]
+            bounded = solution.errors[j] < tuning.VAGUE_HEATING * abs(decay)
+            return bool(not bounded and solution.scores[j] < self.thresholds.baseline)
+        return False
+
     def _quiet(self, solution: Solution) -> set[Key]:
         """The slow noise that is not shown."""
         index, z, quiet = self.joint.index, {}, set()
-        for key in (key for key in self.permanent if key[1] == VARIANCE):
+        for key in (key for key in self.permanent if role_of(key) is Role.VARIANCE):
             j = index[key]
             z[key] = np.copysign(solution.scores[j], solution.values[j])
         bar = self.thresholds.for_slow_noise(z.values())
@@ -138,23 +169,25 @@ class Pruner:
         return quiet
 
     def _group_margins(
-        self, groups: list[tuple[Key, ...]], solution: Solution
-    ) -> tuple[dict[tuple[Key, ...], float], set[str]]:
+        self, groups: list[Unit], solution: Solution
+    ) -> tuple[dict[Unit, float], set[str]]:
         """Each group's significance over its bar, and the kinds that many qubits show."""
         tests = {}
         for group in groups:
             rows = [self.joint.index[key] for key in group]
             known = (1 - self.joint.precision[rows] * solution.errors[rows] ** 2).clip(min=0)
-            tests[group] = solution.chi2(rows), float(known.sum())
-        bar, qubits = self.thresholds.for_group, {key[0][0] for key in self.permanent}
-        clear = Counter(
-            kind_of(g[0]).name for g, (chi2, dof) in tests.items() if chi2 > 1.3 * bar(dof, False)
-        )
+            impossible = solution.values[rows[0]] < 0 == kind_of(group[0]).bounds[0]
+            tests[group] = 0.0 if impossible else solution.chi2(rows), float(known.sum())
+
+        def ratio(group: Unit, common: Collection[str] = ()) -> float:
+            (chi2, dof), kind = tests[group], kind_of(group[0])
+            rare = kind.selection is Selection.RARE
+            return chi2 / self.thresholds.for_group(dof, kind.name in common, rare)
+
+        qubits = {key[0][0] for key in self.permanent}
+        clear = Counter(kind_of(group[0]).name for group in groups if ratio(group) > _CLEARLY)
         common = {name for name, count in clear.items() if count >= tuning.COMMON * len(qubits)}
-        return {
-            group: float(np.sqrt(chi2 / bar(dof, kind_of(group[0]).name in common)))
-            for group, (chi2, dof) in tests.items()
-        }, common
+        return {group: float(np.sqrt(ratio(group, common))) for group in groups}, common
 
     def _limits(self, z: dict[Key, float], solution: Solution) -> dict[Key, float]:
         """The thresholds that depend on what has been found."""
@@ -162,18 +195,21 @@ class Pruner:
         found = [key for key in z if z[key] > thresholds(key)]
         baseline = [index[key] for key in self.permanent if kind_of(key).in_generator]
         discoveries = len(found) + int(np.sum(solution.scores[baseline] > thresholds.baseline))
-        for pair in {support for support, code in z if len(support) == 2 and code != H_ZZ}:
-            for family in families(pair):
-                present = [key for key in family if key in z]
-                rows = [index[key] for key in present]
-                if len(rows) > 1 and solution.chi2(rows) > thresholds.for_family(len(family)):
-                    found += present
+        found += self._found_as_families(z, solution)
         likely = [(pair, G_Z_Z) for pair in self.dephasing_pairs]
         cut = thresholds.for_dephasing((z[key] for key in likely if key in z), len(likely))
         limits = thresholds.eased(found, discoveries) | {k: min(cut, thresholds(k)) for k in likely}
         return limits | {key: 2 * thresholds(key) for key in self.squared}
 
-    def _without_rivals(self, weak: list[tuple[Key, ...]], solution: Solution) -> Iterator[Key]:
+    def _found_as_families(self, terms: Collection[Key], solution: Solution) -> Iterator[Key]:
+        for pair in {key[0] for key in terms if len(key[0]) == 2 and role_of(key) is not Role.ZZ}:
+            for family in families(pair):
+                present = [key for key in family if key in terms]
+                rows = [self.joint.index[key] for key in present]
+                if len(rows) > 1 and solution.chi2(rows) > self.thresholds.for_family(len(family)):
+                    yield from present
+
+    def _without_rivals(self, weak: list[Unit], solution: Solution) -> Iterator[Key]:
         """Of what stands in for each other only the first goes; the rest may then hold."""
         going: dict[int, list[Array]] = {}
         for unit in weak:

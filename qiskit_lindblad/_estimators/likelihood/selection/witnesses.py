@@ -7,7 +7,8 @@ neighbour is measured along Z, its outcome restores the phase. It is then the pa
 from collections.abc import Collection
 
 from ...._algebra.regions import Region
-from ...._algebra.terms import G_Z_Z, H_ZZ, Key
+from ...._algebra.terms import Key
+from ...._forward.parameters import Role, role_of
 from .. import tuning
 from ..layout import Model
 from ..solving.joint import Joint, Solution
@@ -17,7 +18,8 @@ def hints(joint: Joint, solution: Solution, pairs: Collection[Region]) -> list[K
     """The correlated dephasing among ``pairs`` that is neither absent nor plain."""
     scores = dict(joint.dephasing)
     for key, j in joint.index.items():
-        if key[1] == G_Z_Z:  # with a score of zero it was proposed, and then dropped
+        # With a score of zero it was proposed, and then dropped.
+        if role_of(key) is Role.CORRELATED_DEPHASING:
             scores[key] = solution.scores[j] or tuning.DEPHASING_HINT
     return [
         key
@@ -29,9 +31,9 @@ def hints(joint: Joint, solution: Solution, pairs: Collection[Region]) -> list[K
 def witnessed(pair: Region, model: Model, live: Collection[int]) -> Region:
     """A pair, then its most strongly coupled neighbours."""
     strength: dict[int, float] = {}
-    for (support, code), value in model.table.near(pair).items():
-        if code == H_ZZ and len(support) == 2:
-            for q in set(support).intersection(live).difference(pair):
+    for key, value in model.table.near(pair).items():
+        if role_of(key) is Role.ZZ:
+            for q in set(key[0]).intersection(live).difference(pair):
                 strength[q] = strength.get(q, 0.0) + abs(value)
     strongest = sorted(strength, key=strength.__getitem__, reverse=True)[: tuning.WITNESSES]
     return (*pair, *(q for q in strongest if strength[q] > tuning.SCRAMBLING))

@@ -14,6 +14,9 @@ from .. import tuning
 from .linear import Linearised, excess, sketch
 from .matrices import gram, refitted
 
+_DOUBLE_UP_TO = 1000  # columns; double precision keeps the weakest directions, but is slow beyond
+_SMALL_DELAY = 5  # added to a delay's expected χ², so that one with few circuits is not singled out
+
 
 @dataclass
 class Equations:
@@ -54,7 +57,7 @@ class Scatter:
         jacobian = self.jacobian if tamed.min() == 1 else self.jacobian * tamed[:, :, None]
         self.left = refitted(jacobian, region.residual * tamed, precision[columns]) / tamed
         rows = int(region.valid.sum())
-        if len(columns) > 0.7 * rows:
+        if len(columns) > tuning.MOST_FITTED * rows:
             return
         expected = region.expected * (1 - len(columns) / rows)
         share = region.variance.sum() / region.expected.sum()
@@ -67,10 +70,10 @@ class Scatter:
 
     def _weigh(self, expected: Array, parities: Array) -> None:
         region = self._region
-        # A qubit shows its population, its coherence, or neither.
+        # A qubit shows its population, its coherence with or without an echo, or none of them.
         coherent = (region.bases < settings.Z_AXIS) & (region.preps < settings.GROUND)
-        shows = ((region.bases == settings.Z_AXIS) + 2 * coherent)[:, :2]
-        cell = 9 * region.groups + shows @ np.array([1, 3])[: shows.shape[1]]
+        shows = ((region.bases == settings.Z_AXIS) + coherent * (2 + region.echoed))[:, :2]
+        cell = 16 * region.groups + shows @ np.array([1, 4])[: shows.shape[1]]
         self.root, self._excess = np.ones((2, *self.left.shape), np.float32) * [[[1]], [[0]]]
         for j in parities:
             seen, usual = (np.bincount(cell, x[:, j]) for x in (self.left**2, expected))
@@ -95,9 +98,7 @@ class Scatter:
             noise[circuits, :, chance // 2] += self._excess * (1 - 2 * (chance % 2))[:, None]
         weighted = self.jacobian * root
         flat = weighted.reshape(-1, len(self.columns))
-        flat = (
-            flat.astype(float) if len(self.columns) < 1000 else flat
-        )  # for the weakest directions
+        flat = flat.astype(float) if len(self.columns) < _DOUBLE_UP_TO else flat
         return Equations(
             [region.keys[j] for j in self.columns],
             gram(flat),
@@ -109,7 +110,7 @@ class Scatter:
 def _tamed(region: Linearised) -> Array:
     """Roots of weights that keep a delay which fits far worse than most from derailing a refit."""
     misfit: Array = np.bincount(region.groups, (region.residual**2).sum(axis=1))
-    misfit = misfit / (np.bincount(region.groups, region.expected.sum(axis=1)) + 5)
+    misfit = misfit / (np.bincount(region.groups, region.expected.sum(axis=1)) + _SMALL_DELAY)
     allowed = tuning.OUTLYING_DELAY * max(
         1.0, float(np.median(misfit[misfit > 0] if misfit.any() else 0))
     )

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from ...._algebra.paulis import Array
 from ...._algebra.terms import Key
 from ...._core.generators.spread import undetermined
-from ...._forward.parameters import Parameters, kind_of, value_of
+from ...._forward.parameters import Parameters, is_term, kind_of, value_of
 from .equations import Equations, ridge
 from .linear import NOISE_DRAWS
 
@@ -21,7 +21,10 @@ Priors = Mapping[Key, tuple[float, float]]
 Constraint = tuple[Mapping[Key, float], float]
 """Weights of some parameters, and the value that their sum must have."""
 
-_NULL_DRAWS = 32
+_NULL_DRAWS = 32  # enough to say whether a share is above one half
+_FLOOR = 1e-12  # relative to the diagonal; it keeps exact gauges solvable
+_DENSE_FROM = 0.1  # the share of entries from which a dense solver is quicker
+_SOLVED_AT_ONCE = 32  # right-hand sides, which then stay in the cache
 _STIFF = 1e6  # a constraint's weight, relative to the data's
 
 
@@ -61,7 +64,7 @@ class Solution:
 @lru_cache(maxsize=4096)
 def _signs(key: Key) -> Array:
     """Random signs of a parameter's own, which stay the same from pass to pass."""
-    rng = np.random.default_rng([abs(key[1]), key[1] < 0, *key[0]])
+    rng = np.random.default_rng([abs(key[1]), not is_term(key), *key[0]])
     return rng.integers(2, size=NOISE_DRAWS, dtype=np.int8) * 2 - 1
 
 
@@ -78,27 +81,27 @@ class Joint:
         self.keys = list(dict.fromkeys([*parameters, *(k for part in parts for k in part.keys)]))
         self.index = {key: j for j, key in enumerate(self.keys)}
         self.dephasing = {key: z for part in parts for key, z in part.dephasing.items()}
-        size = len(self.keys)
         self.start = np.array([value_of(parameters, key) for key in self.keys])
         rows = [np.array([self.index[key] for key in part.keys], int) for part in parts]
-        where = tuple(np.concatenate([f(r, len(r)) for r in rows]) for f in (np.repeat, np.tile))
-        entries = np.concatenate([part.matrix.ravel() for part in parts])
-        matrix = sparse.csr_array((entries, where), (size, size))
-        gradients = np.concatenate([part.gradient for part in parts])
-        self._gradient = np.bincount(np.concatenate(rows), gradients, size)
+        matrix, self._gradient = _added_up(parts, rows, len(self.keys))
         self.precision = np.array([ridge(key, parameters, window) for key in self.keys])
-        damped = np.ones(size, bool)
-        for j, key in enumerate(self.keys):
-            kind = kind_of(key)
-            if prior := priors.get(key) or (kind.prior and (kind.start, kind.prior)):
-                self.precision[j], damped[j] = prior[1] ** -2, False
-                self._gradient[j] += (prior[0] - self.start[j]) * self.precision[j]
+        damped = self._add_priors(priors)
         signs, root = np.array([_signs(key) for key in self.keys]), np.sqrt(self.precision)
         self._noise = signs * (root / np.sqrt(NOISE_DRAWS)).astype(np.float32)[:, None]
         self._null = signs[:, :_NULL_DRAWS] * (root * damped / np.sqrt(_NULL_DRAWS))[:, None]
         for own, part in zip(rows, parts, strict=True):
             self._noise[own] += part.noise
-        self._matrix = matrix + sparse.diags_array(self.precision + 1e-12 * matrix.diagonal())
+        self._matrix = matrix + sparse.diags_array(self.precision + _FLOOR * matrix.diagonal())
+
+    def _add_priors(self, priors: Priors) -> Array:
+        """Put true priors in place of the damping. Returns whether each key is only damped."""
+        damped = np.ones(len(self.keys), bool)
+        for j, key in enumerate(self.keys):
+            kind = kind_of(key)
+            if prior := priors.get(key) or (kind.prior and (kind.start, kind.prior)):
+                self.precision[j], damped[j] = prior[1] ** -2, False
+                self._gradient[j] += (prior[0] - self.start[j]) * self.precision[j]
+        return damped
 
     def solve(
         self,
@@ -136,9 +139,21 @@ class Joint:
         return matrix.tocsr(), self._gradient + rows.T @ (stiffness * miss)
 
 
+def _added_up(
+    parts: Sequence[Equations], rows: list[Array], size: int
+) -> tuple[sparse.csr_array, Array]:
+    """The information and the score of all regions, whose keys have the places ``rows``."""
+    where = tuple(np.concatenate([f(r, len(r)) for r in rows]) for f in (np.repeat, np.tile))
+    entries = np.concatenate([part.matrix.ravel() for part in parts])
+    gradients = np.concatenate([part.gradient for part in parts])
+    matrix = sparse.csr_array((entries, where), (size, size))
+    return matrix, np.bincount(np.concatenate(rows), gradients, size)
+
+
 def _solve(matrix: sparse.csr_array, right: Array) -> Array:
-    if matrix.nnz > 0.1 * len(right) ** 2:
+    if matrix.nnz > _DENSE_FROM * len(right) ** 2:
         return linalg.lu_solve(linalg.lu_factor(matrix.toarray()), right)
     options = {"SymmetricMode": True}
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return np.hstack([factors.solve(right[:, j : j + 32]) for j in range(0, right.shape[1], 32)])
+    starts = range(0, right.shape[1], _SOLVED_AT_ONCE)
+    return np.hstack([factors.solve(right[:, j : j + _SOLVED_AT_ONCE]) for j in starts])

@@ -11,22 +11,25 @@ With C held during each step, the fixed point is that of the multinomial likelih
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._algebra.paulis import Array
-from ...._algebra.regions import subsets
+from ...._algebra.regions import Region, subsets
 from ...._algebra.terms import Key
 from ...._core.parities import DRAWS
 from ...._forward import readout
 from ...._forward.model import Forward, Request, all_terms
-from ...._forward.parameters import CONTRAST, CROSSTALK, OFFSET, kind_of
+from ...._forward.parameters import Role, is_readout, kind_of, role_of
 from .. import tuning
 from ..layout import Observed, Patch
 from .matrices import gram
 
 BUCKETS = 64
 NOISE_DRAWS = BUCKETS * DRAWS
+_TRUNCATION_SLACK = 0.1  # a truncation's error is estimated generously; this share is expected
+_FITTED_DOUBT = 0.1  # the relative error of the number of parameters that a damped fit really has
 _SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
@@ -37,6 +40,7 @@ class Linearised:
         keys: The parameter of each column. The first ``own`` are the region's candidate terms.
         jacobian: (circuits, parities, keys).
         valid: (circuits, parities): those whose qubits were all read. The other rows are zero.
+        echoed: (circuits, qubits): whether each qubit of the region was pulsed.
         expected: (circuits, parities): the mean square of each residual, if the model is right.
         variance: For each circuit, the variance of its χ².
         effective: Each circuit's shots, less what truncation makes useless.
@@ -53,6 +57,7 @@ class Linearised:
         self.delays, self.groups = circuits.delays[rows], circuits.groups[rows]
         slots = [circuits.qubits.index(q) for q in self.region]
         self.preps, self.bases = circuits.preps[rows][:, slots], circuits.bases[rows][:, slots]
+        self.echoed = np.column_stack([circuits.pulses(q)[rows] > 0 for q in self.region])
         self.truncation, self.shots = forward.truncation[rows], patch.shots[rows]
         self.rows = patch.rows[rows]
         self.valid = forward.valid(self.region)[rows]
@@ -83,7 +88,7 @@ class Linearised:
         share, diagonal = self.effective / self.shots, np.einsum("cii->ci", covariance)
         trace, square = diagonal.sum(axis=1), np.einsum("cij,cij->c", covariance, covariance)
         fourth = np.einsum("co,co->c", chances, np.einsum("cpo,cpo->co", single, single) ** 2)
-        slack = (1 - share)[:, None] * self.valid / 10  # room for the error of truncation
+        slack = (1 - share)[:, None] * self.valid * _TRUNCATION_SLACK
         self.expected = share[:, None] * diagonal + slack
         self.variance = share**2 * (2 * square + (fourth - trace**2 - 2 * square) / self.shots)
         self.variance += slack.sum(axis=1)
@@ -145,11 +150,11 @@ class Linearised:
     def dispersion(self, chi2: float, fitted: float) -> tuple[float, float]:
         """χ² over its expectation once ``fitted`` parameters are fitted, and the excess in σ."""
         rows = int(self.valid.sum())
-        if fitted > 0.7 * rows or not rows:  # too little is left to judge by
+        if fitted > tuning.MOST_FITTED * rows or not rows:
             return 1.0, 0.0
         expected = self.expected.sum() * (1 - fitted / rows)
         return chi2 / expected, excess(
-            chi2, expected, self.variance.sum() + 2 * fitted + (0.1 * fitted) ** 2
+            chi2, expected, self.variance.sum() + 2 * fitted + (_FITTED_DOUBT * fitted) ** 2
         )
 
 
@@ -197,34 +202,23 @@ def linearise(
         likely: The absent parameters of a region that get one in any case.
         frozen: Parameters that get none.
     """
-    owns, absent = [], []
-    for item in patch.observed:
-        keys = likely(item)
-        own = [key for key in keys if kind_of(key).in_generator]
-        if dense:
-            own = all_terms(item.region) if item.candidates is None else item.candidates
-        owns.append(own)
-        absent.append([key for key in keys if not kind_of(key).in_generator])
-    full = [dense and item.candidates is None for item in patch.observed]
-    extra = {key for own, whole in zip(owns, full, strict=True) if not whole for key in own}
-    regions = [item.region for item in patch.observed]
+    wanted = [_wanted(item, likely(item), dense) for item in patch.observed]
     forward = Forward(
         patch.parameters,
         patch.ties,
         patch.circuits,
-        regions,
-        extra,
-        any(full),
+        [item.region for item in patch.observed],
+        {key for columns in wanted for key in columns.absent},
+        any(columns.whole for columns in wanted),
         patch.threads,
         patch.rough,
     )
     free = [key for key in patch.parameters if key not in frozen]
     relevant, found, requests = forward.relevant(free), [], []
-    for item, own, more, whole in zip(patch.observed, owns, absent, full, strict=True):
-        listed, core = set(own), set(item.region[: patch.circuits.core])
+    for item, (own, more, whole) in zip(patch.observed, wanted, strict=True):
+        listed = set(own)
         others = [key for key in relevant if key not in listed]
-        others += [k for k in free if k[1] in (OFFSET, CONTRAST) and k[0][0] in item.region]
-        others += [k for k in free if k[1] in CROSSTALK and core.issuperset(k[0])]
+        others += _readout_keys(free, item.region, patch.circuits.core)
         others += [key for key in more if key not in patch.parameters]
         found.append(region := Linearised(item, patch, forward, own, others))
         requests.append(
@@ -233,3 +227,31 @@ def linearise(
     for region, jacobian in zip(found, forward.jacobians(requests), strict=True):
         region.jacobian = jacobian
     return found
+
+
+class _Wanted(NamedTuple):
+    """The columns that a region gets, whether or not the model has them."""
+
+    terms: list[Key]
+    others: list[Key]
+    whole: bool  # whether the terms are all that the region has
+
+    @property
+    def absent(self) -> list[Key]:
+        """Those that the forward model must be told of."""
+        return self.others if self.whole else self.terms + self.others
+
+
+def _wanted(item: Observed, likely: Sequence[Key], dense: bool) -> _Wanted:
+    terms = [key for key in likely if kind_of(key).in_generator]
+    if dense:
+        terms = all_terms(item.region) if item.candidates is None else item.candidates
+    others = [key for key in likely if not kind_of(key).in_generator]
+    return _Wanted(terms, others, dense and item.candidates is None)
+
+
+def _readout_keys(free: list[Key], region: Region, core: int) -> list[Key]:
+    """Each qubit's own readout, then the crosstalk within the first ``core`` qubits."""
+    inside = set(region[:core])
+    own = [key for key in free if is_readout(key) and key[0][0] in region]
+    return own + [k for k in free if role_of(k) is Role.CROSSTALK and inside.issuperset(k[0])]

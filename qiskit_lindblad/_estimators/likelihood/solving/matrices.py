@@ -7,13 +7,21 @@ from scipy import linalg
 
 from ...._algebra.paulis import Array
 
+ROUNDING = 1e-5
+"""The share of a column's information that single precision cannot vouch for."""
+DISTINCT = 1e-3
+"""A column with less than this share of its information left only repeats the fitted ones."""
+_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # relative to the diagonal; the least that works is used
+_BLOCK_ROWS = 1024  # sums of so many stay accurate in single precision
+_SPARE_ROWS = 32  # few regions add more columns than this
+
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a Gram matrix, with whatever ridge its rounding errors call for."""
-    for ridge in (1e-6, 1e-5, 1e-4, 1e-3):
+    for ridge in _RIDGES[:-1]:
         with suppress(linalg.LinAlgError):
             return _ridged_cholesky(matrix, ridge)
-    return _ridged_cholesky(matrix, 1e-2)
+    return _ridged_cholesky(matrix, _RIDGES[-1])
 
 
 def _ridged_cholesky(matrix: Array, ridge: float) -> Array:
@@ -25,7 +33,7 @@ def _ridged_cholesky(matrix: Array, ridge: float) -> Array:
 def gram(matrix: Array) -> Array:
     """``matrix.T @ matrix``, summed in double precision over blocks of rows."""
     total = np.zeros((matrix.shape[1],) * 2)
-    step = max(1024, 2 * matrix.shape[1])
+    step = max(_BLOCK_ROWS, 2 * matrix.shape[1])
     for start in range(0, len(matrix), step):
         block = matrix[start : start + step]
         total += block.T @ block
@@ -58,9 +66,9 @@ class Conditioned:
             cross = (np.take(matrix, fitted, axis=1).T @ matrix).astype(float)
         else:
             self.raw, cross = whole.diagonal(), whole[fitted]
-        root = cholesky(cross[:, fitted] + np.diag(precision[fitted] + 1e-5 * self.raw[fitted]))
+        root = cholesky(cross[:, fitted] + np.diag(precision[fitted] + ROUNDING * self.raw[fitted]))
         score = (residual.astype(np.float32) @ matrix).astype(float)
-        self._rows = np.empty((len(fitted) + 32, len(score)))
+        self._rows = np.empty((len(fitted) + _SPARE_ROWS, len(score)))
         self._rows[: len(fitted)] = rows = linalg.solve_triangular(root, cross, lower=True)
         self._used = len(fitted)
         explained = linalg.solve_triangular(root, score[fitted], lower=True)
@@ -70,10 +78,10 @@ class Conditioned:
 
     def gains(self) -> Array:
         """The drop in χ² from fitting each column as well; zero for those that add nothing new."""
-        distinct = self.information > 1e-3 * self.raw
+        distinct = self.information > DISTINCT * self.raw
         return distinct * self.score**2 / (np.abs(self.information) + self._precision)
 
-    def joint_gain(self, columns: list[int], ridge: float = 1e-3) -> tuple[float, float]:
+    def joint_gain(self, columns: list[int], ridge: float = DISTINCT) -> tuple[float, float]:
         """The drop in χ² from fitting several more columns together, and its degrees of freedom."""
         rows = self._rows[: self._used, columns]
         if self._gram is None:
@@ -93,7 +101,7 @@ class Conditioned:
         cross = self._matrix[:, column] @ self._matrix if self._gram is None else self._gram[column]
         rows = self._rows[: self._used]
         size = np.sqrt(
-            max(self.information[column], 1e-5 * self.raw[column]) + self._precision[column]
+            max(self.information[column], ROUNDING * self.raw[column]) + self._precision[column]
         )
         self._rows[self._used] = row = (cross - rows[:, column] @ rows) / size
         self._used += 1

@@ -1,0 +1,52 @@
+"""The rarer effects that a region's circuits could show. Each is one parameter.
+
+They are tried only beside the unlikely terms, for which they could be mistaken.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._algebra.regions import Region, subsets
+from ...._algebra.terms import Key
+from ...._core.base import settings
+from ...._forward import parameters as codes
+from ...._forward.frequency_noise import FrequencyNoise
+from ..layout import Observed, Patch
+
+_RESOLVED_LINES = 1.5  # radians over the window; lines any closer pass for one that is broad
+_SHOWN_WIDTH = 0.1  # squared radians over the window; less leaves nothing to wander
+
+
+def effects(patch: Patch, item: Observed, dynamics: bool) -> list[Key]:
+    """Those of the instrument, and with ``dynamics`` those of the slow noise."""
+    found = [((q,), code) for q in item.region for code in _of_instrument(patch, q)]
+    if dynamics:
+        found += [((q,), code) for q in item.region for code in _of_noise(patch, q)]
+        found += [(pair, codes.COVARIANCE) for pair in _noisy_pairs(patch, item)]
+    return found
+
+
+def _of_instrument(patch: Patch, qubit: int) -> Iterator[int]:
+    circuits = patch.circuits
+    pulses = circuits.pulses(qubit)
+    if pulses.any():
+        yield from (codes.ECHO_LOSS, codes.ECHO_ROTATION)
+    if (pulses % 2).any():
+        yield codes.ECHO_PHASE
+    # With fewer preparations, a reset's memory could stand in for a decay that is not exponential.
+    if len(np.unique(circuits.preps[:, circuits.qubits.index(qubit)])) == len(settings.BLOCH):
+        yield codes.MEMORY
+
+
+def _of_noise(patch: Patch, qubit: int) -> Iterator[int]:
+    noise = FrequencyNoise.of(patch.parameters, qubit)
+    if noise.splitting > _RESOLVED_LINES:
+        yield from (codes.IMBALANCE, codes.SWITCHING)
+    if noise.variance - noise.splitting**2 > _SHOWN_WIDTH and patch.circuits.pulses(qubit).any():
+        yield codes.WANDERING
+
+
+def _noisy_pairs(patch: Patch, item: Observed) -> list[Region]:
+    noisy = tuple(q for q in item.region if patch.parameters.get(((q,), codes.VARIANCE)))
+    return [pair for pair in subsets(noisy, 2) if len(pair) == 2]

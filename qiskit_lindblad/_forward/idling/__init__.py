@@ -1,0 +1,1 @@
+"""Idling transmons in closed form, with and without echoes."""
