@@ -3,12 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -18,6 +16,7 @@ from ..._algebra.regions import Region
 SYMMETRIC_GATES = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
 _USELESS_READOUT = 0.4  # the two states then differ by a fifth of the full contrast
 USELESS_GATE = 0.25  # a pulse this poor is halfway to leaving a fully mixed qubit
+MAX_DELAY = 1.0  # seconds, on a backend with a time grid
 _STALE = 1.0  # the error that IBM lists for a gate that it has not benchmarked lately
 
 
@@ -146,71 +145,3 @@ def max_shots(backend: BackendV2) -> int | None:
     if isinstance(bounds, tuple | list):
         caps.append(max(bounds))
     return min((int(cap) for cap in caps if cap and 0 < cap < math.inf), default=None)
-
-
-# IBM's usage rule and job limits. A backend's own figures replace the first two.
-REP_DELAY = 250e-6
-_SHOT_OVERHEAD = 100e-6
-JOB_OVERHEAD = 2.0
-MAX_EXECUTIONS = 10_000_000
-MAX_JOB_SECONDS = 3 * 3600
-MAX_DELAY = 1.0  # seconds, on a backend with a time grid
-MAX_INSTRUCTIONS = 26_800_000  # of the control system, for each qubit
-_USUAL_REP_TIME = 1e-3
-
-
-@dataclass(frozen=True)
-class Clock:
-    """What a run costs: jobs × ``per_job`` + shots × (``rep_delay`` + ``per_shot`` + delay)."""
-
-    rep_delay: float = REP_DELAY
-    per_shot: float = _SHOT_OVERHEAD
-    per_job: float = JOB_OVERHEAD
-
-    @classmethod
-    def of(
-        cls, backend: BackendV2 | None, qubits: Sequence[int], rep_delay: float | None = None
-    ) -> "Clock":
-        """A backend's timing, at its default ``rep_delay`` unless one is given.
-
-        The cost of a job is IBM's, so it is not charged on a backend that has no ``rep_delay``.
-        """
-        if backend is None:
-            return cls(REP_DELAY if rep_delay is None else rep_delay)
-        published = configured(backend, "default_rep_delay")
-        if published is None and configured(backend, "rep_times"):
-            published = _USUAL_REP_TIME  # old devices repeat at one rate, listed in mixed units
-        chosen = (rep_delay, published, getattr(backend.options, "rep_delay", None), REP_DELAY)
-        target = backend.target
-        steps = [(pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
-        length = sum(n * max(_duration(target, name, q) for q in qubits) for name, n in steps)
-        return cls(
-            float(next(value for value in chosen if value is not None)),
-            max(_SHOT_OVERHEAD, length),
-            0.0 if published is None else JOB_OVERHEAD,
-        )
-
-    def shot(self, delays: ArrayLike) -> float:
-        """The mean seconds of one shot."""
-        return self.rep_delay + self.per_shot + float(np.asarray(delays).mean())
-
-    def run(self, executions: float, delays: ArrayLike, jobs: int) -> float:
-        """The seconds of a whole run."""
-        return max(JOB_OVERHEAD, jobs * self.per_job) + executions * self.shot(delays)
-
-
-def _duration(target: Target, name: str, qubit: int) -> float:
-    properties = target[name].get((qubit,)) if name in target else None
-    return float(getattr(properties, "duration", None) or 0.0)
-
-
-def shot_time(delays: ArrayLike, rep_delay: float | None = None) -> float:
-    """The mean seconds of one shot, by IBM's rule of 0.35 ms at the default ``rep_delay``."""
-    return Clock.of(None, (), rep_delay).shot(delays)
-
-
-def device_time(
-    executions: float, delays: ArrayLike, jobs: int, rep_delay: float | None = None
-) -> float:
-    """The estimated seconds on the device."""
-    return Clock.of(None, (), rep_delay).run(executions, delays, jobs)
