@@ -1,9 +1,8 @@
 """Learning the buffered neighbourhood of a few qubits from whole-device data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,10 @@ from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
 from .._core.generators.jumps import PauliSum, support
-from .._core.generators.slow_noise import LearnedSlowNoise, table_of
-from .._core.model import from_sums, hamiltonian_of, jumps_of
-from .._core.results.record import SPAM, instrument_of, revised, spread_of
+from .._core.generators.slow_noise import LearnedSlowNoise, SlowNoise, table_of
+from .._core.generators.spread import Spread
+from .._core.model import Lindbladian, from_sums, hamiltonian_of, jumps_of
+from .._core.results.record import instrument_of, revised, spread_of
 
 
 class Buffered:
@@ -66,35 +66,42 @@ class Buffered:
         result[list(self._whole.qubits)] = values[sorted(self._interior)]
         return result
 
+    def _touches(self, qubits: Iterable[int]) -> bool:
+        return not self._interior.isdisjoint(qubits)
+
+    def _model(self, model: Lindbladian) -> Lindbladian:
+        h = {s: v for s, v in hamiltonian_of(model).items() if self._touches(support([s]))}
+        jumps = [self._sum(jump) for jump in jumps_of(model) if self._touches(support(jump))]
+        return from_sums(len(self._names), self._sum(h), jumps)
+
+    def _covariance(self, spread: Spread) -> Spread:
+        rows = [j for j, key in enumerate(spread.keys) if self._touches(key[0])]
+        keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
+        return spread.take(rows, keys).compact()
+
+    def _slow_noise(self, noise: SlowNoise) -> LearnedSlowNoise:
+        table = table_of(LearnedSlowNoise.unmeasured(len(self._names)))
+        if isinstance(noise, LearnedSlowNoise):
+            table[:, :, list(self._whole.qubits)] = table_of(noise)[:, :, sorted(self._interior)]
+        return LearnedSlowNoise(table)
+
     def restore(self, fit: LindbladFit) -> LindbladFit:
         """The terms of a fit that touch the interior, numbered as the whole device is."""
-        h = {
-            s: v
-            for s, v in hamiltonian_of(fit.model).items()
-            if self._interior.intersection(support([s]))
-        }
-        jumps = [jump for jump in jumps_of(fit.model) if self._interior.intersection(support(jump))]
-        n, spread = len(self._names), spread_of(fit)
-        rows = [j for j, key in enumerate(spread.keys) if self._interior.intersection(key[0])]
-        keys = [(self._lift(spread.keys[j][0]), spread.keys[j][1]) for j in rows]
-        named = {self._names[q] for q in self._whole.qubits}
-        spam: dict[str, Any] = {name: self._per_qubit(getattr(fit, name)) for name in SPAM}
-        slow = table_of(LearnedSlowNoise.unmeasured(n))
-        if isinstance(fit.slow_noise, LearnedSlowNoise):
-            slow[:, :, list(self._whole.qubits)] = table_of(fit.slow_noise)[
-                :, :, sorted(self._interior)
-            ]
+        n, named = len(self._names), {self._names[q] for q in self._whole.qubits}
         instrument = {(self._lift(s), code): v for (s, code), v in instrument_of(fit).items()}
-        spread = spread.take(rows, keys).compact()
+        spread = self._covariance(spread_of(fit))
         return replace(
             revised(fit, space=self._whole, spread=spread, instrument=instrument),
-            model=from_sums(n, self._sum(h), list(map(self._sum, jumps))),
+            model=self._model(fit.model),
             estimate=Coefficients(self._terms(terms_of(fit.estimate)), n),
             stderr=Magnitudes(self._terms(terms_of(fit.stderr)), n),
             physical_qubits=self._names,
             findings=[f for f in fit.findings if not f.qubits or named.intersection(f.qubits)],
             left_out=tuple(q for q in fit.left_out if q in named),
-            slow_noise=LearnedSlowNoise(slow),
+            readout_error=self._per_qubit(fit.readout_error),
+            readout_stderr=self._per_qubit(fit.readout_stderr),
+            prep_error=self._per_qubit(fit.prep_error),
+            prep_stderr=self._per_qubit(fit.prep_stderr),
+            slow_noise=self._slow_noise(fit.slow_noise),
             details=fit.details | {"neighbourhood": sorted(named)},
-            **spam,
         )

@@ -88,12 +88,13 @@ def test_one_map_shows_qubits_gates_and_what_fell_back(idle, pair_data, opened):
     ]
     attention = tab.locator("#attention").inner_text()
     assert "cx gate error over twice the published on 0–1" in attention
-    assert re.search(r"stand in on qubit 0\s+for x gate error", attention)
+    assert re.search(r"Only published values on qubit 0\s+for x gate error", attention)
     tab.click('#drawing [data-site="1"]')
+    tab.locator("#details summary", has_text=re.compile("^x gate error")).click()
     details = tab.locator("#details").inner_text()
     t1 = BACKEND.target.qubit_properties[1].t1
     assert re.search(rf"T1\s+2[\d.]+ ± [\d.]+ µs\s+{t1 * 1e6:.3g} µs", details)
-    assert re.search(r"x rotation error\s+18.00 ± 0.30 mrad", details)
+    assert re.search(r"Rotation error\s+18.00 ± 0.30 mrad", details)
     assert re.search(r"sx gate error \(published\)", details) and "⟨Z⟩ from |1⟩" in details
     tab.click('#drawing [data-site="3"]')
     assert re.search(r"T1\s+not measured", tab.locator("#details").inner_text())

@@ -257,7 +257,8 @@ def test_the_search_filters_the_tables_and_the_map(nights, opened):
 
     def found(text):
         tab.fill("#results .search", text)
-        rows = tab.locator(".listing tbody tr:visible td:first-child").all_inner_texts()
+        cells = tab.locator(".listing tbody tr:visible td:first-child")
+        rows = sorted(set(cells.all_inner_texts()))
         assert tab.locator("#drawing g:not(.dimmed)").count() == len(rows)
         return rows
 

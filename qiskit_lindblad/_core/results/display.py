@@ -93,6 +93,7 @@ def _digest(rows: list[Row]) -> Cells:
 def table_lines(rows: Sequence[Row], whole: bool | None = None) -> list[str]:
     """Every row, or an overview. By default the first, if there are few."""
     whole = len(rows) <= WHOLE_UP_TO if whole is None else whole
+    rows = sorted(rows, key=lambda row: row.gate)
     return aligned_columns(listing(rows) if whole else overview(rows))
 
 
@@ -107,7 +108,7 @@ def as_html(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> 
     tables = "".join(_html_table(_by_site(part)) for part in _parts(rows))
     if len(rows) > WHOLE_UP_TO:
         folded = f"<details><summary>Every qubit and pair</summary>{tables}</details>"
-        tables = _html_table(overview(rows)) + folded
+        tables = _html_table(overview(sorted(rows, key=lambda row: row.gate))) + folded
     notes = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     return f"<div><p><b>{escape(heading)}</b></p>{tables}{f'<ul>{notes}</ul>' * bool(notes)}</div>"
 

@@ -17,7 +17,7 @@ from . import expected_terms, placement
 from .effects import Effect, unexpected_effects
 from .series import Series, series_of
 
-RADIUS = 0.33
+RADIUS = 0.29
 """Of a qubit's disc."""
 
 _BULGE = 0.5  # of an arc

@@ -21,6 +21,7 @@ _HIGH_READOUT = 0.05
 _PREPARATION = 0.01  # a fit's readout error may hold this much of the preparation's
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
 _SPELLED_OUT = 3  # effects of one kind that each get a line
+_OF_A_GATE = ("faulty_gate", "gate_misfit", "leakage", "turning_swap")  # kinds of finding
 _SINCE = "since the run before"
 _FINDINGS = {
     "aliased": "ambiguous frequency",
@@ -28,7 +29,7 @@ _FINDINGS = {
     "common_noise": "slow noise shared by two qubits",
     "fallback": "a fit by the derivative method",
     "faulty_gate": "a gate that does not work",
-    "gate_misfit": "counts that the gate's model does not explain",
+    "gate_misfit": "a gate that no fixed error explains",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
     "missing_data": "missing counts",
@@ -114,7 +115,8 @@ def _findings(findings: list[Finding]) -> Iterator[Item]:
     for headline, group in kinds.items():
         marks: dict[Region, Mark] = {}
         for finding in group:
-            for site in zip(finding.qubits):
+            of_gate = finding.kind in _OF_A_GATE and len(finding.qubits) == 2
+            for site in [tuple(sorted(finding.qubits))] if of_gate else zip(finding.qubits):
                 marks.setdefault(site, Mark(site, _drift_size(finding), *finding.quantities[:1]))
         yield Item(
             "bad fit" if group[0].bad else "note",
@@ -181,13 +183,12 @@ def _fallbacks(atlas: Atlas) -> Iterator[Item]:
     measured = set(results.qubits if results.is_device and results.measured else ())
     kinds: dict[tuple[Region, ...], list[Series]] = defaultdict(list)
     for series in atlas.series.values():
-        lacking = (s for s in series.fallbacks if s not in series.readings)
-        if sites := tuple(s for s in lacking if measured.issuperset(s)):
+        if sites := tuple(filter(measured.issuperset, series.lacking)):
             kinds[sites].append(series)
     for sites, group in kinds.items():
         marks = [Mark(site, "", group[0].key) for site in sites]
         names = ", ".join(series.phrase for series in group)
-        yield Item("note", f"published values stand in {_where(sites)}", marks, f"for {names}")
+        yield Item("note", f"only published values {_where(sites)}", marks, f"for {names}")
     if measured and results.target and (others := results.target.num_qubits - len(measured)):
         headline = f"the run left out {words.counted(others, 'qubit')} of the device"
         yield Item("note", headline, remark="they have published values")
@@ -205,6 +206,10 @@ def _beyond(series: Series, site: Region, size: float, factor: float = 1) -> boo
     return sign * (abs(row.value) - abs(size) * factor**sign) > CLEAR * row.stderr
 
 
+def _mark(series: Series, site: Region, text: str) -> Mark:
+    return Mark(site, text + " (bad fit)" * (series.readings[site].quality == "bad"), series.key)
+
+
 def _far_from_median(series: Series) -> Iterator[Item]:
     sites = list(series.sizes) if series.readings else []
     factor = series.quantity.outlying
@@ -215,7 +220,7 @@ def _far_from_median(series: Series) -> Iterator[Item]:
     else:
         return
     if found := [site for site in sites if _beyond(series, site, size, factor)]:
-        marks = [Mark(s, series.rounded(series.readings[s].value), series.key) for s in found]
+        marks = [_mark(series, s, series.rounded(series.readings[s].value)) for s in found]
         adjective = "short" if series.is_time else "large"
         yield Item("outlier", f"{adjective} {series.phrase} {_where(found)}", marks, remark)
 
@@ -225,7 +230,7 @@ def _behind_published(series: Series) -> Iterator[Item]:
     published = {} if name == "zz" else series.published  # a published zz is often zero
     slack = _PREPARATION * (name == "readout_error")
     marks = [
-        Mark(site, f"{series.rounded(size)}, not {series.published_text(site)}", series.key)
+        _mark(series, site, f"{series.rounded(size)}, not {series.published_text(site)}")
         for site, size in series.sizes.items()
         if site in published and _beyond(series, site, published[site] + slack, _BEHIND_PUBLISHED)
     ]

@@ -13,6 +13,9 @@ from ..._core.results.quantities import QUANTITIES, RANK, Quantity, place_of
 from ..._core.results.row import Row
 from ..._tools.results import Results
 
+QUBITS = "Qubits"
+"""The group of the quantities that belong to no gate or layer."""
+
 _LEAST_SPAN = math.log(4)  # so that a few per cent between equals does not look alarming
 
 
@@ -78,7 +81,7 @@ class Series:
     def group(self) -> str:
         """The heading over it and its kin."""
         in_layer = self.quantity.of_gates and self.readings and not self.gate
-        return "Layer" if in_layer else self.gate or "Qubits"
+        return "Layer" if in_layer else self.gate or QUBITS
 
     @property
     def noun(self) -> str:
@@ -167,6 +170,11 @@ class Series:
     def published_text(self, site: Region) -> str:
         """The published value beside a measured one, if there are both."""
         return self.rounded(self.published[site]) if site in self.published else ""
+
+    @property
+    def lacking(self) -> list[Region]:
+        """The sites that have only a published value."""
+        return [site for site in self.fallbacks if site not in self.readings]
 
     def fell_back(self, site: Region) -> bool:
         """Whether a site has only a published value, while others were measured."""

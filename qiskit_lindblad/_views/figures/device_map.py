@@ -74,16 +74,18 @@ def device_map(atlas: Atlas) -> Figure:
 def _maps(atlas: Atlas) -> list[_Map]:
     known = [s for s in atlas.series.values() if s.sizes]
     known = [s for s in known if s.readings] or known
-
-    def chosen(names: Sequence[str], on_pairs: bool) -> list[Series]:
-        fitting = [s for s in known if s.on_pairs == on_pairs and (on_pairs or not s.gate)]
-        return [s for name in names for s in fitting if s.quantity.name == name]
-
-    links = chosen(_ON_PAIRS, True) or chosen(["zz"], True)
+    singles = [s for s in known if not (s.on_pairs or s.gate)]
+    pairs = [s for s in known if s.on_pairs]
     if atlas.results.is_device:
-        links = [*chosen(["gate_error"], True)[:1], *chosen(["zz"], True)]
-    maps = zip_longest(chosen(_ON_QUBITS, False)[:2], links[:2])
+        links = [*_named(pairs, "gate_error")[:1], *_named(pairs, "zz")]
+    else:
+        links = _named(pairs, *_ON_PAIRS) or _named(pairs, "zz")
+    maps = zip_longest(_named(singles, *_ON_QUBITS)[:2], links[:2])
     return [_Map(*shown) for shown in maps] or [_Map(None, None)]
+
+
+def _named(listed: list[Series], *names: str) -> list[Series]:
+    return [series for name in names for series in listed if series.quantity.name == name]
 
 
 def _severity(series: Series | None, site: Region) -> float | None:
@@ -123,12 +125,12 @@ def _draw_qubits(axes: Axes, atlas: Atlas, nodes: Series | None, pitch: float) -
     odd = np.isin(list(atlas.points), [e.qubits[0] for e in atlas.effects if len(e.qubits) == 1])
     axes.scatter(x[odd], y[odd], pitch**2, _EFFECT, linewidths=0, alpha=_HALO, zorder=1)
     bad, rim = np.isin(list(atlas.points), list(atlas.bad)), max(0.05 * pitch, 0.6)
-    size = (0.82 * pitch) ** 2
+    size = (0.76 * pitch) ** 2
     axes.scatter(x[bad], y[bad], size, "white", edgecolors=_INK, linewidths=rim, zorder=3.5)
     faces = [_colour(nodes, (q,)) for q in atlas.points]
     size = (2 * RADIUS * pitch) ** 2
     axes.scatter(x, y, size, faces, zorder=4, edgecolors=_RIM, linewidths=0.5)
-    if (font := min(0.27 * pitch, 11)) >= _LEGIBLE:
+    if (font := min(0.25 * pitch, 11)) >= _LEGIBLE:
         for q, at in atlas.points.items():
             ink = "white" if (_severity(nodes, (q,)) or 0) > colours.STRONG else _INK
             axes.text(

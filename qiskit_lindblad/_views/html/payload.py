@@ -132,6 +132,7 @@ def _quantity(series: Series, history: History) -> Json:
         "label": series.label,
         "short": series.short_label,
         "group": series.group,
+        "gate": series.gate,
         "unit": unit,
         "mapped": not series.quantity.part_of,
         "pairs": series.on_pairs,

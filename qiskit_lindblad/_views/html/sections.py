@@ -99,7 +99,11 @@ def facts(results: Results, data: ShadowData | None) -> Element:
     return tag(
         "dl.facts",
         (
-            tag("div", tag("dt", name), tag("dd", text) if text else tag("dd.hint", "not recorded"))
+            tag(
+                "div" + ".jobs" * (name == "Jobs"),
+                tag("dt", name),
+                tag("dd", text) if text else tag("dd.hint", "not recorded"),
+            )
             for name, text in known.items()
         ),
     )

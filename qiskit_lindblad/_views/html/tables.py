@@ -8,7 +8,7 @@ from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..content import colours, effects
 from ..content.atlas import Atlas
-from ..content.series import Series, by_group
+from ..content.series import QUBITS, Series
 from ..content.trends import History
 from .markup import Content, tag
 from .payload import key
@@ -45,8 +45,8 @@ def _result(series: Series, site: Region) -> Element:
         order = f"{size if series.is_time else -size:.7g}"
     else:
         order = "" if severity is None or row is None else "1e300"
-    published = f"published {series.published_text(site)}" * (site in series.published)
-    note = "only published" if series.fell_back(site) else published
+    published = series.published_text(site).replace(" ", "\N{NO-BREAK SPACE}")
+    note = "only published" if series.fell_back(site) else published and f"published {published}"
     value, *error = series.text(site).partition(" ± ")
     return tag(
         "td" + ".doubtful" * (row is not None and row.quality == "bad"),
@@ -59,47 +59,51 @@ def _result(series: Series, site: Region) -> Element:
 
 
 def results(atlas: Atlas) -> Iterator[Content]:
-    """For each group of quantities, a table of its qubits and one of its pairs."""
-    groups = by_group(atlas.series.values())
+    """For each group of quantities, a table of its qubits and one of its pairs.
+
+    The parts of a quantity have a table of their own, which keeps the others narrow.
+    """
+    groups: dict[str, list[Series]] = {}
+    for series in atlas.series.values():
+        whole = series.quantity.part_of
+        group = series.group if whole is None else f"Parts of the {words.physical(whole)}"
+        groups.setdefault(group, []).append(series)
     for group, listed in groups.items():
-        for joint, first in enumerate(("Qubit", "Pair")):
-            columns = [s for s in listed if any((len(site) > 1) == joint for site in s.sites)]
-            if sites := _sites(atlas, columns, bool(joint), group == "Qubits"):
-                name = f"{first.lower()}s" if group == "Qubits" else f"{group}-{first.lower()}s"
-                title = f"{first}s" if group == "Qubits" else f"{group}, by {first.lower()}"
-                table = _site_table(name, first, atlas, columns, sites)
-                yield tag("div.listing", tag("h3.group", title), table)
+        for first in ("Qubit", "Pair"):
+            yield _listing(atlas, group, first, listed)
 
 
-def _sites(atlas: Atlas, columns: list[Series], joint: bool, every: bool) -> list[Region]:
-    """Those that were measured come first."""
+def _listing(atlas: Atlas, group: str, first: str, listed: list[Series]) -> Element | None:
+    def belongs(site: Region) -> bool:
+        return (len(site) > 1) == (first == "Pair")
+
+    main, own = group == QUBITS, set(atlas.results.qubits)
+    columns = [series for series in listed if any(map(belongs, series.sites))]
     known = {site for series in columns for site in series.sites}
-    if every:
-        known.update(atlas.lattice, atlas.strays, zip(atlas.points))
-    own = set(atlas.results.qubits)
-    chosen = (site for site in known if (len(site) > 1) == joint)
-    return sorted(chosen, key=lambda site: (not own.issuperset(site), site))
-
-
-def _site_table(
-    name: str, first: str, atlas: Atlas, columns: list[Series], sites: list[Region]
-) -> Element:
-    kinds: dict[Region, list[str]] = {}
-    for effect in atlas.effects:
-        kinds.setdefault(effect.qubits, []).append(effect.kind)
-    bad = atlas.bad
-
-    def remarks(site: Region) -> Element:
-        spoilt = not bad.isdisjoint(site)
-        texts = ["bad fit"] * spoilt + kinds.get(site, [])
-        return tag("td.remarks", ", ".join(texts), data_sort=-10 * spoilt - len(texts))
-
-    place = {site: j for j, site in enumerate(sorted(sites))}
+    known.update([*atlas.lattice, *atlas.strays, *zip(atlas.points)] * main)
+    if not (sites := list(enumerate(sorted(filter(belongs, known))))):
+        return None
+    sites.sort(key=lambda item: not own.issuperset(item[1]))  # those of the run first
     rows = (
-        [_cell(link(site), place[site]), *(_result(s, site) for s in columns), remarks(site)]
-        for site in sites
+        [_cell(link(site), j), *(_result(s, site) for s in columns), _remarks(atlas, site, columns)]
+        for j, site in sites
     )
-    return _table(name, [first, *(series.short_label for series in columns), "Remarks"], rows)
+    name, title = f"{first.lower()}s", f"{first}s"
+    if not main:
+        name, title = "-".join([*group.split(), name]), f"{group}, by {first.lower()}"
+    table = _table(name, [first, *(series.short_label for series in columns), "Remarks"], rows)
+    return tag("div.listing", tag("h3.group", title), table)
+
+
+def _remarks(atlas: Atlas, site: Region, columns: list[Series]) -> Element:
+    """A qubit may be bad in one table and sound in the next."""
+    rows = [series.readings[site] for series in columns if site in series.readings]
+    sound = bool(rows) and all(row.quality == "good" for row in rows)
+    spoilt = not (sound or atlas.bad.isdisjoint(site))
+    of_gate = any(series.gate for series in columns)
+    kinds = [effect.kind for effect in atlas.effects if effect.qubits == site and not of_gate]
+    texts = ["bad fit"] * spoilt + kinds
+    return tag("td.remarks", ", ".join(texts), data_sort=-10 * spoilt - len(texts))
 
 
 def searches(found: Sequence[effects.Search]) -> Element:

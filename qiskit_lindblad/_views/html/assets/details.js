@@ -20,7 +20,7 @@ function numbers(entries) {
   const rows = entries.map(([heading, cell]) => {
     const name = [swatch(colourOf(cell)), heading];
     if (cell.fallback) return row(name, small("not measured"), small(cell.text));
-    return row(name, html("span", { class: cell.bad && "doubtful" }, cell.text), small(cell.published));
+    return row(name, html("span", { class: cell.bad ? "doubtful" : null }, cell.text), small(cell.published));
   });
   return html("table", { class: "numbers" }, top, rows);
 }
@@ -39,8 +39,28 @@ function worstList() {
   ];
 }
 
+const folded = (title, open, ...content) =>
+  html("details", { open: open ? "" : null }, html("summary", {}, title), content);
+
+// A site's values. Those of a gate fold away under their first, unless the map shows one of them.
+function siteNumbers(site) {
+  const own = report.quantities.filter((quantity) => quantity.cells[site.key]);
+  const table = (listed, name) => numbers(listed.map((q) => [q[name], q.cells[site.key]]));
+  const gates = [...new Set(own.map((quantity) => quantity.gate))].filter(Boolean);
+  const foldedGates = gates.map((gate) => {
+    const listed = own.filter((quantity) => quantity.gate === gate);
+    const title = `${listed[0].label}: ${listed[0].cells[site.key].text}`;
+    const open = site.qubits.length > 1 || state.quantity.gate === gate;
+    return folded(title, open, table(listed, "short"));
+  });
+  return [table(own.filter((quantity) => !quantity.gate), "label"), foldedGates];
+}
+
 function siteDetails(site) {
-  const entries = report.quantities.map((quantity) => [quantity.label, quantity.cells[site.key]]);
+  const remark = ([kind, text]) => html("p", { class: `remark ${kind}` }, text);
+  const [urgent, notes] = [false, true].map((mild) =>
+    site.notes.filter(([kind]) => (kind === "note") === mild).map(remark),
+  );
   const shares = (other) => other.qubits.some((q) => site.qubits.includes(q));
   const related = report.sites.filter(
     (other) =>
@@ -49,6 +69,7 @@ function siteDetails(site) {
       (other.qubits.length === 1) !== (site.qubits.length === 1),
   );
   const charted = [state.quantity, ...mapped].find((quantity) => quantity.cells[site.key]?.values);
+  const terms = html("table", { class: "numbers" }, site.terms.map((cells) => row(...cells)));
   const missing = report.axis
     ? "There are no counts to set against the model here."
     : "Write the report with the counts to see them against the model.";
@@ -60,8 +81,9 @@ function siteDetails(site) {
       html("span", {}, related.map(siteButton)),
       html("button", { id: "close", "aria-label": "Close" }, "×"),
     ),
-    site.notes.map(([kind, text]) => html("p", { class: `remark ${kind}` }, text)),
-    numbers(entries.filter(([, cell]) => cell)),
+    urgent,
+    siteNumbers(site),
+    notes.length && folded("Notes", false, notes),
     site.panels.map(comparison),
     hint(
       site.panels.length
@@ -75,17 +97,7 @@ function siteDetails(site) {
         html("figcaption", {}, html("b", {}, `${charted.label} over the fits`)),
         trend(charted, [site.key]),
       ),
-    site.terms.length &&
-      html(
-        "details",
-        {},
-        html("summary", {}, "Every term"),
-        html(
-          "table",
-          { class: "numbers" },
-          site.terms.map((cells) => row(...cells)),
-        ),
-      ),
+    site.terms.length && folded("Every term", false, terms),
   ];
 }
 

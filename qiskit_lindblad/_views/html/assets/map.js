@@ -24,7 +24,7 @@ function drawMap() {
           disc(r + 3.5, "focus"),
           disc(r, "under"),
           disc(r, "paint"),
-          label(cx, cy + 3.8, site.label),
+          label(cx, cy + 3.5, site.label),
         ]
       : ["target", "focus", "rim", "paint"].map((name) => svg("path", { d, class: name }));
     const middle =
