@@ -19,6 +19,7 @@ from .._core.base import settings
 from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings, stratified
 from .slots import Drawn
 
+USUAL_SHARE = 0.15  # of the time
 _MAX_SHARE = 0.75  # beyond it, the late delays would have no plain circuit left
 _MOST_GROUPS = 4  # each qubit gets one group's part of the time
 _GROUPS_WITHOUT_A_GRAPH = 3  # keeps apart the first and second neighbours of a chain
@@ -135,7 +136,7 @@ def place_echoes(
         overhead: The seconds of a shot beside its delay.
         groups: From :func:`echo_groups`.
     """
-    known = list(filter(None, t2)) or [delays[-1]]
+    known = [time for time in t2 if time and time < np.inf] or [delays[-1]]
     cost = (overhead + delays) / (overhead + delays).sum()
     room = np.where(delays > 0, max(_ROOM, _SPARE_ROOM * share), 0.0)
 

@@ -19,7 +19,7 @@ from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
 from .._core.base import backend_facts, settings
 from .clock import Clock
-from .echoes import EchoPlan, echo_groups, place_echoes
+from .echoes import USUAL_SHARE, EchoPlan, echo_groups, place_echoes
 from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings
 from .information import Qubits, Shares, variances
 from .slots import Drawn
@@ -29,8 +29,7 @@ Times = tuple[float | None, float | None]
 
 NUM_DELAYS = 16
 _DELAYS_FOR_ECHOES = 2  # more, so that echoes do not crowd out the late delays
-_USUAL_ECHO_SHARE = 0.15  # of the time
-_ECHO_SHARES = (0.1, 0.125, 0.15, 0.175, 0.2)
+_ECHO_SHARES = (0.1, 0.125, 0.15, 0.175, 0.2)  # of the time
 _FOCUS = 0.25  # of a Chebyshev delay's circuits; the rest keep any error within 1/√0.75 of even
 _TAIL_FOCUS = 0.75  # little coherence is left there, but the rest still test the model
 _TAIL_EXCITED = 5 / 6  # |1⟩ shows the decay, and a few |0⟩ tell it from heating
@@ -156,7 +155,7 @@ def _best(
         return place_echoes(delays, share, device.qubits.t2.tolist(), overhead, groups)
 
     equators = [x for x in _EQUATOR if x < 1 or len(times) <= ALL_ON_EQUATOR_UP_TO]
-    share = _USUAL_ECHO_SHARE if echo_share is None else echo_share
+    share = USUAL_SHARE if echo_share is None else echo_share
     designs = []
     for window, tail in _delay_choices(device, num_delays, step, _DELAYS_FOR_ECHOES * (share > 0)):
         plan = echoes(np.concatenate([window, tail]), share)

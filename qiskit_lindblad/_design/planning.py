@@ -1,19 +1,21 @@
 """Choosing delays, settings and shots for a target accuracy."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from .._algebra.errors import LindbladError, one_of, positive, probability, whole_number
-from .._algebra.paulis import Array
+from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region, SearchSpace, qubit_list
 from .._algebra.terms import is_hamiltonian
 from .._core.base import settings
+from .._core.circuits import Circuits
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.generators.jumps import PauliSum, relaxation
@@ -26,12 +28,19 @@ from .._estimators.parallel import Runner
 from .._simulation.values import error_rates
 from .._theory import sample_counts, structure
 from .clock import MAX_EXECUTIONS, Clock
+from .echoes import USUAL_SHARE, checked_share, echo_groups, place_echoes
+from .idle_runs import NUM_DELAYS
+from .slots import Drawn
 
-_MIN_SHOTS = 10
-_NUM_DELAYS = 16
-_MAX_DELAYS = 48
-_MAX_PHASE = 300.0
-_STEP = 1.6
+_MIN_SHOTS = 10  # fewer leave a circuit no usable frequency
+_MAX_DELAYS = 48  # the analysis slows in proportion
+_MAX_PHASE = 300.0  # radians in the window: what so many delays can follow
+_FIRST_DECAY, _FIRST_REACH = 0.4, 1 / 8  # the first window: its decay, and its share of the longest
+_STEP, _MOST_STEPS_DOWN = 1.6, 8  # the ratio between windows that are tried
+_WORTH = 0.9  # a longer window leans more on the model, so it must save a tenth of the time
+_REGIONS, _REGIONS_TO_COMPARE = 10, 2  # that are sampled
+_USUAL_READOUT = 0.02
+_MOST_SIGMAS = 40  # a Gaussian tail beyond it is zero
 _MAX_QUBITS = 10_000
 
 
@@ -70,6 +79,7 @@ class Plan:
         return len(self.delays) * self.num_settings * self.shots
 
     def __str__(self) -> str:
+        share = self.options.get("echo_share")
         rows = [("practical (Fisher information)", float(self.total_shots))]
         rows += [(f"sufficient: {task}", shots) for task, shots in self.sufficient.items()]
         rows += [(f"necessary: {task}", shots) for task, shots in self.necessary.items()]
@@ -77,6 +87,7 @@ class Plan:
             [
                 f"{len(self.delays)} delays up to {self.delays[-1]:.3g} s x {self.num_settings} "
                 f"settings x {self.shots:,} shots: about {self.device_time:,.0f} s on the device",
+                *([f"{share:.0%} of that time goes to echoes"] if share else []),
                 f"expected error: {self.rms_error:.3g}/s RMS, at most {self.max_error:.3g}/s",
                 f"{'figure':<34}{'total shots':>12}",
                 *(f"{name:<34}{shots:>12.2e}" for name, shots in rows),
@@ -96,10 +107,11 @@ def plan(
     t1: float = 150e-6,
     t2: float = 100e-6,
     zz: float = 30e3,
-    readout_error: Any = None,
+    readout_error: ArrayLike | None = None,
     max_delay: float | None = None,
     hamiltonian_locality: int | None = None,
     progress: bool | None = None,
+    echo_share: float | None = None,
 ) -> Plan:
     """Plan a run for the likelihood method. Start it with ``LindbladianLearning.from_plan``.
 
@@ -118,6 +130,11 @@ def plan(
         max_delay: Fixes the window. By default it is chosen for the least device time.
         hamiltonian_locality: As for the experiment.
         progress: As for ``learn``.
+        echo_share: The share of the time for Hahn echoes. By default it is 15% if a pilot's slow
+            noise makes that quicker, and else zero.
+
+    Returns:
+        The sizes, the expected errors and the device time, beside the paper's bounds.
     """
     if not isinstance(qubits, Iterable):
         qubits = range(whole_number("qubits", qubits, 1, _MAX_QUBITS))
@@ -127,87 +144,135 @@ def plan(
     one_of("criterion", criterion, ("max", "rms"))
     if limit := obstacle(space):
         raise LindbladError(f"The likelihood method searches {limit}; give `edges`.")
-    rough = _typical_model(space, t1, t2, zz) if model is None else as_model(model)
+    source = _typical_model(space, t1, t2, zz) if model is None else model
+    rough = as_model(source)
     if rough.num_qubits != len(names) or not terms_of(rough).blocks:
         raise LindbladError(
             f"The rough model must have {len(names)} qubits and at least one term; got {rough!r}."
         )
-    if readout_error is None:
-        readout_error = np.nan_to_num(getattr(model, "readout_error", 0.02), nan=0.02)
-    flips = error_rates("readout_error", readout_error, len(names), pair=True)
-    spam = np.column_stack([flips[:, 1] - flips[:, 0], 1 - flips.sum(axis=1)])
-
-    fitted = space
-    if space.edges is None and len(names) > ALL_PAIRS_UP_TO:  # a screen leaves the coupled pairs
-        coupled = tuple(
-            s for s in terms_of(rough).blocks if 1 < len(s) <= space.hamiltonian_locality
-        )
-        fitted = replace(space, edges=coupled or ((0, 1),)[: space.hamiltonian_locality - 1])
-    count = settings.default_settings(len(names), space.hamiltonian_locality)
-    frequency = _frequency(rough)
-
-    def unit_error(found: Forecast) -> float:
-        return found.rms if criterion == "rms" else _worst_error(found, delta)
-
+    shares = _echo_shares(source, echo_share)
     with Runner(None, progress) as runner:
-
-        def predict(window: float, regions: int) -> tuple[Array, Forecast]:
-            delays = _delays(window, frequency)
-            preps, bases = settings.draw_settings(len(names), len(delays), count, 0)
-            shape = (-1, len(names))
-            circuits = preps.reshape(shape), bases.reshape(shape), np.repeat(delays, count)
-            sample = sample_regions(fitted, terms_of(rough), regions)
-            return delays, forecast(
-                rough if model is None else model, fitted, spam, circuits, sample, runner
-            )
-
-        def cost(window: float) -> float:
-            delays, found = predict(window, 2)
-            return unit_error(found) ** 2 * (Clock().overhead + delays.mean())
-
-        if max_delay is None:
-            slow = getattr(model, "slow_noise", SlowNoise())
-            decay = max(1 / rough.t2(q) + np.pi * slow.rms(q) for q in space.qubits)
-            max_delay = _best_window(
-                cost,
-                min(0.4 / (decay + 1e-300), _MAX_PHASE / 8 / frequency),
-                _MAX_PHASE / frequency,
-            )
-        delays, found = predict(positive("max_delay", max_delay), 10)
+        planner = _Planner(source, space, _spam(source, readout_error), criterion, delta, runner)
+        window = planner.best_window(shares[0]) if max_delay is None else max_delay
+        window = positive("max_delay", window)
+        share = planner.best_share(window, shares)
+        delays, found = planner.predict(window, share, _REGIONS)
     if not np.isfinite(found.errors).all():
         raise LindbladError(
-            f"Delays up to {max_delay:.3g} s leave some coefficients undetermined; "
+            f"Delays up to {window:.3g} s leave some coefficients undetermined; "
             "check the rates and the readout error, or let the plan choose max_delay."
         )
-    shots = max(_MIN_SHOTS, math.ceil((unit_error(found) / accuracy) ** 2 / (len(delays) * count)))
-    total = shots * len(delays) * count
-    alpha = structure.interaction_strength(rough)
-    options = {
-        "physical_qubits": list(names),
-        "locality": space.locality,
-        "hamiltonian_locality": space.hamiltonian_locality,
-        "edges": None if space.edges is None else [[names[q] for q in e] for e in space.edges],
-        "max_delay": float(max_delay),
-        "num_delays": len(delays),
-        "num_settings": count,
-    }
+    circuits = len(delays) * planner.settings
+    shots = max(_MIN_SHOTS, math.ceil((planner.error(found) / accuracy) ** 2 / circuits))
+    total, alpha = shots * circuits, structure.interaction_strength(rough)
+    sizes = {"max_delay": window, "num_delays": len(delays), "num_settings": planner.settings}
     return Plan(
-        options,
+        _options(names, space) | sizes | ({"echo_share": share} if share else {}),
         tuple(delays.tolist()),
-        count,
+        planner.settings,
         shots,
         Clock().run(total, float(delays.mean()), math.ceil(total / MAX_EXECUTIONS)),
         found.rms / math.sqrt(total),
         _worst_error(found, delta) / math.sqrt(total),
         alpha,
         _sufficient(rough, space, alpha, accuracy, delta),
-        {
-            task: sample_counts.lower_bound(
-                task, accuracy, max_delay, len(names), space.hamiltonian_locality
-            )
-            for task in ("coefficient", "diamond")
-        },
+        _necessary(space, accuracy, window),
     )
+
+
+@dataclass
+class _Planner:
+    """Forecasts the errors of runs that differ in their window and their echoes."""
+
+    source: Lindbladian | LindbladFit
+    space: SearchSpace
+    spam: Floats
+    criterion: str
+    delta: float
+    runner: Runner
+
+    def __post_init__(self) -> None:
+        space, self._rough = self.space, as_model(self.source)
+        self._frequency = _frequency(self._rough)
+        self.settings = settings.default_settings(len(space.qubits), space.hamiltonian_locality)
+        self._groups = echo_groups(len(space.qubits), space.edges or None)
+        if space.edges is None and len(space.qubits) > ALL_PAIRS_UP_TO:
+            # A screen leaves the coupled pairs.
+            most = space.hamiltonian_locality
+            coupled = tuple(s for s in terms_of(self._rough).blocks if 1 < len(s) <= most)
+            self.space = replace(space, edges=coupled or ((0, 1),)[: most - 1])
+
+    def predict(self, window: float, share: float, regions: int) -> tuple[Floats, Forecast]:
+        """The delays of a run, and its errors on a sample of so many regions."""
+        width, delays = len(self.space.qubits), _delays(window, self._frequency)
+        t2 = [self._rough.t2(q) for q in range(width)]
+        echoes = place_echoes(delays, share, t2, Clock().overhead, self._groups)
+        plain = Drawn.plain(*settings.draw_settings(width, len(delays), self.settings, 0))
+        preps, bases, pulses = (x.reshape(-1, width) for x in echoes.added_to(plain, 0))
+        circuits = Circuits.of(preps, bases, np.repeat(delays, self.settings), echoes=pulses)
+        sample = sample_regions(self.space, terms_of(self._rough), regions)
+        return delays, forecast(self.source, self.space, self.spam, circuits, sample, self.runner)
+
+    def error(self, found: Forecast) -> float:
+        """The figure that is held to the target, for one shot in all."""
+        return found.rms if self.criterion == "rms" else _worst_error(found, self.delta)
+
+    def _cost(self, window: float, share: float) -> float:
+        delays, found = self.predict(window, share, _REGIONS_TO_COMPARE)
+        return self.error(found) ** 2 * (Clock().overhead + float(delays.mean()))
+
+    def best_window(self, share: float) -> float:
+        """Walk downhill in device time, from a window that suits the fastest decay."""
+        slow = getattr(self.source, "slow_noise", SlowNoise())
+        decay = max(1 / self._rough.t2(q) + np.pi * slow.rms(q) for q in self.space.qubits)
+        longest = _MAX_PHASE / self._frequency
+        start = min(_FIRST_DECAY / decay if decay else math.inf, _FIRST_REACH * longest)
+        price = cache(lambda step: self._cost(start * _STEP**step, share))
+        step = 0
+        while start * _STEP ** (step + 1) <= longest and price(step + 1) < _WORTH * price(step):
+            step += 1
+        while step > -_MOST_STEPS_DOWN and _WORTH * price(step - 1) <= price(step) < math.inf:
+            step -= 1
+        return start * _STEP**step
+
+    def best_share(self, window: float, shares: Sequence[float]) -> float:
+        """The share for echoes that needs the least device time."""
+        return min(shares, key=partial(self._cost, window)) if len(shares) > 1 else shares[0]
+
+
+def _echo_shares(source: Lindbladian | LindbladFit, given: float | None) -> list[float]:
+    """The shares to compare. Echoes sharpen a coefficient only where there is slow noise."""
+    if given is not None:
+        return [checked_share(given)]
+    slow = getattr(source, "slow_noise", SlowNoise())
+    noisy = any(slow.rms(q) for q in range(as_model(source).num_qubits))
+    return [0.0, USUAL_SHARE] if noisy else [0.0]
+
+
+def _spam(source: Lindbladian | LindbladFit, readout_error: ArrayLike | None) -> Floats:
+    """Each qubit's readout offset and contrast."""
+    if readout_error is None:
+        measured = getattr(source, "readout_error", _USUAL_READOUT)
+        readout_error = np.nan_to_num(measured, nan=_USUAL_READOUT)
+    flips = error_rates("readout_error", readout_error, as_model(source).num_qubits, pair=True)
+    return np.column_stack([flips[:, 1] - flips[:, 0], 1 - flips.sum(axis=1)])
+
+
+def _options(names: Region, space: SearchSpace) -> dict[str, object]:
+    return {
+        "physical_qubits": list(names),
+        "locality": space.locality,
+        "hamiltonian_locality": space.hamiltonian_locality,
+        "edges": None if space.edges is None else [[names[q] for q in e] for e in space.edges],
+    }
+
+
+def _necessary(space: SearchSpace, accuracy: float, window: float) -> dict[str, float]:
+    size = len(space.qubits), space.hamiltonian_locality
+    return {
+        task: sample_counts.lower_bound(task, accuracy, window, *size)
+        for task in ("coefficient", "diamond")
+    }
 
 
 def _typical_model(space: SearchSpace, t1: float, t2: float, zz: float) -> Lindbladian:
@@ -234,19 +299,8 @@ def _delays(window: float, frequency: float) -> Array:
     """So many that the first delay turns no qubit by more than about a radian."""
     needed = 1 + np.pi / 2 * math.sqrt(window * frequency)
     return settings.chebyshev_delays(
-        window, int(np.clip(math.ceil(needed), _NUM_DELAYS, _MAX_DELAYS))
+        window, int(np.clip(math.ceil(needed), NUM_DELAYS, _MAX_DELAYS))
     )
-
-
-def _best_window(cost: Callable[[float], float], start: float, longest: float) -> float:
-    """Walk downhill from ``start``. A longer window leans more on the model, so must save 10%."""
-    price = cache(lambda step: cost(start * _STEP**step))
-    step = 0
-    while start * _STEP ** (step + 1) <= longest and price(step + 1) < 0.9 * price(step):
-        step += 1
-    while step > -8 and 0.9 * price(step - 1) <= price(step) < math.inf:
-        step -= 1
-    return start * _STEP**step
 
 
 def _worst_error(found: Forecast, delta: float) -> float:
@@ -258,7 +312,7 @@ def _worst_error(found: Forecast, delta: float) -> float:
     def surplus(z: float) -> float:
         return float(2 * found.weights @ special.ndtr(-z * largest / found.errors)) - delta
 
-    return float(optimize.brentq(surplus, 0, 40) * largest)
+    return float(optimize.brentq(surplus, 0, _MOST_SIGMAS) * largest)
 
 
 def _sufficient(

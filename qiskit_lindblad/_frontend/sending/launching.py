@@ -91,7 +91,7 @@ def launch(
 ) -> Launch:
     """Choose the route, say what the run costs, and send it."""
     backend, load, run_id = protocol.backend, protocol.workload, secrets.token_hex(4)
-    route = routes.choose_route(backend, sampler, direct, options, len(protocol.active), run_id)
+    route = routes.choose_route(protocol, sampler, direct, options, run_id)
     record = description | {
         "id": run_id,
         "dry_run": options.dry_run,

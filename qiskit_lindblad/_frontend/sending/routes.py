@@ -1,17 +1,14 @@
-"""The route that jobs take to a backend, and their seeds."""
+"""The route that jobs take to a backend."""
 
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import Job
 from qiskit_ibm_runtime import IBMBackend, SamplerV2
@@ -20,18 +17,17 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from ..._algebra.errors import LindbladError
 from ..._core.base import backend_facts
 from ..._core.base.notices import warn
-from ..._estimators.parallel import LOGGER
 from ..._simulation.backend import LindbladSimulator
 from ..building.backends import is_ibm, is_local
 from ..building.circuits import Pub
+from ..building.protocol import Protocol
 from .account import Pacer, job_tags
 from .run_options import RunOptions, checked_rep_delay, sampler_option, sampler_shots
+from .simulators import check_aer_size, job_seeds, simulator_for
 
 Items = list[QuantumCircuit | Pub]
 """What one job holds."""
 
-_AER_UP_TO = 10  # noisy qubits; beyond, it takes hours
-_AER_LIMIT = 20  # qubits in a state vector
 _SAMPLER_IN_USE = threading.RLock()
 _SERVICE_ONLY = ("max_execution_time", "job_tags")
 
@@ -73,14 +69,14 @@ def with_sampler(options: RunOptions, sampler: BaseSamplerV2, backend: BackendV2
 
 
 def choose_route(
-    backend: BackendV2,
+    protocol: Protocol,
     sampler: BaseSamplerV2 | None,
     direct: bool,
     options: RunOptions,
-    active: int,
     run_id: str,
 ) -> Route:
-    """The route for a run of ``active`` qubits. An option that it cannot honour is refused."""
+    """The route for a run. An option that it cannot honour is refused."""
+    backend = protocol.backend
     if sampler is not None and options.shots is None and (shots := sampler_shots(sampler)):
         warn(
             f"The sampler's default_shots={shots} is not used: the run is sized to its budget. "
@@ -95,10 +91,10 @@ def choose_route(
     if sampler is not None:
         return _through(sampler, backend, options)
     if direct or not is_local(backend):
-        return _to_backend(backend, options, active)
-    simulator = _simulator_for(backend, active)
+        return _to_backend(backend, options, len(protocol.active))
+    simulator = simulator_for(backend, protocol)
     passed = options.for_backend(simulator, *_SERVICE_ONLY)
-    seeds = _job_seeds(simulator, options.seed_simulator)
+    seeds = job_seeds(simulator, options.seed_simulator)
     return Route(
         lambda job, shots: AerSampler.from_backend(
             simulator, seed=next(seeds), options={"run_options": passed}
@@ -157,8 +153,8 @@ def _to_backend(backend: BackendV2, options: RunOptions, active: int) -> Route:
     passed = options.for_backend(
         backend, *_SERVICE_ONLY, *(() if local else ("rep_delay", "seed_simulator"))
     )
-    if local and not isinstance(backend, LindbladSimulator):
-        _check_aer_size(backend, active)
+    if local:
+        check_aer_size(backend, active)
     if isinstance(backend, FakeBackendV2) and any(
         None in backend_facts.coherence_times(backend.target, q) for q in range(backend.num_qubits)
     ):
@@ -167,50 +163,10 @@ def _to_backend(backend: BackendV2, options: RunOptions, active: int) -> Route:
             "noise in any delay. Drop backend_run=True."
         )
     seeded = local or "seed_simulator" in passed
-    seeds = _job_seeds(backend, options.seed_simulator)
+    seeds = job_seeds(backend, options.seed_simulator)
 
     def send(job: Items, shots: int) -> Job:
         seed = {"seed_simulator": next(seeds)} if seeded else {}
         return backend.run(job, **{**passed, **seed, "shots": shots})
 
     return Route(send, bound=True)
-
-
-def _simulator_for(backend: BackendV2, active: int) -> AerSimulator:
-    """The simulator that stands in for a local backend."""
-    if isinstance(backend, LindbladSimulator):
-        return backend
-    if isinstance(backend, AerSimulator):
-        _check_aer_size(backend, active)
-        return backend
-    if type(backend).run not in (FakeBackendV2.run, GenericBackendV2.run):
-        warn(
-            f"{type(backend).__name__}.run is not called: a simulator of its published noise "
-            "stands in for it. Pass backend_run=True to call it."
-        )
-    if active <= _AER_UP_TO:
-        LOGGER.info("AerSimulator.from_backend stands in for %s.", backend.name)
-        return AerSimulator.from_backend(backend)  # a fake backend's own run can lose noise
-    warn(
-        f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
-        "simulates what the backend publishes."
-    )
-    return LindbladSimulator.from_backend(backend)
-
-
-def _check_aer_size(backend: BackendV2, active: int) -> None:
-    method = getattr(backend.options, "method", None) or "automatic"
-    if active > _AER_LIMIT and method in ("automatic", "statevector", "density_matrix"):
-        raise LindbladError(
-            f"Aer's {method} method is limited here to {_AER_LIMIT} qubits; the "
-            f"experiment has {active}. Use LindbladSimulator.from_backend, which has no limit."
-        )
-
-
-def _job_seeds(backend: BackendV2, seed: int | None) -> Iterator[int]:
-    """A seed for each local job. Aer's streams overlap unless their seeds lie far apart."""
-    seed = getattr(backend.options, "seed_simulator", None) if seed is None else seed
-    own = seed is None and isinstance(backend, LindbladSimulator)
-    rng = np.random.default_rng(backend._next_seed() if own else seed)
-    while True:
-        yield int(rng.integers(2**31))
