@@ -1,6 +1,9 @@
 """The run of ``DeviceLearning``: idle qubits with echoes, pulses, and every two-qubit gate."""
 
+from collections.abc import Mapping
 from functools import cached_property
+
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
@@ -63,11 +66,15 @@ class DeviceProtocol(Protocol):
 
     @cached_property
     def _covering(self) -> list[Layer]:
-        """Layers that hold each working two-qubit gate once."""
-        broken = self.left_out_gates
+        """Layers that hold each working two-qubit gate once, in each direction that it has."""
+        target, broken = self.target, self.left_out_gates
         gates = {pair: gate for pair, gate in self._gates.items() if pair not in broken}
-        circuits = layers_of(self.target, self.active, gates) if gates else []
-        return [scheduled_layer(plain_layer(c, self.active), self.target) for c in circuits]
+        circuits = [
+            circuit
+            for some in filter(None, (gates, _turned(target, gates)))
+            for circuit in layers_of(target, self.active, some)
+        ]
+        return [scheduled_layer(plain_layer(c, self.active), target) for c in circuits]
 
     @cached_property
     def layers(self) -> list[Layer]:
@@ -106,3 +113,14 @@ class DeviceProtocol(Protocol):
             count = round(seconds * _IDLE_SHARE / (1 - _IDLE_SHARE) / (overhead + delays).sum())
         count = max(count, FEWEST_SETTINGS[self.localities[1]])
         return self._idle.settings(count, seed).slots(delays) + gates
+
+
+def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, PairGate]:
+    """Those of the gates that also work the other way round, and are then another gate."""
+    turned = {
+        pair: PairGate(name, qubits[::-1])
+        for pair, (name, qubits) in gates.items()
+        if name not in backend_facts.SYMMETRIC_GATES and qubits[::-1] in target[name]
+    }
+    broken = broken_pairs(target, turned)
+    return {pair: gate for pair, gate in turned.items() if pair not in broken}
