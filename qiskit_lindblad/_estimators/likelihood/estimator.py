@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Ints
 from ..._algebra.regions import ALL_TRIPLES_UP_TO, Region, SearchSpace, by_qubit
 from ..._algebra.terms import H_ZZ
-from ..._core.base import settings
 from ..._core.data import ShadowData, circuits_of
 from ..._core.results.findings import Finding
 from ..._core.results.idle_results import ALL_PAIRS_UP_TO
@@ -19,19 +18,20 @@ from ..parallel import Runner
 from ..thresholds import Thresholds
 from . import region_pass
 from .frequencies.seeds import Seeds, find_seeds
+from .frequencies.traces import Traces
 from .inference import aliases
 from .inference.region_tests import Judge
 from .inference.results import conclude, outlying_delay
-from .layout import Layout, Model
+from .layout import Model
 from .problem import Parities, Problem
 from .search import Search, Start
 from .selection.screen_pairs import Screen
 from .selection.window import first_window
 from .starts import Expected, start_from
 
-SCREEN_UP_TO = 500
-_SCREEN_ROUNDS = 4
-_MOST_OUTLYING = 3
+SCREEN_UP_TO = 500  # qubits; the screen holds every pair's parity in every circuit
+_SCREEN_ROUNDS = 4  # each finds the pairs that the last one's hid; a third is seldom needed
+_MOST_OUTLYING = 3  # delays; with more, it is the model that fails
 
 
 def obstacle(space: SearchSpace) -> str | None:
@@ -79,46 +79,50 @@ class Setting:
     @cached_property
     def measured(self) -> Parities:
         """The parities of the counts."""
-        return Parities(self.data)
+        measured = Parities(self.data)
+        measured.means([(q,) for q in self.live])  # in one go through the shots
+        return measured
 
-    def attempt(self, edges: Collection[Region] | None, used: Array) -> Attempt:
-        """Find the frequencies on ``edges``, and grow the window where that is not enough."""
-        data, look, live = self.data, self.look, set(self.live)
-        whole = replace(self.space, edges=None if edges is None else tuple(sorted(edges)))
-        space, couplings = whole.within(live), [s for s in whole.supports if len(s) == 2]
+    def _pairs(self, whole: SearchSpace) -> tuple[list[Region], list[Region]]:
+        """The pairs that are read, and those whose second qubit is prepared but not read."""
+        live, couplings = set(self.live), [s for s in whole.supports if len(s) == 2]
         spectators = [
             pair if pair[0] in live else pair[::-1]
             for pair in couplings
-            if len(live & set(pair)) == 1 and not look.idle[list(pair)].any()
+            if len(live & set(pair)) == 1 and not self.look.idle[list(pair)].any()
         ]
-        pairs = [s for s in couplings if live.issuperset(s)] + [
-            tuple(sorted(s)) for s in spectators
-        ]
-        layout = Layout(circuits_of(data).take(used), data.shots[used], space)
-        known = {key: value * layout.unit for key, value in self.expected.known.items()}
-        seeds = find_seeds(layout, look.outcomes[used], look, pairs, self.slow_noise, known)
-        incoherent = [
-            q
-            for q in sorted(seeds.unexplained - seeds.tipped)
-            if not known and look.erratic(q) and (layout.bases[:, q] == settings.Z_AXIS).any()
-        ]
-        problem = Problem(self.measured, space, used=used, incoherent=incoherent)
+        return [pair for pair in couplings if live.issuperset(pair)], spectators
+
+    def _seeds(self, pairs: list[Region], used: Ints) -> tuple[Seeds, list[int]]:
+        """The starting values, and the qubits of which only the Z outcomes can be fitted."""
+        circuits = circuits_of(self.data).take(used)
+        traces = Traces(circuits, self.data.shots[used], lambda x: self.measured.means(x)[used])
+        known = {key: value * circuits.delays[-1] for key, value in self.expected.known.items()}
+        seeds = find_seeds(traces, self.look, self.live, pairs, self.slow_noise, known)
+        lost = () if known else filter(self.look.erratic, sorted(seeds.unresolved))
+        return seeds, [q for q in lost if traces.along_z(q).any()]
+
+    def attempt(self, edges: Collection[Region] | None, used: Ints) -> Attempt:
+        """Find the frequencies on ``edges``, and grow the window where that is not enough."""
+        whole = replace(self.space, edges=None if edges is None else tuple(sorted(edges)))
+        pairs, spectators = self._pairs(whole)
+        seeds, incoherent = self._seeds(pairs + [tuple(sorted(s)) for s in spectators], used)
+        problem = Problem(self.measured, whole.within(self.live), used=used, incoherent=incoherent)
         start = start_from(
             seeds.without(incoherent),
             self.live,
-            look,
+            self.look,
             spectators,
             self.slow_noise,
             self.expected,
-            layout.unit,
-            layout.echoed,
+            problem.unit,
+            problem.echoed,
         )
         start.squared = [(pair, H_ZZ) for pair in seeds.beating]
         search = Search(problem, start, self.thresholds, self.runner, self.screened)
-        grown = seeds.tipped | (seeds.unexplained if space.hamiltonian_locality > 2 else set())
-        touching = by_qubit(s for s in whole.supports if not grown.isdisjoint(s))
-        if grown := set(touching):
-            search.grow(grown, first_window(problem, look, grown & live))
+        grown = seeds.tipped | (seeds.unexplained if whole.hamiltonian_locality > 2 else set())
+        if grown := set(by_qubit(s for s in whole.supports if not grown.isdisjoint(s))):
+            search.grow(grown, first_window(problem, self.look, grown.intersection(self.live)))
         return Attempt(problem, seeds, start, search, grown, incoherent)
 
 
@@ -157,9 +161,10 @@ def estimate(setting: Setting) -> Estimates:
     known = {key: value * problem.unit for key, value in setting.expected.known.items()}
     result.findings[:0] = notes
     result.findings += aliases.too_fast(problem, found.parameters, known, attempt.incoherent, names)
-    result.findings += aliases.aliased(
-        problem, found.parameters, attempt.seeds, attempt.grown, names, setting.expected.idling
+    doubts = aliases.Doubts(
+        problem, found.parameters, attempt.seeds, names, setting.expected.idling
     )
+    result.findings += doubts.findings(attempt.grown)
     result.findings += aliases.unseen_couplings(result, attempt.seeds, names)
     result.details["slow_noise"] = setting.slow_noise
     if setting.screened:
@@ -169,7 +174,7 @@ def estimate(setting: Setting) -> Estimates:
     return result
 
 
-def _screen(setting: Setting, screen: Screen, used: Array) -> tuple[set[Region], Attempt]:
+def _screen(setting: Setting, screen: Screen, used: Ints) -> tuple[set[Region], Attempt]:
     """Nominate pairs from the counts, and then from the residuals of a fit, until none is new."""
     alone = [(q,) for q in setting.live]
     singles = Problem(

@@ -1,139 +1,219 @@
-"""The fringes of all qubits, and a local fit of them.
+"""The fringes of all qubits.
 
 A qubit that is prepared and measured on the equator shows
 
-    offset + amplitude·Re[u·exp(iφ + iωt − Γt − σ²t²/2)·cos(νt)·Π M(Ω, t)],
+    offset + amplitude·Re[u·exp(iφ − Γt)·F(t)·Π M(Ω, t)],
+    F(t) = exp(iωt − σ²t²/2)·(cos νt + i·a·sin νt),
 
-where u is set by the preparation and the basis, and each neighbour gives a factor M.
+where u is set by the circuit, and each neighbour gives a factor M. An echo makes F one.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
-from ...._algebra.paulis import Array
+from ...._algebra.paulis import Bools, Complexes, Floats, Ints
 from ...._algebra.regions import Region
-from ...._forward.idle_model import population, population_slopes
+from .links import Link
+from .ranges import Range
 from .relaxation import Relaxation, excess_rms
 
-OFFSET, AMPLITUDE, PHASE, TURNING, FADING, WIDTH, SPLITTING = range(OWN := 7)
-"""A qubit's values: φ, ω, Γ, σ² and ν² follow the offset and the amplitude."""
+OFFSET, AMPLITUDE, PHASE, TURNING, IMBALANCE, FADING, WIDTH, SPLITTING = range(OWN := 8)
+"""A qubit's values: φ, ω, a, Γ, σ² and ν² follow the offset and the amplitude."""
 
-_ITERATIONS = 8
-_SOME_COUPLING = 0.3
+SHOWN = 2.5  # z score; the joint fit decides, and this only saves it a pass
+_SOME_COUPLING = 0.3  # radians over the window: enough for a score, and within one step of none
 _SOME_DECAY = 0.05  # stands in where no outcome along Z tells the rate
-_SETTLED = 0.02  # radians; the joint fit does the rest
-_PRIOR_STEP = np.array([0.1, 0.3, 0.2, 1.0, 1.0, 1.0, 1.0])
-_PHASE_PRIOR = 0.1  # radians; without short delays it could otherwise stand in for a frequency
+_TINY = 1e-30  # avoids 0/0 where the quotient is finite or unused
+
+
+class Rows(NamedTuple):
+    """Circuits on the equator, in order of delay."""
+
+    which: Ints  # indices into the distinct delays
+    phase: Complexes  # u
+    measured: Floats
+    shots: Floats
+    free: Bools  # whether the qubit has no pulse
 
 
 @dataclass
 class Fringe:
-    """One qubit's circuits on the equator, in order of delay, and its values."""
+    """One qubit's circuits, and its values.
 
-    which: Array  # indices into the distinct delays
-    phase: Array  # u
-    measured: Array
-    shots: Array
-    prepared: Mapping[int, Array]  # the Z value of each neighbour
+    Attributes:
+        rows: All of them.
+        links: For each neighbour.
+        relaxation: The qubit's own.
+        added: For each free row, the angular frequency of a turn that the circuit adds.
+        values: See ``OFFSET`` and the names after it.
+        slow: Whether σ² and ν² are fitted.
+        unequal: Whether a is.
+    """
+
+    rows: Rows
+    links: dict[int, Link]
     relaxation: Relaxation
-    values: Array = field(default_factory=lambda: np.zeros(OWN))
-    slow: bool = False  # whether σ² and ν² are fitted
+    added: Floats
+    values: Floats = field(default_factory=lambda: np.zeros(OWN))
+    slow: bool = False
+    unequal: bool = False
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether all frequencies could change sign unseen, as when + is read in X alone."""
+        return bool(np.abs(self.rows.phase.imag).max() < 1e-9)
 
 
-@dataclass
-class Rows:
-    """A fringe's circuits within a window."""
+def own_factor(values: Floats, times: Floats, free: Bools) -> Complexes:
+    """exp(iφ − Γt)·F(t), for values on a last axis. That axis becomes the times'."""
+    v, span = np.moveaxis(values, -1, 0)[..., None], times * free
+    angle = np.sqrt(v[SPLITTING]) * span
+    return _envelope(v, times, span) * (np.cos(angle) + 1j * v[IMBALANCE] * np.sin(angle))
 
-    which: Array
-    phase: Array
-    measured: Array
-    shots: Array
+
+def _envelope(v: Floats, times: Floats, span: Floats) -> Complexes:
+    return np.exp(1j * (v[PHASE] + v[TURNING] * span) - v[FADING] * times - v[WIDTH] * span**2 / 2)
 
 
 class Fringes:
-    """The values of all qubits and couplings. Times are in units of the longest delay."""
+    """The values of all qubits and couplings.
+
+    Attributes:
+        all_times: The distinct delays of the fringes, in units of the data's longest.
+        times: Those within the present window.
+        varied: The couplings that show apart from the qubits' own frequencies, in first order.
+        errors: Of each coupling, and of each qubit's σ² + ν².
+    """
 
     def __init__(
-        self,
-        times: Array,
-        fringes: dict[int, Fringe],
-        couplings: dict[Region, float],
-        varied: Collection[Region],
+        self, times: Floats, fringes: dict[int, Fringe], couplings: dict[Region, float]
     ) -> None:
-        """The couplings ``varied`` are those where a neighbour's preparation varies along Z."""
-        self.all_times, self.times, self.fringes = times, times, fringes
-        self.couplings, self.varied = couplings, set(varied)
-        self.unsigned: list[Region] = []  # the couplings whose sign the fringes leave open
-        self.errors: dict[Region, float] = {}  # of each coupling, and of each qubit's σ² + ν²
+        self.all_times, self.times, self.fringes, self.couplings = times, times, fringes, couplings
+        self.varied = {
+            pair
+            for pair in couplings
+            for rows, link in ((fringes[q].rows, link) for q, link in self.ends(pair).items())
+            if link.shift[~rows.free].any() or len(np.unique(link.shift[rows.free])) > 1
+        }
+        self.errors: dict[Region, float] = {}
 
-    def rows(self, qubit: int) -> Rows:
-        """A qubit's circuits within the window, which is ``times``."""
-        own = self.fringes[qubit]
-        stop = int(np.searchsorted(own.which, len(self.times)))
-        return Rows(own.which[:stop], own.phase[:stop], own.measured[:stop], own.shots[:stop])
+    def trial(self) -> Self:
+        """A copy whose values can change."""
+        other = copy(self)
+        other.fringes = {q: replace(f, values=f.values.copy()) for q, f in self.fringes.items()}
+        other.couplings, other.errors = dict(self.couplings), dict(self.errors)
+        return other
 
-    def rates(self, qubit: int) -> tuple[float, float]:
-        """A neighbour's decay and heating."""
-        known = self.fringes[qubit].relaxation if qubit in self.fringes else Relaxation()
-        return known.decay, known.heating
+    def adopt(self, other: "Fringes", qubits: Collection[int]) -> None:
+        """Take another's values for some qubits, their neighbours, and the couplings to those."""
+        near = self.near(qubits)
+        self.fringes |= {q: other.fringes[q] for q in near}
+        pairs = [pair for q in qubits for pair in self.pairs(q).values()]
+        self.couplings |= {pair: other.couplings[pair] for pair in pairs}
+        self.errors |= {s: other.errors[s] for s in (*pairs, *zip(near)) if s in other.errors}
+
+    def near(self, qubits: Iterable[int]) -> set[int]:
+        """Some qubits, and those of their neighbours that have a fringe."""
+        return {p for q in qubits for p in (q, *self.fringes[q].links) if p in self.fringes}
 
     def pairs(self, qubit: int) -> dict[int, Region]:
         """The pair that a qubit forms with each neighbour."""
-        return {p: (min(p, qubit), max(p, qubit)) for p in self.fringes[qubit].prepared}
+        return {p: (min(p, qubit), max(p, qubit)) for p in self.fringes[qubit].links}
 
-    def factors(self, qubit: int, rows: Rows) -> dict[Region, Array]:
+    def ends(self, pair: Region) -> dict[int, Link]:
+        """For each qubit of a pair that has a fringe, its link to the other."""
+        return {q: self.fringes[q].links[sum(pair) - q] for q in pair if q in self.fringes}
+
+    def shown(self, pair: Region) -> bool:
+        """Whether a coupling is significant."""
+        return abs(self.couplings[pair]) > SHOWN * self.errors.get(pair, 0.0)
+
+    def rows(self, qubit: int) -> Rows:
+        """A qubit's circuits within the window."""
+        rows = self.fringes[qubit].rows
+        stop = int(np.searchsorted(rows.which, len(self.times)))
+        return Rows(*(column[:stop] for column in rows))  # type: ignore[arg-type]
+
+    def range(self, site: Region) -> Range | None:
+        """That of the delays in the window at which a qubit's frequency or a coupling shows."""
+        if len(site) == 1:
+            shown = [self.fringes[site[0]].rows.which[self.fringes[site[0]].rows.free]]
+        else:
+            shown = [self.fringes[q].rows.which[x.shows] for q, x in self.ends(site).items()]
+        which = np.flatnonzero(np.bincount(np.concatenate(shown))[: len(self.times)])
+        times = self.times[which]
+        return Range.of(times) if times.any() else None
+
+    def factors(self, qubit: int, rows: Rows) -> dict[Region, Complexes]:
         """For each coupling that is fitted, M and its derivative by Ω in each circuit."""
-        found = {}
-        for p, pair in self.pairs(qubit).items():
-            if self.couplings[pair] or pair in self.varied:
-                table = population_slopes(self.couplings[pair], *self.rates(p), self.times)[:2, 0]
-                z = self.fringes[qubit].prepared[p][: len(rows.which)]
-                found[pair] = table[:, 0, rows.which] + table[:, 1, rows.which] * z
-        return found
+        links, count = self.fringes[qubit].links, len(rows.which)
+        return {
+            pair: links[p].slopes(self.couplings[pair], self.times)[:, links[p].cell[:count]]
+            for p, pair in self.pairs(qubit).items()
+            if self.couplings[pair] or pair in self.varied
+        }
 
-    def envelope(self, values: Array) -> Array:
-        """exp(iφ + iωt − Γt − σ²t²/2) at each delay."""
-        t = self.times
-        return np.exp(
-            (1j * values[TURNING] - values[FADING] - values[WIDTH] * t / 2) * t + 1j * values[PHASE]
+    def coupled(self, qubit: int, rows: Rows, without: Collection[Region] = ()) -> Complexes:
+        """u·Π M in each circuit, ``without`` the factors of some couplings."""
+        factors = self.factors(qubit, rows)
+        return np.prod([rows.phase, *(factors[p][0] for p in factors if p not in without)], axis=0)
+
+    def _both(self, rows: Rows) -> tuple[Floats, Bools, Ints]:
+        """Each delay without pulses and then with them, and each row's place among those."""
+        count = len(self.times)
+        return np.tile(self.times, 2), np.arange(2 * count) < count, rows.which + count * ~rows.free
+
+    def _own(self, qubit: int, rows: Rows) -> Complexes:
+        times, free, place = self._both(rows)
+        return own_factor(self.fringes[qubit].values, times, free)[place]
+
+    def predicted(self, qubit: int, rows: Rows) -> Floats:
+        """The mean outcomes."""
+        values, wave = (
+            self.fringes[qubit].values,
+            self._own(qubit, rows) * self.coupled(qubit, rows),
         )
+        return values[OFFSET] + values[AMPLITUDE] * wave.real
 
     def residual(self, qubit: int) -> float:
         """The RMS residual of a qubit beyond shot noise."""
         rows = self.rows(qubit)
-        return excess_rms(rows.measured, self._linearised(qubit, rows)[0], rows.shots)
+        return excess_rms(rows.measured, self.predicted(qubit, rows), rows.shots)
 
-    def chi2(self, qubit: int) -> float:
-        """A qubit's sum of squared residuals, each weighed by its shots."""
-        rows = self.rows(qubit)
-        return float(rows.shots @ (rows.measured - self._linearised(qubit, rows)[0]) ** 2)
+    def chi2(self, *qubits: int) -> float:
+        """The sum of squared residuals, each weighed by its shots."""
+        each = ((q, self.rows(q)) for q in qubits)
+        return float(sum(r.shots @ (r.measured - self.predicted(q, r)) ** 2 for q, r in each))
 
-    def _linearised(self, qubit: int, rows: Rows) -> tuple[Array, Array, list[Region]]:
+    def scatter(self, *qubits: int) -> float:
+        """The unit in which differences of :meth:`chi2` count: its mean for a row, at least 1."""
+        return max(1.0, self.chi2(*qubits) / max(sum(len(self.rows(q).which) for q in qubits), 1))
+
+    def linearised(self, qubit: int, rows: Rows) -> tuple[Floats, Floats, list[Region]]:
         """Predictions, their slopes by the qubit's values and by some couplings, and those."""
-        values, factors, t = self.fringes[qubit].values, self.factors(qubit, rows), self.times
-        angle = np.sqrt(values[SPLITTING]) * t
-        own = self.envelope(values) * np.array([np.cos(angle), -np.sinc(angle / np.pi) * t**2 / 2])
+        own, factors = self.fringes[qubit], self.factors(qubit, rows)
+        values, (t, free, place) = own.values, self._both(rows)
+        span, rate = t * free, np.sqrt(values[SPLITTING])
+        cos, odd = np.cos(rate * span), 1j * np.sin(rate * span)
+        bend = -np.sinc(rate * span / np.pi) * span**2 / 2
+        bend = bend + 0.5j * values[IMBALANCE] * cos * span * rate / (rate**2 + _TINY)
+        lines = np.array([cos + values[IMBALANCE] * odd, odd * own.unequal, bend])
         coupled = np.prod([rows.phase, *(f[0] for f in factors.values())], axis=0)
-        wave, by_splitting = own[:, rows.which] * coupled
-        size, t = values[AMPLITUDE], t[rows.which]
-        fading = -size * t * wave.real
-        columns = [np.ones(len(t)), wave.real, -size * wave.imag, -size * t * wave.imag]
-        columns += [fading, fading * t / 2, size * by_splitting.real]
-        columns += [size * (wave * f[1] / (f[0] + 1e-30)).real for f in factors.values()]
-        return values[OFFSET] + size * wave.real, np.array(columns), list(factors)
-
-    def partners(self, pair: Region) -> dict[int, float]:
-        """For each qubit of a pair that has a fringe, the RMS Z value that the other started in."""
-        ends = ((q, self.fringes[q].prepared[sum(pair) - q]) for q in pair if q in self.fringes)
-        return {q: float(np.sqrt(np.mean(z**2))) for q, z in ends}
+        wave, by_imbalance, by_splitting = (_envelope(values, t, span) * lines)[:, place] * coupled
+        size, t, span = values[AMPLITUDE], t[place], span[place]
+        columns = [-wave.imag, -span * wave.imag, by_imbalance.real, -t * wave.real]
+        columns += [-(span**2) / 2 * wave.real, by_splitting.real]
+        columns += [(wave * f[1] / (f[0] + _TINY)).real for f in factors.values()]
+        slopes = np.vstack([np.ones(len(t)), wave.real, size * np.array(columns)])
+        return values[OFFSET] + size * wave.real, slopes, list(factors)
 
     def guess(self, pair: Region) -> None:
         """Put part of the slow noise that two qubits share down to a coupling between them."""
-        ends = [self.fringes[q].values for q in pair if q in self.fringes]
+        ends = [self.fringes[q].values for q in self.ends(pair)]
         square = min(values[WIDTH:].sum() for values in ends) / 2
         self.couplings[pair] = max(np.sqrt(square), _SOME_COUPLING)
         for values in ends if square else ():
@@ -145,94 +225,18 @@ class Fringes:
         With both on the equator, only the phase that a neighbour's decay leaves shows the sign.
         """
         score = information = 0.0
-        for q in (q for q in pair if q in self.fringes):
-            rows, own = self.rows(q), self.fringes[q].values
-            predicted, columns, _ = self._linearised(q, rows)
-            decay, heating = self.rates(sum(pair) - q)
-            factor = population(self.couplings[pair], max(decay, _SOME_DECAY), heating, self.times)
-            others = (f[0] for other, f in self.factors(q, rows).items() if other != pair)
-            wave = self.envelope(own) * np.cos(np.sqrt(own[SPLITTING]) * self.times)
-            odd = (1j * wave * factor[0, 0].imag)[rows.which] * np.prod(
-                [rows.phase, *others], axis=0
-            )
-            present = (decay > _SOME_DECAY) * own[AMPLITUDE] * odd.real
-            root = np.sqrt(rows.shots)
-            signal = own[AMPLITUDE] * odd.real * root
+        rates = self.couplings[pair] * np.array([1, -1])
+        for q, link in self.ends(pair).items():
+            rows, known = self.rows(q), self.fringes.get(sum(pair) - q)
+            predicted, columns, _ = self.linearised(q, rows)
+            decay = known.relaxation.decay if known else 0.0
+            plus, minus = link.factors(rates, self.times, max(decay, _SOME_DECAY))
+            rest = self._own(q, rows) * self.coupled(q, rows, [pair])
+            odd = (rest * (plus - minus)[link.cell[: len(rest)]] / 2).real
+            odd, root = odd * self.fringes[q].values[AMPLITUDE], np.sqrt(rows.shots)
+            signal = odd * root
             signal -= (columns * root).T @ np.linalg.lstsq((columns * root).T, signal, 1e-8)[0]
-            score += signal @ ((rows.measured - predicted + present) * root)
+            score += signal @ ((rows.measured - predicted + (decay > _SOME_DECAY) * odd) * root)
             information += signal @ signal
         self.couplings[pair] *= 1 if score >= 0 else -1
-        return float(abs(score) / np.sqrt(information + 1e-12))
-
-    def _units(self, qubit: int) -> Array:
-        """The change of each value that matters within the window."""
-        values, rate = self.fringes[qubit].values, 1 / self.times[-1]
-        fading = max(rate, values[FADING] / 2)
-        width, splitting = (
-            max(rate**2, values[WIDTH] / 2),
-            rate * max(rate, values[SPLITTING] ** 0.5),
-        )
-        return _PRIOR_STEP * [1, 1, 1, rate, fading, 2 * width, splitting]
-
-    def polish(self, qubits: Collection[int]) -> None:
-        """Damped Gauss–Newton steps. A qubit rests once it and its couplings have settled."""
-        moving = set(qubits)
-        for _ in range(_ITERATIONS):
-            if moving:
-                moving = self._step(moving)
-
-    def _step(self, moving: set[int]) -> set[int]:
-        touched = sorted(
-            moving.union(*(self.fringes[q].prepared for q in moving)) & self.fringes.keys()
-        )
-        index: dict[Region, int] = {}
-        blocks, places, units = [], [], [self._units(q) for q in touched]
-        for j, q in enumerate(touched):
-            rows, own = self.rows(q), self.fringes[q]
-            predicted, columns, pairs = self._linearised(q, rows)
-            columns *= np.append(units[j], np.full(len(pairs), 1 / self.times[-1]))[:, None]
-            pull = columns @ (rows.shots * (rows.measured - predicted))
-            free = np.array(
-                [True] * WIDTH + [own.slow] * 2 + [not moving.isdisjoint(p) for p in pairs]
-            )
-            free[FADING:OWN] &= (own.values[FADING:] > 0) | (pull[FADING:OWN] > 0)
-            information = (columns * rows.shots) @ columns.T
-            scatter = max(
-                1.0, rows.shots @ (rows.measured - predicted) ** 2 / max(len(predicted), 1)
-            )
-            block = information * np.outer(free, free) / scatter
-            pull *= free / scatter
-            block[PHASE, PHASE] += (units[j][PHASE] / _PHASE_PRIOR) ** 2
-            pull[PHASE] -= units[j][PHASE] * own.values[PHASE] / _PHASE_PRIOR**2
-            blocks.append((block + np.diag(1e-4 * block.diagonal()), pull))
-            own_places = [OWN * len(touched) + index.setdefault(p, len(index)) for p in pairs]
-            places.append(np.array([*range(OWN * j, OWN * j + OWN), *own_places]))
-            self._note_errors(q, information / scatter, units[j], pairs)
-        size = OWN * len(touched) + len(index)
-        where = tuple(np.concatenate([f(p, len(p)) for p in places]) for f in (np.repeat, np.tile))
-        matrix = sparse.csc_array(
-            (np.concatenate([b.ravel() for b, _ in blocks]), where), (size, size)
-        )
-        gradient = np.bincount(np.concatenate(places), np.concatenate([g for _, g in blocks]), size)
-        step = spsolve(matrix + sparse.eye_array(size, format="csc"), gradient).clip(-0.8, 0.8)
-        for j, q in enumerate(touched):
-            values = self.fringes[q].values + units[j] * step[OWN * j : OWN * j + OWN]
-            values[FADING:] = values[FADING:].clip(min=0)
-            sign = np.sign(self.fringes[q].values[AMPLITUDE])
-            values[AMPLITUDE] = sign * np.clip(sign * values[AMPLITUDE], 0.05, 1.2)
-            self.fringes[q].values = values
-        for pair, j in index.items():
-            self.couplings[pair] += step[OWN * len(touched) + j] / self.times[-1]
-        # σ² and ν² trade off freely while they are small, which changes no prediction.
-        largest = (np.abs(step[np.delete(p, [WIDTH, SPLITTING])]).max() for p in places)
-        return {q for q, move in zip(touched, largest, strict=True) if move > _SETTLED}
-
-    def _note_errors(
-        self, qubit: int, information: Array, units: Array, pairs: list[Region]
-    ) -> None:
-        covariance = np.linalg.inv(information + np.eye(len(information)))
-        slow = units[WIDTH:]
-        self.errors[(qubit,)] = float(np.sqrt(slow @ covariance[WIDTH:OWN, WIDTH:OWN] @ slow))
-        for pair, variance in zip(pairs, covariance.diagonal()[OWN:], strict=True):
-            error = float(np.sqrt(variance) / self.times[-1])
-            self.errors[pair] = min(self.errors.get(pair, np.inf), error)
+        return float(abs(score) / np.sqrt(information + _TINY))

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from ...._algebra.paulis import Floats
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z, H_ZZ, Key
 from ...._core.results.findings import Finding, qubit_text
@@ -18,9 +19,12 @@ from ...._forward.parameters import (
 )
 from ...assembly import Estimates
 from .. import tuning
+from ..frequencies.ranges import Range
+from ..frequencies.scans import Scanner
 from ..frequencies.seeds import Seeds
 from ..layout import ByQubit, Layout
 
+_REMOTE = 3.0  # times as far from zero: a mirror image that the scan's author meant to exclude
 FREQUENCIES = ("detuning", "zz", "parity_splitting", "phase", "conditional_phase")
 COHERENCE = (*FREQUENCIES, "T2", "T2star", "quasi_static")
 
@@ -34,7 +38,7 @@ def too_fast(
 ) -> Iterator[Finding]:
     """The qubits with a rate so high that no step between delays resolves it."""
     delays = layout.delays
-    gap, first = np.diff(np.unique(np.append(delays, 0))).min(), delays[delays > 0][0]
+    gap, first = Range.of(delays).gap, delays[delays > 0][0]
     turning, others = set(incoherent), set[int]()
     for key, value in parameters.items():
         kind = kind_of(key)
@@ -53,58 +57,97 @@ def too_fast(
             yield Finding("too_fast", fast, message, quantities=rows)
 
 
-def aliased(
-    layout: Layout,
-    parameters: Parameters,
-    seeds: Seeds,
-    skip: Collection[int],
-    names: Region,
-    idling: bool,
-) -> Iterator[Finding]:
-    """The qubits that another frequency would fit as well.
+class Doubts:
+    """The frequencies that another would fit as well."""
 
-    An even grid always has exact aliases. They make a qubit bad only if a transmon could have one.
-    """
-    table, to_hertz = ByQubit(parameters), 1 / (np.pi * layout.unit)
-    for pair in (pair for pair in seeds.fringes.unsigned if parameters.get((pair, H_ZZ))):
-        both = tuple(names[q] for q in pair)
-        message = (
-            f"The sign of zz on {qubit_text(both)} is not determined; only its size is. Their "
-            "detunings depend on that sign. Prepare one of them in |0⟩ or |1⟩ as well."
-        )
-        yield Finding("unsigned", both, message, False, quantities=("zz", "detuning"))
-    for q, rivals in seeds.rivals().items():
-        if q in skip:
-            continue
-        own, name = parameters.get(((q,), H_Z), 0.0), (names[q],)
-        shift = sum(value for key, value in table[q].items() if role_of(key) is Role.ZZ)
-        period = seeds.period(q)
-        exact = own + period * np.array([-1, 1]) if idling and period < np.inf else np.zeros(0)
-        mirrored = np.abs(rivals + own) < 0.25
-        likely = np.abs(exact + shift) * to_hertz < tuning.PLAUSIBLE_DETUNING
-        doubtful = np.append(
-            rivals[~mirrored], exact[likely & (layout.unit < tuning.TRANSMON_WINDOW)]
-        )
-        if len(doubtful):
-            other = -(doubtful[np.argmin(np.abs(doubtful + shift))] + shift) * to_hertz
+    def __init__(
+        self, layout: Layout, parameters: Parameters, seeds: Seeds, names: Region, idling: bool
+    ) -> None:
+        """Under a layer, which is not ``idling``, a phase is only meant up to whole turns."""
+        self._parameters, self._table = parameters, ByQubit(parameters)
+        self._seeds, self._names, self._idling = seeds, names, idling
+        self._to_hertz = 1 / (2 * np.pi * layout.unit)
+        self._transmon = layout.unit < tuning.TRANSMON_WINDOW
+
+    def findings(self, skip: Collection[int]) -> Iterator[Finding]:
+        """Those of all couplings, and of the qubits whose fringes were explained and used."""
+        seeds = self._seeds
+        for pair in seeds.fringes.couplings:
+            if self._parameters.get((pair, H_ZZ)):
+                yield from self._of_coupling(pair)
+        scanner = Scanner(seeds.fringes, seeds.known)
+        for q in sorted(seeds.fringes.fringes.keys() - set(skip)):
+            if span := seeds.fringes.range((q,)):
+                rivals = np.zeros(0) if q in seeds.unexplained else scanner.rivals(q)
+                yield from self._of_qubit(q, span, rivals)
+
+    def _of_coupling(self, pair: Region) -> Iterator[Finding]:
+        both = tuple(self._names[q] for q in pair)
+        if pair in self._seeds.ambiguous:
+            rates = 2 * self._parameters[pair, H_ZZ], self._seeds.ambiguous[pair]
+            own, other = 2 * np.abs(rates) * self._to_hertz
             message = (
-                f"The frequency of qubit {name[0]} is aliased: these delays cannot tell a detuning "
-                f"of {-(own + shift) * to_hertz:.4g} Hz from {other:.4g} Hz. T1 and T2 stand. Add "
-                "shorter or uneven delays."
+                f"The size of zz on {qubit_text(both)} is ambiguous: one basis cannot tell "
+                f"{own:.4g} Hz from {other:.4g} Hz, the difference of two fringes from their sum. "
+                "Measure in both X and Y."
             )
-            yield Finding("aliased", name, message, quantities=FREQUENCIES)
-        elif len(exact):
+            yield Finding("aliased", both, message, quantities=("zz", "conditional_phase"))
+        if pair not in self._seeds.unsigned:
+            return
+        remedy, rows = "Measure in both X and Y.", ["zz", "conditional_phase"]
+        if pair in self._seeds.beating:
+            remedy = "Their detunings depend on it. Prepare one of them in |0⟩ or |1⟩ as well."
+            rows = ["zz", "detuning"]
+        message = f"The sign of zz on {qubit_text(both)} is not determined; only its size is. "
+        yield Finding("unsigned", both, message + remedy, False, quantities=tuple(rows))
+
+    def _detuning(self, qubit: int, turning: Floats | float) -> Floats:
+        """In Hz, with the neighbours in |0⟩, if the qubit itself turns at an angular frequency."""
+        shift = sum(value for key, value in self._table[qubit].items() if role_of(key) is Role.ZZ)
+        return -np.add(turning, 2 * shift) * self._to_hertz
+
+    def _of_qubit(self, qubit: int, span: Range, rivals: Floats) -> Iterator[Finding]:
+        own, name = 2 * self._parameters.get(((qubit,), H_Z), 0.0), (self._names[qubit],)
+        # One quadrature mirrors a frequency about the one that the circuits undo.
+        added = float(self._seeds.fringes.fringes[qubit].added[0])
+        mirrored = np.abs(span.wrapped(rivals + own + 2 * added)) < span.step
+        remote = np.abs(self._detuning(qubit, rivals)) > _REMOTE * abs(self._detuning(qubit, own))
+        harmless = mirrored & (remote | (added == 0))
+        yield from self._aliases(qubit, own, span, rivals[~harmless])
+        if added and harmless.any():
             message = (
-                f"On these evenly spaced delays, the frequencies of qubit {name[0]} are known only "
-                f"up to multiples of {period * to_hertz:.4g} Hz. The smallest alias is reported."
+                f"The fringe of qubit {name[0]} was read in one basis, so a detuning of "
+                f"{self._detuning(qubit, -own - 2 * added):.4g} Hz would give it too. The one "
+                "nearer zero is reported."
             )
             yield Finding("aliased", name, message, False, quantities=FREQUENCIES)
-        if mirrored.any():
+        elif harmless.any() or (own and (qubit,) in self._seeds.unsigned):
             message = (
                 f"The sign of the detuning of qubit {name[0]} is not determined; only its size "
                 "is. Measure in both X and Y."
             )
-            yield Finding("unsigned", name, message, False, quantities=("detuning",))
+            yield Finding("unsigned", name, message, False, quantities=("detuning", "phase"))
+
+    def _aliases(self, qubit: int, own: float, span: Range, rivals: Floats) -> Iterator[Finding]:
+        """An even grid always has aliases. They are bad only if a transmon could have one."""
+        name, even = (self._names[qubit],), self._idling and span.period < np.inf
+        exact = own + span.period * np.array([-1, 1]) if even else np.zeros(0)
+        likely = np.abs(self._detuning(qubit, exact)) < tuning.PLAUSIBLE_DETUNING
+        doubtful = self._detuning(qubit, np.append(rivals, exact[likely & self._transmon]))
+        if len(doubtful):
+            message = (
+                f"The frequency of qubit {name[0]} is aliased: these delays cannot tell a detuning "
+                f"of {self._detuning(qubit, own):.4g} Hz from {min(doubtful, key=abs):.4g} Hz. T1 "
+                "and T2 stand. Add shorter or uneven delays."
+            )
+            yield Finding("aliased", name, message, quantities=FREQUENCIES)
+        elif even:
+            message = (
+                f"On these evenly spaced delays, the frequencies of qubit {name[0]} are known only "
+                f"up to multiples of {span.period * self._to_hertz:.4g} Hz. The smallest alias is "
+                "reported."
+            )
+            yield Finding("aliased", name, message, False, quantities=FREQUENCIES)
 
 
 def unseen_couplings(found: Estimates, seeds: Seeds, names: Region) -> Iterator[Finding]:
@@ -115,8 +158,10 @@ def unseen_couplings(found: Estimates, seeds: Seeds, names: Region) -> Iterator[
     """
     fringes, noise = seeds.fringes, found.slow_noise
     for pair in fringes.couplings:
-        ends = [q for q in pair if q in fringes.fringes]
-        at_rest = all((fringes.fringes[q].prepared[sum(pair) - q] == 1).all() for q in ends)
+        links = fringes.ends(pair)
+        shifts = {q: link.shift[fringes.fringes[q].rows.free] for q, link in links.items()}
+        ends = [q for q in links if len(shifts[q])]
+        at_rest = all((shifts[q] == 1).all() for q in ends)
         if pair in fringes.varied or at_rest or (pair, H_ZZ) in found.selected:
             continue
         size, both = np.inf, tuple(names[q] for q in pair)
