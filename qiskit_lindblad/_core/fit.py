@@ -172,13 +172,6 @@ class LindbladFit(FitRecord, Stored):
     def _shown(self) -> list[Row]:
         return summary.with_readout(summary.rows_of(self))
 
-    def _quality_of(self, names: Sequence[int]) -> str:
-        return quality_of(self.findings, names)
-
-    @property
-    def _dynamics(self) -> Terms:
-        return dynamics_of(self)
-
     def _pack(self) -> tuple[Header, dict[str, Array]]:
         header, arrays = packing.pack_spread("spread", self._spread)
         header |= {

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from . import gate_results
-from .idle_results import ALL_PAIRS_UP_TO  # noqa: F401
 from .quantities import QUANTITIES, RANK, Quantity, make_row, unit_under
 from .record import FitRecord, gates_of
 from .row import Found, Row
@@ -67,9 +66,15 @@ def with_readout(rows: Iterable[Row]) -> list[Row]:
 
 
 def records(rows: Iterable[Row], gate: bool = False) -> list[dict[str, object]]:
-    """The released columns of each row by name, and with ``gate`` that column too."""
+    """The released columns of each row by name, and with ``gate`` that column too.
+
+    A layer's average also has ``averaged``.
+    """
     columns = (*COLUMNS, "gate") if gate else COLUMNS
-    return [{name: getattr(row, name) for name in columns} for row in rows]
+    return [
+        {name: getattr(row, name) for name in (*columns, *["averaged"] * row.averaged)}
+        for row in rows
+    ]
 
 
 def frame(rows: Iterable[Row], gate: bool = False) -> "pd.DataFrame":

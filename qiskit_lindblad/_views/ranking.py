@@ -1,3 +1,0 @@
-"""The former name of a module."""
-
-from .content.expected_terms import *  # noqa: F403
