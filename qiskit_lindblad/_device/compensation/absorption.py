@@ -172,7 +172,9 @@ class _Residuals:
     def transposed(self, residuals: Floats) -> Floats:
         """The transpose, for the trims."""
         values, (carried, amplitudes) = np.zeros(self._values), np.split(residuals, [self._carried])
-        start = np.sqrt(_ANY_STATE) * carried[: self._strings] + self._sign * amplitudes[self._state]
+        start = (
+            np.sqrt(_ANY_STATE) * carried[: self._strings] + self._sign * amplitudes[self._state]
+        )
         _carry_transposed(self._program, self._tables, values, carried, start)
         return values[: self.trims]
 
@@ -230,7 +232,9 @@ def _carry(program: _Program, tables: Tables, values: Floats, out: Floats, strin
 
 
 @compiled
-def _carry_transposed(program: _Program, tables: Tables, values: Floats, out: Floats, x: Floats) -> None:
+def _carry_transposed(
+    program: _Program, tables: Tables, values: Floats, out: Floats, x: Floats
+) -> None:
     """The transpose of :func:`_carry`, into ``values``. ``x`` starts as ``out[:strings]``."""
     first_pair, first_leak, pairs, leaks = tables
     at = len(out)

@@ -79,12 +79,14 @@ class Beliefs:
         self.gate, self.pulse_costs = cache(self._gate), cache(self._pulse_costs)
         size = device.target.num_qubits
         self.z_rate, self.z_doubt, self.decay, self.decoherence = np.zeros((4, size))
-        for q in qubits:
+        # A qubit to which the model gives no noise at all is taken to be perfect, and to stay so.
+        noisy = [q for q in qubits if q in self._terms.touching or device.slow_noise.rms(q)]
+        for q in noisy:
             self._add_qubit(q, drift)
         pairs: set[Region] = {
             s for s in self._terms.blocks if len(s) == 2 and self._qubits.issuperset(s)
         }
-        pairs.update(coupled_pairs(device.target, qubits) or ())
+        pairs.update(coupled_pairs(device.target, noisy) or ())
         self.zz = {pair: self._pair(pair) for pair in sorted(pairs)}
         for pair, rate in self.zz.items():
             self.z_rate[list(pair)] -= rate.value
@@ -93,10 +95,8 @@ class Beliefs:
         device, near = self.device, self._terms.near([q])
         hertz = linear_forms.linear("detuning", (q,), near)
         detuning = weighed(hertz, device.stderr("detuning", (q,)), _UNKNOWN_DETUNING)
-        slow = device.slow_noise.rms(q)
-        moves = drift if near.blocks or slow else 0.0  # a perfect qubit stays perfect
         self.z_rate[q] = -2 * np.pi * detuning.value
-        self.z_doubt[q] = 2 * np.pi * math.hypot(detuning.doubt, slow, moves)
+        self.z_doubt[q] = 2 * np.pi * math.hypot(detuning.doubt, device.slow_noise.rms(q), drift)
         self.decay[q] = linear_forms.linear("T1", (q,), near)
         self.decoherence[q] = self.decay[q] / 4 + linear_forms.linear("T2", (q,), near) / 2
 

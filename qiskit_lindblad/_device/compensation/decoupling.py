@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._algebra.paulis import Bools, Floats, Ints
 from .beliefs import Beliefs
+from .clock import listed_duration
 from .operations import NATIVE, Operation, Role
 from .phases import Segments, Trims, absorbers, hidden
 from .placement import Sources, Waits, place
@@ -125,8 +126,8 @@ class Planner:
 
 
 def _pulse_ticks(timeline: Timeline, beliefs: Beliefs) -> Ints:
-    listed = beliefs.device.target.get("x", {})
-    lengths = (getattr(listed.get((q,)), "duration", None) for q in range(timeline.num_qubits))
+    target = beliefs.device.target
+    lengths = (listed_duration(target, "x", (q,)) for q in range(timeline.num_qubits))
     return np.array([timeline.clock.ticks(length or 0.0) for length in lengths], np.int64)
 
 

@@ -74,10 +74,12 @@ def marker(role: Role, width: int) -> Action:
     return _on_each(role, width, UNKNOWN) if role == Role.OPAQUE else Action(role, (), [1] * width)
 
 
-
 def _zx(angle: float) -> list[Move]:
     """A rotation about Z on the first qubit and X on the second."""
-    there, back = [(Z, 1, 1, _QUARTER), (X, 1, 1, _QUARTER)], [(X, 1, 1, -_QUARTER), (Z, 1, 1, -_QUARTER)]
+    there, back = (
+        [(Z, 1, 1, _QUARTER), (X, 1, 1, _QUARTER)],
+        [(X, 1, 1, -_QUARTER), (Z, 1, 1, -_QUARTER)],
+    )
     return [*there, (ZZ, 0, 1, angle), *back]
 
 

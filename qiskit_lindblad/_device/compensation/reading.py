@@ -16,9 +16,17 @@ from ..._algebra.paulis import Ints
 from ..._algebra.regions import Region
 from ..._core.base.compiled import compiled
 from ..._core.base.notices import warn
-from .clock import Clock
-from .operations import HAS_OWN_ANGLE, WITHOUT_PARAMETERS, Action, Operation, Role, action_of, marker
-from .timeline import NO_SOURCE, Room, Timeline, rows_for
+from .clock import Clock, listed_duration
+from .operations import (
+    HAS_OWN_ANGLE,
+    WITHOUT_PARAMETERS,
+    Action,
+    Operation,
+    Role,
+    action_of,
+    marker,
+)
+from .timeline import NO_SOURCE, TRIMMED, Room, Timeline, rows_for
 
 
 def read(circuit: QuantumCircuit, target: Target) -> "Reader":
@@ -67,6 +75,7 @@ class Reader:
         self.kept: set[str] = set()
         self.untimed: set[str] = set()
         self._target, self._clock, self._in_box = target, Clock.of(target), False
+        self._trimmed = False
         self._qubits = tuple(range(circuit.num_qubits))
         self._wires = tuple(range(circuit.num_qubits + circuit.num_clbits))
         self._waited, self._turned = [0] * circuit.num_qubits, [0.0] * circuit.num_qubits
@@ -91,10 +100,13 @@ class Reader:
             name, bits = instruction.name, instruction.qubits
             if name == "rz" and not instruction.is_parameterized():
                 self._turned[wire[bits[0]]] += float(instruction.params[0])
+                self._trimmed |= instruction.label == TRIMMED
             elif (kind := plain.get((name, bits))) is not None:
                 self._add(kind, source)
             else:
-                qubits, clbits = (tuple(map(wire.__getitem__, x)) for x in (bits, instruction.clbits))
+                qubits, clbits = (
+                    tuple(map(wire.__getitem__, x)) for x in (bits, instruction.clbits)
+                )
                 self._other(instruction, source, qubits, clbits)
                 if name in WITHOUT_PARAMETERS:
                     plain[name, bits] = self._kind[-1]
@@ -125,7 +137,9 @@ class Reader:
             self._rz.append(self._turned[q])
             self._waited[q], self._turned[q] = 0, 0.0
 
-    def _mark(self, role: Role, qubits: Region, source: int = NO_SOURCE, holds: Region = ()) -> None:
+    def _mark(
+        self, role: Role, qubits: Region, source: int = NO_SOURCE, holds: Region = ()
+    ) -> None:
         """Add a step that takes no time."""
         self._operations.append(Operation("", qubits, 0, marker(role, len(qubits))))
         self._add(len(self._operations) - 1, source, holds=holds)
@@ -154,7 +168,7 @@ class Reader:
                 f"The device has no {name} on qubits {list(qubits)}. Transpile the circuit for it "
                 "first, or use device.pass_manager(), which does both."
             )
-        duration = getattr(self._target[name].get(qubits), "duration", None)
+        duration = listed_duration(self._target, name, qubits)
         if duration is None and name != "rz" and not name.startswith("measure"):
             self.untimed.add(name)
         return self._clock.ticks(duration or 0.0)
@@ -216,6 +230,7 @@ class Reader:
             qubit,
             keeps,
             np.array(self._rz),
+            trimmed=self._trimmed,
         ).in_order()
 
     def _starts(self, kind: Ints, legs: Ints) -> Ints:

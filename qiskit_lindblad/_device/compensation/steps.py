@@ -22,6 +22,7 @@ from qiskit import QuantumCircuit
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
+from ..._core.base.notices import warn
 from ..._core.device_noise import DeviceNoise
 from . import decoupling, phases
 from .absorption import Absorber, Effort
@@ -49,6 +50,12 @@ def compensated(
         return circuit.copy()
     reader = read(circuit, device.target)
     timeline = reader.timeline({})
+    if timeline.trimmed:
+        warn(
+            "The circuit is compensated already, and a second set of trims would spoil the first. "
+            "It is only scheduled; compensate the original circuit instead."
+        )
+        return write(timeline, circuit, device.target)
     qubits = np.flatnonzero(timeline.touched).tolist()
     if lacking := [q for q in qubits if not device.target.instruction_supported("rz", (q,))]:
         raise LindbladError(
@@ -104,7 +111,8 @@ class _Search:
         exact = phases.trims(signed, beliefs, cut)
         fitted = self._absorber.fit(signed, beliefs, exact)
         angle = phases.within_bounds(signed, beliefs, exact.angle + fitted.angle)
-        trimmed = replace(signed, rz=signed.rz + exact.rz + fitted.rz, angle=angle)
+        rz = exact.rz + fitted.rz
+        trimmed = replace(signed, rz=signed.rz + rz, angle=angle, trimmed=bool(rz.any()))
         room = decoupling.room_for_echoes(signed, beliefs, cut, exact)
         return _Option(trimmed, cost + fitted.cost, room)
 

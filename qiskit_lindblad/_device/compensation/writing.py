@@ -12,13 +12,17 @@ from qiskit.transpiler import Target
 from ..._algebra.paulis import Array
 from .clock import Clock
 from .operations import WITHOUT_PARAMETERS
-from .timeline import PULSE, Timeline
+from .timeline import PULSE, TRIMMED, Timeline
 
 _NO_ROTATION = 1e-9  # radians: what rounding leaves of angles that cancel
-_DELAY, _RZ, _PULSE, _PLAIN, _TURNED, _OTHER = range(6)
+_DELAY, _RZ, _MARKED_RZ, _PULSE, _PLAIN, _TURNED, _OTHER = range(7)
 # Building a gate object for each angle is ten times slower, and `replace(params=)` leaves an
 # instruction's `operation` with the old angle.
-_STANDARD = {"rz": RZGate._standard_gate, "rx": RXGate._standard_gate, "rzz": RZZGate._standard_gate}
+_STANDARD = {
+    "rz": RZGate._standard_gate,
+    "rx": RXGate._standard_gate,
+    "rzz": RZZGate._standard_gate,
+}
 
 
 def write(timeline: Timeline, original: QuantumCircuit, target: Target) -> QuantumCircuit:
@@ -34,6 +38,8 @@ def write(timeline: Timeline, original: QuantumCircuit, target: Target) -> Quant
     legs, own = np.concatenate([waits, turned, pulses]), np.flatnonzero(timeline.source >= 0)
     step = np.concatenate([timeline.step[legs], own])
     what = np.repeat([_DELAY, _RZ, _PULSE], [len(waits), len(turned), len(pulses)])
+    if timeline.trimmed and len(turned):
+        what[len(waits) + np.argmin(timeline.step[turned])] = _MARKED_RZ
     what = np.concatenate([what, _handling(timeline)[own]])
     where = np.concatenate([timeline.qubit[legs], timeline.source[own]])
     value = np.concatenate([gap[waits], rz[turned], np.zeros(len(pulses)), timeline.angle[own]])
@@ -73,6 +79,8 @@ def _instructions(
             yield delay(number).replace(qubits=on[place])
         elif kind == _PULSE:
             yield x.replace(qubits=on[place])
+        elif kind == _MARKED_RZ:
+            yield standard(_STANDARD["rz"], on[place], (number,), TRIMMED)
         elif kind == _TURNED:
             old = data[place]
             yield standard(_STANDARD[old.name], old.qubits, (number,), old.label)
