@@ -202,8 +202,8 @@ def _variant_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
     size, last = num_roles(layer), _reach(layer, deepest)
     fixed, none, every = min(_DEEPEST_FIXED, last), (False,) * size, (True,) * size
     coherent = _ONE_QUBIT_COHERENT if size == 1 else 1.0
-    for depth in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
-        yield _Part(0.025 * coherent, depth, none)
+    for odd in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
+        yield _Part(0.025 * coherent, odd, none)
     if size == 1 and layer.cycle == 2:  # no variant adds up the angle of an x gate's axis
         yield from (_Part(0.15, depth, none, table=_EQUATOR) for depth in (1, 2))
     masks = _masks(layer)

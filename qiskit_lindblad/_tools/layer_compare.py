@@ -9,17 +9,19 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._algebra.terms import Key, Terms, is_hamiltonian
+from .._core.dynamics.averaging import moment_of
 from .._core.fit import LindbladFit
 from .._core.generators import jumps as operators
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
 from .._core.generators.jumps import PauliSum
-from .._core.generators.slow_noise import LearnedSlowNoise, SlowNoise
+from .._core.generators.slow_noise import LearnedSlowNoise, SlowNoise, table_of
 from .._core.generators.spread import Spread
 from .._core.layers.cycle_average import CycleAverage, Frame, is_lost, turned
 from .._core.layers.known_terms import LayerTerms, layer_terms
 from .._core.layers.layer import Layer
-from .._core.model import Lindbladian
+from .._core.model import from_sums, hamiltonian_of, jumps_of
 from .._core.results.layer_fit import block_images
+from .._core.results.record import revised, spread_of
 
 
 def comparable(before: LindbladFit, after: LindbladFit) -> tuple[LindbladFit, LindbladFit]:
@@ -47,26 +49,26 @@ def under_layer(idle: LindbladFit, layer: Layer) -> LindbladFit:
     implied = layer_terms(layer, names, range(n))
 
     h: PauliSum = defaultdict(complex)
-    for string, value in idle.model._h.items():
+    for string, value in hamiltonian_of(idle.model).items():
         for frame, share in average.frames(operators.support([string])).items():
             for image, weight in _turned_sum({string: value}, frame).items():
                 h[image] += share * weight
     jumps = [
         {string: np.sqrt(share) * value for string, value in _turned_sum(jump, frame).items()}
-        for jump in idle.model._jumps
+        for jump in jumps_of(idle.model)
         for frame, share in average.frames(operators.support(jump)).items()
     ]
-    model = Lindbladian._from_sums(len(average.number), h, jumps)
+    model = from_sums(len(average.number), h, jumps)
     if model.num_qubits > n:
         model = model.subsystem(range(n))
 
     estimate, stderr = _averaged_estimates(idle, average)
+    spread = _averaged_spread(spread_of(idle), average, implied, n)
     return replace(
-        idle,
+        revised(idle, spread=spread),
         model=model,
         estimate=Coefficients(estimate, n),
         stderr=Magnitudes(stderr, n),
-        _spread=_averaged_spread(idle._spread, average, implied, n),
         slow_noise=_refocused(idle.slow_noise, implied.echoed),
         layer=layer,
     )
@@ -76,7 +78,7 @@ def _refocused(noise: SlowNoise, echoed: Region) -> SlowNoise:
     """A fit's slow noise, without that of the qubits whose Z rotations are averaged out."""
     if not isinstance(noise, LearnedSlowNoise):
         return noise
-    table = noise._table.copy()
+    table = table_of(noise).copy()
     table[:, :, list(echoed)] = 0
     return LearnedSlowNoise(table)
 
@@ -87,7 +89,7 @@ def _averaged_spread(
     """The covariance of the averaged model. A gate's rates that idling lacks are exactly zero."""
     weights: dict[Key, dict[int, float]] = defaultdict(dict)
     for j, key in enumerate(spread.keys):
-        slow = key[1] < 0
+        slow = moment_of(key) is not None
         mean = {key: float(key[0][0] not in implied.echoed)} if slow else average({key: 1.0})
         for other, weight in () if is_lost(mean) else mean.items():
             if other[0][-1] < num_qubits:

@@ -46,6 +46,7 @@ def learn_layers(layers: list[LayerTasks], runner: Runner) -> Outcome:
     """The results of every cluster of some layers."""
     count, whole = sum(len(layer.clusters) for layer in layers), Outcome([], [], [])
     for outcome in runner.map(learn_cluster, chain(*layers), count, "Gates"):
-        for collected, part in zip(whole, outcome, strict=True):
-            collected += part
+        whole.noises.extend(outcome.noises)
+        whole.rows.extend(outcome.rows)
+        whole.findings.extend(outcome.findings)
     return whole._replace(findings=list(dict.fromkeys(whole.findings)))

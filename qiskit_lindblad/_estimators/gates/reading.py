@@ -88,7 +88,7 @@ class Reading:
 
     def _error(self, places: Ints, slopes: Floats) -> float:
         variance = slopes @ self.solution.covariance[np.ix_(places, places)] @ slopes
-        return math.sqrt(max(variance, 0))
+        return math.sqrt(max(float(variance), 0))
 
     def _hamiltonian(self) -> Floats:
         """h of the whole error that follows the gate, with the idling meanwhile."""

@@ -186,7 +186,7 @@ class LayerTasks:
         outcome = sum((self._bytes[q // 8] >> q % 8 & 1) << j for j, q in enumerate(columns))
         width = 2 ** len(columns)
         flat = np.bincount(width * self._circuit + outcome, self._weights, width * len(self._preps))
-        return flat.reshape(-1, width)
+        return np.asarray(flat, float).reshape(-1, width)
 
     def _add_slow_noise(self, cluster: Cluster, found: _Fields) -> None:
         known, layer = self._known, self.layer

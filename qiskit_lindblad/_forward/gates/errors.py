@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra import paulis
-from ..._algebra.paulis import Bools, Complexes, Floats, Ints
+from ..._algebra.paulis import Array, Bools, Floats, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import IM_G_XY
 from . import spam
@@ -74,7 +74,7 @@ class Errors:
     def __init__(self, size: int) -> None:
         self.size, self.space, self.count = size, space_of_size(size), 0
         strings = np.arange(1, 4**size)
-        damping = [paulis.move(IM_G_XY, 1, [q], size) for q in range(size)]
+        damping = np.array([paulis.move(IM_G_XY, 1, [q], size) for q in range(size)])
         always = [paulis.join(strings, 0, size), paulis.join(strings, strings, size), damping]
         rest = np.setdiff1d(paulis.all_codes(size), np.concatenate(always))
         parts = [*always, rest if size <= _ALL_TERMS_UP_TO else rest[:0]]
@@ -137,7 +137,7 @@ class Errors:
 
     def _both_ways(self, factors: dict[int, Floats]) -> Floats:
         """The flat real chi matrix of a jump and its adjoint, each at unit rate."""
-        jump: Complexes = np.eye(1, dtype=complex)
+        jump: Array = np.eye(1)
         for q in range(self.size):
             jump = np.kron(factors.get(q, np.eye(2)), jump)
         amplitudes = np.einsum("pij,ji->p", pauli_matrices(self.size), jump) / len(jump)
@@ -149,7 +149,7 @@ class Errors:
         fields, rates = self._hamiltonians(strings.tolist()), self._new(flips)
         leak = self._jumps([{qubit: (1, LEAKED)}])
         phase, decay = self._hamiltonians([3 << 2 * qubit]), self._new(flips.mean(axis=0)[None])
-        places = (part.places for part in (fields, rates, leak, phase, decay))
+        places = (fields.places, rates.places, leak.places, phase.places, decay.places)
         return Pulse(*places, joined(fields, rates, leak), joined(phase, decay))
 
 

@@ -25,6 +25,7 @@ from qiskit_lindblad import (
     learn,
 )
 from qiskit_lindblad._core.layers.layer import Layer
+from qiskit_lindblad._tools.layer_compare import under_layer
 
 T = 80e-9
 DEPTHS = [0, 2, 8, 20, 40, 64, 96, 128]
@@ -216,3 +217,43 @@ def test_crosstalk_on_the_target_of_an_ecr_gate_is_found_at_its_full_size():
     fit = learn(data, edges=[(1, 2)])
     assert fit.quality == "good"
     assert near(rows(fit)["crosstalk", (1, 2)], 0.008, 3e-4)
+
+
+@pytest.fixture(scope="module")
+def wandering():
+    """A slow CZ, whose qubit 1 is 9 kHz off, up or down, in each shot."""
+    layer, depths = Layer((("cz", (0, 1)),), 1e-6), [0, 2, 4, 8, 14, 22, 32, 44]
+    lines = [idle(2).plus([("Z", [1], sign * np.pi * 9e3)]) for sign in (1, -1)]
+    exact = [Repeated(noisy(line, layer), layer, 2) for line in lines]
+    parts = [system.counts(depths, 60, 1000, 0) for system in exact]
+    channel = np.mean([expm(line.liouvillian() * layer.step) for line in lines], axis=0)
+    return learn(parts[0] + parts[1]), SuperOp(channel)
+
+
+def test_slow_noise_under_a_layer_is_found_and_counts_in_its_error(wandering):
+    fit, channel = wandering
+    assert fit.slow_noise.splitting(1) == pytest.approx(9e3, rel=0.03)
+    assert fit.slow_noise.rms(0) < 500
+    wander = 0.8 * (np.pi * 9e3 * 1e-6) ** 2
+    found = rows(fit)
+    assert near(found["gate_error", (0, 1)], 1 - average_gate_fidelity(channel), 2e-4)
+    assert found["coherent_error", (0, 1)][0] == pytest.approx(wander + 0.8 * 9e-3**2, rel=0.1)
+
+
+def test_slow_noise_under_a_layer_counts_in_its_pauli_map(wandering):
+    fit, channel = wandering
+    twirled = np.diag(PTM(channel).data.real)
+    noise = fit.to_pauli_lindblad_map()
+    found = [noise.pauli_fidelity(QubitSparsePauli(label)) for label in ("XI", "XZ")]
+    assert np.prod(found) == pytest.approx(twirled[4] * twirled[7], abs=1e-3)
+
+
+def test_an_idle_fit_keeps_its_slow_noise_under_a_cz_and_loses_it_under_an_echo():
+    waits = random_circuits(2, np.linspace(0, 45e-6, 8), 60, 5)
+    lines = [idle(2).plus([("Z", [1], sign * np.pi * 9e3)]) for sign in (1, -1)]
+    first, second = (line.data(waits, 1000, j) for j, line in enumerate(lines))
+    fit, wait = learn(first + second), ("delay", (1,), (1e-6,))
+    kept = under_layer(fit, Layer((("cz", (0, 1)),), 1e-6))
+    echoed = under_layer(fit, Layer((wait, ("x", (1,)), wait), 2e-6))
+    assert kept.slow_noise.rms(1) == fit.slow_noise.rms(1) == pytest.approx(9e3, rel=0.05)
+    assert echoed.slow_noise.rms(1) == 0 and rows(echoed)["coherent_error", (1,)][0] < 1e-5
