@@ -10,7 +10,7 @@ from qiskit.quantum_info import PTM, Operator, PauliLindbladMap
 from ..._algebra import paulis
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list, unname
-from ..._algebra.terms import Pauli
+from ..._algebra.terms import Pauli, is_hamiltonian
 from ..base.backend_facts import SYMMETRIC_GATES
 from ..base.notices import listed, warn
 from ..dynamics.exports import pauli_lindblad_map, reduce
@@ -123,6 +123,11 @@ def layer_map(
     _check_clusters(layer, set(chosen))
     _warn_of_bad_gates(fit, set(chosen))
     terms = terms_of(layer_model(fit)).near(keep)
+    if any(is_hamiltonian(key) and abs(h) * layer.step >= np.pi / 4 for key, h in terms.items()):
+        raise LindbladError(
+            "The layer errs by a quarter turn or more, which no Pauli rate describes; recalibrate "
+            "its gates, or leave them out. See fit.warnings."
+        )
     whole = pauli_lindblad_map(terms, len(names), layer.step, True).to_sparse_list()
     whole += [("Z", [q], (np.pi * fit.slow_noise.rms(q) * layer.step) ** 2) for q in keep]
     return _restricted(whole, keep)

@@ -192,8 +192,8 @@ class Fitter:
             system = point.system(wanted, self._scatter)
             added = system.significant(self._free[wanted], bars, turning, _MOST_TERMS)
             self._free[np.flatnonzero(wanted)[added]] = True
-            if self._turns(point):  # what makes one error turn makes them all
-                self._free[self._model.errors.turning] = True
+            if self._turns(point):  # what makes a swap turn makes the qubits' own flips turn too
+                self._free[self._model.errors.turning_flips] = True
             else:  # a turning error would explain the misfit, and needs those circuits' decay
                 self._free |= strays
             self._reweigh(point)

@@ -22,9 +22,8 @@ _TILT = 0.03  # rad, of each preparation and basis: ibm_cusco's median is 0.02
 _PREP_LOSS = 0.02  # and its mean: twice the usual preparation error
 _READOUT = 0.3
 _SEEPAGE = 3e-4  # beyond doubt about the third level's decay, which is twice that of |1⟩
-# A Pauli error and its image under the gate give the same counts. Drawing the rates towards their
-# mean, within this share of their total, makes them equal.
-_UNEVEN = 0.3
+_UNEVEN = 0.3  # of any term of G about depolarising noise, as a share of the total rate
+_UNPAIRED = 0.02  # likewise between a Pauli error and its image under the gate, which act alike
 _LEAST_TOTAL = 1e-4  # taken for that total while it is smaller
 _GAUGE = 1e-4  # rad: fixes the frame about Z, which no circuit can
 
@@ -45,6 +44,7 @@ class Prior:
         errors = self._errors
         self.centre = np.concatenate([np.zeros(errors.count), task.field_prior[0]])
         self._widths = np.concatenate([np.full(errors.count, _RARE), task.field_prior[1]])
+        self._images = transfer_matrix(task.circuits.unitary)[1:, 1:] ** 2
         self._set_gate()
         self._set_instrument()
         self.start = self.centre.copy()
@@ -105,6 +105,8 @@ class Prior:
         for rates in (errors.rates, *(pulse.rates for pulse in errors.pulses)):
             width = _UNEVEN * max(values[rates].sum(), _LEAST_TOTAL)
             matrix[np.ix_(rates, rates)] += (np.eye(len(rates)) - 1 / len(rates)) / width**2
+        moved = (np.eye(len(errors.rates)) - self._images) / (_UNPAIRED * total)
+        matrix[np.ix_(errors.rates, errors.rates)] += moved.T @ moved
         for places, weights in self._gauges():
             matrix[np.ix_(places, places)] += np.outer(weights, weights) / _GAUGE**2
         return matrix

@@ -166,8 +166,7 @@ class Reading:
         fixed = max(square - (noise - along), 0)
         turning = self.turned(errors_of_size(self._size).swaps[a, b])
         if is_clear(turning):
-            total = math.sqrt(fixed + turning.value)
-            return Measured(total, math.sqrt(fixed * along + turning.stderr**2 / 4) / total)
+            return _root(fixed + turning.value, math.sqrt(4 * fixed * along + turning.stderr**2))
         unseen = math.sqrt(fixed + np.nan_to_num(turning.stderr, posinf=0)) - math.sqrt(fixed)
         return Measured(math.sqrt(fixed), math.hypot(math.sqrt(along), unseen))
 
@@ -210,7 +209,7 @@ class Reading:
         if self._size == 2 and (square := self.turned(errors.swaps[0, 1])).stderr < math.inf:
             swap = Measured(0.0, math.sqrt(square.stderr))
             if is_clear(square):
-                swap = Measured(angle := math.sqrt(square.value), square.stderr / (2 * angle))
+                swap = _root(*square)
                 turning[0] = 0
         return (chi + turning @ errors.turning_terms).reshape(4**self._size, -1), swap
 
@@ -262,6 +261,12 @@ class Reading:
 def is_clear(size: Measured) -> bool:
     """Whether something that cannot be negative counts as found."""
     return size.value > CLEAR_Z * size.stderr and size.value > _NEGLIGIBLE
+
+
+def _root(square: float, error: float) -> Measured:
+    """An angle from its square. Its errors are lopsided, and this one holds down to ``CLEAR_Z``."""
+    lowest = math.sqrt(max(square - CLEAR_Z * error, 0))
+    return Measured(math.sqrt(square), (math.sqrt(square) - lowest) / CLEAR_Z)
 
 
 def _with_total(rates: Floats, total: float) -> Floats:

@@ -62,6 +62,7 @@ class Errors:
         seepage: The chance of each to come back.
         swaps: For each pair, θ² of a swap whose axis turns, so that only random pulses show it.
         turning: Those, and the like for every other change of the qubits' excitations.
+        turning_flips: Those of them that flip one qubit.
         turning_terms: (turning, codes of the whole chi matrix): the dissipator that each gives.
         stray_fields, stray_rates: Additions to H and to the rates in plain repetition alone. They
             take up what the fields of slow noise and of neighbours leave unexplained there.
@@ -133,6 +134,7 @@ class Errors:
         used = np.flatnonzero(self.turning_terms.any(axis=0))
         self.turned = self._new(np.tensordot(self.turning_terms[:, used], self._lifted(used), 1))
         self.turning = self.turned.places
+        self.turning_flips = self.turning[2 * len(pairs) :]
         self.swaps = dict(zip(pairs, self.turning.tolist(), strict=False))
 
     def _both_ways(self, factors: dict[int, Floats]) -> Floats:

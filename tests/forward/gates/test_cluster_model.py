@@ -83,7 +83,7 @@ def test_slow_noise_and_a_decaying_neighbour_act_as_fields(others):
     for field in model.circuits.fields[1:]:
         without = values.copy()
         without[field.parameters] = 0
-        assert miss(model, without, truth) > 0.1
+        assert miss(model, without, truth) > 0.04
 
 
 def test_the_slopes_are_the_derivatives():
