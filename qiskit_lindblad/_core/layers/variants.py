@@ -89,7 +89,7 @@ def parse_variant(label: str) -> Variant:
         )
     bare, paulis, draw, length = match.groups()
     number = None if draw is None else int(draw)
-    return Variant(paulis or "", number, bool(bare), float(length or 0) * 1e-9)
+    return Variant(paulis or "", number, bool(bare), float(f"{length or 0}e-9"))
 
 
 def roles(layer: Layer) -> dict[int, int]:

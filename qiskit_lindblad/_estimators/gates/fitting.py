@@ -1,11 +1,12 @@
 """The fit of one cluster: from shallow circuits to deep ones, then the terms that they call for."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..._algebra.paulis import Bools, Floats
+from ..._algebra.paulis import Bools, Complexes, Floats
 from ..._forward.gates.cluster_model import ClusterModel
 from ..._forward.gates.space import pauli_matrices
 from .linearised import Linearised
@@ -19,7 +20,7 @@ _FINE_GAIN = 4.0  # likewise for the last step, which leaves about a hundredth o
 _MOST_STEPS = 30
 _HALVINGS = 8
 _LOST = 0.1  # the RMS miss of the first stage's expectation values that calls for other starts
-_RANDOM_STARTS = 12
+_RANDOM_STARTS, _PAULI_STARTS = 12, 15
 _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
 _MOST_TERMS = 12  # in one round of selection
@@ -46,6 +47,14 @@ class Solution:
     noise: Floats
     scatter: Floats
     settled: bool
+
+
+class _Trial(NamedTuple):
+    """Where a start has led, and how far its expectation values miss."""
+
+    miss: float
+    point: Linearised
+    values: Floats
 
 
 class Fitter:
@@ -129,19 +138,22 @@ class Fitter:
         self._scatter = point.scatter(point.system(self._free, self._scatter), self._scatter)
 
     def _opening(self, stage: int) -> Floats:
-        """The first stage's fit. If it is poor, the best from other starts, a dead gate first."""
-        point, best, _ = self._descend(self._prior.start, stage, _ROUGH_GAIN)
-        least = self._miss(best, stage)
-        for fields in self._other_starts() if least > _LOST else ():
-            start = self._prior.centre.copy()
-            start[self._model.errors.fields] = fields
-            other, values, _ = self._descend(start, stage, _FINE_GAIN)
-            if (miss := self._miss(values, stage)) < least:
-                point, best, least = other, values, miss
-            if least < _LOST / 2:
-                break
-        self._reweigh(point)
-        return best
+        """The first stage's fit. If it is poor, the best from other starts."""
+        best = self._trial(self._prior.start, stage, _ROUGH_GAIN)
+        fields = self._model.errors.fields
+        for starts in (_times_paulis, self._far_starts, _times_paulis):
+            for h in starts(best.values[fields]) if best.miss > _LOST else ():
+                start = self._prior.centre.copy()
+                start[fields] = h
+                best = min(best, self._trial(start, stage, _FINE_GAIN), key=lambda t: t.miss)
+                if best.miss < _LOST / 2:
+                    break
+        self._reweigh(best.point)
+        return best.values
+
+    def _trial(self, start: Floats, stage: int, enough: float) -> _Trial:
+        point, values, _ = self._descend(start, stage, enough)
+        return _Trial(self._miss(values, stage), point, values)
 
     def _miss(self, values: Floats, stage: int) -> float:
         """The RMS miss of expectation values beyond shot noise, by the Hellinger distance."""
@@ -152,17 +164,12 @@ class Fitter:
         excess = np.mean(distance / freedom - 1.5 / shots[:, 0])  # rare outcomes add the half
         return float(np.sqrt(max(excess, 0))) if np.isfinite(excess) else np.inf
 
-    def _other_starts(self) -> list[Floats]:
-        unitary = self._task.circuits.unitary
-        strings = pauli_matrices(len(self._task.qubits))[1:]
-        triangle, vectors = linalg.schur(unitary, output="complex")
-        undone = (vectors * np.angle(np.diag(triangle))) @ vectors.conj().T
-        dead = np.einsum("pij,ji->p", strings, undone).real / len(unitary)
-        drawn = np.random.default_rng(0).normal(size=(_RANDOM_STARTS, len(strings)))
-        diagonal = np.abs(strings[:, 0, 0]) > 0
-        drawn[::2] *= diagonal  # large errors are mostly phases
+    def _far_starts(self, h: Floats) -> list[Floats]:
+        """A gate that does nothing, one without error, and random errors."""
+        drawn = np.random.default_rng(0).normal(size=(_RANDOM_STARTS, len(h)))
+        drawn[::2] *= pauli_matrices(len(self._task.qubits))[1:, 0, 0] != 0  # phases are likelier
         drawn *= _START_ANGLE / np.linalg.norm(drawn, axis=1, keepdims=True)
-        return [dead, 0 * dead, *drawn]
+        return [_logarithm(self._task.circuits.unitary.conj().T), 0 * h, *drawn]
 
     def _plain_misfits(self) -> bool:
         plain = [batch.turns is None and batch.depth > 0 for batch in self._batches]
@@ -201,3 +208,21 @@ class Fitter:
             if len(added) < _MOST_TERMS // 2:
                 break
         return point, values, settled
+
+
+def _logarithm(unitary: Complexes) -> Floats:
+    """The least h for which exp(−i·Σ h[P]·P) is a unitary, up to a phase."""
+    triangle, vectors = linalg.schur(unitary, output="complex")
+    angles = -np.angle(np.diag(triangle))
+    cuts = (angles - angles[:, None]) % (2 * np.pi)
+    hamiltonian = (vectors * cuts[np.argmin(cuts.var(axis=1))]) @ vectors.conj().T
+    strings = pauli_matrices(len(unitary).bit_length() - 1)[1:]
+    return np.asarray(np.einsum("pij,ji->p", strings, hamiltonian).real / len(unitary))
+
+
+def _times_paulis(h: Floats) -> list[Floats]:
+    """An error followed by each Pauli, Z strings first. Even depths may not tell these apart."""
+    strings = pauli_matrices(len(h).bit_length() // 2)[1:]
+    error = linalg.expm(-1j * np.tensordot(h, strings, 1))
+    diagonal_first = np.argsort(strings[:, 0, 0] == 0, kind="stable")[:_PAULI_STARTS]
+    return [_logarithm(string @ error) for string in strings[diagonal_first]]
