@@ -39,6 +39,7 @@ _PLAIN_SHARE = 1 / 3  # of a layer's run: keeps the average generator's crosstal
 _ONE_QUBIT_COHERENT = 3.0  # the weight of fixed variants for pulses, whose errors are mostly angles
 _FEWEST_PLAIN = {1: 12, 2: 36, 3: 60}  # settings at each depth that the average generator needs
 _FEWEST_VARIANTS = 32  # circuits; fewer cannot tell the pulses' errors from the gate's
+_FEWEST_ODD, _MOST_ODD = 16, 0.12  # circuits at an odd depth, so that some show a sign; their share
 _FEWEST_DEVICE_SETTINGS = 80  # a pair's fit then has six outcomes for each parameter
 _DEVICE_CIRCUITS = {1: 1.2, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
 _DRAWS = 10**9
@@ -254,7 +255,9 @@ def _drawn(
     """Share out exactly so many circuits, and draw their settings and pulses."""
     shares: dict[_Part, float] = {}
     for part in parts:
-        shares[part._replace(share=0)] = shares.get(part._replace(share=0), 0.0) + part.share
+        least = min(_FEWEST_ODD / circuits, _MOST_ODD) * (part.depth % 2)
+        kind = part._replace(share=0)
+        shares[kind] = shares.get(kind, 0.0) + max(part.share, least)
     edges = np.cumsum([0, *shares.values()])
     counts = np.diff(np.round(circuits * edges / edges[-1])).astype(int).tolist()
     slots = []

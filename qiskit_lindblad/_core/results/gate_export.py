@@ -94,9 +94,7 @@ def _layer_of(fit: FitRecord, remedy: str) -> Layer:
 
 
 def layer_map(
-    fit: FitRecord,
-    _: Layer | None = None,
-    qubits: Sequence[int] | CircuitInstruction | None = None,
+    fit: FitRecord, qubits: Sequence[int] | CircuitInstruction | None = None
 ) -> PauliLindbladMap:
     """The Pauli noise of one twirled layer. Its qubit j is the j-th lowest of ``qubits``.
 
@@ -192,9 +190,7 @@ def _checked_box(box: CircuitInstruction, layer: Layer) -> list[int]:
             f"{name} on qubits {list(sites)}. Learn each layer by itself."
         )
     if given != fitted:
-        warn(
-            "The box has only some of the layer's gates, and the map has the crosstalk of all."
-        )
+        warn("The box has only some of the layer's gates, and the map has the crosstalk of all.")
     return qubits
 
 

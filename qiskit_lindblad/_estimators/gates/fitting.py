@@ -20,6 +20,7 @@ _FINE_GAIN = 4.0  # likewise for the last step, which leaves about a hundredth o
 _MOST_STEPS = 30
 _HALVINGS = 8
 _LOST = 0.1  # the RMS miss of the first stage's expectation values that calls for other starts
+_NOISY = 5.0  # over the root of its degrees of freedom: the share by which χ² may be high by chance
 _RANDOM_STARTS, _PAULI_STARTS = 12, 15
 _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
@@ -153,16 +154,22 @@ class Fitter:
 
     def _trial(self, start: Floats, stage: int, enough: float) -> _Trial:
         point, values, _ = self._descend(start, stage, enough)
+        fields = self._model.errors.fields
+        if np.linalg.norm(values[fields]) > _START_ANGLE:  # other branches give the same unitary
+            values[fields] = _logarithm(_unitary(values[fields]))
         return _Trial(self._miss(values, stage), point, values)
 
     def _miss(self, values: Floats, stage: int) -> float:
-        """The RMS miss of expectation values beyond shot noise, by the Hellinger distance."""
+        """Each batch's RMS miss beyond shot noise, by the Hellinger distance, in quadrature."""
         chances = self._model.outcomes(values, stage)[0].clip(0, 1)
         counts = self._task.counts[: len(chances)]
         shots, freedom = counts.sum(axis=1, keepdims=True), counts.shape[1] - 1
         distance = 4 * np.square(np.sqrt(counts / shots) - np.sqrt(chances)).sum(axis=1)
-        excess = np.mean(distance / freedom - 1.5 / shots[:, 0])  # rare outcomes add the half
-        return float(np.sqrt(max(excess, 0))) if np.isfinite(excess) else np.inf
+        batch = self._batch[: len(chances)]
+        circuits = np.bincount(batch)
+        noise = np.bincount(batch, 1 / shots[:, 0]) * (1 + _NOISY / np.sqrt(circuits * freedom))
+        excess = ((np.bincount(batch, distance / freedom) - noise) / circuits).clip(0)
+        return float(np.sqrt(excess.sum())) if np.isfinite(excess).all() else np.inf
 
     def _far_starts(self, h: Floats) -> list[Floats]:
         """A gate that does nothing, one without error, and random errors."""
@@ -210,6 +217,11 @@ class Fitter:
         return point, values, settled
 
 
+def _unitary(h: Floats) -> Complexes:
+    strings = pauli_matrices(len(h).bit_length() // 2)[1:]
+    return np.asarray(linalg.expm(-1j * np.tensordot(h, strings, 1)))
+
+
 def _logarithm(unitary: Complexes) -> Floats:
     """The least h for which exp(−i·Σ h[P]·P) is a unitary, up to a phase."""
     triangle, vectors = linalg.schur(unitary, output="complex")
@@ -223,6 +235,5 @@ def _logarithm(unitary: Complexes) -> Floats:
 def _times_paulis(h: Floats) -> list[Floats]:
     """An error followed by each Pauli, Z strings first. Even depths may not tell these apart."""
     strings = pauli_matrices(len(h).bit_length() // 2)[1:]
-    error = linalg.expm(-1j * np.tensordot(h, strings, 1))
     diagonal_first = np.argsort(strings[:, 0, 0] == 0, kind="stable")[:_PAULI_STARTS]
-    return [_logarithm(string @ error) for string in strings[diagonal_first]]
+    return [_logarithm(string @ _unitary(h)) for string in strings[diagonal_first]]

@@ -49,7 +49,9 @@ def test_each_gate_has_its_own_generator_without_the_idling(run):
             assert noise.error.h(label, range(size)) == pytest.approx(value, abs=1.5e-3)
         total = fault.depolarizing * (1 - 0.25**size)
         rates = {key: 1 for key in noise.spread.keys if len(set(key_paulis(key))) == 1}
-        assert abs(terms_of(noise.error).trace() - total) < 5 * noise.spread.error(rates) < total / 2
+        assert (
+            abs(terms_of(noise.error).trace() - total) < 5 * noise.spread.error(rates) < total / 2
+        )
 
 
 def test_the_covariance_is_on_the_gates_own_order_of_qubits(run):

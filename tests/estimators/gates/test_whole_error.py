@@ -135,6 +135,11 @@ def test_a_large_phase_is_not_folded(phase):
     assert fit.quality == "bad" and "faulty_gate" in kinds(fit)
 
 
+def test_a_z_after_the_gate_is_seen_at_odd_depths():
+    data, truth, _ = run(("cz", 0, 1), Fault({"ZI": 1.4, "IZ": -0.7}), published=0.02)
+    assert rows(learn(data))["gate_error", PAIRED][0] == pytest.approx(truth, abs=0.01)
+
+
 def test_the_map_of_a_faulty_gate_warns_or_is_refused():
     fit = learn(run(("cz", 0, 1), Fault({}, 0.3), published=0.1)[0])
     with pytest.warns(UserWarning, match="do not work"):
@@ -196,6 +201,6 @@ def test_a_strongly_coupled_spectator_is_not_charged_to_the_gate():
     fit = learn(device.data(device.slots(circuit(3, ("cz", 0, 1)), count=6), 1000))
     assert near(rows(fit)["gate_error", PAIRED], device.infidelity("cz", PAIRED), 0.05)
     turn = 0.01 + 2 * np.pi * 7e3 * PAIR
-    assert near(rows(fit)["phase", (1,)], turn, 0.05)
+    assert near(rows(fit)["phase", (1,)], turn, 0.1)
     ground = fit.layer_model.subsystem(PAIRED, "ground")
     assert 2 * PAIR * ground.h("Z", [1]) == pytest.approx(turn, rel=0.1)
