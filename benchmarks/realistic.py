@@ -13,21 +13,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from informed import Values, informed_fit
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, pauli_basis
 from qiskit_ibm_runtime import fake_provider
 
-from qiskit_lindblad import Lindbladian, LindbladSimulator, SlowNoise
+from qiskit_lindblad import GateError, Lindbladian, LindbladSimulator, SlowNoise
 from qiskit_lindblad._core.base import settings as shadow
-from qiskit_lindblad._core.base.backend_facts import coherence_times
-from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._core.base.backend_facts import all_readout_errors, coherence_times
+from qiskit_lindblad._core.base.published_zz import publish_zz, published_zz
+from qiskit_lindblad._core.device_noise import DeviceNoise
+from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 from qiskit_lindblad._simulation.effects.drift import SHOT_OVERHEAD
-from qiskit_lindblad._simulation.effects.gates import GateError
-from qiskit_lindblad._simulation.targets import imitate, readout_errors
+from qiskit_lindblad._simulation.targets import imitate
 
 DELAYS = shadow.chebyshev_delays(140e-6, 16)
 SETTINGS, SHOTS, ROUNDS = 150, 400, 10
 SECONDS = SETTINGS * SHOTS * float((SHOT_OVERHEAD + DELAYS).sum())
 HIDDEN_ZZ, FREQUENCY_DRIFT, T1_DRIFT = 4e3, 600.0, 0.1
+# The pulses' error is ibm_kingston's, and the leakage that of Google's Willow.
+PHASE, SWAP, LEAKAGE, ROTATION = 5e-3, 5e-3, 2e-4, 0.019
+WORST = 0.02
 
 
 class Course:
@@ -80,7 +84,7 @@ class Device:
         made = LindbladSimulator(self.model, readout, prep, seed, self.target, **own | effects)
         if self.target is not None:
             imitate(made, self.backend)
-            made._published_zz = published_zz(self.backend)
+            publish_zz(made, published_zz(self.backend))
         return made
 
 
@@ -102,7 +106,7 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
     times = np.array([coherence_times(backend.target, q) for q in range(size)], float)
     times = np.where(np.isnan(times), np.nanmedian(times, axis=0), times).clip(min=20e-6)
     t1, t2 = np.tile(times, (copies, 1)).T
-    readout = np.array(readout_errors(backend)).clip(max=0.2)
+    readout = np.array(all_readout_errors(backend)).clip(max=0.2)
     one = sorted({tuple(sorted(edge)) for edge in backend.coupling_map.get_edges()})
     known = published_zz(backend)
     zz = {
@@ -258,17 +262,17 @@ def cz_errors(device, pairs, seed=0, crosstalk=None):
     what its published error, of at most 2%, leaves after decay. ``crosstalk={(a, b): phase}`` acts
     while the gate on ``a``, or else that on ``b``, runs.
     """
-    rng, values, published = np.random.default_rng([seed, 3]), device.values, device.target["cz"]
+    rng, values = np.random.default_rng([seed, 3]), device.values
     pairs = [tuple(sorted(pair)) for pair in pairs]
-    listed = {pair: published.get(pair) or published[pair[::-1]] for pair in pairs}
+    listed = {pair: _listed(device.target, "cz", pair) for pair in pairs}
     duration = max(p.duration for p in listed.values())
     phase = {pair: -2 * np.pi * zz * duration for pair, zz in values.zz.items()}
     planted, infidelity = [], {}
     for pair, properties in listed.items():
-        conditional, *turns = rng.normal(0, 5e-3, 3).tolist()
+        conditional, *turns = rng.normal(0, PHASE, 3).tolist()
         both = list(pair)
-        lost = duration * (values.decay[both] / 4 + values.decoherence[both] / 2).sum()
-        chance = max(min(properties.error, 0.02) / 0.8 - lost, 0) * 16 / 15
+        lost = _idling(values, pair, duration)
+        chance = max(min(properties.error, WORST) / 0.8 - lost, 0) * 16 / 15
         planted.append(
             GateError("cz", pair, conditional_phase=conditional, phases=turns, depolarizing=chance)
         )
@@ -281,6 +285,101 @@ def cz_errors(device, pairs, seed=0, crosstalk=None):
         planted.append(GateError("cz", gate_of.get(a) or gate_of[b], crosstalk={(a, b): angle}))
         phase[min(a, b), max(a, b)] = phase.get((min(a, b), max(a, b)), 0.0) + angle
     return PlantedLayer(device, planted, duration, phase, infidelity)
+
+
+@dataclass(frozen=True)
+class GatedDevice:
+    """The device with errors on every CZ and pulse, and the truth to score a run against.
+
+    The tables are by ``(gate, qubits)``, with a pair in rising order. Each value is for the gate's
+    own duration and includes the idling meanwhile, as a result's row does. ``gate_error`` is the
+    average infidelity, to first order in the dissipation.
+    """
+
+    device: Device
+    gate_errors: list
+    gate_error: dict
+    conditional_phase: dict
+    rotation_error: dict
+    swap_angle: dict
+    leakage: dict
+
+    def simulator(self, seed=0, **effects):
+        """A backend whose ``cz``, ``sx`` and ``x`` take their published times."""
+        times = dict.fromkeys(("cz", "sx", "x"), True)
+        gates = {"gate_times": times, "gate_errors": self.gate_errors}
+        return self.device.simulator(seed, **gates | effects)
+
+    def noise(self):
+        """The true model, for ``digital_twin`` or ``DeviceModel(**vars(noise))``."""
+        device, values = self.device, self.device.values
+        gates = {(e.name, e.qubits): _gate_noise(e, device.target) for e in self.gate_errors}
+        spam = values.prep_error, values.readout_error
+        return DeviceNoise(device.model, device.slow_noise, gates, *spam, device.target)
+
+
+def gated(device, seed=0, *, swap=SWAP, leakage=LEAKAGE, rotation=ROTATION):
+    """Plant errors on every CZ, ``sx`` and ``x``. The keywords are medians, and 0 leaves one out.
+
+    A CZ has phases of 5 mrad RMS, a swap that turns at 30 to 150 MHz, and leakage. An ``x`` turns
+    too far, and an ``sx`` by half as much. Each gate depolarises by what its published error, of
+    at most 2%, leaves after decay, the swap and leakage.
+    """
+    rng, values = np.random.default_rng([seed, 4]), device.values
+    truth = GatedDevice(device, [], {}, {}, {}, {}, {})
+    for pair in device.edges:
+        conditional, *turns = rng.normal(0, PHASE, 3).tolist()
+        angle, lost = (np.array([swap, leakage]) * np.exp(rng.normal(0, 0.5, 2))).tolist()
+        hertz = rng.uniform(30e6, 150e6) * rng.choice([-1, 1])
+        listed, key = _listed(device.target, "cz", pair), ("cz", pair)
+        known = _idling(values, pair, listed.duration) + angle**2 / 2 + lost / 0.8
+        chance = max(min(listed.error, WORST) / 0.8 - known, 0) * 16 / 15
+        planted = {"conditional_phase": conditional, "phases": turns, "depolarizing": chance}
+        hidden = {"swap_angle": angle, "swap_frequency": hertz, "leakage": lost}
+        truth.gate_errors.append(GateError(*key, **planted, **hidden))
+        phase = conditional - 2 * np.pi * values.zz[pair] * listed.duration
+        a, b = turns - 2 * np.pi * listed.duration * values.detuning[list(pair)]
+        overlap = abs(np.exp(1j * np.array([0, a, b, a + b + phase])).mean()) ** 2
+        truth.gate_error[key] = 0.8 * (1 - overlap + known + chance * 15 / 16)
+        truth.conditional_phase[key], truth.swap_angle[key], truth.leakage[key] = phase, angle, lost
+    for q, too_far in enumerate(rotation * np.exp(rng.normal(0, 0.15, device.n))):
+        for name, angle in (("sx", too_far / 2), ("x", too_far)):
+            listed, key = _listed(device.target, name, (q,)), (name, (q,))
+            known = _idling(values, (q,), listed.duration)
+            chance = max(min(listed.error, WORST) * 1.5 - known, 0) * 4 / 3
+            truth.gate_errors.append(GateError(*key, rotation_error=angle, depolarizing=chance))
+            detuned = (np.pi * values.detuning[q] * listed.duration) ** 2 / 2
+            truth.gate_error[key] = (np.sin(angle / 2) ** 2 + detuned + known + chance * 0.75) / 1.5
+            truth.rotation_error[key] = angle
+    return truth
+
+
+def _listed(target, name, qubits):
+    return target[name].get(qubits) or target[name][qubits[::-1]]
+
+
+def _idling(values, qubits, seconds):
+    """The process infidelity that decay and dephasing cause."""
+    both = list(qubits)
+    return seconds * (values.decay[both] / 4 + values.decoherence[both] / 2).sum()
+
+
+def _gate_noise(error, target):
+    """A planted error as its generator."""
+    n, phase = len(error.qubits), error.conditional_phase
+    h = [("X", [0], error.rotation_error / 2)]
+    h += [("Z", [q], turn / 2 + phase / 4) for q, turn in enumerate(error.phases)]
+    h += [("ZZ", [0, 1], -phase / 4)] * (n == 2)
+    size = np.sqrt(-np.log1p(-error.depolarizing) / 4**n)
+    jumps = [SparsePauliOp(pauli, size) for pauli in pauli_basis(n)[1:]]
+    return GateNoise(
+        error.name,
+        error.qubits,
+        _listed(target, error.name, error.qubits).duration,
+        Lindbladian(SparsePauliOp.from_sparse_list(h, n), jumps),
+        turning_swap=Measured(error.swap_angle),
+        leakage=Measured(error.leakage),
+    )
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
 """An Aer backend whose delays apply a given Lindbladian."""
 
 import copy
-import hashlib
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.result import Result
@@ -16,51 +16,65 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import AerJob
 
 from .._algebra.errors import LindbladError, whole_number
-from .._algebra.paulis import Array
+from .._algebra.paulis import Array, Bools, Floats
+from .._algebra.regions import Region
 from .._core.base import backend_facts, settings
 from .._core.base import published_zz as published
 from .._core.base.rounds import parse_rounds
 from .._core.circuits import Circuits, parse_echoes
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from .._core.generators.jumps import PauliSum, relaxation
+from .._core.generators.jumps import relaxation
 from .._core.generators.slow_noise import SlowNoise, as_slow_noise
-from .._core.model import Lindbladian, as_model
+from .._core.model import Lindbladian, as_model, from_sums
 from . import targets
+from .binding import Binds, for_each
+from .counts import experiment_result, pack, tally
+from .effects import layer_noise
 from .effects.drift import Drift
-from .effects.gates import GateError, GateSet
+from .effects.gate_set import GateSet, conditional_phases
+from .effects.gates import GateError
 from .effects.pulses import PulseErrors
 from .effects.readout import Readout
 from .engine import Engine
 from .parsing import parse
+from .per_qubit import error_rates
 from .program import TICK, Program
-from .results import experiment_result, pack, tally
 from .trajectories.sampler import TooLarge
-from .values import error_rates
 
 PerQubit = float | Sequence[float] | Array
 Course = PerQubit | Callable[[float], PerQubit]
 
 
-class LindbladSimulator(AerSimulator):
-    """A backend that evolves all its qubits by exp(tL), exactly, whenever time passes.
+class _Run(NamedTuple):
+    """The options of one job."""
 
-    Delays take time; by default gates are perfect and take none. Any model works on up to 10
-    coupled qubits. Idle-device models (Z, ZZ, Z-type dephasing, decay, heating) work at any size,
-    with echoes and CZ layers. Like a real backend, it publishes T1, T2 and readout errors in its
+    shots: int
+    memory: bool
+    seed: int | None
+    stream: np.random.SeedSequence
+
+
+class LindbladSimulator(AerSimulator):
+    """A backend that evolves all its qubits by exp(tL) whenever time passes.
+
+    Delays take time; by default gates are perfect and take none. Any model and circuit work on up
+    to 10 coupled qubits. Idle-device models (Z, ZZ, Z-type dephasing, decay, heating) work at any
+    size, with echoes, and with CZ layers and the pulses between them; there, pulse errors, swaps
+    and leakage are approximate. Like a real backend, it publishes T1, T2 and readout errors in its
     target. A value for a qubit may be one for all, or a list.
 
     Args:
-        model: The generator, or a fit.
+        model: The generator, or a fit. The noise of a layer's fit follows that layer's gates.
         readout_error: ``(P(1|0), P(0|1))``, or one such pair for each qubit.
-        prep_error: The probability of starting in |1⟩.
+        prep_error: The probability of starting in \\|1⟩.
         seed: Fixes the sequence of runs. Successive runs still differ from one another.
         target: Gates, timing and published properties to present instead of the defaults.
         slow_noise: Frequency offsets that hold for a shot; by default a fit's own.
         over_rotation: The radians by which a π/2 pulse turns too far; others err in proportion.
         tilt: The radians by which a pulse's axis rises out of the equator.
         zero_delay_phase: The angle of an ``rz`` at a qubit's first barrier or delay after a gate.
-        readout_crosstalk: What a neighbour that is read in |1⟩ adds to a qubit's readout error:
+        readout_crosstalk: What a neighbour that is read in \\|1⟩ adds to a qubit's readout error:
             a number or a pair for all neighbours, or ``{(source, victim): number or pair}``.
         frequency_drift: The RMS of a random drift in Hz, or a function from the seconds of device
             time used so far to the shift.
@@ -73,8 +87,8 @@ class LindbladSimulator(AerSimulator):
     def __init__(
         self,
         model: Lindbladian | LindbladFit,
-        readout_error: Any = None,
-        prep_error: Any = None,
+        readout_error: ArrayLike | None = None,
+        prep_error: PerQubit | None = None,
         seed: int | None = None,
         target: Target | None = None,
         *,
@@ -82,30 +96,29 @@ class LindbladSimulator(AerSimulator):
         over_rotation: PerQubit = 0.0,
         tilt: PerQubit = 0.0,
         zero_delay_phase: PerQubit = 0.0,
-        readout_crosstalk: Any = None,
+        readout_crosstalk: ArrayLike | Mapping[tuple[int, int], ArrayLike] | None = None,
         frequency_drift: Course | None = None,
         t1_drift: Course | None = None,
         drift_time: float = 100.0,
         gate_times: bool | Mapping[str, float | bool] | None = None,
         gate_errors: Iterable[GateError] | None = None,
     ) -> None:
-        generator = as_model(model)
+        generator, sequels = layer_noise.divide(model)
         n = generator.num_qubits
         self._slow_noise = slow_noise_of(model, slow_noise)
         wrong = error_rates("prep_error", prep_error, n, pair=False)
         self._engine = Engine(generator, wrong, self._slow_noise)
         self._uncoupled: Engine | None = None
-        self._published_zz: dict[tuple[int, ...], float] = {}
         pairs = () if readout_crosstalk is None else targets.neighbours(generator, target)
         self._readout = Readout(n, readout_error, readout_crosstalk, pairs)
         self._pulses = PulseErrors(n, over_rotation, tilt, zero_delay_phase)
-        self._gates = GateSet(n, gate_times, gate_errors, target)
+        self._gates = GateSet(self._pulses, gate_times, gate_errors, target, sequels)
         self._seeds = np.random.SeedSequence(
             None if seed is None else whole_number("seed", seed, 0)
         )
         self._drift = None
         if frequency_drift is not None or t1_drift is not None:
-            rng = np.random.default_rng(self._next_seed())
+            rng = np.random.default_rng(next_seed(self))
             self._drift = Drift(n, frequency_drift, t1_drift, drift_time, rng)
         if target is None:
             target = targets.default_target(generator, self._readout.errors, self._gates)
@@ -118,8 +131,8 @@ class LindbladSimulator(AerSimulator):
         cls,
         backend: BackendV2,
         crosstalk: Lindbladian | None = None,
-        readout_error: Any = None,
-        prep_error: Any = None,
+        readout_error: ArrayLike | None = None,
+        prep_error: PerQubit | None = None,
         seed: int | None = None,
         *,
         published_zz: bool | None = None,
@@ -128,7 +141,7 @@ class LindbladSimulator(AerSimulator):
         """Simulate a backend's published T1, T2, zz and readout errors, on its gates and time grid.
 
         T2 is clipped to 2·T1, and a missing time counts as infinite. Gate errors are left out.
-        Each qubit is on resonance while its neighbours are in |0⟩.
+        Each qubit is on resonance while its neighbours are in \\|0⟩.
 
         Args:
             backend: The backend to imitate.
@@ -142,27 +155,18 @@ class LindbladSimulator(AerSimulator):
         """
         if published_zz not in (None, True, False):
             raise LindbladError(f"published_zz must be True, False or None; got {published_zz!r}.")
-        target, n, jumps = backend.target, backend.num_qubits, []
-        for q in range(n):
-            t1, t2 = (time or np.inf for time in backend_facts.coherence_times(target, q))
-            jumps += relaxation(q, t1, t2)
-        base = Lindbladian._from_sums(n, {}, jumps)
+        base = _relaxing(backend.target)
         if crosstalk is not None:
             base += as_model(crosstalk, "crosstalk")
         wanted = crosstalk is None if published_zz is None else published_zz
         couplings = published.published_zz(backend) if wanted else {}
         couplings = {pair: zz for pair, zz in couplings.items() if not base.zz(pair)}
-        h: PauliSum = {}
-        for (a, b), zz in couplings.items():
-            h[(a, 3), (b, 3)] = np.pi / 2 * zz
-            for q in (a, b):
-                h[((q, 3),)] = h.get(((q, 3),), 0) - np.pi / 2 * zz
         if readout_error is None:
-            readout_error = targets.readout_errors(backend)
-        model = base + Lindbladian._from_sums(n, h, [])
-        simulator = cls(model, readout_error, prep_error, seed, target, **effects)
+            readout_error = backend_facts.all_readout_errors(backend)
+        model = base + _coupled(base.num_qubits, couplings)
+        simulator = cls(model, readout_error, prep_error, seed, backend.target, **effects)
         targets.imitate(simulator, backend)
-        simulator._published_zz = couplings
+        published.publish_zz(simulator, couplings)
         if couplings and published_zz is None:
             simulator._uncoupled = Engine(base, simulator._engine.prep_error, simulator.slow_noise)
         return simulator
@@ -180,7 +184,7 @@ class LindbladSimulator(AerSimulator):
     def __repr__(self) -> str:
         return f"LindbladSimulator({self.model!r})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         # The runtime Sampler copies its backend for every job. The copies share one sequence of
         # seeds and one clock, or each job would repeat the shots of the first.
         clone = copy.copy(self)
@@ -191,7 +195,7 @@ class LindbladSimulator(AerSimulator):
     def _next_seed(self) -> np.random.SeedSequence:
         return self._seeds.spawn(1)[0]
 
-    def _spend(self, lengths: Array, shots: int) -> Array:
+    def _spend(self, lengths: Floats, shots: int) -> Floats:
         """The device time at which each of some circuits runs, where that matters."""
         return lengths if self._drift is None else self._drift.advance(lengths, shots)
 
@@ -200,8 +204,8 @@ class LindbladSimulator(AerSimulator):
         program: Program,
         shots: int,
         rng: np.random.Generator,
-        seconds: Array,
-        read: Array | None = None,
+        seconds: Floats,
+        read: Bools | None = None,
     ) -> Array:
         """Packed bits of shape (rows, shots, bytes). ``read`` says which clbits each row reads."""
         now = None if self._drift is None else self._drift.at(seconds)
@@ -218,7 +222,7 @@ class LindbladSimulator(AerSimulator):
                 stacklevel=2,
             )
         if read is not None and not read.all():
-            found = [(event, bits & read[:, event.clbit, None]) for event, bits in found]
+            found = [(m, bits & read[:, m.clbit, None]) for m, bits in found]
             return pack(self._readout.report(program, found, shots, rng) & read[:, :, None])
         return pack(self._readout.report(program, found, shots, rng))
 
@@ -234,9 +238,20 @@ class LindbladSimulator(AerSimulator):
     ) -> ShadowData:
         """Simulate settings on all qubits without building circuits.
 
-        The arguments are those of ``ShadowData.from_counts``, with shots in place of counts.
         Circuits run round by round, and within a round in the order given. They are prepared and
-        measured by the experiment's pulses, which take no time here.
+        measured by the experiment's pulses. Gate times and ``gate_errors`` play no part.
+
+        Args:
+            preps: Each circuit's preparation, as in :meth:`ShadowData.from_counts`.
+            bases: Each circuit's bases. ``I`` leaves a qubit unread.
+            delays: Each circuit's wait in seconds.
+            shots: The shots of each circuit.
+            rounds: The round in which each circuit runs, which matters under drift.
+            echoes: Each circuit's number n of ``x`` pulses, at the times (k − ½)·delay/n; or a
+                label with a digit for each qubit.
+
+        Returns:
+            The counts.
         """
         prep_codes, basis_codes, times = settings.parse_circuits(preps, bases, delays)
         shots, n = whole_number("shots", shots), self.model.num_qubits
@@ -247,7 +262,7 @@ class LindbladSimulator(AerSimulator):
         numbers = parse_rounds(rounds, len(times))
         order, seconds = np.argsort(numbers, kind="stable"), np.empty(len(times))
         seconds[order] = self._spend(times[order], shots)
-        rng = np.random.default_rng(self._next_seed())
+        rng = np.random.default_rng(next_seed(self))
         circuit, outcomes, weights = [], [], []
         pulses = parse_echoes(echoes, prep_codes.shape)
         kinds, kind = np.unique(np.column_stack([times, pulses]), axis=0, return_inverse=True)
@@ -267,8 +282,22 @@ class LindbladSimulator(AerSimulator):
         circuits = Circuits.of(prep_codes, basis_codes, times, rounds=numbers, echoes=pulses)
         return ShadowData(circuits, index, bits, counted)
 
-    def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> AerJob:
-        """Run circuits, as ``AerSimulator.run`` does."""
+    def run(
+        self,
+        circuits: QuantumCircuit | Iterable[QuantumCircuit],
+        parameter_binds: Iterable[Binds] | None = None,
+        **run_options: Any,
+    ) -> AerJob:
+        """Run circuits, each scheduled as soon as possible.
+
+        Args:
+            circuits: One circuit or several.
+            parameter_binds: For each circuit, a list of values for each of its parameters.
+            run_options: ``shots``, ``memory`` and ``seed_simulator``, as on Aer.
+
+        Returns:
+            The job.
+        """
         listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
         if run_options.get("noise_model", self.options.noise_model) is not None:
             raise LindbladError(
@@ -278,40 +307,41 @@ class LindbladSimulator(AerSimulator):
         if run_options.get("meas_level", 2) != 2:
             raise LindbladError("LindbladSimulator returns classified bits only; use meas_level=2.")
         given = {name: value for name, value in run_options.items() if value is not None}
-        options = {n: given.get(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")}
-        whole_number("shots", options["shots"])
-        options["stream"] = self._next_seed()
-        binds = parameter_binds or [{}] * len(listed)
+        shots, memory, seed = (
+            given.get(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")
+        )
+        options = _Run(whole_number("shots", shots), memory, seed, next_seed(self))
+        binds = for_each(len(listed), parameter_binds)
         job = AerJob(self, str(uuid.uuid4()), self._simulate, listed, binds, options)
         job.submit()
         return job
 
     def _simulate(
-        self, circuits: list[QuantumCircuit], binds: Any, options: dict[str, Any], job_id: str
+        self, circuits: list[QuantumCircuit], binds: list[Binds], options: _Run, job_id: str
     ) -> Result:
         # Programs that differ only in their one-qubit gates run together.
-        alike: dict[Any, tuple[list[Program], list[int]]] = {}
+        alike: dict[bytes, tuple[list[Program], list[int]]] = {}
         owners: list[QuantumCircuit] = []
         lengths: list[float] = []
         for circuit, values in zip(circuits, binds, strict=True):
-            for program in parse(circuit, values, self.target.dt, self._gates, self._pulses):
-                programs, rows = alike.setdefault((program.events, program.num_clbits), ([], []))
-                if programs:
-                    program.events = programs[0].events  # one copy is enough to hold
+            for program in parse(circuit, values, self.target.dt, self._gates):
+                programs, rows = alike.setdefault(program.structure(), ([], []))
+                if programs:  # one copy is enough to hold
+                    program.which, program.times = programs[0].which, programs[0].times
                 programs.append(program)
                 rows += range(len(owners), len(owners) + program.rows)
                 owners += [circuit] * program.rows
                 lengths += [program.length * TICK] * program.rows
-        seconds = self._spend(np.array(lengths), options["shots"])
-        rng = np.random.default_rng(options["stream"])
+        seconds = self._spend(np.array(lengths), options.shots)
+        rng = np.random.default_rng(options.stream)
         results = {}
         for programs, rows in alike.values():
             program = Program.stack(programs)
-            if options["seed_simulator"] is not None:
-                rng = np.random.default_rng([options["seed_simulator"], _fingerprint(program)])
-            drawn = self._shots(program, options["shots"], rng, seconds[rows])
+            if options.seed is not None:  # the runtime Sampler gives every circuit the same one
+                rng = np.random.default_rng([options.seed, program.fingerprint()])
+            drawn = self._shots(program, options.shots, rng, seconds[rows])
             for row, packed in zip(rows, drawn, strict=True):
-                results[row] = experiment_result(owners[row], packed, options["memory"])
+                results[row] = experiment_result(owners[row], packed, options.memory)
         return Result.from_dict(
             {
                 "backend_name": self.name,
@@ -325,14 +355,25 @@ class LindbladSimulator(AerSimulator):
         )
 
 
-def slow_noise_of(model: Any, given: SlowNoise | None) -> SlowNoise:
+def slow_noise_of(model: object, given: SlowNoise | None) -> SlowNoise:
     """The slow noise that was asked for, or else a fit's own."""
     return as_slow_noise(getattr(model, "slow_noise", None) if given is None else given)
 
 
-def _fingerprint(program: Program) -> int:
-    """The runtime Sampler gives every circuit the same seed, so the circuit itself is mixed in."""
-    digest = hashlib.sha256(repr(program.events).encode())
-    for unitaries in program.unitaries:
-        digest.update(unitaries.tobytes())
-    return int.from_bytes(digest.digest()[:8])
+def next_seed(simulator: LindbladSimulator) -> np.random.SeedSequence:
+    """The next in a simulator's sequence of seeds."""
+    return simulator._next_seed()
+
+
+def _relaxing(target: Target) -> Lindbladian:
+    """The generator of a target's published T1 and T2."""
+    jumps = []
+    for q in range(target.num_qubits):
+        t1, t2 = (time or np.inf for time in backend_facts.coherence_times(target, q))
+        jumps += relaxation(q, t1, t2)
+    return from_sums(target.num_qubits, {}, jumps)
+
+
+def _coupled(num_qubits: int, zz: Mapping[Region, float]) -> Lindbladian:
+    """The couplings of these sizes in Hz: |11⟩ gains the phase −2π·zz in a second."""
+    return conditional_phases(num_qubits, {(a, b): -2 * np.pi * f for (a, b), f in zz.items()}, 1.0)

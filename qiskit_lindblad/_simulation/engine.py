@@ -1,6 +1,6 @@
-"""Runs programs under a Lindbladian, choosing an exact method for each set of coupled qubits."""
+"""Runs programs under a Lindbladian, choosing a method for each set of coupled qubits."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -9,20 +9,24 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region, components
 from .._algebra.terms import term_name
 from .._core.generators.coefficients import terms_of
-from .._core.generators.slow_noise import SlowNoise
+from .._core.generators.slow_noise import SlowNoise, arrays_of
 from .._core.model import Lindbladian
 from .dense import sampler
 from .dense.channels import Cache
 from .effects.drift import Conditions
-from .program import Drive, Event, Program
+from .idle_terms import Feature, features, jump_rates, offending_terms
+from .program import Outcomes, Program
 from .trajectories import timeline, window
-from .trajectories.idle_terms import Feature, features, jump_rates, offending_terms
-from .trajectories.sampler import IdleSampler, TooLarge
+from .trajectories.faults import Faults, clusters_of
+from .trajectories.sampler import IdleSampler, TooLarge, tilted_qubits
 
-_DENSE_PREFERRED = 5
-_QUADRATURE_PREFERRED = 2  # qubits; on more, an echo under slow noise is quicker shot by shot
+_DENSE_PREFERRED = 5  # qubits; on more, trajectories are quicker
+_QUADRATURE_PREFERRED = 2  # qubits; on more, pulses under slow noise are quicker shot by shot
+_NODES = 3  # a qubit's usual share of a quadrature
+_STEP_OVERHEAD = 2**10  # a dense step takes at least as long as so many elements do
+_AFFORDABLE = 2**24  # steps times elements: about a second, worth spending to be exact
 
-Outcomes = list[tuple[Event, Array]]
+Plan = tuple[timeline.Timeline, Faults | None]
 
 
 class Engine:
@@ -30,7 +34,7 @@ class Engine:
 
     def __init__(self, model: Lindbladian, prep_error: Array, slow_noise: SlowNoise) -> None:
         self.model, self.prep_error = model, prep_error
-        self.slow = np.column_stack(slow_noise._arrays(model.num_qubits))
+        self.slow = np.column_stack(arrays_of(slow_noise, model.num_qubits))
         self._general: set[int] = set()  # the qubits that the idle sampler cannot take
         for support, code in offending_terms(terms_of(model)):
             if support[0] not in self._general:
@@ -43,103 +47,121 @@ class Engine:
                         "decay and heating do. Use model.subsystem() or model.predict()."
                     )
                 self._general.update(group)
+        heated = [jump_rates(terms_of(model), q)[0] > 0 for q in range(model.num_qubits)]
+        self._restless = set(np.flatnonzero((prep_error > 0) | heated).tolist())
         self._cache = Cache()
-        self._systems: dict[Region, sampler.DenseSystem] = {}
+        self._systems: dict[tuple[Region, Region], sampler.DenseSystem] = {}
         self._features: dict[Region, dict[Feature, float]] = {}
 
     def run(
         self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None = None
     ) -> Outcomes:
-        """Each measurement in order, with the bits that it finds, of shape (rows, shots)."""
-        links = {event.qubits for event in program.events}
-        used = sorted({q for qubits in links for q in qubits})
-        if used and used[-1] >= self.model.num_qubits:
-            raise LindbladError(
-                f"The circuit uses qubit {used[-1]}, and the model has {self.model.num_qubits}."
+        """Each measurement in order, with the bits that it finds."""
+        if not program.measurements:
+            return []
+        plans, groups = self._divide(program, self._groups({a.qubits for a in program.actions}))
+        parts = {group: part for group in groups if (part := program.on(group)).actions}
+        if (size := max(map(len, parts), default=0)) > sampler.MAX_QUBITS:
+            raise TooLarge(
+                f"The circuit couples {size} qubits. Above {sampler.MAX_QUBITS} it must be "
+                "one-qubit gates, a middle that is as long for all qubits, one-qubit gates and "
+                "measurements. The middle may hold delays, x, y, rz, cz and rzz; gates with "
+                "other errors than Z-type ones, decay and depolarising must stay within fixed "
+                "pairs. Use fewer qubits, or digital_twin()."
             )
-        lines, groups = self._divide(program, self._groups(links, used))
-        for group in groups:
-            if len(group) > sampler.MAX_QUBITS and program.on(group).events:
-                raise TooLarge(
-                    f"The circuit couples {len(group)} qubits. Above {sampler.MAX_QUBITS} it "
-                    "must be one-qubit gates, a middle that is as long for all qubits, one-qubit "
-                    "gates and "
-                    "measurements. The middle may hold delays, x, y, rz, cz and rzz, with Z-type "
-                    "errors, decay and depolarising. Use fewer qubits, or digital_twin()."
-                )
         found: Outcomes = []
-        for qubits, line in lines.items():
-            found += self._sample_idle(program, qubits, line, shots, rng, now)
-        for group in groups:
-            if (part := program.on(group)).events:
-                if group not in self._systems:
-                    self._systems[group] = sampler.DenseSystem(
-                        self.model, group, self.prep_error, self.slow, self._cache
-                    )
-                found += self._systems[group].sample(part, shots, rng, now)
-        rank = {id(event): j for j, event in enumerate(program.events) if event.kind == "measure"}
-        return sorted(found, key=lambda item: rank[id(item[0])])
+        for qubits, plan in plans.items():
+            found += self._sample_idle(program, qubits, plan, shots, rng, now)
+        for group, part in parts.items():
+            found += self._system(group, part).sample(part, shots, rng, now)
+        bits = dict(found)
+        return [(measurement, bits[measurement]) for measurement in program.measurements]
 
-    def _groups(self, links: set[Region], used: list[int]) -> list[Region]:
+    def _system(self, group: Region, part: Program) -> sampler.DenseSystem:
+        leaky = tuple(sorted({a.qubits[0] for a in part.actions if a.kind == "leak"}))
+        if (group, leaky) not in self._systems:
+            self._systems[group, leaky] = sampler.DenseSystem(
+                self.model, group, leaky, self.prep_error, self.slow, self._cache
+            )
+        return self._systems[group, leaky]
+
+    def _groups(self, links: Collection[Region]) -> list[Region]:
         """The sets of qubits that must evolve together.
 
         In an idle-device model an unused qubit stays in |0⟩ or, if it can start or become
         excited, matters to its direct neighbours only.
         """
-        terms = terms_of(self.model)
+        terms, used = terms_of(self.model), sorted({q for qubits in links for q in qubits})
+        if used[-1] >= self.model.num_qubits:
+            raise LindbladError(
+                f"The circuit uses qubit {used[-1]}, and the model has {self.model.num_qubits}."
+            )
         near = {q for support in terms.near(used).blocks for q in support}
-        restless = {q for q in near if self.prep_error[q] or jump_rates(terms, q)[0]}
-        involved = self._general | restless | set(used)
+        involved = self._general | (self._restless & near) | set(used)
         coupled = [tuple(q for q in support if q in involved) for support in terms.blocks]
         return components(used, [*coupled, *links])
 
     def _divide(
         self, program: Program, groups: list[Region]
-    ) -> tuple[dict[Region, timeline.Timeline], list[Region]]:
-        """The timelines for the idle sampler, and the groups that are left for the dense one."""
+    ) -> tuple[dict[Region, Plan], list[Region]]:
+        """The plans for the idle sampler, and the groups that are left for the dense one."""
         idle = [g for g in groups if self._general.isdisjoint(g)]
-        wanted = [g for g in idle if len(g) > _DENSE_PREFERRED or self._is_echo(program, g)]
-        if any(len(g) > _DENSE_PREFERRED for g in wanted):
+        if any(len(g) > _DENSE_PREFERRED for g in idle):
             together = tuple(sorted(q for group in idle for q in group))
-            if line := self._timeline(program, together):
-                return {together: line}, [g for g in groups if not self._general.isdisjoint(g)]
-        lines = {g: line for g in wanted if (line := self._timeline(program, g))}
-        return lines, [g for g in groups if g not in lines]
+            if plan := self._plan(program, together, idle):
+                return {together: plan}, [g for g in groups if g not in idle]
+        wanted = [g for g in idle if len(g) > _DENSE_PREFERRED or self._is_echo(program, g)]
+        plans = {g: plan for g in wanted if (plan := self._plan(program, g, [g]))}
+        return plans, [g for g in groups if g not in plans]
 
-    def _is_echo(self, program: Program, group: Sequence[int]) -> bool:
-        """Whether slow noise meets one-qubit gates in mid-circuit, all of them instant."""
+    def _is_echo(self, program: Program, group: Region) -> bool:
+        """Whether slow noise meets instant flips in mid-circuit, or too many timed pulses."""
         if self.slow[list(group)].any(axis=1).sum() <= _QUADRATURE_PREFERRED:
             return False
         part = program.on(group)
-        if any(e.drive is not None and e.drive.pulse is not None for e in part.events):
+        if any(action.duration and action.single for action in part.actions):
+            return not self._affordable(part, group)
+        flips = np.flatnonzero(part.each([bool(action.flips) for action in part.actions]))
+        return bool(((part.times[flips] > 0) & (part.times[flips] < part.length)).any())
+
+    def _affordable(self, program: Program, group: Region) -> bool:
+        """Whether the dense method would be quick."""
+        if len(group) > sampler.MAX_QUBITS:
             return False
-        return any(
-            0 < e.time < part.length and len(e.qubits) == 1 and u.size and window.flips(u)
-            for e, u in zip(part.events, part.unitaries, strict=True)
-        )
+        nodes = _NODES ** int(self.slow[list(group)].any(axis=1).sum())
+        elements = max(program.rows * 4 ** len(group), _STEP_OVERHEAD)
+        return nodes * elements * len(program.on(group).which) <= _AFFORDABLE
 
-    def _timeline(self, program: Program, qubits: Region) -> timeline.Timeline | None:
-        def rates(drive: Drive | None) -> dict[Feature, float] | None:
-            if drive is not None:
-                terms = terms_of(drive.model)
-                return None if offending_terms(terms) else features(terms)
-            if qubits not in self._features:
-                own = features(terms_of(self.model.subsystem(qubits, "ground")))
-                self._features[qubits] = {
-                    (kind, tuple(qubits[j] for j in slots)): value
-                    for (kind, slots), value in own.items()
-                }
-            return self._features[qubits]
-
+    def _plan(self, program: Program, qubits: Region, groups: Sequence[Region]) -> Plan | None:
+        """How trajectories take some groups; None if they cannot, or need not approximate."""
         part = program.on(qubits)
-        parts = window.split(part) if part.events else None
-        return None if parts is None else timeline.build(parts, qubits, program.rows, rates)
+        parts = window.split(part) if part.actions else None
+        line = None if parts is None else timeline.build(part, parts, qubits, self._rates(qubits))
+        if line is None:
+            return None
+        tilted = tilted_qubits(line)
+        if (clusters := clusters_of(line.middle, tilted)) is None:
+            tilted[:] = False
+            clusters = clusters_of(line.middle, tilted)
+        if clusters is None or (clusters and all(self._affordable(part, g) for g in groups)):
+            return None
+        return line, Faults(line, clusters, tilted) if clusters else None
+
+    def _rates(self, qubits: Region) -> dict[Feature, float]:
+        """The features of the model, with all other qubits in |0⟩."""
+        if qubits not in self._features:
+            own = features(terms_of(self.model.subsystem(qubits, "ground")))
+            self._features[qubits] = {
+                (kind, tuple(qubits[j] for j in slots)): value
+                for (kind, slots), value in own.items()
+            }
+        return self._features[qubits]
 
     def _sample_idle(
         self,
         program: Program,
         qubits: Region,
-        line: timeline.Timeline,
+        plan: Plan,
         shots: int,
         rng: np.random.Generator,
         now: Conditions | None,
@@ -147,7 +169,7 @@ class Engine:
         index, shape = list(qubits), (program.rows, len(qubits))
         shift = np.zeros(shape) if now is None else now.shift[:, index]
         decay = np.ones(shape) if now is None else np.ascontiguousarray(now.decay[:, index])
-        sampler = IdleSampler(line, self.prep_error[index], self.slow[index])
+        sampler = IdleSampler(*plan, self.prep_error[index], self.slow[index])
         bits, slot = sampler.sample(shift, decay, shots, rng), {q: j for j, q in enumerate(qubits)}
-        measured = (e for e in program.events if e.kind == "measure" and e.qubits[0] in slot)
-        return [(event, bits[:, slot[event.qubits[0]]]) for event in measured]
+        measured = (m for m in program.measurements if m.qubits[0] in slot)
+        return [(measurement, bits[:, slot[measurement.qubits[0]]]) for measurement in measured]

@@ -1,195 +1,330 @@
-"""From circuits to programs."""
+"""From circuits to programs.
+
+A deep circuit on a whole device has a million instructions, and few distinct ones. So each costs
+one look-up here, and their events are laid out afterwards, as arrays.
+"""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import BoxOp, CircuitInstruction, Gate, Instruction, ParameterExpression
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from .._algebra.errors import LindbladError
-from .._algebra.paulis import Array
+from .._algebra.paulis import Array, Bools, Floats, Ints
 from .._algebra.regions import Region
-from .effects.gates import GateSet
-from .effects.pulses import PulseErrors, rz
-from .program import NOTHING, Event, Program, delay_seconds, ticks
-
-Binds = Mapping[Parameter, Any]
-
-
-def count_rows(parameters: Iterable[Parameter], binds: Binds) -> int:
-    """The number of values that each parameter takes."""
-    if unbound := [p for p in parameters if p not in binds]:
-        raise LindbladError(f"The parameter {unbound[0]} has no value; bind it before running.")
-    sizes = {np.size(values) for values in binds.values()} or {1}
-    if len(sizes) > 1:
-        raise LindbladError(
-            f"The parameters have {min(sizes)} to {max(sizes)} values; give as many for each."
-        )
-    return int(sizes.pop())
+from .._core.base.units import QISKIT_UNITS
+from .binding import Binds, bound_rows, count_rows, values_of
+from .effects.gate_set import GateSet, Part, Played
+from .effects.gates import plain_name
+from .effects.pulses import rz
+from .program import SAME_TIME, TICK, Action, Program, tick_array, ticks
 
 
-def bound_rows(circuit: QuantumCircuit, binds: Binds) -> list[QuantumCircuit]:
-    """One circuit for each row of values. A delay in dt is rounded to a whole number."""
-    rows = count_rows(circuit.parameters, binds)
-    columns = {p: np.ravel(binds[p]).tolist() for p in circuit.parameters}
-    waits = [i.operation for i, _, _ in _flat(circuit) if i.name == "delay"]
-    for wait in waits:
-        if isinstance(wait.duration, Parameter):
-            if not all(0 <= value < np.inf for value in columns[wait.duration]):
-                raise LindbladError(
-                    f"The delay {wait.duration} must be finite and zero or more; fix its values."
-                )
-            if wait.unit == "dt":
-                columns[wait.duration] = [round(value) for value in columns[wait.duration]]
-    found = []
-    for row in range(rows):
-        found.append(circuit.assign_parameters({p: column[row] for p, column in columns.items()}))
-        found[-1].name = circuit.name
-    return found
+class _Swept(Exception):
+    """A parameter changes the timing, so the rows cannot share a program."""
 
 
-def parse(
-    circuit: QuantumCircuit, binds: Binds, dt: float | None, gates: GateSet, pulses: PulseErrors
-) -> list[Program]:
+class _Waiting(NamedTuple):
+    """Instant one-qubit gates, multiplied up, and the sum of their ``rz`` angles."""
+
+    unitary: Array
+    ideal: Array | None
+    frame: Floats | float
+
+
+def parse(circuit: QuantumCircuit, binds: Binds, dt: float | None, gates: GateSet) -> list[Program]:
     """Schedule a circuit as soon as possible.
 
     All rows share one program, unless a parameter sets a delay or a gate that takes time.
     """
     rows = count_rows(circuit.parameters, binds)
-    if circuit.num_parameters and any(
-        (i.name == "delay" or gates.takes_time(i.name, qubits)) and i.is_parameterized()
-        for i, qubits, _ in _flat(circuit)
-    ):
-        bound = bound_rows(circuit, binds)
-        return [_Schedule(c, {}, 1, gates, pulses).program(dt) for c in bound]
-    return [_Schedule(circuit, binds, rows, gates, pulses).program(dt)]
-
-
-def _flat(
-    circuit: QuantumCircuit, qubits: Sequence[int] = (), clbits: Sequence[int] = ()
-) -> Iterator[tuple[Any, Region, Region]]:
-    """Each instruction with the numbers of its bits. A box is its body between barriers."""
-    qubit = dict(zip(circuit.qubits, qubits or range(circuit.num_qubits), strict=True))
-    clbit = dict(zip(circuit.clbits, clbits or range(circuit.num_clbits), strict=True))
-    for instruction in circuit.data:
-        wires = tuple([qubit[bit] for bit in instruction.qubits])
-        written = tuple([clbit[bit] for bit in instruction.clbits])
-        if instruction.name == "box":
-            yield instruction, wires, ()
-            yield from _flat(instruction.operation.blocks[0], wires, written)
-            yield instruction, wires, ()
-        elif wires:
-            yield instruction, wires, written
+    try:
+        return [_Schedule(circuit, binds, rows, dt, gates).program()]
+    except _Swept:
+        return [_Schedule(c, {}, 1, dt, gates).program() for c in bound_rows(circuit, binds)]
 
 
 class _Schedule:
-    def __init__(
-        self, circuit: QuantumCircuit, binds: Binds, rows: int, gates: GateSet, pulses: PulseErrors
-    ) -> None:
-        self.circuit, self.binds, self.rows = circuit, binds, rows
-        self.gates, self.pulses = gates, pulses
-        self.clock = [0] * circuit.num_qubits
-        self.waiting: dict[int, Array] = {}  # instant one-qubit gates, multiplied up
-        self.timeline: list[tuple[Event, Array]] = []
-        self.started: set[int] = set()  # the qubits that have had a gate
-        self.prepared: set[int] = set()  # those that have had their phase at zero delay too
-        self.spans: dict[frozenset[int], list[tuple[int, int]]] = {}
-        self.conditions: dict[int, tuple[Region, int, int]] = {}  # by place in the timeline
+    """Goes through a circuit once, and notes what is played when."""
 
-    def program(self, dt: float | None) -> Program:
-        for instruction, qubits, clbits in _flat(self.circuit):
-            name = instruction.name
-            if name in ("barrier", "box", "delay"):
-                if self.pulses.phased:
-                    self._end_preparation(qubits)
-                now = self._align(qubits)
-                if name == "delay":
-                    self.clock[qubits[0]] = now + ticks(delay_seconds(instruction.operation, dt))
-            elif name in ("measure", "reset"):
-                event = Event(self._align(qubits), name, qubits, clbits[0] if clbits else -1)
-                self.timeline.append((event, NOTHING))
+    def __init__(
+        self, circuit: QuantumCircuit, binds: Binds, rows: int, dt: float | None, gates: GateSet
+    ) -> None:
+        self.circuit, self.binds, self.rows, self.dt, self.gates = circuit, binds, rows, dt, gates
+        self.clock = [0] * circuit.num_qubits
+        self.played: list[Played] = []
+        self.numbers: dict[Hashable, int] = {}  # places in ``played``
+        self.angles = [np.zeros(rows)]
+        self.angle_numbers: dict[Hashable, int] = {}
+        self.lengths: dict[tuple[float, str], int] = {}
+        self.notes: list[int] = []  # in threes: the place in ``played``, the tick, the angle
+        self.waiting: dict[int, _Waiting] = {}  # from a qubit's first gate that mixes
+        self.prepared: dict[int, bool] = {}  # whether one with a gate has had its phase too
+
+    def program(self) -> Program:
+        self._run(self.circuit, range(self.circuit.num_qubits), range(self.circuit.num_clbits))
+        self._align(tuple(self.waiting))
+        numbers, angle = (np.array(self.notes[k::3], np.int64) for k in (0, 2))
+        starts = tick_array([*self.notes[1::3], max(self.clock, default=0)])[:-1]
+        parts = [part for played in self.played for part in played.parts]
+        sizes = np.array([len(played.parts) for played in self.played], np.int64)
+        note = np.repeat(np.arange(len(numbers)), sizes[numbers])
+        which = np.arange(len(note)) + (sizes.cumsum()[numbers] - sizes[numbers].cumsum())[note]
+        if self.gates.conditional:
+            kept = self._arising(parts, which, numbers, starts, note)
+            note, which = note[kept], which[kept]
+        times = starts[note] + np.array([part.tick for part in parts], starts.dtype)[which]
+        actions = [part.action for part in parts]
+        angle = angle[note] * np.array([part.turns for part in parts], bool)[which]
+        angles = _with_turning(actions, which, times, angle, np.array(self.angles))
+        order = np.argsort(times, kind="stable")
+        width = self.circuit.num_clbits
+        return Program(actions, which[order], times[order], angle[order], angles, width)
+
+    def _run(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> None:
+        number = dict(zip((*circuit.qubits, *circuit.clbits), (*qubits, *clbits), strict=True))
+        known: dict[Hashable, Region] = {}
+        virtual = self.gates.virtual_rz
+        for step in circuit.data:
+            name, bits = step.name, step.qubits
+            if (wires := known.get(bits)) is None:
+                wires = known[bits] = tuple([number[bit] for bit in bits])
+            if name == "rz" and virtual:
+                self._rz(wires, step.params[0])
+            elif name == "delay":
+                self.clock[wires[0]] = self._fence(wires) + self._ticks(step.operation)
+            elif step.is_standard_gate():
+                self._gate(step, name, wires)
             else:
-                self._gate(instruction, qubits)
-        for q in list(self.waiting):
-            self._align((q,))
-        dropped = {j for j, needed in self.conditions.items() if not self._runs(*needed)}
-        kept = [item for j, item in enumerate(self.timeline) if j not in dropped]
-        kept.sort(key=lambda item: item[0].time)
-        events, unitaries = tuple(e for e, _ in kept), [u for _, u in kept]
-        return Program(events, unitaries, self.rows, self.circuit.num_clbits)
+                self._other(step, wires, [number[bit] for bit in step.clbits])
+
+    def _other(self, step: CircuitInstruction, qubits: Region, clbits: Sequence[int]) -> None:
+        name, operation = plain_name(step.name), step.operation
+        if name == "barrier":
+            self._fence(qubits)
+        elif name == "box":
+            self._box(operation, qubits, clbits)
+        elif name == "measure":
+            self._play_once(Action("measure", qubits, clbit=clbits[0]), self._align(qubits))
+        elif name == "reset":
+            self._play_once(Action("reset", qubits), self._align(qubits))
+        elif _is_circuit(operation) and not self.gates.names(name):
+            self._run(operation.definition, qubits, clbits)
+        else:
+            self._gate(step, name, qubits)
+
+    def _box(self, box: BoxOp, qubits: Region, clbits: Sequence[int]) -> None:
+        start = self._fence(qubits)
+        self._run(box.body, qubits, clbits)
+        needed = self._fence(qubits) - start
+        if box.duration is not None:
+            given = self._ticks(box)
+            if needed * (1 - SAME_TIME) > given:
+                raise LindbladError(
+                    f"A box lasts {given * TICK:.4g} s, and its content takes "
+                    f"{needed * TICK:.4g} s; lengthen it."
+                )
+            for q in qubits:
+                self.clock[q] = start + max(given, needed)
+
+    def _ticks(self, wait: Instruction) -> int:
+        """The length of a delay or a box."""
+        key = (wait.duration, wait.unit)
+        if isinstance(key[0], ParameterExpression) and self.binds:
+            raise _Swept
+        if wait.unit == "expr" or key not in self.lengths:
+            self.lengths[key] = ticks(_seconds(wait, self.dt))
+        return self.lengths[key]
+
+    def _fence(self, qubits: Region) -> int:
+        """A barrier or a delay, the first of which ends a qubit's preparation."""
+        if self.gates.pulses.phased:
+            for q in qubits:
+                if self.prepared.get(q) is False:
+                    self._multiply(q, self.gates.pulses.phase_gate(q))
+                    self.prepared[q] = True
+        return self._align(qubits)
 
     def _align(self, qubits: Region) -> int:
         """Play the waiting gates, and bring the qubits to one time."""
-        now = max([self.clock[q] for q in qubits], default=0)
+        clock = self.clock
+        for q in self.waiting.keys() & qubits if self.waiting else ():
+            unitary, ideal, frame = self.waiting.pop(q)
+            self.angles.append(self.angles[0] + frame)
+            self._play_once(Action("gate", (q,), unitary, ideal), clock[q], len(self.angles) - 1)
+        if len(qubits) == 1:
+            return clock[qubits[0]]
+        now = max([clock[q] for q in qubits], default=0)
         for q in qubits:
-            if q in self.waiting:
-                self.timeline.append((Event(self.clock[q], "gate", (q,)), self.waiting.pop(q)))
-            self.clock[q] = now
+            clock[q] = now
         return now
 
-    def _turn(self, qubit: int, matrix: Array) -> None:
-        self.waiting[qubit] = matrix @ self.waiting[qubit] if qubit in self.waiting else matrix
+    def _play_once(self, action: Action, tick: int, angle: int = 0) -> None:
+        self.notes += (len(self.played), tick, angle)
+        self.played.append(Played(action.qubits, 0, [Part(0, action, turns=True)]))
 
-    def _end_preparation(self, qubits: Region) -> None:
-        for q in self.started.intersection(qubits) - self.prepared:
-            self._turn(q, self.pulses.phase_gate(q))
-            self.prepared.add(q)
+    def _multiply(
+        self, qubit: int, unitary: Array, ideal: Array | None = None, frame: Floats | float = 0.0
+    ) -> None:
+        if (old := self.waiting.get(qubit)) is not None:
+            if ideal is not None or old.ideal is not None:
+                ideal = (unitary if ideal is None else ideal) @ (
+                    old.unitary if old.ideal is None else old.ideal
+                )
+            unitary, frame = unitary @ old.unitary, frame + old.frame
+        self.waiting[qubit] = _Waiting(unitary, ideal, frame)
 
-    def _gate(self, instruction: Any, qubits: Region) -> None:
-        name = instruction.name
-        self.started.update(qubits)
-        if instruction.is_standard_gate() and not instruction.is_parameterized():
-            key = (name, qubits, *instruction.params)
-            played = self.gates.played.get(key) or self.gates.play(
-                name, qubits, self.pulses.distort(instruction.matrix, qubits), key
-            )
+    def _rz(self, qubits: Region, value: ParameterExpression | float) -> None:
+        q = qubits[0]
+        self.prepared.setdefault(q, False)
+        if (angle := self.angle_numbers.get(value)) is None:
+            angle = self.angle_numbers[value] = len(self.angles)
+            self.angles.append(values_of(value, self.binds, self.rows))
+        if q in self.waiting:
+            values = self.angles[angle]
+            turn = rz(values if isinstance(value, ParameterExpression) else value)
+            self._multiply(q, turn, None, values)
+        elif q in self.numbers:
+            self.notes += (self.numbers[q], self.clock[q], angle)
         else:
-            matrix = _matrix(instruction, self.binds, self.rows)
-            played = self.gates.play(name, qubits, self.pulses.distort(matrix, qubits))
-        if len(qubits) == 1 and not played.duration and len(played.parts) == 1:
-            self._turn(qubits[0], played.parts[0].unitary)
+            self.numbers[q] = len(self.played)
+            self._play_once(Action("rz", qubits), self.clock[q], angle)
+
+    def _gate(self, step: CircuitInstruction, name: str, qubits: Region) -> None:
+        if not qubits:
+            return
+        for q in qubits:
+            self.prepared.setdefault(q, False)
+        fixed = step.is_standard_gate() and not step.is_parameterized()
+        key = (name, qubits, *step.params) if fixed else None
+        number = self.numbers.get(key)
+        played = self._played(step, qubits, key) if number is None else self.played[number]
+        if played.bare and (qubits[0] in self.waiting or played.parts[0].action.flips is None):
+            self._multiply(qubits[0], played.parts[0].action.unitary, played.parts[0].action.ideal)
             return
         start = self._align(qubits)
-        end = start + played.duration
-        for event, unitary, only_with in played.parts:
-            if only_with:
-                self.conditions[len(self.timeline)] = (only_with, start, end)
-            self.timeline.append((Event(start + event.time, *event[1:]), unitary))
-        if self.gates.conditional:
-            self.spans.setdefault(frozenset(qubits), []).append((start, end))
+        if number is None:
+            number = len(self.played)
+            self.played.append(played)
+            if fixed:
+                self.numbers[key] = number
+        self.notes += (number, start, 0)
         for q in qubits:
-            self.clock[q] = end
+            self.clock[q] = start + played.duration
 
-    def _runs(self, qubits: Region, start: int, end: int) -> bool:
-        """Whether a gate on these qubits runs at some time from ``start`` to ``end``."""
-        spans = self.spans.get(frozenset(qubits), [])
-        later = bisect_left(spans, (max(end, start + 1),))
-        return later > 0 and (spans[later - 1][1] > start or spans[later - 1][0] == start)
+    def _played(self, step: CircuitInstruction, qubits: Region, key: Hashable) -> Played:
+        if key is not None:
+            return self.gates.played.get(key) or self.gates.play(
+                step.name, qubits, step.matrix, key
+            )
+        if step.is_parameterized() and self.binds and self.gates.takes_time(step.name, qubits):
+            raise _Swept
+        return self.gates.play(step.name, qubits, _matrix(step, self.binds, self.rows))
+
+    def _arising(
+        self, parts: Sequence[Part], which: Ints, numbers: Ints, starts: Array, note: Ints
+    ) -> Bools:
+        """Which events happen: an error may need another gate to run at the same time."""
+        spans: dict[frozenset[int], list[tuple[int, int]]] = {}
+        for number, start in zip(numbers.tolist(), starts.tolist(), strict=True):
+            if not (played := self.played[number]).bare:
+                spans.setdefault(frozenset(played.qubits), []).append(
+                    (start, start + played.duration)
+                )
+        kept = np.array([not part.only_with for part in parts], bool)[which]
+        for j in np.flatnonzero(~kept).tolist():
+            start = int(starts[note[j]])
+            others = spans.get(frozenset(parts[which[j]].only_with), [])
+            kept[j] = _overlaps(others, start, start + self.played[numbers[note[j]]].duration)
+        return kept
 
 
-def _matrix(instruction: Any, binds: Binds, rows: int) -> Array:
-    if not instruction.is_parameterized():
-        return _unitary(instruction.operation)
-    if instruction.name == "rz" and isinstance(instruction.params[0], Parameter):
-        return rz(np.ravel(binds[instruction.params[0]]).astype(float))
+def _overlaps(spans: Sequence[tuple[int, int]], start: int, end: int) -> bool:
+    """Whether one of some rising spans covers a time from ``start`` to ``end``."""
+    later = bisect_left(spans, (max(end, start + 1),))
+    return later > 0 and (spans[later - 1][1] > start or spans[later - 1][0] == start)
+
+
+def _with_turning(
+    actions: Sequence[Action], which: Ints, times: Array, angle: Ints, angles: Floats
+) -> Floats:
+    """The table of angles, with those of the turning errors, which are entered in ``angle``.
+
+    The events are in the circuit's order. A qubit's frame is the sum of its ``rz`` so far.
+    """
+    turnings = {j: a.turning for j, a in enumerate(actions) if a.turning is not None}
+    if not turnings:
+        return angles
+    events = _by_value(which, len(actions))
+    turned = np.flatnonzero(angle)
+    owner = np.array([action.qubits[0] for action in actions])[which[turned]]
+    own = _by_value(owner, 1 + max(max(action.qubits) for action in actions))
+
+    def frame(qubit: int, at: Ints) -> Floats:
+        mine = turned[own[qubit]]
+        return angles[np.append(0, angle[mine])].cumsum(axis=0)[np.searchsorted(mine, at)]
+
+    table, size = [angles], len(angles)
+    for j, (other, hertz, sign) in turnings.items():
+        at = events[j]
+        drift = 2 * np.pi * hertz * TICK * times[at].astype(float)[:, None]
+        table.append(sign * (drift + frame(actions[j].qubits[0], at) - frame(other, at)))
+        angle[at], size = size + np.arange(len(at)), size + len(at)
+    return np.concatenate(table)
+
+
+def _by_value(values: Ints, count: int) -> list[Ints]:
+    """The rising places of each of the values 0 to ``count`` − 1."""
+    ends = np.bincount(values, minlength=count).cumsum()
+    return np.split(np.argsort(values, kind="stable"), ends[:-1])
+
+
+def _seconds(wait: Instruction, dt: float | None) -> float:
+    if wait.unit == "dt" and dt is None:
+        raise LindbladError(
+            f"A {wait.name} is in units of dt, which this backend lacks; use seconds."
+        )
+    try:
+        return float(wait.duration) * {**QISKIT_UNITS, "dt": dt or 0.0}[wait.unit]
+    except (TypeError, KeyError, RuntimeError):
+        raise LindbladError(
+            f"The {wait.name} {wait.duration} has no fixed length; bind it before running."
+        ) from None
+
+
+def _is_circuit(operation: Instruction) -> bool:
+    """Whether an instruction is run part by part: it is no gate, or hides a delay."""
+    if not isinstance(operation, Instruction) or hasattr(operation, "__array__"):
+        return False
+    if operation.definition is None or not isinstance(operation, Gate):
+        return operation.definition is not None
+    return any(
+        step.name == "delay" or (not step.is_standard_gate() and _is_circuit(step.operation))
+        for step in operation.definition.data
+    )
+
+
+def _matrix(step: CircuitInstruction, binds: Binds, rows: int) -> Array:
+    if not step.is_parameterized():
+        return _unitary(step.operation)
+    if not step.is_standard_gate():
+        alone = QuantumCircuit(len(step.qubits))
+        alone.append(step.operation, alone.qubits)
+        return np.array([_unitary(c.data[0].operation) for c in bound_rows(alone, binds)])
     matrices = []
-    for row in range(rows):
-        bound = instruction.operation.copy()
-        bound.params = [
-            float(p.bind({x: np.ravel(binds[x])[row] for x in p.parameters}))
-            if isinstance(p, ParameterExpression)
-            else p
-            for p in bound.params
-        ]
+    for values in zip(*(values_of(p, binds, rows).tolist() for p in step.params), strict=True):
+        bound = step.operation.copy()
+        bound.params = list(values)
         matrices.append(_unitary(bound))
     return np.array(matrices)
 
 
-def _unitary(operation: Any) -> Array:
+def _unitary(operation: Instruction) -> Array:
     try:
         return Operator(operation).data
     except (QiskitError, TypeError):

@@ -1,14 +1,11 @@
 """What a simulator publishes about itself."""
 
 import copy
-from functools import cache
 from itertools import combinations
-from types import SimpleNamespace
-from typing import Any
 
 from qiskit.circuit import Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.providers import QubitProperties
+from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 
@@ -18,9 +15,11 @@ from .._algebra.regions import Region
 from .._core.base import backend_facts
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian
-from .effects.gates import GateSet
+from .effects.gate_set import GateSet, orders
+from .effects.gates import infidelity
 
-_ALL_TO_ALL_UP_TO = 10
+_ALL_TO_ALL_UP_TO = 10  # qubits: as many as any circuit can couple
+_USUAL = ("id", "rz", "sx", "x", "delay", "reset", "measure", "cx")
 
 
 def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
@@ -37,18 +36,11 @@ def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
     )
 
 
-def imitate(simulator: Any, backend: Any) -> None:
+def imitate(simulator: BackendV2, backend: BackendV2) -> None:
     """Give a simulator a backend's repetition delay and map, which no target holds."""
     for name in ("default_rep_delay", "rep_delay_range", "coords"):
         if (value := backend_facts.configured(backend, name)) is not None:
             setattr(simulator, name, value)
-
-
-def readout_errors(backend: Any) -> list[tuple[float, float]]:
-    """Every qubit's published errors. A fake backend builds its properties anew at each call."""
-    properties = cache(getattr(backend, "properties", lambda: None))
-    once = SimpleNamespace(target=backend.target, properties=properties)
-    return [backend_facts.readout_errors(once, q) for q in range(backend.num_qubits)]
 
 
 def neighbours(model: Lindbladian, target: Target | None) -> list[Region]:
@@ -64,15 +56,8 @@ def default_target(model: Lindbladian, readout_error: Array, gates: GateSet) -> 
     standard, qubits = get_standard_gate_name_mapping(), range(model.num_qubits)
     published = [QubitProperties(t1=model.t1(q), t2=model.t2(q)) for q in qubits]
     target = Target(num_qubits=model.num_qubits, qubit_properties=published)
-    pairs = neighbours(model, None)
-    if model.num_qubits <= _ALL_TO_ALL_UP_TO:
-        pairs = list(combinations(qubits, 2))
-    pairs += [faulty for _, faulty in gates.errors if len(faulty) == 2]
-    singles: list[Region] = [(q,) for q in qubits]
-    places = {1: singles, 2: pairs + [pair[::-1] for pair in pairs]}
-    errors = readout_error.mean(axis=1)
-    named = [*gates.times, *(name for name, _ in gates.errors)]
-    for name in dict.fromkeys(["id", "rz", "sx", "x", "delay", "reset", "measure", "cx", *named]):
+    places, errors = _places(model, gates), readout_error.mean(axis=1)
+    for name in dict.fromkeys([*_USUAL, *_named(gates)]):
         if name not in standard:
             raise LindbladError(
                 f"{name!r} is not a standard gate; check the name, or pass a target that has it."
@@ -87,12 +72,26 @@ def default_target(model: Lindbladian, readout_error: Array, gates: GateSet) -> 
     return target
 
 
+def _named(gates: GateSet) -> list[str]:
+    return list(
+        dict.fromkeys([*gates.times, *(name for name, _ in (*gates.errors, *gates.sequels))])
+    )
+
+
+def _places(model: Lindbladian, gates: GateSet) -> dict[int, list[Region]]:
+    """Where the default target has its gates, by their number of qubits."""
+    qubits, pairs = range(model.num_qubits), neighbours(model, None)
+    if model.num_qubits <= _ALL_TO_ALL_UP_TO:
+        pairs = list(combinations(qubits, 2))
+    pairs += [faulty for _, faulty in (*gates.errors, *gates.sequels) if len(faulty) == 2]
+    return {1: [(q,) for q in qubits], 2: pairs + [pair[::-1] for pair in pairs]}
+
+
 def given_target(target: Target, gates: GateSet) -> Target:
     """A target with the simulator's own durations and errors, where it was given any."""
     missing = [(name, "") for name in gates.times if name not in target]
-    for (name, qubits), errors in gates.errors.items():
-        orders = [key[1] for key, same in gates.errors.items() if same == errors and key[0] == name]
-        if not any(target.instruction_supported(name, order) for order in orders):
+    for name, qubits in gates.errors:
+        if not any(target.instruction_supported(name, order) for order in orders(name, qubits)):
             missing.append((name, f" on qubits {list(qubits)}"))
     if missing:
         raise LindbladError(
@@ -105,19 +104,23 @@ def given_target(target: Target, gates: GateSet) -> Target:
 
 
 def _publish(target: Target, gates: GateSet) -> None:
-    for name in {*gates.times, *(name for name, _ in gates.errors)}:
+    for name in _named(gates):
         if name not in target or not isinstance(target.operation_from_name(name), Gate):
             continue
         size = target.operation_from_name(name).num_qubits
         if any(key[0] == name and len(key[1]) != size for key in gates.errors):
             raise LindbladError(f"The gate {name!r} acts on {size} qubits; give its error as many.")
         for qubits, old in list(target[name].items()):
-            if qubits is None:
-                continue
-            duration, error = getattr(old, "duration", None), getattr(old, "error", None)
-            if name in gates.times:
-                duration = gates.seconds(name, qubits)
-            if planted := sum(e._infidelity() for e in gates.errors.get((name, qubits), ())):
-                error = error or planted
-            properties = InstructionProperties(duration, error)
-            target.update_instruction_properties(name, qubits, properties)
+            if qubits is not None:
+                target.update_instruction_properties(name, qubits, _own(gates, name, qubits, old))
+
+
+def _own(
+    gates: GateSet, name: str, qubits: Region, old: InstructionProperties | None
+) -> InstructionProperties:
+    """A gate's simulated duration, and its planted error where none is published."""
+    duration, error = getattr(old, "duration", None), getattr(old, "error", None)
+    if name in gates.times:
+        duration = gates.seconds(name, qubits)
+    planted = gates.errors.get((name, qubits), ())
+    return InstructionProperties(duration, error or sum(map(infidelity, planted)) or error)

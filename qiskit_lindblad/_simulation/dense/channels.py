@@ -1,9 +1,10 @@
 """Applies steps to states of a few qubits, held as vectors over all Pauli strings."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from threading import RLock
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,15 +16,21 @@ from ..._core.dynamics.evolution import MAX_PHASE, Propagator
 from ..._core.dynamics.neighbourhood import Neighbourhood
 from ..._core.generators.coefficients import terms_of
 from ..._core.model import Lindbladian
+from ..effects import leakage
 from ..effects.drift import faster_decay
+from ..idle_terms import jump_rates
 from ..program import TICK, Drive
 from .steps import Branch, Map, Repeat, Step, Wait, identity
 
 _MATRICES_UP_TO = 3  # qubits; a whole channel then costs less than a series on a few vectors
-_DOUBLE_UP_TO = 6
+_DOUBLE_UP_TO = 6  # qubits; beyond, time goes with the bytes that are moved
 _CACHE_BYTES = 2**27
 _ENTRY_BYTES = 1000  # a key and its bookkeeping
-_PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1], [1, 0, 0, -1])])
+_PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1, 0], [1, 0, 0, -1, 0])])
+_PROJECT[1, leakage.LEAKED, leakage.LEAKED] = 1
+
+Matrix = Array | sparse.csr_array
+Kept = TypeVar("Kept", bound=Matrix | Propagator)
 
 
 class Setting(NamedTuple):
@@ -37,14 +44,14 @@ class Cache:
     """Matrices by key, for several threads. Past a limit, the longest unused go."""
 
     def __init__(self) -> None:
-        self._items: dict[Hashable, Any] = {}
+        self._items: dict[Hashable, Matrix | Propagator] = {}
         self._bytes = 0
         self._lock = RLock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
 
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """The value under ``key``, made if it is missing."""
         with self._lock:
             value = self._items.pop(key, None)
@@ -54,44 +61,60 @@ class Cache:
             self._items[key] = value
             while self._bytes > _CACHE_BYTES and len(self._items) > 1:
                 self._bytes -= _size(self._items.pop(next(iter(self._items))))
-            return value
+            return cast(Kept, value)
 
 
-def _size(value: Any) -> int:
-    matrix = value._step if isinstance(value, Propagator) else value
-    return _ENTRY_BYTES + int(
-        matrix.nbytes if isinstance(matrix, np.ndarray) else 2 * matrix.data.nbytes
-    )
+def _size(value: object) -> int:
+    if isinstance(value, Propagator):
+        return sum(_size(part) for part in vars(value).values() if hasattr(part, "shape"))
+    if isinstance(value, np.ndarray):
+        return _ENTRY_BYTES + value.nbytes
+    return _ENTRY_BYTES + (2 * value.data.nbytes if sparse.issparse(value) else 0)
 
 
 class Channels:
     """The evolution of a set of qubits that nothing else couples to."""
 
-    def __init__(self, model: Lindbladian, qubits: Region, cache: Cache) -> None:
+    def __init__(self, model: Lindbladian, qubits: Region, sizes: Region, cache: Cache) -> None:
+        """``sizes`` has the length of each qubit's vector, which is 5 if it can leak."""
+        self.sizes, self.length = sizes, math.prod(sizes)
         self.qubits, self.size = qubits, len(qubits)
         self._terms, self._cache = terms_of(model.subsystem(qubits, "ground")), cache
         self.steady = Setting((0.0,) * self.size, (1.0,) * self.size)
 
-    def _kept(self, make: Callable[..., Any], *arguments: Hashable) -> Any:
-        return self._cache.get((self.qubits, make.__name__, arguments), partial(make, *arguments))
+    def _kept(self, make: Callable[..., Kept], *arguments: Hashable) -> Kept:
+        key = (self.qubits, self.sizes, make.__name__, arguments)
+        return self._cache.get(key, partial(make, *arguments))
 
-    def _matrix(self, terms: Terms) -> Any:
+    def _matrix(self, terms: Terms, decays: bool = False) -> Matrix:
         basis = Neighbourhood(terms, tuple(range(self.size))).basis(np.arange(4**self.size))
-        return basis.matrix.T.toarray() if self.size <= _MATRICES_UP_TO else basis.matrix.T.tocsr()
+        matrix = basis.matrix.T
+        if leakage.SIZE in self.sizes:
+            matrix = leakage.lift(matrix, self.sizes)
+            for slot in np.flatnonzero(decays & (np.array(self.sizes) == leakage.SIZE)).tolist():
+                matrix = matrix + jump_rates(terms, slot)[1] * self._on(slot, leakage.RETURN)
+        return matrix.toarray() if self.size <= _MATRICES_UP_TO else sparse.csr_array(matrix)
+
+    def _on(self, slot: int, matrix: Array) -> sparse.csr_array:
+        low, high = math.prod(self.sizes[:slot]), math.prod(self.sizes[slot + 1 :])
+        return sparse.kron(
+            sparse.eye_array(high), sparse.kron(matrix, sparse.eye_array(low)), "csr"
+        )
 
     def terms(self, drive: Drive | None) -> Terms:
         """The coefficients of a drive, or of the model, on qubits 0, 1, 2, ..."""
         return self._terms if drive is None else terms_of(drive.model.subsystem(self.qubits))
 
-    def _part(self, drive: Drive | None, decay: tuple[float, ...]) -> Any:
+    def _part(self, drive: Drive | None, decay: tuple[float, ...]) -> Matrix:
         terms = self.terms(drive)
-        steady = decay == self.steady.decay
-        return self._matrix(terms if steady else faster_decay(terms, np.array(decay)))
+        if decay != self.steady.decay:
+            terms = faster_decay(terms, np.array(decay))
+        return self._matrix(terms, decays=drive is None)
 
-    def _one_hertz(self, slot: int) -> Any:
+    def _one_hertz(self, slot: int) -> Matrix:
         return self._matrix(Terms.from_items([(((slot,), H_Z), -np.pi)]))
 
-    def _generator(self, drives: tuple[Drive, ...], setting: Setting) -> Any:
+    def _generator(self, drives: tuple[Drive, ...], setting: Setting) -> Matrix:
         total = self._kept(self._part, None, setting.decay)
         for drive in drives:
             total = total + self._kept(self._part, drive, setting.decay)
@@ -111,7 +134,9 @@ class Channels:
             Propagator(sparse.csr_array(exponent))(np.eye(len(exponent)), np.ones(1))
         return linalg.expm(exponent.T)
 
-    def apply(self, state: Array, steps: Sequence[Step], rows: Any, setting: Setting) -> Array:
+    def apply(
+        self, state: Array, steps: Sequence[Step], rows: Array | None, setting: Setting
+    ) -> Array:
         """Evolve a state of shape (rows, branches, 4, ..., 4), with qubit 0 last."""
         for step in steps:
             if isinstance(step, Wait):
@@ -120,14 +145,15 @@ class Channels:
                 matrix = step.transfer if step.transfer.ndim == 2 else step.transfer[rows]
                 state = _apply(state, matrix, step.slots)
             elif isinstance(step, Branch):
-                both = np.stack([_apply(state, p, [step.slot]) for p in _PROJECT], axis=2)
-                state = both.reshape(len(state), -1, *[4] * self.size)
+                size = self.sizes[step.slot]
+                parts = [_apply(state, p[:size, :size], [step.slot]) for p in _PROJECT]
+                state = np.stack(parts, axis=2).reshape(len(state), -1, *self.sizes[::-1])
             else:
                 state = self._repeat(state, step, setting)
         return state
 
     def _wait(self, state: Array, wait: Wait, setting: Setting) -> Array:
-        flat = state.reshape(-1, 4**self.size)
+        flat = state.reshape(-1, self.length)
         if self.size <= _MATRICES_UP_TO:
             return (flat @ self._kept(self._channel, wait, setting)).reshape(state.shape)
         evolve = self._kept(self._propagator, wait.drives, setting)
@@ -136,11 +162,11 @@ class Channels:
 
     def _repeat(self, state: Array, repeat: Repeat, setting: Setting) -> Array:
         """Apply a power of the cycle's channel, by repeated squaring."""
-        key = (self.qubits, tuple(map(identity, repeat.cycle)), setting)
-        length = 4**self.size
+        key = (self.qubits, self.sizes, tuple(map(identity, repeat.cycle)), setting)
+        length = self.length
 
         def once() -> Array:
-            basis = np.eye(length).reshape(1, length, *[4] * self.size)
+            basis = np.eye(length).reshape(1, length, *self.sizes[::-1])
             return self.apply(basis, repeat.cycle, None, setting).reshape(length, length)
 
         flat, power = state.reshape(-1, length), self._cache.get((key, 0), once)
@@ -156,5 +182,5 @@ def _apply(state: Array, transfer: Array, slots: Sequence[int]) -> Array:
     axes = [state.ndim - 1 - slot for slot in reversed(slots)]
     order = [0, *axes, *(axis for axis in range(1, state.ndim) if axis not in axes)]
     moved = state.transpose(order)
-    result = transfer @ moved.reshape(len(state), 4 ** len(axes), -1)
+    result = transfer @ moved.reshape(len(state), transfer.shape[-1], -1)
     return result.reshape(moved.shape).transpose(np.argsort(order))

@@ -14,44 +14,50 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions
 from ..._core.model import Lindbladian
-from ..effects import quadrature
+from ..effects import leakage, quadrature
 from ..effects.drift import Conditions
 from ..effects.quadrature import Rule
-from ..program import SAME_TIME, TICK, Event, Program
+from ..program import SAME_TIME, TICK, Action, Outcomes, Program
 from .channels import Cache, Channels, Setting
-from .steps import Branch, Map, Step, Wait, fold, unroll
+from .steps import Branch, Map, Step, Wait, fold, unroll, with_third_levels
 
 MAX_QUBITS = 10
-_MAX_ELEMENTS = 2**25
-_BATCH_ELEMENTS = 2**16
+_MAX_ELEMENTS = 2**25  # of one state with all its branches: 270 MB
+_BATCH_ELEMENTS = 2**16  # stays in the processor's cache
 _BATCH_ROWS = 16  # sparse products vectorise over rows
 _POWERS_UP_TO = 5  # qubits; a larger cycle's channel takes 134 MB
-_THREADS = 4
+_THREADS = 4  # the products are bound by memory, so more do not help
 _SLOW_ELEMENTS = 2**27  # evolving states of so many elements in all takes minutes
-_READ = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
+_READ = np.array([[0.5, 0, 0, 0.5, 0], [0.5, 0, 0, -0.5, 1]])
 
 
 class DenseSystem:
     """A set of qubits that nothing else couples to."""
 
     def __init__(
-        self, model: Lindbladian, qubits: Region, prep_error: Array, slow: Array, cache: Cache
+        self,
+        model: Lindbladian,
+        qubits: Region,
+        leaky: Region,
+        prep_error: Array,
+        slow: Array,
+        cache: Cache,
     ) -> None:
         """``slow`` has the width and the splitting of each of the model's qubits."""
         self.qubits, self.slow = qubits, slow[list(qubits)]
-        self.channels = Channels(model, qubits, cache)
+        self.sizes = tuple(leakage.SIZE if q in leaky else 4 for q in qubits)
+        self.channels = Channels(model, qubits, self.sizes, cache)
         self.fresh = [np.array([1, 0, 0, 1 - 2 * prep_error[q]]) for q in qubits]
-        self._start = reduce(np.kron, self.fresh[::-1]).reshape(1, 1, *[4] * len(qubits))
+        vectors = [np.append(x, 0)[:size] for x, size in zip(self.fresh, self.sizes, strict=True)]
+        self._start = reduce(np.kron, vectors[::-1]).reshape(1, 1, *self.sizes[::-1])
 
     def sample(
         self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None
-    ) -> list[tuple[Event, Array]]:
+    ) -> Outcomes:
         """Each measurement of a program on these qubits, with its bits of shape (rows, shots)."""
-        events, size = program.events, len(self.qubits)
-        if not events:
-            return []
-        early, final = _measurements(events)
-        elements = 4**size * 2 ** len(early)
+        size = len(self.qubits)
+        early, final = _measurements(program)
+        elements = self.channels.length * 2 ** len(early)
         if elements > _MAX_ELEMENTS:
             raise LindbladError(
                 f"{len(early)} measurements come before the end of a circuit on "
@@ -67,10 +73,12 @@ class DenseSystem:
                 RuntimeWarning,
                 stacklevel=2,
             )
+        if leakage.SIZE in self.sizes:
+            steps = with_third_levels(steps, self.sizes)
         if size <= _POWERS_UP_TO:
             # A cycle's channel costs as much as 4ⁿ rows, and later circuits use it again.
             steps = fold(steps, max(4, 4 ** (size - 1) // (program.rows + 8)))
-        measured = positions([events[j].qubits[0] for j in final], self.qubits)
+        measured = positions([action.qubits[0] for action in final], self.qubits)
         drawn = np.empty((program.rows, shots), np.int64)
         for rows, setting in self._settings(program.rows, now):
             chances = partial(self._chances, steps, measured, elements, setting)
@@ -78,8 +86,8 @@ class DenseSystem:
             drawn[rows] = draw(chances, rules, rows, shots, rng)
         order = early + final
         return [
-            (events[j], (drawn >> (len(order) - 1 - k) & 1).astype(bool))
-            for k, j in enumerate(order)
+            (action, (drawn >> (len(order) - 1 - k) & 1).astype(bool))
+            for k, action in enumerate(order)
         ]
 
     def _settings(self, rows: int, now: Conditions | None) -> Iterator[tuple[Array, Setting]]:
@@ -183,24 +191,25 @@ def _shot_by_shot(
     return drawn.reshape(len(rows), shots)
 
 
-def _measurements(events: Sequence[Event]) -> tuple[list[int], list[int]]:
+def _measurements(program: Program) -> tuple[list[Action], list[Action]]:
     """The measurements that need a branch of their own, and those that nothing follows."""
-    early: list[int] = []
-    final: list[int] = []
-    later: set[int] = set()
-    end = events[-1].time
-    for j, event in reversed(list(enumerate(events))):
-        if event.kind == "measure":
-            last = event.time >= end * (1 - SAME_TIME) and event.qubits[0] not in later
-            (final if last else early).append(j)
-        later.update(event.qubits)
-    return early[::-1], final[::-1]
+    last = np.zeros(len(program.actions), np.int64)
+    last[program.which] = np.arange(len(program.which))
+    latest = {q: program.actions[j] for j in np.argsort(last) for q in program.actions[j].qubits}
+    early: list[Action] = []
+    final: list[Action] = []
+    for action, time in program.measurements.items():
+        ends = time >= program.length * (1 - SAME_TIME) and latest[action.qubits[0]] is action
+        (final if ends else early).append(action)
+    return early, final
 
 
 def _read(state: Array, measured: Sequence[int]) -> Array:
+    """The chance of each outcome, of shape (rows, outcomes), with the first slot highest."""
     axes = [state.ndim - 1 - slot for slot in measured]
-    ordered = np.moveaxis(state, axes, range(2, 2 + len(axes)))
-    chances = ordered.reshape(*ordered.shape[: 2 + len(axes)], -1)[..., 0]
+    chances = np.moveaxis(state, axes, range(2, 2 + len(axes)))
+    while chances.ndim > 2 + len(axes):
+        chances = chances[..., :: leakage.LEAKED].sum(axis=-1)  # I, and the third level
     for _ in axes:
-        chances = np.tensordot(chances, _READ, (2, 1))
+        chances = np.tensordot(chances, _READ[:, : chances.shape[2]], (2, 1))
     return chances.reshape(len(state), -1)

@@ -1,7 +1,7 @@
 """A program on a few qubits as a list of linear maps, with its repeats found."""
 
-from collections.abc import Hashable, Sequence
-from functools import cache
+from collections.abc import Collection, Hashable, Sequence
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ from qiskit.quantum_info import pauli_basis
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions
-from ..program import Drive, Program
+from ..effects import leakage
+from ..effects.pulses import rz
+from ..program import Action, Drive, Program
 
 _PERIODS_TRIED = 64  # recurrences of a step within one cycle; XY4 on five qubits has about 20
 
@@ -26,6 +28,7 @@ class Map(NamedTuple):
 
     slots: Region
     transfer: Array
+    source: Action | None = None
 
 
 class Branch(NamedTuple):
@@ -58,35 +61,102 @@ def transfer(unitaries: Array) -> Array:
     return matrices if unitaries.ndim == 3 else matrices[0]
 
 
-def unroll(program: Program, qubits: Region, fresh: Sequence[Array], final: set[int]) -> list[Step]:
-    """The steps of a program, without the measurements at the indices ``final``."""
-    steps: list[Step] = []
-    running: list[tuple[int, Drive]] = []
-    known: dict[Hashable, Map] = {}
-    now = 0
-    for index, (event, unitary) in enumerate(zip(program.events, program.unitaries, strict=True)):
-        while now < event.time:
-            until = min([event.time, *(end for end, _ in running)])
-            steps.append(Wait(until - now, tuple(drive for _, drive in running)))
-            now, running = until, [item for item in running if item[0] > until]
-        if event.drive is not None:
-            running.append((now + event.drive.duration, event.drive))
-        elif event.kind == "measure":
-            if index not in final:
-                steps.append(Branch(qubits.index(event.qubits[0])))
+def unroll(
+    program: Program, qubits: Region, fresh: Sequence[Array], final: Collection[Action]
+) -> list[Step]:
+    """The steps of a program, without the measurements in ``final``."""
+    walk = _Walk(program, qubits, fresh)
+    for number, time, angle in zip(
+        program.which.tolist(), program.times.tolist(), program.angle.tolist(), strict=True
+    ):
+        walk.wait_until(time)
+        if program.actions[number] not in final:
+            walk.take(number, angle)
+    walk.play(list(walk.waiting))
+    return walk.steps
+
+
+class _Walk:
+    """Collects steps. The instant gates that follow one another on a qubit become one."""
+
+    def __init__(self, program: Program, qubits: Region, fresh: Sequence[Array]) -> None:
+        self.program, self.qubits, self.fresh = program, qubits, fresh
+        self.steps: list[Step] = []
+        self.running: list[tuple[int, Drive]] = []
+        self.waiting: dict[int, list[tuple[int, int]]] = {}  # actions and their angles
+        self.known: dict[Hashable, Map] = {}
+        self.now = 0
+
+    def wait_until(self, time: int) -> None:
+        if self.now < time:
+            self.play(sorted(self.waiting))
+        while self.now < time:
+            until = min([time, *(end for end, _ in self.running)])
+            self.steps.append(Wait(until - self.now, tuple(drive for _, drive in self.running)))
+            self.now, self.running = until, [item for item in self.running if item[0] > until]
+
+    def take(self, number: int, angle: int) -> None:
+        action = self.program.actions[number]
+        if action.drive is not None:
+            self.running.append((self.now + action.duration, action.drive))
+        elif action.single and action.kind != "depolarize":
+            self.waiting.setdefault(action.qubits[0], []).append((number, angle))
         else:
-            key = (event.kind, event.qubits, event.chance, unitary.tobytes())
-            if key not in known:
-                slots = tuple(positions(event.qubits, qubits))
-                if event.kind == "gate":
-                    matrix = transfer(unitary)
-                elif event.kind == "reset":
-                    matrix = np.outer(fresh[slots[0]], [1, 0, 0, 0])
-                else:
-                    matrix = np.diag([1.0] + [1 - event.chance] * (4 ** len(slots) - 1))
-                known[key] = Map(slots, matrix)
-            steps.append(known[key])
-    return steps
+            self.play(action.qubits)
+            slots = tuple(positions(action.qubits, self.qubits))
+            if action.kind == "measure":
+                self.steps.append(Branch(slots[0]))
+                return
+            if number not in self.known:
+                self.known[number] = Map(slots, self._channel(action, slots), action)
+            self.steps.append(self.known[number])
+
+    def play(self, qubits: Sequence[int]) -> None:
+        for q in qubits:
+            if gates := tuple(self.waiting.pop(q, ())):
+                if gates not in self.known:
+                    whole = reduce(np.matmul, [self._unitary(*gate) for gate in reversed(gates)])
+                    self.known[gates] = Map((self.qubits.index(q),), transfer(whole))
+                self.steps.append(self.known[gates])
+
+    def _unitary(self, number: int, angle: int) -> Array:
+        action, values = self.program.actions[number], self.program.angles[angle]
+        if action.kind != "rz":
+            return action.unitary
+        return rz(values[0] if (values == values[0]).all() else values)
+
+    def _channel(self, action: Action, slots: Region) -> Array:
+        if action.kind == "gate":
+            return transfer(action.unitary)
+        if action.kind == "reset":
+            return np.outer(self.fresh[slots[0]], [1, 0, 0, 0])
+        # A leak is put in with the third levels. Until then it is a map that commutes with Z too.
+        return np.diag([1.0] + [1 - action.chance] * (4 ** len(slots) - 1))
+
+
+def with_third_levels(steps: Sequence[Step], sizes: Sequence[int]) -> list[Step]:
+    """The same steps on qubits whose vectors have these lengths."""
+    maps = {id(step): step for step in steps if isinstance(step, Map)}
+    lifted = {key: _lifted(step, [sizes[j] for j in step.slots]) for key, step in maps.items()}
+    return [lifted.get(id(step), step) for step in steps]
+
+
+def _lifted(step: Map, sizes: Sequence[int]) -> Map:
+    if leakage.SIZE not in sizes:
+        return step
+    if step.source is not None and step.source.kind == "leak":
+        return Map(step.slots, leakage.leak(step.source.chance, sizes))
+    if len(sizes) > 1:
+        stack = step.transfer.reshape(-1, *step.transfer.shape[-2:])
+        matrices = np.array([leakage.lift(matrix, sizes).toarray() for matrix in stack])
+        return Map(step.slots, matrices if step.transfer.ndim == 3 else matrices[0])
+    matrix = np.zeros((*step.transfer.shape[:-2], leakage.SIZE, leakage.SIZE))
+    matrix[..., :4, :4] = step.transfer
+    if step.source is not None and step.source.kind == "reset":
+        matrix[:, leakage.LEAKED] = matrix[:, 0]
+    else:
+        matrix[..., leakage.LEAKED, leakage.LEAKED] = 1
+    return Map(step.slots, matrix)
 
 
 def identity(step: Step) -> Hashable:
@@ -104,18 +174,25 @@ def fold(steps: list[Step], fewest: int) -> list[Step]:
     def within(low: int, high: int) -> list[Step]:
         if high - low < 2 * fewest:
             return steps[low:high]
-        part, middle = codes[low:high], (high - low) // 2
-        start = period = times = 0
-        for gap in (np.flatnonzero(part[middle + 1 :] == part[middle]) + 1)[:_PERIODS_TRIED]:
-            breaks = np.concatenate([[-1], np.flatnonzero(part[gap:] != part[:-gap])])
-            breaks = np.append(breaks, len(part) - gap)
-            at = np.searchsorted(breaks, middle)
-            count = (breaks[at] - breaks[at - 1] - 1) // gap + 1
-            if count >= fewest and (count - 1) * gap > (times - 1) * period:
-                start, period, times = low + int(breaks[at - 1]) + 1, int(gap), int(count)
+        start, period, times = _longest_run(codes[low:high], fewest)
+        start += low
         if not times:
             return steps[low:high]
         cycle = [s for s in steps[start : start + period] if isinstance(s, Wait | Map)]
         return [*within(low, start), Repeat(cycle, times), *within(start + period * times, high)]
 
     return within(0, len(steps))
+
+
+def _longest_run(codes: Array, fewest: int) -> tuple[int, int, int]:
+    """The start, period and count of the best run of cycles through the middle of some codes."""
+    middle = len(codes) // 2
+    start = period = times = 0
+    for gap in (np.flatnonzero(codes[middle + 1 :] == codes[middle]) + 1)[:_PERIODS_TRIED]:
+        breaks = np.concatenate([[-1], np.flatnonzero(codes[gap:] != codes[:-gap])])
+        breaks = np.append(breaks, len(codes) - gap)
+        at = np.searchsorted(breaks, middle)
+        count = (breaks[at] - breaks[at - 1] - 1) // gap + 1
+        if count >= fewest and (count - 1) * gap > (times - 1) * period:
+            start, period, times = int(breaks[at - 1]) + 1, int(gap), int(count)
+    return start, period, times

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._algebra.errors import positive
 from ..._algebra.paulis import Array
-from ..._algebra.terms import Terms, key_paulis
-from ..values import numbers
+from ..._algebra.terms import Key, Terms, key_paulis
+from ..per_qubit import numbers
 
 SHOT_OVERHEAD = 350e-6
 """The seconds that a shot takes beside its circuit, by IBM's rule."""
@@ -43,11 +42,11 @@ class Drift:
     """The course of each qubit's frequency and T1, and the device time used so far."""
 
     def __init__(
-        self, num_qubits: int, frequency: Any, t1: Any, time: float, rng: np.random.Generator
+        self, num_qubits: int, frequency: object, t1: object, time: float, rng: np.random.Generator
     ) -> None:
         self.num_qubits, self.now = num_qubits, 0.0
         time = positive("drift_time", time)
-        self._courses: dict[str, Callable[[float], Any]] = {}
+        self._courses: dict[str, Callable[[float], object]] = {}
         for name, value in (("frequency_drift", frequency), ("t1_drift", t1)):
             if not callable(value):
                 what = "a function of time, or an RMS size of zero or more"
@@ -81,7 +80,7 @@ def faster_decay(terms: Terms, factors: Array) -> Terms:
     """Scale every jump amplitude that flips qubit q by √factors[q], which keeps G positive."""
     roots = np.sqrt(factors)
 
-    def scale(key: Any) -> float:
+    def scale(key: Key) -> float:
         row, column = key_paulis(key)
         return float(np.prod([roots[q] for q, x in row + column if x != 3])) if column else 1.0
 

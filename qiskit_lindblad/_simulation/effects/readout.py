@@ -1,22 +1,25 @@
 """From the states that a measurement finds to the bits that it reports."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, qubit_list
-from ..program import SAME_TIME, Event, Program
-from ..values import error_rates, spread
+from ..per_qubit import error_rates, spread
+from ..program import SAME_TIME, Outcomes, Program
 
 
 class Readout:
     """Each qubit's P(1|0) and P(0|1), and what a neighbour that is read in |1⟩ adds to them."""
 
     def __init__(
-        self, num_qubits: int, errors: Any, crosstalk: Any = None, neighbours: Iterable[Region] = ()
+        self,
+        num_qubits: int,
+        errors: object,
+        crosstalk: object = None,
+        neighbours: Iterable[Region] = (),
     ) -> None:
         self.errors = error_rates("readout_error", errors, num_qubits, pair=True)
         self._sources: dict[int, list[tuple[int, Array]]] = {}
@@ -41,28 +44,31 @@ class Readout:
     def report(
         self,
         program: Program,
-        found: Sequence[tuple[Event, Array]],
+        found: Outcomes,
         shots: int,
         rng: np.random.Generator,
     ) -> Array:
         """The classical bits, of shape (rows, clbits, shots), from each measurement's outcomes."""
         clbits = np.zeros((program.rows, program.num_clbits, shots), bool)
         history: dict[int, list[tuple[int, Array]]] = {}
-        for event, bits in found:
-            history.setdefault(event.qubits[0], []).append((event.time, bits))
-        for event, bits in found:
-            up, down = self.errors[event.qubits[0]].tolist()
-            for source, shifts in self._sources.get(event.qubits[0], ()):
+        for reading, bits in found:
+            history.setdefault(reading.qubits[0], []).append((program.measurements[reading], bits))
+        for reading, bits in found:
+            up, down = self.errors[reading.qubits[0]].tolist()
+            for source, shifts in self._sources.get(reading.qubits[0], ()):
                 for time, excited in history.get(source, ()):
-                    if abs(time - event.time) <= SAME_TIME * event.time:
+                    if (
+                        abs(time - program.measurements[reading])
+                        <= SAME_TIME * program.measurements[reading]
+                    ):
                         up, down = up + shifts[0] * excited, down + shifts[1] * excited
                         break
             draw = rng.random(bits.shape, np.float32)
-            clbits[:, event.clbit] = (bits & (draw >= down)) | (~bits & (draw < up))
+            clbits[:, reading.clbit] = (bits & (draw >= down)) | (~bits & (draw < up))
         return clbits
 
 
-def _shifts(value: Any) -> Array:
+def _shifts(value: object) -> Array:
     shifts = spread(value, (2,)).astype(np.float32)
     if not (np.abs(shifts) <= 1).all():
         raise LindbladError(

@@ -6,19 +6,23 @@ has not jumped, stays in superposition. Such qubits form small clusters, which a
 qubit at a time: each outcome is drawn given the trajectories of the neighbours still to come.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Array, Bools
 from ..._algebra.regions import Region
+from ..program import ROUNDING
+from .faults import Faults
 from .timeline import Timeline
 
-MAX_WIDTH = 16
-_MAX_ELEMENTS = 2**22
+MAX_WIDTH = 16  # qubits held entangled: each shot then has 65,536 amplitudes
+_MAX_ELEMENTS = 2**22  # amplitudes in one batch of shots: 34 MB
+_EASY_WIDTH = 4  # up to here, qubits that pulse errors tilt are held in superposition
+_TILTED = 0.1  # an amplitude; pulse errors leave less, and no setting is meant to
 _SPIN = np.array([1, -1], np.float32)
 
 
@@ -35,31 +39,31 @@ class _Factor:
 class IdleSampler:
     """Draws the shots of a timeline."""
 
-    def __init__(self, line: Timeline, prep_error: Array, slow: Array) -> None:
+    def __init__(
+        self, line: Timeline, faults: Faults | None, prep_error: Array, slow: Array
+    ) -> None:
         """``slow`` has each qubit's width and splitting in Hz."""
-        n = len(prep_error)
+        n, self.faults, self._hertz = len(prep_error), faults, slow
+        if faults is not None and faults.driven.any():
+            free = ~faults.driven[line.pairs].any(axis=1)
+            line = replace(line, pairs=line.pairs[free], coupling=line.coupling[free])
         self.line = line
         self.prep_error = prep_error + line.wrong_start - 2 * prep_error * line.wrong_start
         # An offset of f Hz is H = −πfZ. An echo leaves no exposure to it.
-        self.per_hertz = -np.pi * line.exposure
+        self.per_hertz = -np.pi * line.exposure[:, -1]
         self.slow = (slow * self.per_hertz[:, None]).astype(np.float32)
-        ends = np.concatenate([line.pairs, line.pairs[:, ::-1]])
-        order = np.argsort(ends[:, 0], kind="stable")
-        pair = np.tile(np.arange(len(line.pairs)), 2)[order]
-        first, neighbour = np.searchsorted(ends[order, 0], np.arange(n + 1)), ends[order, 1]
-        self.links = (first, neighbour, pair)
+        self.links = first, neighbour, pair = line.links()
         total = line.coupling[pair, -1]
         self.couplings = sparse.csr_array((total.astype(np.float32), neighbour, first), (n, n))
-        self.neighbours: list[dict[int, float]] = [{} for _ in range(n)]
-        for (a, b), angle in zip(line.pairs.tolist(), line.coupling[:, -1].tolist(), strict=True):
-            if abs(angle) > 1e-12:
-                self.neighbours[a][b] = self.neighbours[b][a] = angle
+        self.neighbours = _neighbours(line)
 
     def sample(self, shift: Array, decay: Array, shots: int, rng: np.random.Generator) -> Array:
         """Bits of shape (rows, qubits, shots), given the drift of each row and qubit."""
         before, after = self.line.before, self.line.after
-        quantum = (np.abs(before).min(axis=(2, 3)) > 1e-9) & (np.abs(after).min(axis=(2, 3)) > 1e-9)
-        field = (self.line.field + shift * self.per_hertz) % (2 * np.pi)
+        quantum = self.line.off_axis() > ROUNDING
+        if self.faults is not None:
+            quantum &= ~self.faults.tilted
+        field = (self.line.field() + shift * self.per_hertz) % (2 * np.pi)
         bits = np.empty((*quantum.shape, shots), bool)
         orders: dict[bytes, tuple[list[int], int]] = {}
         for row, mask in enumerate(quantum):
@@ -74,6 +78,8 @@ class IdleSampler:
                 )
         for q in np.flatnonzero(self.line.wrong_end):
             bits[:, q] ^= rng.random((len(bits), shots)) < self.line.wrong_end[q]
+        if self.faults is not None:
+            self.faults.correct(bits, self.prep_error, self._hertz, (shift, decay), rng)
         return bits
 
     def _noise(self, order: list[int], shots: int, rng: np.random.Generator) -> Array:
@@ -100,15 +106,15 @@ class IdleSampler:
         shots: int,
         rng: np.random.Generator,
     ) -> Array:
-        from .jumps import run_jumps
+        from .kernels import call, run_jumps
 
         line, shape = self.line, (len(before), shots)
         wrong = np.zeros(shape, bool)
         if self.prep_error.any():
             wrong = rng.random(shape, np.float32) < self.prep_error.astype(np.float32)[:, None]
         state = _below(rng.random(shape, np.float32), wrong, np.abs(before[:, 1]) ** 2)
-        gained, jumped = run_jumps(
-            state, line.hazard, decay, line.kicks, self.links, line.coupling, rng
+        gained, jumped = call(
+            run_jumps, state, line.hazard, decay, line.kicks, self.links, line.coupling, rng
         )
         draw = rng.random(shape, np.float32)
         bits = _below(draw, state, np.abs(after[:, 1]) ** 2)
@@ -174,6 +180,28 @@ class IdleSampler:
         weight = np.abs(turns[last] @ amplitudes[[rank[q] for q in last]]) ** 2
         bits[last] = draw[last] * weight.sum(axis=1) < weight[:, 1]
         return bits
+
+
+def tilted_qubits(line: Timeline) -> Bools:
+    """(rows, qubits): those a little off the Z axis, if superposing them would entangle many."""
+    amplitude = line.off_axis()
+    tilted = (amplitude > ROUNDING) & (amplitude < _TILTED)
+    if not tilted.any():
+        return tilted
+    quantum = np.flatnonzero(amplitude[tilted.sum(axis=1).argmax()] > ROUNDING).tolist()
+    try:
+        return tilted & (_order(quantum, _neighbours(line))[1] > _EASY_WIDTH)
+    except TooLarge:
+        return tilted
+
+
+def _neighbours(line: Timeline) -> list[dict[int, float]]:
+    """Each qubit's neighbours, with the whole angle of their ZZ."""
+    found: list[dict[int, float]] = [{} for _ in range(line.middle.size)]
+    for (a, b), angle in zip(line.pairs.tolist(), line.coupling[:, -1].tolist(), strict=True):
+        if abs(angle) > 1e-12:
+            found[a][b] = found[b][a] = angle
+    return found
 
 
 def _order(qubits: list[int], neighbours: list[dict[int, float]]) -> tuple[list[int], int]:

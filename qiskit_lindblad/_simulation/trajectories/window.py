@@ -1,107 +1,120 @@
-"""Splits a program into opening gates, a middle that keeps bits classical, and closing gates."""
+"""Splits a program into opening gates, a middle, and closing gates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.paulis import Array
-from ..program import SAME_TIME, Event, Program
+from ..._algebra.paulis import Ints
+from ..program import SAME_TIME, Program
 
 _MOST_PULSES = 4  # timed gates that may open or close a qubit's circuit, and count as instant
+_PULSES_OF_A_GATE = 2  # any one-qubit gate takes two sx: so many open or close a longer train
 
 
 @dataclass
 class Window:
-    """The three parts of a program. The middle runs from tick ``start`` to ``end``.
+    """The events of a program's three parts. The middle runs from tick ``start`` to ``end``."""
 
-    In all three a one-qubit gate is instant, and stands at the middle of its duration.
-    """
-
-    opening: list[tuple[Event, Array]]
-    middle: list[tuple[Event, Array]]
-    closing: list[tuple[Event, Array]]
+    opening: list[int]
+    middle: Ints
+    closing: list[int]
     start: int
     end: int
 
 
-def flips(unitary: Array) -> bool | None:
-    """Whether a one-qubit gate swaps |0⟩ and |1⟩; None if it mixes them, or its rows differ."""
-    if np.abs(unitary[..., 0, 1]).max() < 1e-9:
-        return False
-    return True if np.abs(unitary[..., 0, 0]).max() < 1e-9 else None
+@dataclass
+class _Wire:
+    """The one-qubit events that stand before and after everything else on a qubit."""
 
-
-@dataclass(slots=True)
-class _Item:
-    event: Event
-    unitary: Array
-    end: int
-    single: bool  # an instant or a pulse on one qubit
-    mixes: bool
-    leading: bool  # it follows nothing but such gates, without a gap
+    head: Ints
+    tail: Ints
+    front: int = 0  # how many of ``head`` can open
+    back: int = 0  # from where on ``tail`` must close
 
 
 def split(program: Program) -> Window | None:
-    """The parts of a program, or None if gates that mix |0⟩ and |1⟩ stand in the middle."""
-    slack = int(SAME_TIME * program.length)
-    items = _describe(program)
-    start = max((item.end for item in items if item.mixes and item.leading), default=0)
-    end = min(
-        item.event.time
-        for item in items
-        if item.event.kind == "measure" or (item.mixes and not item.leading)
-    )
-    start = min(start, end)
-    window = Window([], [], [], start, end)
-    pulses: dict[tuple[bool, int], list[int]] = {}
-    closed: set[int] = set()
-    measured: set[int] = set()
-    for item in items:
-        event, qubit = item.event, item.event.qubits[0]
-        if event.kind == "reset" or not measured.isdisjoint(event.qubits):
-            return None
-        if event.kind == "measure":
-            measured.add(qubit)
-            part = window.closing
-        elif item.leading and (event.time < start or item.end <= start or item.mixes):
-            part = window.opening
-        elif item.single and (item.mixes or item.end > end + slack or qubit in closed):
-            closed.add(qubit)
-            part = window.closing
-        elif event.time >= start and item.end <= end + slack and closed.isdisjoint(event.qubits):
-            part = window.middle
-        else:
-            return None
-        if item.single and event.drive is not None:
-            if part is not window.middle:
-                pulses.setdefault((part is window.closing, qubit), []).append(event.drive.duration)
-            event = Event((event.time + item.end) // 2, "gate", event.qubits)
-        part.append((event, item.unitary))
-    closing = max((sum(lengths) for (late, _), lengths in pulses.items() if late), default=0)
-    opening = max((sum(lengths) for (late, _), lengths in pulses.items() if not late), default=0)
-    if program.length - end > max(closing, opening - start) + slack:
-        return None
-    if any(len(lengths) > _MOST_PULSES for lengths in pulses.values()):
-        return None
-    window.middle.sort(key=lambda item: item[0].time)
-    return window
+    """The parts of a program, or None if its qubits do not open and close at one time."""
+    wires = _wires(program)
+    return None if wires is None else _Splitter(program).split(wires)
 
 
-def _describe(program: Program) -> list[_Item]:
-    items = []
-    busy_until: dict[int, int] = {}  # by leading gates; -1 once those are over
-    mixing: dict[int, bool] = {}
-    for event, unitary in zip(program.events, program.unitaries, strict=True):
-        drive, qubit = event.drive, event.qubits[0]
-        end = event.time if drive is None else event.time + drive.duration
-        if drive is not None and drive.pulse is not None:
-            unitary = drive.pulse
-        single = len(event.qubits) == 1 and (unitary.size > 0 or event.kind == "depolarize")
-        if single and unitary.size and id(unitary) not in mixing:
-            mixing[id(unitary)] = flips(unitary) is None
-        leading = single and busy_until.get(qubit, 0) == event.time
-        for q in event.qubits:
-            busy_until[q] = end if leading else -1
-        mixes = single and mixing.get(id(unitary), False)
-        items.append(_Item(event, unitary, end, single, mixes, leading))
-    return items
+def _wires(program: Program) -> list[_Wire] | None:
+    """Each qubit's wire, or None if something follows a measurement, or there is a reset."""
+    count, actions = len(program.which), program.actions
+    if any(action.kind == "reset" for action in actions):
+        return None
+    first, last = np.full(len(actions), count), np.zeros(len(actions), np.int64)
+    first[program.which[::-1]], last[program.which] = np.arange(count)[::-1], np.arange(count)
+    begin: dict[int, int] = {}  # of the events that are neither one-qubit gates nor measurements
+    finish: dict[int, int] = {}
+    latest: dict[int, int] = {}
+    for action, low, high in zip(actions, first.tolist(), last.tolist(), strict=True):
+        for q in action.qubits:
+            latest[q] = max(latest.get(q, 0), high)
+            if not action.single and action.kind != "measure":
+                begin[q], finish[q] = min(begin.get(q, count), low), max(finish.get(q, 0), high)
+    if any(actions[program.which[latest[m.qubits[0]]]] is not m for m in program.measurements):
+        return None
+    owner = program.each([action.qubits[0] if action.single else -1 for action in actions])
+    order = np.argsort(owner.astype(np.int32), kind="stable")
+    edges = np.searchsorted(owner[order], np.arange(max(latest) + 2))
+    own = {q: order[edges[q] : edges[q + 1]] for q in latest}
+    return [_Wire(x[x < begin.get(q, count)], x[x > finish.get(q, -1)]) for q, x in own.items()]
+
+
+class _Splitter:
+    def __init__(self, program: Program) -> None:
+        self.program, self.times = program, program.times
+        self.slack = int(SAME_TIME * program.length)
+        lengths = np.array([action.duration for action in program.actions], self.times.dtype)
+        self.lengths = lengths[program.which]
+        self.ends = self.times + self.lengths
+        self.faulty = program.each([action.ideal is not None for action in program.actions])
+        self.mixes = program.each([action.flips is None for action in program.actions])
+
+    def split(self, wires: Sequence[_Wire]) -> Window | None:
+        start, end = 0, min(self.program.measurements.values())
+        for wire in wires:
+            self._mark(wire)
+            front = wire.head[: wire.front]
+            start = max(start, self.ends[front[self.mixes[front]]].max(initial=0))
+            end = min(end, self.times[wire.tail[wire.back :]].min(initial=end))
+        start, end = int(min(start, end)), int(end)
+        openings, closings = zip(*(self._ends(wire, start, end) for wire in wires), strict=True)
+        opening, closing = np.concatenate(openings), np.concatenate(closings)
+        middle = self.program.each([action.kind != "measure" for action in self.program.actions])
+        middle[opening] = middle[closing] = False
+        if (middle & ((self.times < start) | (self.ends > end + self.slack))).any():
+            return None
+        spans = [max(self.lengths[x].sum() for x in part) for part in (openings, closings)]
+        if self.program.length - end > max(spans[1], spans[0] - start) + self.slack:
+            return None
+        if max(np.count_nonzero(self.lengths[x]) for x in closings) > _MOST_PULSES:
+            return None
+        return Window(opening.tolist(), np.flatnonzero(middle), closing.tolist(), start, end)
+
+    def _mark(self, wire: _Wire) -> None:
+        """Find the gates that follow one another from time zero, and the last ones that mix."""
+        gapless = self.times[wire.head] == np.append(0, self.ends[wire.head[:-1]])
+        wire.front = int(np.append(gapless, False).argmin())
+        pulses = np.flatnonzero(self.lengths[wire.head[: wire.front]])
+        if train := len(pulses) > _MOST_PULSES:
+            wire.front = int(pulses[_PULSES_OF_A_GATE])
+        opened = wire.head[wire.front - 1] if wire.front else -1
+        mixers = np.flatnonzero(self.mixes[wire.tail] & (wire.tail > opened))
+        times = self.times[wire.tail[mixers]]
+        if len(mixers) and (train or len(np.unique(times)) > _MOST_PULSES):
+            timed = self.lengths[wire.tail[mixers[-1]]] > 0
+            mixers = mixers[-_PULSES_OF_A_GATE:] if timed else mixers[times == times[-1]]
+        wire.back = int(mixers[0]) if len(mixers) else len(wire.tail)
+
+    def _ends(self, wire: _Wire, start: int, end: int) -> tuple[Ints, Ints]:
+        """The events that open a qubit's circuit, and those that close it."""
+        front = wire.head[: wire.front]
+        opens = (self.times[front] < start) | (self.ends[front] <= start) | self.mixes[front]
+        opening = front[: np.flatnonzero(opens).max(initial=-1) + 1]
+        last = self.faulty[wire.tail] & (self.times[wire.tail] >= end - self.slack)
+        late = np.flatnonzero(last | (self.ends[wire.tail] > end + self.slack))
+        closing = wire.tail[late.min(initial=wire.back) :]
+        return opening, closing[closing > opening.max(initial=-1)]

@@ -17,8 +17,8 @@ from ..._core.fit import LindbladFit
 from ..._core.generators.slow_noise import SlowNoise
 from ..._core.model import Lindbladian, as_model
 from ..backend import slow_noise_of
-from ..parsing import bound_rows
-from ..program import delay_seconds
+from ..binding import bound_rows
+from ..parsing import _seconds as delay_seconds
 from ..targets import aer_configuration, imitate
 from . import twin_shots
 from .twin_noise import IdleNoise, Offset

@@ -20,8 +20,8 @@ from qiskit_aer.jobs import AerJob
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
+from ..binding import Binds, count_rows
 from ..effects import quadrature
-from ..parsing import Binds, count_rows
 
 _EXACT_SAVES_UP_TO = 4096  # nodes; past this and the shots, saved averages have sampling noise
 

@@ -1,7 +1,7 @@
 """Idle-device models: Z and ZZ terms, Z-type dephasing, decay and heating."""
 
-from ..._algebra.regions import Region
-from ..._algebra.terms import G_XX, G_YY, IM_G_XY, Key, Terms, key_paulis
+from .._algebra.regions import Region
+from .._algebra.terms import G_XX, G_YY, IM_G_XY, Key, Terms, key_paulis
 
 Feature = tuple[str, Region]
 """A kind of rate, and its qubits."""

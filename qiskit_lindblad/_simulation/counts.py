@@ -1,7 +1,5 @@
 """From sampled bits to Qiskit's results."""
 
-from typing import Any
-
 import numpy as np
 from qiskit import QuantumCircuit
 
@@ -22,9 +20,9 @@ def tally(packed: Array) -> tuple[Array, Array, Array]:
     return packed[first], index, counts
 
 
-def experiment_result(circuit: QuantumCircuit, packed: Array, memory: bool) -> dict[str, Any]:
+def experiment_result(circuit: QuantumCircuit, packed: Array, memory: bool) -> dict[str, object]:
     """The result of one circuit, in the form of ``Result.from_dict``."""
-    data: dict[str, Any] = {}
+    data: dict[str, object] = {}
     if packed.shape[1]:
         distinct, index, counts = tally(packed)
         keys = [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct]

@@ -1,0 +1,192 @@
+"""The middle of a program, laid out on steps of time.
+
+All is in the frame that follows each qubit's X gates: there a qubit's bit changes only when it
+jumps, and an X gate changes the sign of its Z terms and swaps its two jump rates. A one-qubit
+pulse is an instant at the middle of its duration.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.paulis import Array, Floats, Ints
+from ..._core.generators.coefficients import terms_of
+from ..idle_terms import Feature, features, offending_terms
+from ..program import ROUNDING, TICK, Action, Drive, Program
+from .window import Window
+
+_WALSH = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / 4
+
+
+class Role(NamedTuple):
+    """How the trajectories take an action.
+
+    A gate is exp(−i(aZ₀ + bZ₁ + cZ₀Z₁)), perhaps an X, and perhaps a fault: the part that
+    trajectories cannot follow.
+    """
+
+    angles: tuple[Array | float, float, float] = (0.0, 0.0, 0.0)
+    rates: Mapping[Feature, float] | None = None  # of a drive
+    fault: bool = False
+
+
+class Turns(NamedTuple):
+    """Event ``event[j]`` does exp(−iaZ) on ``slot[j]``, with a = ``weight[j]·table[row[j]]``."""
+
+    event: Ints
+    slot: Ints
+    weight: Floats
+    row: Ints
+    table: Floats
+
+
+@lru_cache(maxsize=4096)
+def _drive_role(drive: Drive, size: int) -> Role | None:
+    terms = terms_of(drive.model)
+    if not offending_terms(terms):
+        return Role(rates=features(terms))
+    return Role(fault=True) if drive.under is not None and size <= 2 else None
+
+
+def role_of(action: Action) -> Role | None:
+    """An action's role, or None if it has no place in a middle."""
+    if action.drive is not None and not action.unitary.size:
+        return _drive_role(action.drive, len(action.qubits))
+    if not action.unitary.size:
+        return Role(fault=action.kind == "leak")
+    meant, fault = action.meant, action.ideal is not None or action.flips is None
+    if len(action.qubits) > 2 or (fault and action.unitary.ndim == 3):
+        return None
+    if action.flips is None:
+        return Role(fault=True)
+    if len(action.qubits) == 1:
+        ratio = meant[..., 1 - action.flips, 1] / meant[..., int(action.flips), 0]
+        return Role((np.angle(ratio) / 2, 0.0, 0.0), fault=fault)
+    one = meant if meant.ndim == 2 else meant[0]
+    if np.abs(meant - np.diag(np.diag(one))).max() > ROUNDING:
+        return None
+    a, b, c = (-_WALSH @ np.angle(np.diag(one))).tolist()
+    return Role((a, b, c), fault=fault)
+
+
+class Middle:
+    """The events of a middle in order of time, each at a knot between two steps.
+
+    Attributes:
+        actions: The program's.
+        roles: Each action's.
+        slots: Each action's qubits, as 0, 1, 2, ...
+        which: Each event's action.
+        first: Each event's first qubit.
+        second: Its second, or its first again.
+        knot: The knot at which it happens. An instant ZZ has the step before that to itself.
+        seconds: The length of each step.
+        sign: (qubits, steps): the sign of each qubit's Z.
+    """
+
+    def __init__(
+        self, program: Program, window: Window, slot: Mapping[int, int], roles: Sequence[Role]
+    ) -> None:
+        self.actions, self.roles, self.size = program.actions, roles, len(slot)
+        self.slots = [tuple([slot[q] for q in action.qubits]) for action in program.actions]
+        delay = np.array(list(map(_delay, self.actions, roles)), program.times.dtype)
+        times = program.times[window.middle] + delay[program.which[window.middle]]
+        order = np.argsort(times, kind="stable")
+        events, times = window.middle[order], np.minimum(times[order], window.end)
+        self.which, self._angle = program.which[events], program.angle[events]
+        self._angles = program.angles
+        self.first = self.each([slots[0] for slots in self.slots])
+        self.second = self.each([slots[:2][-1] for slots in self.slots])
+        self.flips = np.flatnonzero(self.each([bool(action.flips) for action in self.actions]))
+        self._flip_keys = np.sort(self._keys(self.first[self.flips], self.flips))
+        self.driving = np.flatnonzero(self.each([role.rates is not None for role in roles]))
+        self._place(times, window)
+
+    def each(self, values: Sequence[float]) -> Array:
+        """Each event's value, from each action's."""
+        return np.array(values)[self.which]
+
+    def _keys(self, slots: Ints, events: Ints | int) -> Ints:
+        return slots * (len(self.which) + 1) + events
+
+    def sign_before(self, slots: Ints, events: Ints) -> Ints:
+        """The sign of each qubit's Z just before an event."""
+        flips, earlier = (
+            np.searchsorted(self._flip_keys, self._keys(slots, x)) for x in (events, 0)
+        )
+        return 1 - 2 * ((flips - earlier) & 1)
+
+    def _place(self, times: Array, window: Window) -> None:
+        """Cut time into steps. Each moment has some of no length, and then one to the next."""
+        lengths = np.array([action.duration for action in self.actions], times.dtype)
+        stops = np.minimum(times[self.driving] + lengths[self.which[self.driving]], window.end)
+        bounds = np.array([window.start, window.end], times.dtype)
+        moments = np.unique(
+            np.concatenate([times[:1], times[1:][np.diff(times) > 0], stops, bounds])
+        )
+        moment = np.searchsorted(moments, times)
+        level = self._levels(moment)
+        instants = np.zeros(len(moments), np.int64)
+        np.maximum.at(instants, moment, level)
+        wait = (instants + 1).cumsum()  # the step that leads on from each moment
+        self.knot = (wait - instants)[moment] + level
+        self.drive_ends = wait[np.searchsorted(moments, stops)]
+        self.seconds = np.zeros(wait[-1] + 1)
+        self.seconds[wait[:-1]] = np.diff(moments).astype(float) * TICK
+        turned = np.zeros((self.size, len(self.seconds)), np.int8)
+        np.bitwise_xor.at(turned, (self.first[self.flips], wait[moment[self.flips]]), 1)
+        self.sign = 1 - 2 * np.bitwise_xor.accumulate(turned, axis=1)
+
+    def _levels(self, moment: Ints) -> Ints:
+        """How many steps of no length each event follows at its moment.
+
+        An instant ZZ needs a new one if noise or a flip has met its qubits since the last.
+        """
+        couples = self.each([bool(role.angles[2]) for role in self.roles])
+        noisy = [
+            role.fault or action.chance > 0 or bool(action.flips)
+            for action, role in zip(self.actions, self.roles, strict=True)
+        ]
+        busy = np.zeros(moment.max(initial=0) + 1, bool)
+        busy[moment[couples]] = True
+        events = np.flatnonzero(busy[moment] & (couples | self.each(noisy)))
+        found, level, now, met = [], 0, -1, set()
+        for at, number in zip(moment[events].tolist(), self.which[events].tolist(), strict=True):
+            if at != now:
+                level, now = 0, at
+            if noisy[number]:
+                met.update(self.slots[number])
+            elif not level or not met.isdisjoint(self.slots[number]):
+                level, met = level + 1, set()
+            found.append(level)
+        levels = np.zeros(len(moment), np.int64)
+        levels[events] = found
+        return levels
+
+    def turns(self) -> Turns:
+        """Every Z rotation of a gate."""
+        table = [self._angles, np.ones((1, self._angles.shape[1]))]
+        rows, weights = np.full(len(self.roles), len(self._angles)), np.zeros(len(self.roles))
+        for j, role in enumerate(self.roles):
+            if np.ndim(angle := role.angles[0]):
+                rows[j], weights[j] = len(self._angles) + len(table) - 1, 1
+                table.append(np.reshape(angle, (1, -1)))
+            else:
+                weights[j] = angle
+        virtual = self.each([action.kind == "rz" for action in self.actions])
+        weight = np.where(virtual, 0.5, weights[self.which])
+        row = np.where(virtual, self._angle, rows[self.which])
+        other = self.each([role.angles[1] for role in self.roles])
+        one, two = np.flatnonzero(weight), np.flatnonzero(other)
+        event, slot = np.append(one, two), np.append(self.first[one], self.second[two])
+        signed = np.append(weight[one], other[two]) * self.sign_before(slot, event)
+        return Turns(event, slot, signed, row[event], np.concatenate(table))
+
+
+def _delay(action: Action, role: Role) -> int:
+    """The ticks after its start at which an action counts."""
+    if action.unitary.size:
+        return action.duration // 2
+    return action.duration if role.fault else 0
