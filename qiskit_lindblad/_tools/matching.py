@@ -1,10 +1,9 @@
 """The circuits of a data set that a generator describes."""
 
-import numpy as np
-
 from .._algebra.errors import LindbladError
 from .._core.data import ShadowData, circuits_of, describe_layer, subset
 from .._core.layers.layer import Layer
+from .._estimators.gates.layer import whole_cycles
 
 
 def circuits_under(data: ShadowData, layer: Layer | None) -> ShadowData:
@@ -19,14 +18,12 @@ def circuits_under(data: ShadowData, layer: Layer | None) -> ShadowData:
     return subset(data, circuits.under(layer))
 
 
-def whole_cycles(data: ShadowData) -> ShadowData | None:
+def described(data: ShadowData) -> ShadowData | None:
     """Of one layer's circuits, those that its average generator predicts, if there are any.
 
     They repeat it for whole cycles, with no pulses between. Waits are all kept, echoes too.
     """
     if not data.layers:
         return data
-    (layer,), circuits = data.layers, circuits_of(data)
-    depths = np.rint(circuits.delays / layer.step)
-    chosen = (circuits.variants == "") & (depths % layer.cycle == 0)
-    return subset(data, chosen) if (chosen & (depths > 0)).any() else None
+    chosen = whole_cycles(data, data.layers[0])
+    return subset(data, chosen) if circuits_of(data).delays[chosen].any() else None

@@ -28,7 +28,7 @@ from .._estimators.likelihood.starts import instrument_at_rest
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
 from .._forward.parameters import DECAY, is_slow, kind_of
-from .matching import circuits_under, whole_cycles
+from .matching import circuits_under, described
 from .results import Device
 
 if TYPE_CHECKING:
@@ -182,7 +182,7 @@ def _matched(model: Lindbladian | LindbladFit, data: ShadowData) -> ShadowData:
         data = circuits_under(data, None)
     if data.delays[-1] == 0:
         raise LindbladError("The data has no delay above zero, so it cannot test a generator.")
-    if (plain := whole_cycles(data)) is None:
+    if (plain := described(data)) is None:
         raise LindbladError(
             "A layer's model describes whole cycles with no pulses between the gates, and the data "
             "has no such circuit. Run some, or learn from these counts too and use compare."

@@ -17,7 +17,7 @@ from ..._core.data import ShadowData, aligned, as_data, circuits_of
 from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..._estimators.likelihood.comparison import own_outcomes
-from ..._tools.matching import circuits_under, whole_cycles
+from ..._tools.matching import circuits_under, described
 
 MOST_POINTS = 400
 _MOST_CURVES = 4
@@ -58,7 +58,7 @@ class Comparison:
         self, fit: LindbladFit, data: ShadowData, qubits: Sequence[int], points: int = MOST_POINTS
     ) -> None:
         data = aligned(circuits_under(as_data(data), fit.layer), fit.physical_qubits)
-        plain = whole_cycles(data)
+        plain = described(data)
         self._data = data = data if plain is None else plain
         self._circuits = circuits_of(data)
         self._index = {q: j for j, q in enumerate(fit.physical_qubits)}
