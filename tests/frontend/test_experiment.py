@@ -223,8 +223,8 @@ def test_jobs_stay_under_ibms_limits_and_the_time_is_known_beforehand():
         small.set_run_options(shots=shots)
         work = jobs_of(small, False)
         sizes = [sum(len(rows) for _, rows in pubs) * each for pubs, each in work]
-        assert max(sizes) <= 10**7 and sum(sizes) == 2400 * shots
-        assert all(len({c.metadata["xval"] for c, _ in pubs}) == 16 for pubs, _ in work)
+        assert max(sizes) <= 10**7 and sum(sizes) == 2700 * shots
+        assert all(len({c.metadata["xval"] for c, _ in pubs}) == 18 for pubs, _ in work)
         assert len(work) == small.job_info()["Total number of jobs"]
 
 

@@ -174,7 +174,7 @@ class Protocol(ABC):
             overhead=self.clock.overhead,
             num_delays=self.options.num_delays,
             step=backend_facts.delay_grid(target) * target.dt if target and target.dt else 0.0,
-            echo_share=echo_share or 0.0,
+            echo_share=echo_share,
         )
 
     def _delays_of(self, design: RunDesign) -> Floats:
