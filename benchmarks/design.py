@@ -1,22 +1,23 @@
-"""The default design against even settings to half a coherence time, at equal device time.
+"""The default design against the same without echoes, and against even settings to half of T2.
 
-On two transmons the errors are exact Cramér–Rao limits from QuTiP. On a whole device they are
-those of the informed fit.
+All get equal device time. On two transmons the errors are exact Cramér–Rao limits from QuTiP. On
+the realistic device they are those of ``learn`` (part ``learned``) or of the informed fit.
 """
 
-import sys
-import time
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
 import realistic
-from common import READOUT, every_direction, rms, truth
-from qiskit.quantum_info import Statevector
+from common import READOUT, every_direction, rms, run_parts, truth
+from qiskit.quantum_info import Pauli, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeSherbrooke
 from scipy.linalg import expm, expm_frechet
 
+from qiskit_lindblad import learn
+from qiskit_lindblad._core.base.backend_facts import coherence_times
 from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
 from qiskit_lindblad._design.idle_runs import choose_design
 
 SECONDS, OVERHEAD, SETTINGS = 360, 350e-6, 150
@@ -57,15 +58,21 @@ def limits(system, design, directions, free_readout):
     changes = [reduce(np.kron, pair) for x in changes for pair in ((x, one), (one, x))]
     shots = SECONDS / (SETTINGS * (OVERHEAD + design.delays).sum())
     generator, information = system.liouvillian(), 0
-    for t, preps, bases in zip(design.delays, *design.draw(2, SETTINGS, 0), strict=True):
-        read, start = effects[bases @ [1, 3]], states[preps @ [1, 6]]
+    for slot in design.settings(SETTINGS, 0).slots(design.delays):
+        read, start = effects[slot.bases @ [1, 3]], states[slot.preps @ [1, 6]]
 
         def outcomes(channel, read=read, start=start):
             return (read @ (start @ channel.T)[:, :, None])[:, :, 0].real
 
-        ideal = outcomes(expm(generator * t))
-        slopes = [outcomes(expm_frechet(generator * t, d * t)[1]) for d in directions]
-        slopes = [x @ np.kron(one, one).T for x in slopes] + [ideal @ x.T for x in changes]
+        flip = Pauli(([0, 0], [0, 0] if slot.echoes is None else slot.echoes)).to_matrix()
+        half = expm(generator * slot.delay / 2)
+        before, after = np.kron(flip, flip) @ half, half @ np.kron(flip, flip)
+        ideal = outcomes(half @ before)
+        slopes = [
+            expm_frechet(generator * slot.delay / 2, d * slot.delay / 2)[1] for d in directions
+        ]
+        slopes = [outcomes(x @ before + after @ x) @ np.kron(one, one).T for x in slopes]
+        slopes += [ideal @ x.T for x in changes]
         jacobian = np.reshape(slopes, (len(slopes), -1))
         information += shots * jacobian / (ideal @ np.kron(one, one).T).ravel() @ jacobian.T
     return np.sqrt(np.diag(np.linalg.inv(information)))[: len(directions)]
@@ -85,32 +92,60 @@ def two_qubits(label, system):
     print(f"  each of the 240, against even: median {np.median(ratio):.2f}, most {ratio.max():.2f}")
 
 
-def whole_device(backend, seeds=2):
-    found = {"even": [], "default": []}
+def small(seeds):
+    pair = truth.two_transmons()
+    two_qubits("Two transmons", pair)
+    fast = [truth.lowering(2, 0, 1 / 24e-6 - 1 / 150e-6), truth.dephasing(2, [0], 16_500)]
+    two_qubits("Times that differ tenfold", pair.plus(jumps=fast))
+
+
+def device_designs(device):
+    """The designs, from what the backend publishes."""
+    times = [coherence_times(device.target, q) for q in range(device.n)]
+    chosen = partial(choose_design, times, published_zz(device.backend), edges=device.edges)
+    known = [pair for pair in times if all(pair)]
+    even_too = choose_design(times, max_delay=even(known).delays[-1])
+    return {"even": even_too, "no echoes": chosen(echo_share=0), "default": chosen()}
+
+
+def default_run(device, seed, design=None):
+    """The counts of 360 s on the realistic device, without building circuits."""
+    design = design or device_designs(device)["default"]
+    preps, bases, echoes = (x.reshape(-1, device.n) for x in design.settings(SETTINGS, seed))
+    return device.simulator(seed).sample(
+        to_labels(preps, PREP_LETTERS),
+        to_labels(bases, BASIS_LETTERS),
+        np.repeat(design.delays, SETTINGS),
+        int((SECONDS - 2) / (SETTINGS * (OVERHEAD + design.delays).sum())),
+        rounds=np.tile(np.arange(SETTINGS) * realistic.ROUNDS // SETTINGS, len(design.delays)),
+        echoes=echoes,
+    )
+
+
+def pooled(runs):
+    return realistic.describe({key: np.concatenate([run[key] for run in runs]) for key in runs[0]})
+
+
+def informed(seeds):
+    for backend in (FakeBoston(), FakeSherbrooke()):
+        found = {}
+        for seed in range(seeds):
+            device = realistic.device(backend, seed)
+            for name, design in device_designs(device).items():
+                values = realistic.informed(device, default_run(device, seed, design))
+                found.setdefault(name, []).append(realistic.errors(device, values))
+        for name, runs in found.items():
+            print(f"{backend.name}, {name}: {pooled(runs)}")
+
+
+def learned(seeds):
+    runs = []
     for seed in range(seeds):
-        device = realistic.device(backend, seed)
-        times = np.column_stack([1 / device.values.decay, 1 / device.values.decoherence]).tolist()
-        zz, start = published_zz(backend), time.process_time()
-        default = choose_design(times, zz)
-        if not seed:
-            print(f"{backend.name}: chosen in {(time.process_time() - start) * 1e3:.0f} ms")
-        for name, design in (("even", even(times)), ("default", default)):
-            shots = int(SECONDS / (SETTINGS * (OVERHEAD + design.delays).sum()))
-            data = realistic.sample(
-                device, seed, delays=design.delays, shots=shots, draw=design.draw
-            )
-            found[name].append(realistic.errors(device, realistic.informed(device, data)))
-    for name, runs in found.items():
-        pooled = {key: np.concatenate([run[key] for run in runs]) for key in runs[0]}
-        print(f"  {name}: {realistic.describe(pooled)}")
+        device = realistic.device(seed=seed)
+        fit = learn(default_run(device, seed), edges=device.edges, progress=False)
+        runs.append(realistic.errors(device, realistic.fitted(device, fit)))
+    print(f"fake_boston, default, by learn: {pooled(runs)}")
 
 
 if __name__ == "__main__":
-    pair = truth.two_transmons()
-    two_qubits("Two transmons", pair)
-    two_qubits("Detuned by 100 kHz", pair.plus([("Z", [0], np.pi * 1e5)]))
-    fast = [truth.lowering(2, 0, 1 / 24e-6 - 1 / 150e-6), truth.dephasing(2, [0], 16_500)]
-    two_qubits("Times that differ tenfold", pair.plus(jumps=fast))
-    if "--small" not in sys.argv:
-        whole_device(FakeBoston())
-        whole_device(FakeSherbrooke())
+    run_parts([small, informed, learned], seeds=2)
