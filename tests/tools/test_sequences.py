@@ -75,3 +75,13 @@ def test_a_layers_variants_are_not_taken_for_plain_repetition():
     assert Comparison(fit, pulsed, [0]).panels((0,)) == []
     with pytest.raises(LindbladError, match="whole cycles"):
         verify(fit, pulsed)
+
+
+def test_a_pairs_curves_leave_out_circuits_that_pulse_only_the_neighbour(pair, pair_fit):
+    rows = product(["0+", "1+"], ["ZX"], np.linspace(0, 10e-6, 5), [(0, 0), (0, 1)])
+    circuits = list(zip(*rows, strict=True))
+    data = counted(circuits, Echoed(pair[0]).probabilities(*circuits), 4000, 0)
+    plain = subset(data, circuits_of(data).plain)
+    mixed, alone = (Comparison(pair_fit, d, [0]).panels((0, 1))[0].traces for d in (data, plain))
+    assert [trace.label for trace in mixed] == ["1 in |0⟩", "1 in |1⟩"]
+    assert mixed[1].measured.tolist() == alone[1].measured.tolist()

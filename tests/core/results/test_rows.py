@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
+from scipy.stats import norm
 
 from qiskit_lindblad import LindbladFit, Lindbladian, compare
 from qiskit_lindblad._core.generators.spread import Spread
@@ -110,3 +111,9 @@ def test_what_the_variants_found_is_listed_and_saved(pair_fit):
     )
     assert (last.error.h("XZ", [0, 1]), last.error.g("Y", "Y", [0])) == pytest.approx((0.01, 4e-4))
     assert pickle.loads(pickle.dumps(fit)).summary().equals(loaded.summary())
+
+
+def test_a_time_is_limited_from_below_by_the_limit_on_its_rate(pair_fit):
+    row = rows(pair_fit)["T1", 0]
+    rate, error = 1 / row.value, row.stderr / row.value**2
+    assert 1 / row.limit == pytest.approx(norm.ppf(0.95, rate, error))
