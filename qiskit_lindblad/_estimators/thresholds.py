@@ -103,13 +103,13 @@ class Thresholds:
         """The threshold for correlated dephasing among ``pairs`` pairs, given the best z scores."""
         return _step_up(scores, pairs, self.level / 2, self.dof)
 
-    def for_group(self, dof: float, common: bool, rare: bool = False) -> float:
+    def for_group(self, dof: float, common: bool, level: float | None = None) -> float:
         """The χ² above which a group of pulse or readout errors is fitted.
 
         A false group costs only precision, so the level is for each group and not for the fit.
         """
-        level = _COMMON_LEVEL if common else _GROUP_LEVEL if dof > 1 or rare else _PHASE_LEVEL
-        return float(special.chdtri(max(dof, 1), level))
+        level = level or (_GROUP_LEVEL if dof > 1 else _PHASE_LEVEL)
+        return float(special.chdtri(max(dof, 1), _COMMON_LEVEL if common else level))
 
     def for_slow_noise(self, scores: Collection[float]) -> float:
         """The one-sided threshold for slow noise, given every qubit's z score."""

@@ -5,8 +5,8 @@ free qubit keeps exp(−σ²t²/2)·cos(νt), and an echo keeps everything. Four
 noise that is not so simple:
 
 - The lines have the weights (1 ± imbalance)/2.
-- The line is drawn again at the rate ``switching``, as when the charge parity changes.
-- The Gaussian's correlation falls as exp(−wandering·|Δt|).
+- The correlation of all the noise falls as exp(−wandering·|Δt|).
+- The line is drawn again at the further rate ``switching``, as when the charge parity changes.
 - A free qubit dephases faster than an echoed one by the rate ``excess``, as under a Lorentzian.
 
 Noise that moves also dephases an echo, much as G[Z,Z] does. So that the two stay distinct, every
@@ -135,7 +135,8 @@ class FrequencyNoise:
         """The line is a population that relaxes to its weights."""
         shares = np.array([0.5, *[1.0] * (pulses - 1), 0.5]) / pulses if pulses else np.ones(1)
         rates = self.splitting * (-1.0) ** np.arange(pulses + 1)
-        down, up = (self.switching * (1 + sign * self.imbalance) / 2 for sign in (1, -1))
+        redraw = self.wandering + self.switching
+        down, up = (redraw * (1 + sign * self.imbalance) / 2 for sign in (1, -1))
         whole = in_turn(population(rates, down, up, times[..., None] * shares)[:, :, None])
         return whole[0, 0, 0] + whole[0, 1, 0] * self.imbalance
 

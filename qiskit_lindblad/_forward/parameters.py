@@ -10,7 +10,7 @@ fit treats a parameter, and :func:`role_of` what it stands for.
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -87,6 +87,7 @@ class Kind:
         step: The largest step that a linearisation is trusted with.
         bounds: The range in which predictions make sense.
         in_generator: Whether it is part of the Lindbladian.
+        level: For a rare effect, the p-value below which it is fitted.
     """
 
     name: str
@@ -98,6 +99,7 @@ class Kind:
     step: float = 0.5  # a phase then turns by a radian
     bounds: tuple[float, float] = (-math.inf, math.inf)
     in_generator: bool = False
+    level: float | None = None
 
     def scale(self, value: float, window: float = 1.0) -> float:
         """The change, from ``value``, that alters predictions within ``window`` by order one."""
@@ -121,6 +123,10 @@ SIGNED_TIE = Kind("tied terms", 1, Selection.ALWAYS, in_generator=True)
 PULSE_PHASE = Kind("phase at zero delay", 0, Selection.GROUP, prior=0.3, step=0.3)
 TILT = Kind("tilted axes", 0, Selection.GROUP, prior=0.1, step=0.2)
 READOUT_CROSSTALK = Kind("readout crosstalk", 0, Selection.GROUP, prior=0.05, step=0.1)
+_RARE = Kind("rare effect", 0, Selection.RARE, level=0.002)  # a false one costs a further pass
+# These rates enter smoothly, and may be many times the inverse of the window. Their bar is low,
+# since one that is missed moves T2 or the splitting by several errors.
+_MOVEMENT = replace(_RARE, power=1, bounds=_POSITIVE, level=0.04)
 
 _BY_CODE = {
     OFFSET: Kind("readout offset", 0, Selection.ALWAYS, damping=0.5, step=0.2),
@@ -132,16 +138,17 @@ _BY_CODE = {
     PHASE: PULSE_PHASE,
     **dict.fromkeys(PREP_TILTS + AXIS_TILTS, TILT),
     **dict.fromkeys(CROSSTALK, READOUT_CROSSTALK),
-    ECHO_PHASE: Kind("phase of the echo pulses", 0, Selection.RARE, prior=0.3, step=0.3),
-    ECHO_LOSS: Kind("loss in the echo pulses", 0, Selection.RARE, prior=0.02, step=0.05),
-    ECHO_ROTATION: Kind("angle of the echo pulses", 0, Selection.RARE, prior=0.1, step=0.2),
-    MEMORY: Kind("memory of the reset", 0, Selection.RARE, prior=0.1, step=0.1, bounds=_POSITIVE),
-    IMBALANCE: Kind("unequal lines", 0, Selection.RARE, prior=1.0, bounds=(-1, 1)),
-    # These rates enter smoothly, and may be many times the inverse of the window.
-    SWITCHING: Kind("switching lines", 1, Selection.RARE, prior=10.0, step=2, bounds=_POSITIVE),
-    WANDERING: Kind("wandering", 1, Selection.RARE, prior=30.0, step=5, bounds=_POSITIVE),
-    EXCESS: Kind("excess free decay", 1, Selection.ALWAYS, damping=100.0, step=2),
-    COVARIANCE: Kind("common slow noise", 2, Selection.RARE, damping=500.0, step=3),
+    ECHO_PHASE: replace(_RARE, name="phase of the echo pulses", prior=0.3, step=0.3),
+    ECHO_LOSS: replace(_RARE, name="loss in the echo pulses", prior=0.02, step=0.05),
+    ECHO_ROTATION: replace(_RARE, name="angle of the echo pulses", prior=0.1, step=0.2),
+    MEMORY: replace(_RARE, name="memory of the reset", prior=0.1, step=0.1, bounds=_POSITIVE),
+    IMBALANCE: replace(_RARE, name="unequal lines", prior=1.0, bounds=(-1, 1)),
+    SWITCHING: replace(_MOVEMENT, name="switching lines", prior=10.0, step=2),
+    WANDERING: replace(_MOVEMENT, name="wandering frequency", prior=30.0, step=5),
+    EXCESS: Kind(
+        "excess free decay", 1, Selection.ALWAYS, damping=100.0, step=2, level=_RARE.level
+    ),
+    COVARIANCE: replace(_RARE, name="common slow noise", power=2, damping=500.0, step=3),
 }
 _TERM_ROLES = {
     (1, H_Z): Role.DETUNING,

@@ -35,8 +35,6 @@ CLEAR_SIGN = 4.0
 """The z score from which a coupling's sign counts as known."""
 RIVAL = 12.0
 """Frequencies whose χ² differ by less than this cannot be told apart."""
-BEYOND_NYQUIST = 1.5
-"""How far past half a turn for each smallest step an uneven grid is searched."""
 PLAUSIBLE_DETUNING = 100e3
 """Hz. The largest seen on IBM's transmons; an alias below it is a real possibility."""
 TRANSMON_WINDOW = 1e-2
@@ -63,10 +61,10 @@ RIVAL_TERMS = 0.4
 """The correlation above which two terms stand in for each other, and only one goes at a time."""
 BEYOND_PULSES = 3.0
 """The z score that a term must keep with pulse errors free, to count as dynamics."""
-PULSE_TIME = 50e-9
+PULSE_TIME = 40e-9
 """Seconds for which a zz acts while transmons are prepared or measured, weighted by its effect."""
-FITTED_PULSES = 0.3
-"""The largest share of the misfit from that zz which one term has been seen to fit."""
+FITTED_PULSES = 0.1
+"""The share of the misfit from that zz which one term may fit; simulations give up to 0.07."""
 PROGRESS = 0.8
 """Terms that are right cut a gross misfit to less than this share in a pass."""
 CROWDED = 40

@@ -23,11 +23,11 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key
 from ..evolution import Scene, Slopes
-from ..idle_model import IdleModel, Orders
 from ..parameters import COVARIANCE, DECAY, HEATING, is_idle, kind_of
 from ..populations import in_turn, population_slopes, toggle
-from ..timing import Timing
+from .idle_model import IdleModel, Orders
 from .idle_terms import Response
+from .timing import Timing
 
 _DENSE_NEIGHBOURS = 7  # the derivatives by all terms double in cost with each
 

@@ -23,9 +23,9 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions, subsets
 from ..._core.dynamics.evolution import gauss_legendre
 from .. import populations
-from ..idle_model import IdleModel
 from ..parameters import COVARIANCE
-from ..timing import Timing
+from .idle_model import IdleModel
+from .timing import Timing
 
 _LADDER = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1j, 0], [0, 1, -1j, 0]])
 _MEMBERS = {0: (0, 1), 1: (2,), -1: (3,)}  # the basis elements of each coherence order

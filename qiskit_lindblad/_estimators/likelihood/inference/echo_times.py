@@ -12,7 +12,7 @@ import numpy as np
 from ...._algebra.terms import G_ZZ, Key
 from ...._core.dynamics.ramsey_time import ramsey_time
 from ...._forward.frequency_noise import FrequencyNoise
-from ...._forward.idle_model import IdleModel
+from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import DECAY, HEATING
 
 _STEP = 1e-4  # relative, of a finite difference in time

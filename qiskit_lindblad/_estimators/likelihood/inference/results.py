@@ -116,13 +116,16 @@ def _slow_noise(
 ) -> LearnedSlowNoise:
     index, solution = found.joint.index, found.pruned.solution
     table = table_of(LearnedSlowNoise.unmeasured(n))
+    # Common noise is modelled as a Gaussian, so its K says nothing of the splitting.
+    sharing = {q for k in index.keys() - model.zeros if role_of(k) is Role.COVARIANCE for q in k[0]}
     for site in (key[0] for key in index if role_of(key) is Role.VARIANCE):
         keys = [key for code in (VARIANCE, QUARTIC) if (key := (site, code)) in index]
         rows = [index[key] for key in keys[: 1 if keys[0] in model.zeros else 2]]
+        known = rows[:1] if site[0] in sharing else rows
         if keys[0] not in found.pruned.resting:
             value = np.append(model.values[rows], 0)[:2]
-            factor = solution.factor[rows] * assessment.widening.of(site)
-            table[:, :, site[0]] = slow_figures(value, solution.values[rows], factor) / (
+            factor = solution.factor[known] * assessment.widening.of(site)
+            table[:, :, site[0]] = slow_figures(value, solution.values[known], factor) / (
                 2 * np.pi * unit
             )
     return LearnedSlowNoise(table)

@@ -14,8 +14,8 @@ from ...._forward import parameters as codes
 from ...._forward.frequency_noise import FrequencyNoise
 from ..layout import Observed, Patch
 
-_RESOLVED_LINES = 1.5  # radians over the window; lines any closer pass for one that is broad
-_SHOWN_WIDTH = 0.1  # squared radians over the window; less leaves nothing to wander
+# Radians over the window. Closer lines pass for one that is broad, and cannot have a rate apart.
+_TWO_LINES, _RESOLVED_LINES = 1.5, 3.0
 
 
 def effects(patch: Patch, item: Observed, dynamics: bool) -> list[Key]:
@@ -41,9 +41,11 @@ def _of_instrument(patch: Patch, qubit: int) -> Iterator[int]:
 
 def _of_noise(patch: Patch, qubit: int) -> Iterator[int]:
     noise = FrequencyNoise.of(patch.parameters, qubit)
+    if noise.splitting > _TWO_LINES:
+        yield codes.IMBALANCE
     if noise.splitting > _RESOLVED_LINES:
-        yield from (codes.IMBALANCE, codes.SWITCHING)
-    if noise.variance - noise.splitting**2 > _SHOWN_WIDTH and patch.circuits.pulses(qubit).any():
+        yield codes.SWITCHING
+    if noise.variance and patch.circuits.pulses(qubit).any():
         yield codes.WANDERING
 
 

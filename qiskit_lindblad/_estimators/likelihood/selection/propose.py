@@ -23,6 +23,7 @@ _GROUP_LENIENCY = 0.85  # a region holds only part of what the joint fit knows o
 _ALL_OF_A_QUBIT = 12  # terms; a region with fewer columns is only trying the likely ones
 _ALL_TERMS_RIDGE = 1e-4  # hundreds of columns at once need more than their rounding errors
 _MOSTLY = 0.5  # the share of χ² that terms must remove, with at most this share of the rows
+_DEPHASING_DOUBT = 0.25  # it fits this much of what an exchange does of zz during the pulses
 _JUST_BELOW = 0.99  # a scale below 1 also says that the bar has been lowered
 
 
@@ -155,8 +156,8 @@ class Proposer:
         gain, dof = self._state.joint_gain(columns, ROUNDING)
         if kind.bounds[0] == 0 and self._state.score[columns[0]] < 0:
             gain = 0.0
-        common, rare = kind.name in self._rules.common, kind.selection is Selection.RARE
-        return gain, _GROUP_LENIENCY * self._rules.thresholds.for_group(dof, common, rare)
+        common = kind.name in self._rules.common
+        return gain, _GROUP_LENIENCY * self._rules.thresholds.for_group(dof, common, kind.level)
 
     def _add_common_noise(self) -> None:
         """Correlated dephasing must hold with the covariance of its qubits' slow noise free."""
@@ -170,8 +171,8 @@ class Proposer:
         keys = self._region.keys
         support = keys[columns[0]][0]
         if _is_diagonal(keys[columns[0]]):
-            return False
-        if gain < self._doubt():
+            return role_of(keys[columns[0]]) is Role.CORRELATED_DEPHASING and self._doubtful(gain)
+        if gain < len(columns) * self._doubt():
             return True
         tilts = [
             column
@@ -183,6 +184,10 @@ class Proposer:
             return False
         with_term, without = (self._state.joint_gain(c + tilts, ROUNDING)[0] for c in (columns, []))
         return with_term - without < tuning.BEYOND_PULSES**2 * self._scale
+
+    def _doubtful(self, gain: float) -> bool:
+        """Whether correlated dephasing with this drop in χ² may be a zz during the pulses."""
+        return tuning.DEPHASING_HINT**2 <= gain < _DEPHASING_DOUBT * self._doubt()
 
     def _lower_bar(self) -> bool:
         """Scatter raises the bar, but only the scatter that none of the region's terms removes."""
@@ -215,7 +220,7 @@ class Proposer:
         """The z score of correlated dephasing, on the pairs where it is not fitted."""
         gains = self._state.gains()
         return {
-            key: float(np.sqrt(gains[j]))
+            key: 0.0 if self._doubtful(gains[j]) else float(np.sqrt(gains[j]))
             for j, key in enumerate(self._region.keys[: self._region.own])
             if role_of(key) is Role.CORRELATED_DEPHASING and np.isfinite(self._needed[j])
         }

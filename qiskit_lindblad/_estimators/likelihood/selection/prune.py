@@ -24,6 +24,7 @@ _SIMPLEST_FIRST = (
     Role.DETUNING,
 )
 _CLEARLY = 1.3  # times a group's bar, for it to count towards an effect being common
+_FITTED_ALREADY = 2.0  # on χ²: far from zero, a linearised test understates what a rate explains
 Unit = tuple[Key, ...]
 """What is kept or dropped as one."""
 
@@ -144,7 +145,8 @@ class Pruner:
         if role is Role.EXCESS:
             favour = tuning.HYSTERESIS * bool(self.joint.start[j])
             return bool(
-                (solution.scores[j] + favour) ** 2 < self.thresholds.for_group(1, False, True)
+                (solution.scores[j] + favour) ** 2
+                < self.thresholds.for_group(1, False, kind_of(key).level)
             )
         if role is Role.HEATING:
             decay = solution.values[index[key[0], DECAY]]
@@ -182,7 +184,8 @@ class Pruner:
         def ratio(group: Unit, common: Collection[str] = ()) -> float:
             (chi2, dof), kind = tests[group], kind_of(group[0])
             rare = kind.selection is Selection.RARE
-            return chi2 / self.thresholds.for_group(dof, kind.name in common, rare)
+            favour = _FITTED_ALREADY if rare and self.joint.start[self.joint.index[group[0]]] else 1
+            return favour * chi2 / self.thresholds.for_group(dof, kind.name in common, kind.level)
 
         qubits = {key[0][0] for key in self.permanent}
         clear = Counter(kind_of(group[0]).name for group in groups if ratio(group) > _CLEARLY)

@@ -7,7 +7,7 @@ that, and a weak exchange fits part of it. It is there at zero delay, where no t
 import numpy as np
 
 from ...._algebra.paulis import Array
-from ...._forward.idle_model import IdleModel
+from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import kind_of
 from .. import tuning
 from ..layout import Patch

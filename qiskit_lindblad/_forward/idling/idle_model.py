@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._algebra.paulis import Array
-from .._algebra.regions import Region
-from .._algebra.terms import G_Z_Z, G_ZZ, H_Z, Key
-from .frequency_noise import FrequencyNoise
-from .parameters import COVARIANCE, DECAY, HEATING, Role, role_of
-from .populations import population, population_slopes  # noqa: F401
+from ..._algebra.paulis import Array
+from ..._algebra.regions import Region
+from ..._algebra.terms import G_Z_Z, G_ZZ, H_Z, Key
+from ..frequency_noise import FrequencyNoise
+from ..parameters import COVARIANCE, DECAY, HEATING, Role, role_of
 from .timing import Timing
 
 Orders = Mapping[int, int]

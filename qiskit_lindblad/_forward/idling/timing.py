@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from .._algebra.paulis import Array
+from ..._algebra.paulis import Array
 
 
 @lru_cache(maxsize=1024)
