@@ -23,13 +23,22 @@ from .._core.results.quantities import RANK, published_row
 from .._core.results.record import GateResults, spread_of
 from .._core.results.row import Row
 from .._core.results.summary import rows_of
-from .published import GateKey, gate_key, gate_text, listed_gates, published_gate, published_times
+from .published import (
+    GateKey,
+    Times,
+    calibrated_away,
+    gate_key,
+    gate_text,
+    listed_gates,
+    published_gate,
+    published_times,
+)
 from .record import ASSUMED_ERROR, DeviceRecord, scaling_spread
 
 _FALLBACKS = {
     ("T1", "T2", "readout_error"): "T1, T2 or the readout error",
     ("zz",): "the zz",
-    ("gate_error",): "the error, which then has no coherent part,",
+    ("gate_error",): "the error",
 }
 
 
@@ -123,11 +132,17 @@ class _Parts:
             self._fill_coupling(pair, hertz)
         for key, (duration, error) in listed_gates(target).items():
             if key not in self.gates:
-                self.gates[key] = published_gate(key, duration, error, times)
-                value = math.nan if error is None else error
-                self._put(published_row("gate_error", key[1], value, key[0]))
+                self._fill_gate(key, duration, error, times)
         unmeasured = [q for q in lacking if not (self._known("T1", q) and self._known("T2", q))]
         self.findings += _unpublished(unmeasured, len(lacking) == len(times), self.gates)
+
+    def _fill_gate(self, key: GateKey, duration: float, error: float | None, times: Times) -> None:
+        (name, qubits), h = key, {}
+        if len(qubits) == 2 and (coupling := self.h.get(tuple((q, 3) for q in sorted(qubits)))):
+            operation = self.calibration.target.operation_from_name(name)
+            h = calibrated_away(operation, 4 * coupling.real * duration)
+        self.gates[key] = published_gate(key, duration, error, times, h)
+        self._put(published_row("gate_error", qubits, math.nan if error is None else error, name))
 
     def _fill_times(self, qubit: int, published: tuple[float, float]) -> None:
         rows = [self._known(name, qubit) for name in ("T1", "T2")]

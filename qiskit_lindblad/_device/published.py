@@ -4,14 +4,18 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
+import numpy as np
 from qiskit.circuit import Gate
 from qiskit.transpiler import Target
 
+from .._algebra.paulis import letter
 from .._algebra.regions import Region
 from .._core.base.backend_facts import SYMMETRIC_GATES, USELESS_GATE, coherence_times
+from .._core.generators.jumps import PauliSum
 from .._core.layers.gate_noise import GateNoise
 from .._core.model import from_sums
 from .gate_jumps import depolarizing_jumps
+from .noisy_circuit.channels import gate_matrix
 
 GateKey = tuple[str, Region]
 Times = Mapping[int, tuple[float, float]]
@@ -63,11 +67,29 @@ def _places(target: Target) -> Iterator[GateKey]:
             yield from ((name, qubits) for qubits in sorted(filter(None, target[name])))
 
 
-def published_gate(key: GateKey, duration: float, error: float | None, times: Times) -> GateNoise:
+def calibrated_away(operation: Gate, phase: float) -> PauliSum:
+    """The Hamiltonian error with which a two-qubit gate undoes its pair's own zz while it runs.
+
+    A gate is calibrated and benchmarked with that coupling present. With N = |11⟩⟨11| and the
+    ``phase`` 2π·zz·T, it is −phase·(N + UNU†)/2.
+    """
+    both = np.zeros(16)
+    both[[3, 12, 15]] = -0.25, -0.25, 0.25
+    carried = both if operation.is_parameterized() else gate_matrix(operation) @ both
+    return {
+        tuple((q, x) for q in (0, 1) if (x := letter(code, q))): value
+        for code, value in enumerate(-phase * (both + carried) / 2)
+        if value
+    }
+
+
+def published_gate(
+    key: GateKey, duration: float, error: float | None, times: Times, h: PauliSum
+) -> GateNoise:
     """The depolarising error that, with the idling meanwhile, has the published infidelity.
 
     A channel of process fidelity F has the trace d²·F. Depolarising shrinks all but its first
-    entry by s, so s = (d²·F − 1)/(d²·F_idle − 1).
+    entry by s, so s = (d²·F − 1)/(d²·F_idle − 1). ``h`` is the gate's coherent part.
     """
     name, qubits = key
     d = 2 ** len(qubits)
@@ -79,5 +101,5 @@ def published_gate(key: GateKey, duration: float, error: float | None, times: Ti
     shrink = min(max((whole - 1) / (idle - 1), _LEAST_SHRINK), 1.0) if idle > 1 else 1.0
     jumps = depolarizing_jumps(len(qubits), -math.log(shrink) * (1 - d**-2))
     usable = error is not None and error <= USELESS_GATE
-    noise = from_sums(len(qubits), {}, jumps)
+    noise = from_sums(len(qubits), h, jumps)
     return GateNoise(name, qubits, duration, noise, measured=False, good=usable)

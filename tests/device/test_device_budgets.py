@@ -102,6 +102,8 @@ def test_the_detunings_of_a_wide_cat_state_add_as_phases():
     table = device.model().error_budget(device.transpiled(circuit))
     assert table.error.sum() == pytest.approx(np.sin(np.pi * 0.5 * n * 1e-3) ** 2, rel=0.02)
     assert set(table.source[:n]) == {"detuning"}
+    with pytest.warns(UserWarning, match=r"detuning on qubits \[7\] is not small"):
+        device.but(detuning={7: 300.0}).model().error_budget(device.transpiled(circuit))
 
 
 def test_readout_rows_come_on_top_for_measured_qubits():

@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from timed_device import Flaw, heron, trotter
 from truth import System, all_circuits, chebyshev, dephasing, lowering, op
 
-from qiskit_lindblad import LindbladError, ShadowData
+from qiskit_lindblad import LindbladError, Lindbladian, ShadowData
 from qiskit_lindblad._algebra.terms import Terms
 from qiskit_lindblad._core.base.calibration import Calibration, describe_target
 from qiskit_lindblad._core.base.provenance import RunInfo
@@ -74,14 +74,14 @@ def test_published_values_come_back_as_they_were_listed(backend, published):
 def test_a_published_gate_has_its_listed_infidelity_with_its_idling(
     backend, published, name, qubits
 ):
-    from qiskit_aer.noise import thermal_relaxation_error
-
-    listed, times = backend.target[name][qubits], backend.target.qubit_properties
-    idle = [thermal_relaxation_error(times[q].t1, times[q].t2, listed.duration) for q in qubits]
-    idling = (idle[0].expand(idle[1]) if idle[1:] else idle[0]).to_quantumchannel()
-    whole = published.gate(name, qubits).error.channel(1.0).compose(idling)
-    expected = max(listed.error, 1 - average_gate_fidelity(idling))
-    assert 1 - average_gate_fidelity(whole) == pytest.approx(expected, rel=1e-6)
+    listed, gate = backend.target[name][qubits], backend.target.operation_from_name(name)
+    half = published.idle.subsystem(qubits, "ground").channel(listed.duration / 2)
+    whole = (
+        half.compose(gate).compose(published.gate(name, qubits).error.channel(1.0)).compose(half)
+    )
+    decay = Lindbladian(None, published.idle.jumps).subsystem(qubits).channel(listed.duration)
+    expected = max(listed.error, 1 - average_gate_fidelity(decay))
+    assert 1 - average_gate_fidelity(whole, gate) == pytest.approx(expected, rel=2e-3)
 
 
 def test_what_a_backend_lacks_or_lists_as_broken_is_named():

@@ -23,6 +23,7 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Complexes, Floats, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
+from ..._core.base.notices import warn
 from ..noisy_circuit.channels import MEASUREMENT, RESET, Block, Channel
 from ..noisy_circuit.parameters import Label
 from ..noisy_circuit.program import Program
@@ -34,6 +35,7 @@ _STATE_THRESHOLD = 0.04  # coarser, since a state is needed after every two-qubi
 _CORRELATED_UP_TO = 500  # two-qubit gates; beyond, a product state spares 15 of 21 propagations
 _WORK = 1e9  # never reached: a sum has at most 1/threshold² strings
 _PIECE = 0.3  # of a row's typical step: the threshold stays below it, so that steps can build up
+_LARGE = 0.3  # of one row: a phase of a radian, whose square overstates the loss by a tenth
 _LOW_BITS = 0x5555555555555555
 _GROUND = np.array([1.0, 0, 0, 1])
 
@@ -53,6 +55,12 @@ def infidelity_rows(program: Program) -> dict[Label, float]:
     rows = directions @ _jump_costs(program, steps) + _coherent_costs(
         steps, labels, directions, program
     )
+    if len(rows) and rows.max() > _LARGE:
+        source, qubits = labels[int(rows.argmax())]
+        warn(
+            f"The budget of a circuit this wide holds for small errors, and {source} on qubits "
+            f"{list(qubits)} is not small, so it is overstated; give an observable instead."
+        )
     total = rows.sum()
     return dict(zip(labels, rows * (-math.expm1(-total) / total if total else 1), strict=True))
 
