@@ -12,11 +12,13 @@ from ..._algebra.terms import H_ZZ
 from ..._core.data import ShadowData, circuits_of
 from ..._core.results.findings import Finding
 from ..._core.results.idle_results import ALL_PAIRS_UP_TO
+from ..._forward.parameters import tie
 from ..assembly import Estimates
 from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
 from . import region_pass
+from .frequencies.drives import H_XX, H_YY
 from .frequencies.seeds import Seeds, find_seeds
 from .frequencies.traces import Traces
 from .inference import aliases
@@ -119,11 +121,35 @@ class Setting:
             problem.echoed,
         )
         start.squared = [(pair, H_ZZ) for pair in seeds.beating]
+        _admit_fields(start, seeds, self.expected)
         search = Search(problem, start, self.thresholds, self.runner, self.screened)
         grown = seeds.tipped | (seeds.unexplained if whole.hamiltonian_locality > 2 else set())
         if grown := set(by_qubit(s for s in whole.supports if not grown.isdisjoint(s))):
             search.grow(grown, first_window(problem, self.look, grown.intersection(self.live)))
         return Attempt(problem, seeds, start, search, grown, incoherent)
+
+
+def _admit_fields(start: Start, seeds: Seeds, expected: Expected) -> None:
+    """Add the terms of the drives, unless a layer's directions hold them.
+
+    A field that shows in second order only has passed its test, and no z score could repeat that.
+    """
+    start.physical = {q for site, drive in seeds.drives.items() if drive.blind for q in site}
+    held = {key for direction in expected.directions for key in direction}
+    for key, value in seeds.fields().items():
+        if key not in held:
+            start.parameters[key] = value
+            if seeds.drives[key[0]].blind and len(key[0]) == 1:
+                start.permanent[key] = 0.0
+    for pair in (site for site, drive in seeds.drives.items() if len(site) > 1):
+        direction = {(pair, H_XX): 1.0, (pair, H_YY): 1.0}
+        if held.isdisjoint(direction):  # Z shows only their sum
+            start.ties = {
+                **start.ties,
+                (key := tie(direction, len(start.ties) + len(held))): direction,
+            }
+            start.parameters[key], start.permanent[key] = start.parameters[pair, H_XX], 0.0
+            del start.parameters[pair, H_XX], start.parameters[pair, H_YY]
 
 
 def estimate(setting: Setting) -> Estimates:

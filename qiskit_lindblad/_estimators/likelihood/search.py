@@ -57,6 +57,7 @@ class Start:
         ties: What the tied ones stand for.
         frozen: Those that are not fitted.
         squared: Those that act in second order, so that their z score is twice their square's.
+        physical: The qubits whose rates are kept from going negative even during the search.
     """
 
     parameters: Parameters
@@ -64,6 +65,7 @@ class Start:
     ties: Ties
     frozen: Collection[Key] = ()
     squared: Collection[Key] = ()
+    physical: Collection[int] = ()
 
 
 @dataclass
@@ -352,7 +354,7 @@ class Search:
         ).run()
         self._rules = replace(self._rules, limits=pruned.limits, common=pruned.common)
         self._errors = dict(zip(joint.keys, pruned.solution.errors.tolist(), strict=True))
-        return pruned
+        return steps.without_gain(joint, pruned, self._start.physical)
 
     def _advance(self, joint: Joint, pruned: Pruned, plan: _Plan) -> list[Key]:
         """Take the step. Returns the parameters that came in."""

@@ -13,6 +13,7 @@ from ...._forward.parameters import Parameters
 from ...first_look import FirstLook
 from .. import tuning
 from . import lines
+from .drives import H_X, H_XX, H_Y, H_YY, Drive, Outcomes, find_drive
 from .fringes import (
     AMPLITUDE,
     FADING,
@@ -32,6 +33,7 @@ _LARGE_PHASE = 0.1  # radians; a smaller phase at zero delay is within one linea
 _EARLY_DELAYS = 6  # twice what an alias fits by luck; noise needs longer to blur a fringe
 _LOST = 0.5  # a fit that leaves this share of the RMS signal there has found no frequency
 _TRIAL_STAGES = 2  # enough to tell whether the delays resolve a frequency
+_EXPLAINED = 0.5  # a field must leave less than this share of the RMS misfit
 _OF_FRINGES = (H_Z, G_ZZ, VARIANCE, QUARTIC, codes.PHASE, codes.IMBALANCE)
 
 
@@ -41,7 +43,9 @@ class Seeds:
 
     Attributes:
         parameters: The starting values.
-        tipped: The qubits whose Z value mixes with their coherence, or with other qubits.
+        tipped: The qubits whose Z value mixes with their coherence, or with other qubits, in a
+            way that no one field explains.
+        drives: The qubits and pairs that a field does explain.
         fringes: The fit behind the values.
         known: The frequencies that were known beforehand.
         unexplained: The qubits whose fringes no frequencies explain.
@@ -54,6 +58,7 @@ class Seeds:
 
     parameters: Parameters
     tipped: set[int]
+    drives: dict[Region, Drive]
     fringes: Fringes
     known: dict[Region, float]
     unexplained: set[int] = field(default_factory=set)
@@ -66,6 +71,15 @@ class Seeds:
         """The starting values, less those that the fringes of some qubits gave."""
         own = {((q,), code) for q in qubits for code in _OF_FRINGES}
         return {key: value for key, value in self.parameters.items() if key not in own}
+
+    def fields(self) -> Parameters:
+        """The terms of the drives that tip the qubits."""
+        terms: Parameters = {}
+        for site, drive in self.drives.items():
+            x, y, _ = drive.field.tolist()
+            own = {H_X: x / 2, H_Y: y / 2} if len(site) == 1 else {H_XX: x / 4, H_YY: x / 4}
+            terms |= {(site, code): value for code, value in own.items() if value}
+        return terms
 
 
 def find_seeds(
@@ -81,18 +95,67 @@ def find_seeds(
     restless = {
         q: max(own.residual, traces.tipping(q, own.offset)) for q, own in relaxations.items()
     }
-    tipped = {q for q in live if restless[q] > tuning.GROSS_RESIDUAL}
     rest = {support: 2 * value for (support, _), value in known.items()}
-    seeds = Seeds({}, tipped, _at_rest(traces, relaxations, pairs, rest), rest)
-    for q, own in relaxations.items():
-        seeds.parameters |= {((q,), codes.DECAY): own.decay, ((q,), codes.HEATING): own.heating}
-        seeds.parameters |= {((q,), codes.OFFSET): own.offset, ((q,), codes.CONTRAST): own.contrast}
+    drives = {} if known else _drives(traces, look, restless, pairs)
+    driven = {q for site in drives for q in site}
+    tipped = {q for q in live if restless[q] > tuning.GROSS_RESIDUAL} - driven
+    idle = {q: own for q, own in relaxations.items() if q not in driven}
+    fringes = _at_rest(traces, idle, [pair for pair in pairs if driven.isdisjoint(pair)], rest)
+    seeds = Seeds(_first_values(idle, drives), tipped, drives, fringes, rest)
     if seeds.fringes.fringes:
         disturbed = tipped.union(*(pair for pair in pairs if not tipped.isdisjoint(pair)))
         _search(seeds, Follower(rest, slow_noise), disturbed)
         _note_values(seeds, traces, _settle_beating(seeds, traces))
-    seeds.parameters = {key: float(value) for key, value in seeds.parameters.items()}
+    seeds.parameters = {key: float(x) for key, x in (seeds.parameters | seeds.fields()).items()}
     return seeds
+
+
+def _drives(
+    traces: Traces, look: FirstLook, restless: Mapping[int, float], pairs: Collection[Region]
+) -> dict[Region, Drive]:
+    """The fields that explain the RMS misfits ``restless`` of plain relaxation.
+
+    A fringe gives a qubit's frequency, after which a weak field is within one linear step.
+    """
+    bars = {True: tuning.GROSS_RESIDUAL, False: tuning.MISFIT_THAT_MATTERS}
+    allowed = {
+        q: min(_EXPLAINED * misfit, tuning.GROSS_RESIDUAL)
+        for q, misfit in restless.items()
+        if misfit > bars[not traces.outcomes(q).blind and bool(traces.coherent(q).any())]
+    }
+    found: dict[Region, Drive] = {}
+    for pair in pairs:
+        if all(q in allowed and traces.outcomes(q).blind for q in pair) and (
+            rows := traces.swapping(pair)
+        ):
+            bar = max(allowed.pop(q) for q in pair)
+            found |= _explaining(pair, rows, look, bar)
+    for q, bar in allowed.items():
+        found |= _explaining((q,), traces.outcomes(q), look, bar)
+    return found
+
+
+def _explaining(site: Region, rows: Outcomes, look: FirstLook, bar: float) -> dict[Region, Drive]:
+    sign, ground = -1.0 if look.inverted(site[0]) else 1.0, float(len(site) == 1)
+    return {site: drive} if (drive := find_drive(rows, sign, bar, ground)) else {}
+
+
+def _first_values(idle: Mapping[int, Relaxation], drives: Mapping[Region, Drive]) -> Parameters:
+    """Each qubit's relaxation and readout, and what a field on it says of its coherence."""
+    values: Parameters = {}
+    for q, own in idle.items():
+        values |= {((q,), codes.DECAY): own.decay, ((q,), codes.HEATING): own.heating}
+        values |= {((q,), codes.OFFSET): own.offset, ((q,), codes.CONTRAST): own.contrast}
+    for site, drive in drives.items():
+        # A pair's difference of frequencies, and the dephasing between its states, are shared out.
+        for q, sign in zip(site, (1, -1), strict=False):
+            values[(q,), H_Z] = sign * drive.field[2] / 2 / len(site)
+            values[(q,), G_ZZ] = (
+                (drive.dephasing - drive.decay / 2 * (len(site) > 1)) / 2 / len(site)
+            )
+            values |= {((q,), codes.DECAY): drive.decay, ((q,), codes.CONTRAST): drive.contrast}
+            values[(q,), codes.OFFSET] = sign * drive.offset
+    return values
 
 
 def _at_rest(
@@ -104,7 +167,7 @@ def _at_rest(
     """The fringes, with only the frequencies that are known."""
     coherent = {q: traces.coherent(q) for q in relaxations}
     shown = [q for q in coherent if traces.delays[coherent[q]].any()]
-    times = np.unique(traces.delays[np.any([coherent[q] for q in shown], axis=0)])
+    times = np.unique(np.concatenate([[], *(traces.delays[coherent[q]] for q in shown)]))
     touching, fringes = by_qubit(pairs), {}
     for q in shown:
         near, own = [sum(pair) - q for pair in touching.get(q, ())], relaxations[q]

@@ -10,11 +10,13 @@ from ...._algebra.paulis import Bools, Floats, Ints
 from ...._algebra.regions import Region
 from ...._core.base import settings
 from ...._core.circuits import Circuits
+from .drives import Outcomes
 from .fringes import Fringe, Rows
 from .links import Link
 from .relaxation import Relaxation, excess_rms, relaxation
 
 _MOST_WITNESSES = 4  # each doubles the rows
+_OPPOSED = 0.03  # a covariance of outcomes that is beyond readout crosstalk
 _FEWEST_SHOTS = 25  # in a row; with fewer, its noise would hide every misfit
 
 
@@ -68,6 +70,36 @@ class Traces:
             for chosen in (rows, rows & (self.delays == 0))
         )
         return late - 2 * early
+
+    def _plain(self, qubits: list[int]) -> Bools:
+        """Whether each circuit reads some qubits, and adds no pulse or turn to them."""
+        own = self.circuits
+        added = (own.echoes[:, qubits] > 0) | (own.osc_freq[:, qubits] != 0)
+        return (~added & (own.bases[:, qubits] != settings.UNREAD)).all(axis=1)
+
+    def outcomes(self, qubit: int) -> Outcomes:
+        """A qubit's plain circuits."""
+        rows, own = self._plain([qubit]), self.circuits
+        columns = (
+            self.delays,
+            own.preps[:, qubit],
+            own.bases[:, qubit],
+            self.means([(qubit,)])[:, 0],
+        )
+        return Outcomes(*(column[rows] for column in columns), self.shots[rows])
+
+    def swapping(self, pair: Region) -> Outcomes | None:
+        """A pair's |01⟩ and |10⟩ as one qubit, if its outcomes along Z go against each other."""
+        a, b = pair
+        rows = self._plain([a, b]) & self.along_z(a) & self.along_z(b)
+        rows &= self.start(a) * self.start(b) < 0
+        if not rows.any():
+            return None
+        first, second, both = self.means([(a,), (b,), pair])[rows].T
+        if np.mean(first * second - both) < _OPPOSED:
+            return None
+        preps, bases = self.circuits.preps[rows, a], self.circuits.bases[rows, a]
+        return Outcomes(self.delays[rows], preps, bases, (first - second) / 2, self.shots[rows])
 
     def fringe(
         self, qubit: int, near: Sequence[int], known: Mapping[int, Relaxation], times: Floats

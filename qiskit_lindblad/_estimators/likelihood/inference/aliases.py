@@ -27,6 +27,7 @@ from ..layout import ByQubit, Layout
 _REMOTE = 3.0  # times as far from zero: a mirror image that the scan's author meant to exclude
 FREQUENCIES = ("detuning", "zz", "parity_splitting", "phase", "conditional_phase")
 COHERENCE = (*FREQUENCIES, "T2", "T2star", "quasi_static")
+_OF_FIELDS = ("h[X]", "h[Y]", "h[XX]", "h[YY]", "detuning", "rotation_error")
 
 
 def too_fast(
@@ -75,11 +76,32 @@ class Doubts:
         for pair in seeds.fringes.couplings:
             if self._parameters.get((pair, H_ZZ)):
                 yield from self._of_coupling(pair)
+        for site in seeds.drives:
+            if set(site).isdisjoint(skip):
+                yield from self._of_drive(site)
         scanner = Scanner(seeds.fringes, seeds.known)
         for q in sorted(seeds.fringes.fringes.keys() - set(skip)):
             if span := seeds.fringes.range((q,)):
                 rivals = np.zeros(0) if q in seeds.unexplained else scanner.rivals(q)
                 yield from self._of_qubit(q, span, rivals)
+
+    def _of_drive(self, site: Region) -> Iterator[Finding]:
+        drive, names = self._seeds.drives[site], tuple(self._names[q] for q in site)
+        what = f"{'exchange' if len(site) > 1 else 'field'} that turns {qubit_text(names)}"
+        if drive.rival:
+            own, other = drive.strength * self._to_hertz, drive.rival * self._to_hertz
+            message = (
+                f"The {what} is aliased: these delays cannot tell {own:.4g} Hz from {other:.4g} "
+                "Hz. Add more delays."
+            )
+            yield Finding("aliased", names, message)
+        if drive.blind:
+            message = (
+                f"Outcomes along Z show the size of the {what}, but not its sign or its axis; "
+                "it is reported along X. A detuning would pass for part of it, unless the readout "
+                "is known from both |0⟩ and |1⟩. Measure in X and Y as well."
+            )
+            yield Finding("unsigned", names, message, False, quantities=_OF_FIELDS)
 
     def _of_coupling(self, pair: Region) -> Iterator[Finding]:
         both = tuple(self._names[q] for q in pair)

@@ -1,13 +1,23 @@
 """How far one pass may move the parameters, and when a move is too small to matter."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from ...._algebra.paulis import Array
 from ...._algebra.terms import Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import COHERENT, Parameters, Role, is_term, kind_of, role_of
+from ...._forward.parameters import (
+    COHERENT,
+    RATE,
+    TIED,
+    Parameters,
+    Role,
+    is_term,
+    kind_of,
+    role_of,
+)
 from .. import tuning
 from ..selection.prune import Pruned
 from .joint import Joint
@@ -44,6 +54,20 @@ def damped_step(
         updated |= _slow_step(site, joint, pruned, window)
     needed = (d for key in updated if is_term(key) for d in diagonals(key))
     return updated | {key: 0.0 for key in needed if key not in updated and key not in covered}
+
+
+def without_gain(joint: Joint, pruned: Pruned, qubits: Collection[int]) -> Pruned:
+    """Hold the negative rates of some qubits at zero. Errors still allow for them.
+
+    Where few delays follow an oscillation, a growing one of another frequency may fit as well.
+    """
+    own = (key for key in joint.keys if any(q in qubits for q in key[0]))
+    rates = [key for key in own if kind_of(key) in (RATE, TIED)]
+    while negative := {key for key in rates if pruned.values[joint.index[key]] < 0} - pruned.quiet:
+        quiet = pruned.quiet | negative
+        zeros = dict.fromkeys(pruned.dropped | pruned.resting | quiet, 0.0)
+        pruned = replace(pruned, quiet=quiet, values=joint.solve(zeros, 0).values)
+    return pruned
 
 
 def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: float) -> Parameters:
