@@ -44,8 +44,8 @@ _TRANSMON = 500e-6  # seconds; for longer-lived qubits all assumed frequencies s
 _USUAL_ZZ = 10e3  # Hz, for up to two neighbours, where none is published
 _REPRESENTATIVES = 8
 # Of 1/T1, 1/T2, the frequency and other terms. The last three each stand for several results: the
-# slow noise, zz, and all the rest.
-_WEIGHTS = (1, 5, 5, 5)
+# slow noise, zz, and all the rest. With less for T1, echoes would take its late delays.
+_WEIGHTS = (2, 5, 5, 5)
 _LARGE_SHIFT = 90  # the percentile, over the qubits, of the Σ|zz| that the delays must resolve
 
 

@@ -25,7 +25,7 @@ from .._core.results.idle_results import ALL_PAIRS_UP_TO
 from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
-from .._simulation.values import error_rates
+from .._simulation.per_qubit import error_rates
 from .._theory import sample_counts, structure
 from .clock import MAX_EXECUTIONS, Clock
 from .echoes import USUAL_SHARE, checked_share, echo_groups, place_echoes

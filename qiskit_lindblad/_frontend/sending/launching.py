@@ -12,7 +12,7 @@ from qiskit_experiments.framework import Job
 from ..._algebra.errors import LindbladError
 from ..._core.base.notices import warn
 from ..._estimators.parallel import LOGGER
-from ..building.backends import is_mock
+from ..building.backends import is_ibm, is_mock
 from ..building.protocol import Protocol
 from ..building.timetable import Labels
 from ..building.workload import Workload
@@ -24,6 +24,8 @@ from .routes import Items, Route
 from .run_options import RunOptions, check_new_file
 
 Work = Iterator[tuple[Items, int]]
+
+_LARGEST_PAYLOAD = 16_000_000  # operations, of which the client packs each into under 4 bytes
 
 
 @dataclass
@@ -97,9 +99,9 @@ def launch(
         "dry_run": options.dry_run,
         "circuits": load.circuits * load.sweeps,
     }
+    _announce(backend, load, options)
     jobs = work(protocol, route.bound, as_text(record))
     record.pop("analysis", None)
-    _announce(backend, load, options)
     sent = Launch(record, options)
     if options.dry_run and not route.rehearses:
         LOGGER.info("The dry run passed every local check, and sent nothing.")
@@ -127,6 +129,12 @@ def launch(
 def _announce(backend: BackendV2, load: Workload, options: RunOptions) -> None:
     what = f"{load.circuits:,} circuits × {load.shots:,} shots in {load.jobs} job(s)"
     announce(backend, load.seconds, f"Dry run of {what}" if options.dry_run else what)
+    if is_ibm(backend) and load.costs.operations.sum() > _LARGEST_PAYLOAD:
+        warn(
+            f"One circuit of each kind comes to {load.costs.operations.sum():,} operations, so a "
+            "job may be past the 64 MB that IBM's service has been known to take. Use lower or "
+            "fewer depths."
+        )
     if load.longest_job > (options.max_execution_time or load.longest_job):
         warn(
             f"A job needs about {load.longest_job:.0f} s, so max_execution_time="

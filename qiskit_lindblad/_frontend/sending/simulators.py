@@ -13,7 +13,7 @@ from ..._algebra.errors import LindbladError
 from ..._core.base.notices import warn
 from ..._device.model import DeviceModel
 from ..._estimators.parallel import LOGGER
-from ..._simulation.backend import LindbladSimulator
+from ..._simulation.backend import LindbladSimulator, next_seed
 from ..._simulation.effects.gates import GateError
 from ..building.protocol import Protocol
 
@@ -83,6 +83,6 @@ def job_seeds(backend: BackendV2, seed: int | None) -> Iterator[int]:
     """A seed for each local job. Aer's streams overlap unless their seeds lie far apart."""
     seed = getattr(backend.options, "seed_simulator", None) if seed is None else seed
     own = seed is None and isinstance(backend, LindbladSimulator)
-    rng = np.random.default_rng(backend._next_seed() if own else seed)
+    rng = np.random.default_rng(next_seed(backend) if own else seed)
     while True:
         yield int(rng.integers(2**31))
