@@ -263,7 +263,7 @@ class LayerTasks:
         return places
 
     def _telegraph(self, qubits: Region, string: int) -> Floats:
-        """A neighbour's string in each circuit: its first mean, η, and γ in layers and in pulses."""
+        """A neighbour's string in each circuit: its mean, η, and γ in layers and in pulses."""
         acting = [role for role in range(len(qubits)) if paulis.letter(string, role)]
         flips, bias = np.sum([self._flips(qubits[role]) for role in acting], axis=0)
         bias *= string == 3 << 2 * acting[0]

@@ -56,7 +56,7 @@ def telegraph(values: Floats, gaps: Floats, constants: Floats) -> Complexes:
 
     With β = φ·gap/4, a mean m at the start, and γ ± η flips expected towards and away from +1,
     it is exp(−γ)·(cosh μ + (γ + iβm)·sinh μ/μ), where μ² = γ² − β² + 2iβη. γ is the sum of
-    the flips in layers and in pulses, and the last two parameters are logarithms of factors on them.
+    the flips in layers and in pulses. The last two parameters are logarithms of factors on them.
     """
     beta, mean, bias = gaps @ values[:-2] / 4, constants[:, 0], constants[:, 1]
     flips = constants[:, 2:] @ np.exp(np.minimum(values[-2:], _LARGEST_GROWTH))

@@ -206,9 +206,7 @@ def append_middle(
             writer.turn(role, angles[start + width : start + 2 * width])
 
 
-def middle_angles(
-    slot: Slot, rows: slice, spectators: Sequence[int] = (), target: Target | None = None
-) -> Floats:
+def middle_angles(slot: Slot, rows: slice) -> Floats:
     """The values of the vector ``pulse`` for some of a slot's circuits: (rows, parameters)."""
     layer, variant = _template(slot)
     if not _num_angles(slot):
@@ -302,25 +300,6 @@ class _Writer:
 @lru_cache(maxsize=256)
 def _delay(seconds: float, dt: float | None) -> Instruction:
     return Delay(seconds, "s") if dt is None else Delay(round(seconds / dt), "dt")
-
-
-def append_layers(
-    circuit: QuantumCircuit,
-    layer: Layer,
-    depth: int,
-    wires: Mapping[int, int],
-    spectators: Sequence[int],
-    target: Target | None,
-) -> None:
-    """:func:`append_middle` for plain repetition."""
-    nothing = np.zeros((0, 0), np.uint8)
-    slot = Slot(depth * layer.step, nothing, nothing, layer=layer, depth=depth)
-    append_middle(circuit, slot, wires, spectators, target)
-
-
-def layer_instructions(layer: Layer, target: Target | None) -> int:
-    """The control instructions that one layer costs its busiest qubit, by IBM's table."""
-    return _instructions(_written(layer, (), target))
 
 
 def _instructions(operations: Iterable[Operation]) -> int:
