@@ -26,8 +26,8 @@ from .timeline import Timeline
 _RIDGE = 2e-3  # λ: a trim must act at least this strongly, in the square, to be worth making
 _QUARTIC = 1.0  # μ: trims that do not commute leave errors of about δ² themselves
 _LARGE = 0.5  # radians: first order fails for errors beyond this, so they are faded out
-# What reaches the start is charged this share as if the state were unknown, so that the trims repair
-# the circuit's operator wherever they can, and not just its output.
+# What reaches the start is charged this share as if the state were unknown, so that the trims
+# repair the circuit's operator wherever they can, and not just its output.
 _ANY_STATE = 0.15
 _RZZ_MARGIN = 0.1  # radians from a bound within which an rzz's angle is not fitted
 _NEGLIGIBLE = 1e-6  # radians: smaller trims are not written
@@ -151,7 +151,7 @@ def _free_rows(timeline: Timeline, left: Trims) -> Ints:
 
 
 class _Residuals:
-    """Maps trims and errors to the strings at the start, the leaks, and the ground state's image."""
+    """Maps trims and errors to the strings at the start, the leaks, and their effect on |0…0⟩."""
 
     def __init__(
         self, program: _Program, tables: Tables, ground: tuple[Ints, Ints], trims: int

@@ -148,7 +148,7 @@ def _grouped(owner: Ints, item: Ints) -> Ints:
 
 
 def room_for_echoes(timeline: Timeline, beliefs: Beliefs, cut: Segments, left: Trims) -> Room:
-    """Where trains of ``cz`` that gather ZZ need gaps for pulses: at their start and their middle."""
+    """Where trains of ``cz`` that gather ZZ need gaps for pulses: at the start and midway."""
     room, widths = {}, _pulse_ticks(timeline, beliefs)
     is_cz = ((timeline.role == Role.CZ) & ~timeline.boxed)[timeline.step]
     opens = np.searchsorted(wait := before(timeline.ends_wait), wait)

@@ -16,6 +16,7 @@ from ..._algebra.paulis import Ints
 from ..._algebra.regions import Region
 from ..._core.base.compiled import compiled
 from ..._core.base.notices import warn
+from ..._core.dynamics.trims import read_label
 from .clock import Clock, listed_duration
 from .operations import (
     HAS_OWN_ANGLE,
@@ -26,7 +27,7 @@ from .operations import (
     action_of,
     marker,
 )
-from .timeline import NO_SOURCE, TRIMMED, Room, Timeline, rows_for
+from .timeline import NO_SOURCE, Room, Timeline, rows_for
 
 
 def read(circuit: QuantumCircuit, target: Target) -> "Reader":
@@ -69,13 +70,14 @@ class Reader:
     Attributes:
         kept: The names of the operations of unknown duration.
         untimed: Those of the gates for which the target lists none.
+        trimmed: Whether the circuit is compensated already.
     """
 
     def __init__(self, circuit: QuantumCircuit, target: Target) -> None:
         self.kept: set[str] = set()
         self.untimed: set[str] = set()
+        self.trimmed = False
         self._target, self._clock, self._in_box = target, Clock.of(target), False
-        self._trimmed = False
         self._qubits = tuple(range(circuit.num_qubits))
         self._wires = tuple(range(circuit.num_qubits + circuit.num_clbits))
         self._waited, self._turned = [0] * circuit.num_qubits, [0.0] * circuit.num_qubits
@@ -98,9 +100,8 @@ class Reader:
         plain: dict[Hashable, int] = {}  # the kinds of gates without parameters or classical bits
         for source, instruction in enumerate(circuit.data):
             name, bits = instruction.name, instruction.qubits
-            if name == "rz" and not instruction.is_parameterized():
+            if name == "rz" and not (instruction.is_parameterized() or instruction.label):
                 self._turned[wire[bits[0]]] += float(instruction.params[0])
-                self._trimmed |= instruction.label == TRIMMED
             elif (kind := plain.get((name, bits))) is not None:
                 self._add(kind, source)
             else:
@@ -149,6 +150,7 @@ class Reader:
     ) -> None:
         name, params, angle = instruction.name, instruction.params, math.nan
         if name in HAS_OWN_ANGLE:
+            self.trimmed |= read_label(instruction.label) is not None
             angle, params = math.nan if instruction.is_parameterized() else float(params[0]), ()
         gate = (name, len(qubits), repr(params) if params else "")
         kind = self._kinds.get((gate, qubits))
@@ -230,7 +232,6 @@ class Reader:
             qubit,
             keeps,
             np.array(self._rz),
-            trimmed=self._trimmed,
         ).in_order()
 
     def _starts(self, kind: Ints, legs: Ints) -> Ints:

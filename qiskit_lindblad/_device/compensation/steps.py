@@ -12,7 +12,6 @@ schedule is made longer only where a train of ``cz`` leaves no room for an echo 
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
@@ -50,12 +49,12 @@ def compensated(
         return circuit.copy()
     reader = read(circuit, device.target)
     timeline = reader.timeline({})
-    if timeline.trimmed:
+    if reader.trimmed:
         warn(
             "The circuit is compensated already, and a second set of trims would spoil the first. "
             "It is only scheduled; compensate the original circuit instead."
         )
-        return write(timeline, circuit, device.target)
+        return write(timeline, 0 * timeline.rz, timeline.angle, circuit, device.target)
     qubits = np.flatnonzero(timeline.touched).tolist()
     if lacking := [q for q in qubits if not device.target.instruction_supported("rz", (q,))]:
         raise LindbladError(
@@ -66,13 +65,23 @@ def compensated(
     best = search.best(timeline)
     if decouple and best.room:
         best = min(best, search.best(reader.timeline(best.room)), key=attrgetter("cost"))
-    return write(best.timeline, circuit, device.target)
+    return write(best.timeline, best.rz, best.angle, circuit, device.target)
 
 
 class _Option(NamedTuple):
-    """A compensated timeline, its predicted infidelity up to a constant, and the room it lacks."""
+    """One way to compensate a circuit.
+
+    Attributes:
+        timeline: With its pulses.
+        rz: The trim of each leg's ``rz``.
+        angle: Each step's new angle.
+        cost: The predicted infidelity, up to a constant.
+        room: The gaps that further echoes would need.
+    """
 
     timeline: Timeline
+    rz: Floats
+    angle: Floats
     cost: float
     room: Room
 
@@ -111,10 +120,8 @@ class _Search:
         exact = phases.trims(signed, beliefs, cut)
         fitted = self._absorber.fit(signed, beliefs, exact)
         angle = phases.within_bounds(signed, beliefs, exact.angle + fitted.angle)
-        rz = exact.rz + fitted.rz
-        trimmed = replace(signed, rz=signed.rz + rz, angle=angle, trimmed=bool(rz.any()))
         room = decoupling.room_for_echoes(signed, beliefs, cut, exact)
-        return _Option(trimmed, cost + fitted.cost, room)
+        return _Option(signed, exact.rz + fitted.rz, angle, cost + fitted.cost, room)
 
 
 def _decoherence(timeline: Timeline, beliefs: Beliefs) -> float:

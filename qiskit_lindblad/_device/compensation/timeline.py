@@ -21,9 +21,6 @@ from .operations import OWN_ANGLE, Operation, Role, Z
 NO_SOURCE, PULSE = -1, -2
 """The ``source`` of a step that is not written out, and of an ``x`` that was inserted."""
 
-TRIMMED = "trimmed"
-"""The label of a compensated circuit's first ``rz``, by which a second compensation is refused."""
-
 Room = Mapping[int, tuple[int, int]]
 """For some of a circuit's instructions, a qubit that must wait before it, and for how many ticks."""
 
@@ -85,7 +82,6 @@ class Timeline:
         keeps: What its step does to the qubit's Z: 1, −1 or 0.
         rz: The angle of the ``rz`` before it.
         phase: A global phase, to add to the circuit's.
-        trimmed: Whether its angles have been changed against errors.
     """
 
     clock: Clock
@@ -100,7 +96,6 @@ class Timeline:
     keeps: Ints
     rz: Floats
     phase: float = 0.0
-    trimmed: bool = False
 
     def in_order(self) -> "Timeline":
         """The same timeline with its steps and legs sorted. Steps that act at once keep order."""
