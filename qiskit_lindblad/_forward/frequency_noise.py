@@ -111,9 +111,11 @@ class FrequencyNoise:
 
     def lifetime(self, rate: float, pulses: int) -> float:
         """When the coherence first falls to 1/e, if it also decays at ``rate``."""
-        speed = max(rate, 0.0) + (0.0 if pulses else math.sqrt(self.variance) + abs(self.excess))
-        if not speed:
-            return math.inf
+        speed = max(rate, 0.0) + (
+            0.0 if pulses else math.sqrt(abs(self.variance)) + abs(self.excess)
+        )
+        if not speed or (pulses and not self.moves):
+            return 1 / speed if speed else math.inf
 
         def above(times: Array) -> Array:
             return np.abs(self.kept(times, pulses)) * np.exp(-rate * times) - 1 / math.e

@@ -41,7 +41,8 @@ _ON_COHERENCE = (
     Role.ECHO_PHASE,
     Role.VARIANCE,
     Role.QUARTIC,
-    Role.NOISE_SHAPE,
+    Role.LINES,
+    Role.WANDERING,
     Role.EXCESS,
 )
 _ON_OBSERVED = (Role.AXIS_TILT, Role.ECHO_ROTATION)

@@ -57,7 +57,8 @@ class Role(Enum):
     ECHO_LOSS = auto()  # the share of the Bloch vector that one pulse takes
     ECHO_ROTATION = auto()  # the angle by which a pulse turns too far
     MEMORY = auto()  # the chance that a reset fails after the outcome 1
-    NOISE_SHAPE = auto()
+    LINES = auto()  # the weights of a qubit's two lines, or their switching
+    WANDERING = auto()
     EXCESS = auto()  # the rate by which a free decay is faster than the echo's
     COVARIANCE = auto()
 
@@ -144,7 +145,8 @@ _BY_CODE = {
     MEMORY: replace(_RARE, name="memory of the reset", prior=0.1, step=0.1, bounds=_POSITIVE),
     IMBALANCE: replace(_RARE, name="unequal lines", prior=1.0, bounds=(-1, 1)),
     SWITCHING: replace(_MOVEMENT, name="switching lines", prior=10.0, step=2),
-    WANDERING: replace(_MOVEMENT, name="wandering frequency", prior=30.0, step=5),
+    # Noise that wanders much faster than this is dephasing, and only V over its rate is known.
+    WANDERING: replace(_MOVEMENT, name="wandering frequency", prior=4.0, step=5),
     EXCESS: Kind(
         "excess free decay", 1, Selection.ALWAYS, damping=100.0, step=2, level=_RARE.level
     ),
@@ -171,7 +173,8 @@ _ROLES = {
     MEMORY: Role.MEMORY,
     COVARIANCE: Role.COVARIANCE,
     EXCESS: Role.EXCESS,
-    **dict.fromkeys((IMBALANCE, SWITCHING, WANDERING), Role.NOISE_SHAPE),
+    **dict.fromkeys((IMBALANCE, SWITCHING), Role.LINES),
+    WANDERING: Role.WANDERING,
     **dict.fromkeys(CROSSTALK, Role.CROSSTALK),
     **dict.fromkeys(PREP_TILTS, Role.PREP_TILT),
     **dict.fromkeys(AXIS_TILTS, Role.AXIS_TILT),
@@ -240,7 +243,15 @@ def groups_on(support: Region) -> list[tuple[Key, ...]]:
 
 def is_noise_shape(key: Key) -> bool:
     """Whether a parameter says of slow noise what each qubit's V and K do not."""
-    return role_of(key) in (Role.NOISE_SHAPE, Role.EXCESS, Role.COVARIANCE)
+    return role_of(key) in (Role.LINES, Role.WANDERING, Role.EXCESS, Role.COVARIANCE)
+
+
+def tells_echo_apart(key: Key) -> bool:
+    """Whether a parameter is one of the two by which any echo may differ from a free decay.
+
+    Every echoed qubit has them, held at zero unless the data shows them.
+    """
+    return role_of(key) in (Role.EXCESS, Role.WANDERING)
 
 
 def crosstalk_entry(key: Key) -> int:

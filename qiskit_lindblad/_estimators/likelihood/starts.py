@@ -14,6 +14,7 @@ from ..first_look import FirstLook
 from .search import Start
 
 _IDLE = (codes.DECAY, codes.HEATING, G_ZZ, H_Z)
+_ECHO = (codes.EXCESS, codes.WANDERING)
 # A contrast is trusted from these sizes, if seen at zero delay or only later. It must not start at
 # 1, where an outcome that the model calls impossible would outweigh all others.
 _CLEAR_AT_START, _CLEAR_LATER, _HIGHEST_CONTRAST, _USUAL_CONTRAST = 0.2, 0.5, 0.98, 0.9
@@ -68,7 +69,7 @@ def start_from(
     permanent = instrument_at_rest(live, look)
     if slow_noise:
         permanent |= {((q,), VARIANCE): 0.0 for q in live}
-        permanent |= {((q,), codes.EXCESS): 0.0 for q in live if q in echoed}
+        permanent |= {((q,), code): 0.0 for q in live if q in echoed for code in _ECHO}
     permanent |= {((q,), code): 0.0 for q in live if q not in expected.qubits for code in _IDLE}
     for pair in spectators:
         permanent[tuple(sorted(pair)), H_ZZ] = _FAINT_COUPLING

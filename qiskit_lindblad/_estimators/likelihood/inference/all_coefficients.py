@@ -10,7 +10,7 @@ from ...._algebra import paulis
 from ...._algebra.paulis import Array
 from ...._algebra.regions import Region, positions, subsets
 from ...._algebra.terms import Key, Terms, is_hamiltonian
-from ...._forward.parameters import Role, generator, kind_of, role_of
+from ...._forward.parameters import Role, generator, kind_of, role_of, tells_echo_apart
 from ..layout import ByQubit, Observed, Patch
 from ..solving.equations import ridge
 from ..solving.linear import NOISE_DRAWS, Linearised, sketch
@@ -68,7 +68,8 @@ def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) ->
 
 def _width(key: Key, item: Observed, patch: Patch, errors: Mapping[Key, float]) -> float:
     parameters, kind, role = patch.parameters, kind_of(key), role_of(key)
-    if key not in parameters or (role in (Role.VARIANCE, Role.EXCESS) and not parameters[key]):
+    held_at_zero = role is Role.VARIANCE or tells_echo_apart(key)
+    if key not in parameters or (held_at_zero and not parameters[key]):
         return 0.0
     own = set(item.region).issuperset(key[0])
     if own and kind.in_generator and item.candidates is None:

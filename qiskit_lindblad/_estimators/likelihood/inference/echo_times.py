@@ -13,7 +13,7 @@ from ...._algebra.terms import G_ZZ, Key
 from ...._core.dynamics.ramsey_time import ramsey_time
 from ...._forward.frequency_noise import FrequencyNoise
 from ...._forward.idling.idle_model import IdleModel
-from ...._forward.parameters import DECAY, HEATING
+from ...._forward.parameters import DECAY, HEATING, Role, role_of
 
 _STEP = 1e-4  # relative, of a finite difference in time
 
@@ -37,7 +37,7 @@ def echo_time(parameters: Mapping[Key, float], qubit: int) -> EchoTime:
     """With N the noise's factor on the echo, 1/T2 = R − ln N(T2)/T2 for the fitted rate R."""
     model, site = IdleModel(parameters), (qubit,)
     noise, rate = model.noise(qubit), model.fading(qubit)
-    time = noise.lifetime(rate, 1) if noise.moves else math.inf
+    time = noise.lifetime(rate, 1)
     if time == math.inf:
         return EchoTime(0.0, {}, _lacking(noise, rate, rate))
     kept, later = noise.kept(time * np.array([1, 1 + _STEP]), 1)
@@ -46,6 +46,7 @@ def echo_time(parameters: Mapping[Key, float], qubit: int) -> EchoTime:
     slopes = {
         key: by_log * float((noise.slope(key, np.array([time]), 1)[0] / kept).real)
         for key in noise.keys(qubit)
+        if noise.moves or role_of(key) is Role.WANDERING
     }
     by_rate = -by_log * time - 1 / 2
     slopes |= {(site, G_ZZ): 2 * by_rate, (site, DECAY): by_rate / 2, (site, HEATING): by_rate / 2}
@@ -53,6 +54,8 @@ def echo_time(parameters: Mapping[Key, float], qubit: int) -> EchoTime:
 
 
 def _lacking(noise: FrequencyNoise, fitted: float, reported: float) -> float:
+    if noise.simple:
+        return 0.0
     time, slopes = ramsey_time(reported, noise.variance, noise.quartic)
     true = noise.lifetime(fitted, 0)
     return (true - time) / slopes[1] if max(true, time) < math.inf else 0.0

@@ -8,7 +8,7 @@ from ...._algebra.regions import Region
 from ...._algebra.terms import G_Z_Z, Key
 from ...._core.results.findings import Finding, qubit_text
 from ...._forward.frequency_noise import FrequencyNoise
-from ...._forward.parameters import VARIANCE, Role, role_of
+from ...._forward.parameters import VARIANCE, Role, is_noise_shape, role_of
 from ..search import Found
 
 _CLEAR = 3.5  # z score: above the bar for fitting an effect, so that chance seldom raises a note
@@ -19,7 +19,7 @@ def effect_notes(found: Found, unit: float, names: Region) -> Iterator[Finding]:
     """One note for each qubit or pair that has such an effect. ``unit`` is the longest delay."""
     solution, values = found.pruned.solution, found.parameters
     clear = [key for key, j in found.joint.index.items() if solution.scores[j] > _CLEAR]
-    shaped = {key[0][0] for key in clear if role_of(key) in (Role.NOISE_SHAPE, Role.EXCESS)}
+    shaped = {key[0][0] for key in clear if is_noise_shape(key) and len(key[0]) == 1}
     for q in sorted(shaped):
         yield _shape(FrequencyNoise.of(values, q), unit, names[q])
     for key in values:

@@ -14,6 +14,7 @@ from ...._core.dynamics.averaging import QUARTIC, VARIANCE
 from ...._core.generators.slow_noise import LearnedSlowNoise, table_of
 from ...._core.generators.spread import Spread
 from ...._forward import readout
+from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import (
     CONTRAST,
     OFFSET,
@@ -115,6 +116,7 @@ def _slow_noise(
     found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float
 ) -> LearnedSlowNoise:
     index, solution = found.joint.index, found.pruned.solution
+    fading = IdleModel(found.parameters).fading
     table = table_of(LearnedSlowNoise.unmeasured(n))
     # Common noise is modelled as a Gaussian, so its K says nothing of the splitting.
     sharing = {q for k in index.keys() - model.zeros if role_of(k) is Role.COVARIANCE for q in k[0]}
@@ -125,9 +127,9 @@ def _slow_noise(
         if keys[0] not in found.pruned.resting:
             value = np.append(model.values[rows], 0)[:2]
             factor = solution.factor[known] * assessment.widening.of(site)
-            table[:, :, site[0]] = slow_figures(value, solution.values[known], factor) / (
-                2 * np.pi * unit
-            )
+            table[:, :, site[0]] = slow_figures(
+                value, solution.values[known], factor, fading(site[0])
+            ) / (2 * np.pi * unit)
     return LearnedSlowNoise(table)
 
 
@@ -165,7 +167,7 @@ def conclude(
     echoes = _echo_times(found, values)
     shifts, linear = _as_echoes(found, echoes)
     noise = convert @ assessment.widening.matrix(found.joint.index) @ linear
-    more = convert @ _more_draws(found, model, assessment, echoes)
+    more = convert @ _more_draws(found, model, assessment, echoes, linear)
     every = _all_coefficients(found, verdicts, unit) | _of_unread(found, model, kept, live, unit)
     for q in echoes:
         codes, estimates, _ = every[(q,)]
@@ -218,9 +220,9 @@ def _selected(keys: list[Key], values: Array) -> dict[Key, float]:
 
 
 def _echo_times(found: Found, values: Array) -> dict[int, EchoTime]:
-    """For each qubit whose noise has a shape."""
+    """For each qubit whose noise may have a shape."""
     own = {k: float(values[j]) for k, j in found.joint.index.items() if len(k[0]) == 1}
-    shaped = {key[0][0] for key, value in own.items() if value and is_noise_shape(key)}
+    shaped = {key[0][0] for key in own if is_noise_shape(key)}
     table = ByQubit(own)
     return {q: echo_time(table[q], q) for q in sorted(shaped) if ((q,), G_ZZ) in own}
 
@@ -238,14 +240,20 @@ def _as_echoes(found: Found, echoes: Mapping[int, EchoTime]) -> tuple[Array, spa
 
 
 def _more_draws(
-    found: Found, model: SparseModel, assessment: Assessment, echoes: Mapping[int, EchoTime]
+    found: Found,
+    model: SparseModel,
+    assessment: Assessment,
+    echoes: Mapping[int, EchoTime],
+    linear: sparse.csr_array,
 ) -> Array:
-    """What selection shifted counts as one more draw of the noise. So do together what drift
-    blurs of a detuning, what unseen slow noise adds to dephasing, and what V lacks of its shape."""
+    """Three more draws of the noise: what selection shifted, what wandering would shift, and a
+    blur. That is of a detuning by drift, of dephasing by unseen slow noise, and of V by its shape.
+    """
     blur = model.unseen | {((q,), VARIANCE): echo.variance for q, echo in echoes.items()}
     blur |= {((q,), H_Z): tuning.DRIFT_SHARE * size for q, size in assessment.drifting.items()}
+    blurred = [blur.get(key, 0.0) for key in found.joint.keys]
     shifted = model.sparse.values - model.free.values
-    return np.transpose([shifted, [blur.get(key, 0.0) for key in found.joint.keys]])
+    return np.transpose([linear @ shifted, linear @ model.wandered, blurred])
 
 
 def _of_unread(

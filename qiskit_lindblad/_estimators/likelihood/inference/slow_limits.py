@@ -1,15 +1,20 @@
 """Errors and upper limits of slow noise, from those of V = σ² + ν² and K = ν⁴."""
 
 import numpy as np
+from scipy import integrate
 
 from ...._algebra.paulis import Array
+from ...._core.dynamics.averaging import coherence
 from ...._core.results.row import ONE_SIDED_95
 
 _TWO_SIDED = 1.959964
 _CLEAR = 2.6  # σ; a fourth root leaves zero so steeply that a chance excursion would look certain
-_MOSTLY_GAUSSIAN = 0.7  # the splitting's interval ends below this share of the width
+_MOSTLY_GAUSSIAN = 0.65  # the splitting's interval ends below this share of the width
 _LOPSIDED = 6.0  # errors in an interval whose far end needs a splitting just below its limit
+_TINY = 1e-300
 _ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+_TIMES = np.linspace(0, 1, 129)
+_REACH = np.linspace(-6, 3, 19)  # errors of K over which its scale is followed; it shrinks below
 
 
 def _sizes(variance: Array, quartic: Array) -> Array:
@@ -19,7 +24,24 @@ def _sizes(variance: Array, quartic: Array) -> Array:
     return np.sqrt([variance - square, square, variance])
 
 
-def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
+def _unbent(middle: Array, root: Array, rate: float) -> tuple[Array, Array]:
+    """Values of K as the linearised fit has them, and the true ones that are as far from its best.
+
+    Counts respond less to a small K than to a large one. That is measured on an even Ramsey scan.
+    """
+    error = np.linalg.norm(root[1])
+    best, slope = max(middle[1], 0.0), root[0] @ root[1] / error**2
+    grid = np.unique((best + error * _REACH).clip(min=0))
+    speeds = []
+    for quartic in grid:
+        variance = max(middle[0] + slope * (quartic - best), np.sqrt(quartic))
+        _, by_v, by_k = coherence(variance, quartic, _TIMES) * np.exp(-max(rate, 0) * _TIMES)
+        speeds.append(np.linalg.norm(by_k - by_v * (by_v @ by_k) / (by_v @ by_v + _TINY)) + _TINY)
+    length = integrate.cumulative_trapezoid(speeds, grid, initial=0)
+    return best + (length - np.interp(best, grid, length)) / np.interp(best, grid, speeds), grid
+
+
+def slow_figures(value: Array, centre: Array, factor: Array, rate: float) -> Array:
     """(value or error or limit, width or splitting or RMS), as angular frequencies.
 
     The ellipse of V and K about ``centre`` is mapped to an interval of each size. The error is
@@ -33,14 +55,19 @@ def slow_figures(value: Array, centre: Array, factor: Array) -> Array:
         value: V and K in the model.
         centre: V, and K if it was fitted, before selection.
         factor: A row of noise draws for each entry of ``centre``.
+        rate: 1/T2.
     """
-    scales = np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300
+    scales = np.linalg.norm(factor, axis=1, keepdims=True) + _TINY
     root = np.transpose(np.linalg.qr((factor / scales).T, mode="r")) * scales
     ring = root @ np.array([np.cos(_ANGLES), np.sin(_ANGLES)])[: len(centre)]
-    middle = np.append(max(centre[0], 0.0), centre[1:])[:, None]
+    middle = np.append(max(centre[0], 0.0), centre[1:])
+    if len(middle) > 1 and middle[1] > middle[0] ** 2:  # impossible, so start from the bound
+        middle = value
+    scale = _unbent(middle, root, rate) if len(middle) > 1 and scales.min() > _TINY else None
 
     def reach(z: float) -> Array:
-        variance, *quartic = middle + z * ring
+        variance, *quartic = middle[:, None] + z * ring
+        quartic = quartic if scale is None else [np.interp(quartic[0], *scale)]
         return np.hstack([_sizes(variance, k) for k in quartic or (0 * variance, variance**2)])
 
     sizes = _sizes(value[:1], value[1:])

@@ -9,7 +9,16 @@ from scipy import special
 from ...._algebra.paulis import Array
 from ...._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import DECAY, EXCESS, HEATING, Role, is_term, kind_of, role_of
+from ...._forward.parameters import (
+    DECAY,
+    EXCESS,
+    HEATING,
+    Role,
+    is_term,
+    kind_of,
+    role_of,
+    tells_echo_apart,
+)
 from ...thresholds import Thresholds
 from .. import tuning
 from ..search import Found
@@ -30,6 +39,7 @@ class SparseModel:
         zeros: The parameters that the model lacks.
         sparse: With those at zero.
         values: The same, and with rates and squared widths that are not negative.
+        wandered: How the values would move if the wandering that the data hints at were fitted.
         unseen: What slow noise that is not free could have added to each G[Z,Z].
     """
 
@@ -52,9 +62,10 @@ class SparseModel:
         gaussian = {key for key in splittings if self._gaussian(key, pruned.solution)}
         self.zeros = pruned.dropped | pruned.resting | pruned.quiet | gaussian
         self.sparse = self._solve(self.zeros)
-        agreeing = pruned.resting.intersection(self._having(Role.EXCESS))
+        agreeing = set(filter(tells_echo_apart, pruned.resting))
         absent = self._ruled_out(pruned)
         self.free = self._solve(pruned.dropped | agreeing | absent)
+        self.wandered = self._wandered(pruned.dropped | agreeing | absent)
         self.unseen = dict(self._unseen(pruned, absent, tested, unit))
         terms = [key for key in self._index if is_term(key)]
         optional = found.parameters.keys() & set(terms) - self.zeros
@@ -124,6 +135,14 @@ class SparseModel:
         bars = {key[0]: -np.inf for key in self._having(Role.EXCESS)}
         absent = {key for key in quiet if z.get(key, -np.inf) <= bars.get(key[0], bar)}
         return absent | ({(site, QUARTIC) for site, _ in quiet} & index.keys())
+
+    def _wandered(self, zeros: set[Key]) -> Array:
+        held = zeros.intersection(self._having(Role.WANDERING))
+        if not held:
+            return np.zeros(len(self._index))
+        trial = self._joint.solve(dict.fromkeys(zeros - held, 0.0), 0).values
+        hinted = {key[0] for key in held if trial[self._index[key]] > 0}
+        return (trial - self.free.values) * [key[0] in hinted for key in self._index]
 
     def _unseen(
         self, pruned: Pruned, absent: set[Key], idle: Collection[int], unit: float

@@ -45,8 +45,6 @@ def _of_noise(patch: Patch, qubit: int) -> Iterator[int]:
         yield codes.IMBALANCE
     if noise.splitting > _RESOLVED_LINES:
         yield codes.SWITCHING
-    if noise.variance and patch.circuits.pulses(qubit).any():
-        yield codes.WANDERING
 
 
 def _noisy_pairs(patch: Patch, item: Observed) -> list[Region]:

@@ -10,13 +10,24 @@ from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import G_Z_Z, Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
-from ...._forward.parameters import COVARIANCE, DECAY, Role, Selection, groups_on, kind_of, role_of
+from ...._forward.parameters import (
+    COVARIANCE,
+    DECAY,
+    WANDERING,
+    Role,
+    Selection,
+    groups_on,
+    kind_of,
+    role_of,
+    tells_echo_apart,
+)
 from ...thresholds import Thresholds, families
 from .. import tuning
 from ..solving.joint import Joint, Solution
 
 _SIMPLEST_FIRST = (
     Role.EXCESS,
+    Role.WANDERING,
     Role.VARIANCE,
     Role.HEATING,
     Role.DECAY,
@@ -86,8 +97,8 @@ class Pruner:
         terms, groups = self._optional()
         dropped: set[Key] = set()
         resting, solution = self._resting()
+        index = self.joint.index
         while True:
-            index = self.joint.index
             z = {key: float(solution.scores[index[key]]) for key in terms if key not in dropped}
             limits = self._limits(z, solution)
             margin, common = self._group_margins(
@@ -101,6 +112,9 @@ class Pruner:
             dropped.update(self._without_rivals(sorted(weak, key=margin.__getitem__), solution))
             solution = self._solve(dropped | resting)
         quiet = self._quiet(solution)
+        resting |= {
+            (key[0], WANDERING) for key in quiet if role_of(key) is Role.VARIANCE
+        } & index.keys()
         values = self._solve(dropped | resting | quiet, 0).values if quiet else solution.values
         return Pruned(dropped, resting, quiet, solution, values, limits, common)
 
@@ -142,12 +156,12 @@ class Pruner:
         j = index[key]
         if solution.undetermined[j]:
             return True
-        if role is Role.EXCESS:
-            favour = tuning.HYSTERESIS * bool(self.joint.start[j])
-            return bool(
-                (solution.scores[j] + favour) ** 2
-                < self.thresholds.for_group(1, False, kind_of(key).level)
+        if tells_echo_apart(key):
+            kind, favour = kind_of(key), _FITTED_ALREADY if self.joint.start[j] else 1
+            weak = favour * solution.scores[j] ** 2 < self.thresholds.for_group(
+                1, False, kind.level
             )
+            return bool(weak or solution.values[j] < kind.bounds[0])
         if role is Role.HEATING:
             decay = solution.values[index[key[0], DECAY]]
             bounded = solution.errors[j] < tuning.VAGUE_HEATING * abs(decay)
@@ -163,7 +177,9 @@ class Pruner:
         bar = self.thresholds.for_slow_noise(z.values())
         for key in z:
             favour = tuning.HYSTERESIS * (self.joint.start[index[key]] > 0)
-            if z[key] <= (0 if key in self.wavering else bar - favour):
+            # Wandering blurs V, but is itself evidence of it.
+            moves = (j := index.get((key[0], WANDERING), -1)) >= 0 and solution.values[j] > 0
+            if z[key] <= (0 if moves or key in self.wavering else bar - favour):
                 quiet.add(key)
             other = (key[0], QUARTIC)
             if other in index and (key in quiet or solution.values[index[other]] < 0):
