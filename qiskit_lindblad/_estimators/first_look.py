@@ -57,8 +57,8 @@ def _agreement(data: ShadowData, outcomes: Floats) -> Floats:
     return total / (weights.sum(axis=0) + _DOUBTING_SHOTS)
 
 
-def _responses(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Floats, Floats]:
-    """(groups, qubits, measured axis, prepared axis), with errors.
+def _by_setting(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Floats, Floats]:
+    """(groups, qubits, measured axis, prepared axis, its sign): means, and their variances.
 
     Echoes hide how a qubit turns, so they count only for a qubit that has nothing else. An added
     turn is not the qubit's, so its circuits do not count.
@@ -73,8 +73,7 @@ def _responses(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Floats
         for x in (1.0, _unpulsed(circuits, outcomes), 1 / data.shots[:, None])
     )
     with np.errstate(invalid="ignore"):
-        mean, error = total / count, np.sqrt((variance / count**2).sum(axis=-1)) / 2
-    return (mean[..., 0] - mean[..., 1]) / 2, error
+        return total / count, variance / count**2
 
 
 @dataclass
@@ -86,6 +85,7 @@ class FirstLook:
     times: Floats  # the longest delay of each group
     response: Floats  # (groups, qubits, measured axis, prepared axis); NaN where not measured
     error: Floats
+    means: Floats  # the same for each preparation alone, on a last axis of its two signs
     idle: Bools  # the qubits that were left in |0⟩ and read along Z, if at all
     unread: Bools  # the qubits that no circuit reports
     agreement: Floats  # (own or mirrored column, qubits): see _agreement
@@ -95,13 +95,14 @@ class FirstLook:
         """Look at a data set."""
         circuits, groups = circuits_of(data), delay_groups(data.delays)
         outcomes = parities(data, [(q,) for q in range(data.num_qubits)])
-        response, error = _responses(data, outcomes, groups)
+        means, variances = _by_setting(data, outcomes, groups)
+        response, error = (means[..., 0] - means[..., 1]) / 2, np.sqrt(variances.sum(axis=-1)) / 2
         times = data.delays[np.searchsorted(groups, np.arange(len(response)), "right") - 1]
         resting = (circuits.preps == settings.GROUND) & (circuits.echoes == 0)
         idle = (resting & (circuits.bases >= settings.Z_AXIS)).all(axis=0)
         unread = (circuits.bases == settings.UNREAD).all(axis=0)
         agreement = np.array([_agreement(data, x) for x in (outcomes, outcomes[:, ::-1])])
-        return cls(outcomes, groups, times, response, error, idle, unread, agreement)
+        return cls(outcomes, groups, times, response, error, means, idle, unread, agreement)
 
     def inverted(self, qubit: int) -> bool:
         """Whether a qubit reports 1 for |0⟩ and 0 for |1⟩."""
@@ -112,6 +113,15 @@ class FirstLook:
         """(groups, qubits): the most that any axis has kept, at least. 1 where unknown."""
         diagonal = np.diagonal(self.response + 2 * self.error, axis1=2, axis2=3)
         return np.nan_to_num(diagonal, nan=1.0).min(axis=2).clip(max=1)
+
+    @property
+    def stillness(self) -> Floats:
+        """The retention; where too few settings were run for that, what single ones show."""
+        own = np.diagonal(self.means * [1, -1], axis1=2, axis2=3)
+        across = np.sqrt(1 - self.means[:, :, ~np.eye(3, dtype=bool)].clip(-1, 1) ** 2)
+        single = np.minimum(*(np.nan_to_num(x, nan=1.0).min(axis=(2, 3)) for x in (own, across)))
+        whole = np.isfinite(np.diagonal(self.response, axis1=2, axis2=3)).any(axis=0).all(axis=1)
+        return np.where(whole, self.retention, single)
 
     def erratic(self, qubit: int) -> bool:
         """Whether a qubit's response jumps about, as it does when the delays are too coarse.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra.paulis import Ints
 from ..._algebra.regions import ALL_TRIPLES_UP_TO, Region, SearchSpace, by_qubit
-from ..._algebra.terms import H_ZZ
+from ..._algebra.terms import H_Z, H_ZZ
 from ..._core.data import ShadowData, circuits_of
 from ..._core.results.findings import Finding
 from ..._core.results.idle_results import ALL_PAIRS_UP_TO
@@ -142,8 +142,9 @@ def _admit_fields(start: Start, seeds: Seeds, expected: Expected) -> None:
             if seeds.drives[key[0]].blind and len(key[0]) == 1:
                 start.permanent[key] = 0.0
     for pair in (site for site, drive in seeds.drives.items() if len(site) > 1):
+        start.anchored = [*start.anchored, *start.permanent.keys() & {(pair[1:], H_Z)}]
         direction = {(pair, H_XX): 1.0, (pair, H_YY): 1.0}
-        if held.isdisjoint(direction):  # Z shows only their sum
+        if held.isdisjoint(direction):  # Z shows only their sum, and the qubits' difference
             start.ties = {
                 **start.ties,
                 (key := tie(direction, len(start.ties) + len(held))): direction,

@@ -42,6 +42,7 @@ from .solving.linear import NOISE_DRAWS
 Group = tuple[Region, ...]
 _PINNED = 1e-4  # the width of a prior that holds a parameter where it is
 _UNREAD_PRIOR = 3.0  # radians over the window, beyond its value: keeps a spectator's rate finite
+_ANCHOR = 1.0  # radians over the window: binds only along a direction that the data leaves open
 _MANY = 12  # patches; with more, the first pass saves time by leaving out pulse errors
 _QUICK_DRAWS = NOISE_DRAWS // 4  # errors good to 5% do for all but the last passes
 _TWICE = 2  # what has happened so often will go on happening, and must be stopped
@@ -58,6 +59,7 @@ class Start:
         frozen: Those that are not fitted.
         squared: Those that act in second order, so that their z score is twice their square's.
         physical: The qubits whose rates are kept from going negative even during the search.
+        anchored: Parameters that are held near their first values, which fixes a gauge.
     """
 
     parameters: Parameters
@@ -66,6 +68,7 @@ class Start:
     frozen: Collection[Key] = ()
     squared: Collection[Key] = ()
     physical: Collection[int] = ()
+    anchored: Collection[Key] = ()
 
 
 @dataclass
@@ -129,6 +132,8 @@ class Search:
         self._covered = {k for key in start.permanent for k in coefficients(key, start.ties)}
         self._rejections: Counter[Key] = Counter()
         self._returns: Counter[Key] = Counter()  # how often slow noise has left zero
+        self._rests: Counter[Key] = Counter()  # how often each has been sent back to rest
+        self._resting: set[Key] = set()
         self._strikes: Counter[int] = Counter()
         self._gross: dict[int, float] = {}  # the qubits that misfit grossly in the last pass
         self._kept: dict[Group, Kept] = {}
@@ -223,7 +228,7 @@ class Search:
         problem, live = self.problem, set(self.problem.space.qubits)
         # One delay cannot tell readout error from decay.
         alone = problem.groups[np.searchsorted(problem.delays, window, "right") - 1] == 0
-        priors = {}
+        priors = {key: (self._start.parameters[key], _ANCHOR) for key in self._start.anchored}
         for key, value in free.items():
             if is_readout(key) and alone:
                 priors[key] = (self._start.permanent[key], _PINNED)
@@ -280,7 +285,8 @@ class Search:
     def _give_up(self, kept: list[Kept]) -> bool:
         """Take the unlikely terms off qubits whose gross misfit they have twice failed to lessen.
 
-        What the model lacks is then reported, and not dressed up as terms. Says whether any went.
+        What the model lacks is then reported, and not dressed up as terms. Terms that the
+        search started with stay. Says whether any went.
         """
         misfit = {q: x for patch in kept for o in patch.outcomes for q, x in o.misfit.items()}
         gross = {q: x for q, x in misfit.items() if x > tuning.GROSS_RESIDUAL and q in self._busy}
@@ -290,7 +296,7 @@ class Search:
         self._gross, lost = gross, {q for q in gross if self._strikes[q] >= _TWICE}
         self._busy -= lost
         self._rules = replace(self._rules, plain=lost.union(self._rules.plain))
-        optional = self.parameters.keys() - self._start.permanent.keys() - set(self._start.frozen)
+        optional = self.parameters.keys() - self._start.parameters.keys() - set(self._start.frozen)
         going = {key for key in optional if is_unlikely(key, lost)}
         self.parameters = {k: value for k, value in self.parameters.items() if k not in going}
         return bool(going)
@@ -354,6 +360,12 @@ class Search:
         ).run()
         self._rules = replace(self._rules, limits=pruned.limits, common=pruned.common)
         self._errors = dict(zip(joint.keys, pruned.solution.errors.tolist(), strict=True))
+        if plan.window == 1:  # a rate that is only determined while it rests would never settle
+            self._rests.update(
+                key for key in pruned.resting - self._resting if self.parameters.get(key)
+            )
+            self._resting = pruned.resting
+            pruned = steps.with_resting(joint, pruned, _repeated(self._rests))
         return steps.without_gain(joint, pruned, self._start.physical)
 
     def _advance(self, joint: Joint, pruned: Pruned, plan: _Plan) -> list[Key]:

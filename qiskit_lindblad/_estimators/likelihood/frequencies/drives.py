@@ -49,8 +49,13 @@ class Outcomes(NamedTuple):
 
     @property
     def blind(self) -> bool:
-        """Whether no circuit links Z with the equator, and so shows the axis of a field."""
+        """Whether no circuit links Z with the equator, and so shows the sign of a field."""
         return bool(((self.preps >= settings.GROUND) == (self.bases == settings.Z_AXIS)).all())
+
+    @property
+    def polar(self) -> bool:
+        """Whether all circuits start and end along Z, so that a turn about Z changes nothing."""
+        return self.blind and bool((self.bases == settings.Z_AXIS).all())
 
 
 @dataclass
@@ -60,7 +65,7 @@ class Drive:
     Attributes:
         chi2: Of the fit, with its priors.
         residual: Its RMS residual beyond shot noise.
-        blind: Whether the circuits leave the field's direction about Z open.
+        blind: Whether the circuits leave the field's sign open.
         rival: Another strength that fits as well, or 0.
     """
 
@@ -157,10 +162,10 @@ class _Cells:
         )
 
 
-def _axes(blind: bool) -> Floats:
+def _axes(symmetric: bool) -> Floats:
     """Directions of the field. Where the azimuth does not show, they lie towards X."""
     polar = np.concatenate([[np.pi / 2], _POLAR, np.pi - _POLAR])[:, None]
-    across = np.sin(polar) * np.exp(1j * _AZIMUTHS[: 1 if blind else None])
+    across = np.sin(polar) * np.exp(1j * _AZIMUTHS[: 1 if symmetric else None])
     each = np.broadcast_arrays(across.real, across.imag, np.cos(polar))
     return np.stack(each, axis=2).reshape(-1, 3).round(12)
 
@@ -190,10 +195,13 @@ def find_drive(rows: Outcomes, sign: float, allowed: float, ground: float = 1.0)
     cells, span = _Cells(rows, sign, ground), Range.of(rows.times)
     if cells.residual(cells.mean) > allowed:  # the outcomes depend on other qubits
         return None
-    axes, free = _axes(rows.blind), [0, 2] if rows.blind else [0, 1, 2]
-    fits = [cells.fit(*start, free) for start in _candidates(cells, axes, span)]
+    axes, free = _axes(rows.polar), [0, 2] if rows.polar else [0, 1, 2]
+    starts = _candidates(cells, axes, span)
+    if rows.blind and not rows.polar:  # only relaxation shows the sign, too faintly for the scan
+        starts += [(field * [-1, -1, 1], damping) for field, damping in starts]
+    fits = [cells.fit(*start, free) for start in starts]
     resonant = []
-    if rows.blind:  # a detuning shows in second order only, so it must earn its place
+    if rows.polar:  # a detuning shows in second order only, so it must earn its place
         resonant = [cells.fit(*start, [0]) for start in _candidates(cells, axes[:1], span)]
     best = _simplest(resonant, fits, np.count_nonzero(cells.weight), span)
     if best is None or best.residual > allowed:
@@ -209,7 +217,8 @@ def _simplest(preferred: list[Drive], others: list[Drive], count: int, span: Ran
     least = min(fit.chi2 for fit in preferred + others)
     bar = least + tuning.RIVAL * max(1.0, least / count)
     tied = [fit for fit in preferred if fit.chi2 <= bar] or [f for f in others if f.chi2 <= bar]
-    best = min(tied, key=lambda fit: fit.strength)
+    slowest = min(fit.strength for fit in tied) + 2 * span.step
+    best = min((fit for fit in tied if fit.strength < slowest), key=lambda fit: fit.chi2)
     fastest = max(abs(float(span.wrapped(fit.strength))) for fit in tied)
     best.rival = fastest if fastest - best.strength > 2 * span.step else 0.0
     return best

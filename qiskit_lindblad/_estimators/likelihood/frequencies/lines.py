@@ -22,6 +22,7 @@ _MOST_COUPLINGS = 4  # the combinations grow as a power of this
 _LINES = 4  # of each arrangement: a line and a sideband, each with its mirror image
 _TRIALS = 6  # combinations that are fitted in full; half may be mirror images
 _FINER = 4  # than a scan's grid, since the errors of several lines add up
+_NO_HINT = 2.0  # a difference in χ² below which the smaller coupling is the likelier
 _DISTINCT = 1.0  # radians over the window, from which two fits are different
 
 
@@ -108,14 +109,13 @@ def assign(fringes: Fringes, qubit: int, known: Mapping[Region, float]) -> list[
     trials = [fringes.trial(), *(_fitted(fringes, qubit, sites[1:], start) for start in starts)]
     near = fringes.near([qubit])
     chi2 = np.array([trial.chi2(*near) for trial in trials])
-    bar = chi2.min() + tuning.RIVAL * trials[int(chi2.argmin())].scatter(*near)
-    tied = [trial for trial, value in zip(trials, chi2, strict=True) if value <= bar]
-    rates = np.array([[trial.couplings[pair] for pair in sites[1:]] for trial in tied])
-    sizes = np.abs(rates - rest[1:]).sum(axis=1) * span.window
+    excess = (chi2 - chi2.min()) / trials[int(chi2.argmin())].scatter(*near)
+    rates = np.array([[trial.couplings[pair] for pair in sites[1:]] for trial in trials])
+    sizes = np.where(excess < _NO_HINT, np.abs(rates - rest[1:]).sum(axis=1) * span.window, np.inf)
     best = int(np.argmax(sizes < sizes.min() + _DISTINCT))
-    fringes.adopt(tied[best], [qubit])
+    fringes.adopt(trials[best], [qubit])
     apart = np.abs(span.wrapped(2 * (rates - rates[best]))).max(axis=1) / 2 * span.window
-    return [trial for trial, far in zip(tied, apart, strict=True) if far > _DISTINCT]
+    return [trials[j] for j in np.flatnonzero((apart > _DISTINCT) & (excess < tuning.RIVAL))]
 
 
 def _fitted(fringes: Fringes, qubit: int, pairs: list[Region], start: Floats) -> Fringes:

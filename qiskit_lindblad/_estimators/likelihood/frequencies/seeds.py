@@ -103,8 +103,7 @@ def find_seeds(
     fringes = _at_rest(traces, idle, [pair for pair in pairs if driven.isdisjoint(pair)], rest)
     seeds = Seeds(_first_values(idle, drives), tipped, drives, fringes, rest)
     if seeds.fringes.fringes:
-        disturbed = tipped.union(*(pair for pair in pairs if not tipped.isdisjoint(pair)))
-        _search(seeds, Follower(rest, slow_noise), disturbed)
+        _search(seeds, Follower(rest, slow_noise), pairs)
         _note_values(seeds, traces, _settle_beating(seeds, traces))
     seeds.parameters = {key: float(x) for key, x in (seeds.parameters | seeds.fields()).items()}
     return seeds
@@ -178,8 +177,10 @@ def _at_rest(
     return Fringes(times, fringes, {pair: rest.get(pair, 0.0) for pair in seen})
 
 
-def _search(seeds: Seeds, follower: Follower, disturbed: set[int]) -> None:
-    """Find the frequencies and what is open about them. Those of the ``disturbed`` go unused."""
+def _search(seeds: Seeds, follower: Follower, pairs: Collection[Region]) -> None:
+    """Find the frequencies and what is open about them."""
+    # The frequencies of tipped qubits and of their neighbours will be fitted from rest.
+    disturbed = seeds.tipped.union(*(pair for pair in pairs if not seeds.tipped.isdisjoint(pair)))
     counts = list(stages(seeds.fringes))
     counts = counts[:_TRIAL_STAGES] if disturbed.issuperset(seeds.fringes.fringes) else counts
     found = seeds.fringes = follower.best_of_starts(seeds.fringes, counts, disturbed)

@@ -97,9 +97,9 @@ class Doubts:
             yield Finding("aliased", names, message)
         if drive.blind:
             message = (
-                f"Outcomes along Z show the size of the {what}, but not its sign or its axis; "
-                "it is reported along X. A detuning would pass for part of it, unless the readout "
-                "is known from both |0⟩ and |1⟩. Measure in X and Y as well."
+                f"These settings show the size of the {what}, but not its sign or its axis; "
+                "it is reported along X. A small detuning would pass for part of it. Measure in X "
+                "and Y as well."
             )
             yield Finding("unsigned", names, message, False, quantities=_OF_FIELDS)
 

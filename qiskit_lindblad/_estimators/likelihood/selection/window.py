@@ -15,7 +15,7 @@ from ..layout import Layout
 
 def first_window(layout: Layout, look: FirstLook, qubits: Collection[int]) -> float:
     """The longest delay over which none of ``qubits`` has turned far, and at most half of all."""
-    retention = look.retention[:, sorted(qubits)]
+    retention = look.stillness[:, sorted(qubits)]
     calm = (retention > tuning.LINEAR_RETENTION * retention[0].clip(min=USUAL_RESPONSE)).all(axis=1)
     count = int(np.argmin(np.append(calm, False)))
     return _delay_after(layout, 0, min(look.times[count - 1] / layout.unit if count else 0, 0.5))

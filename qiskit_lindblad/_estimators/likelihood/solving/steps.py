@@ -64,10 +64,19 @@ def without_gain(joint: Joint, pruned: Pruned, qubits: Collection[int]) -> Prune
     own = (key for key in joint.keys if any(q in qubits for q in key[0]))
     rates = [key for key in own if kind_of(key) in (RATE, TIED)]
     while negative := {key for key in rates if pruned.values[joint.index[key]] < 0} - pruned.quiet:
-        quiet = pruned.quiet | negative
-        zeros = dict.fromkeys(pruned.dropped | pruned.resting | quiet, 0.0)
-        pruned = replace(pruned, quiet=quiet, values=joint.solve(zeros, 0).values)
+        pruned = _solved(joint, replace(pruned, quiet=pruned.quiet | negative))
     return pruned
+
+
+def with_resting(joint: Joint, pruned: Pruned, keys: Collection[Key]) -> Pruned:
+    """Let some more parameters rest, as if the data could not determine them."""
+    more = (joint.index.keys() & keys) - pruned.resting
+    return _solved(joint, replace(pruned, resting=pruned.resting | more)) if more else pruned
+
+
+def _solved(joint: Joint, pruned: Pruned) -> Pruned:
+    zeros = dict.fromkeys(pruned.dropped | pruned.resting | pruned.quiet, 0.0)
+    return replace(pruned, values=joint.solve(zeros, 0).values)
 
 
 def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: float) -> Parameters:
