@@ -128,6 +128,17 @@ def test_a_prediction_has_the_fit_s_error_and_names_what_was_not_measured(learne
     assert found.stderr == pytest.approx(own.stderr, rel=0.1)
 
 
+def test_a_time_that_the_data_leaves_open_is_the_published_one(backend, published):
+    delays = np.linspace(0, 4e-4, 9)
+    excited = 4000 * (0.02 + 0.95 * np.exp(-delays / 2e-4))
+    counts = [{"1": round(n), "0": 4000 - round(n)} for n in (*excited, *[80] * 9)]
+    data = ShadowData.from_counts([*"1" * 9, *"0" * 9], ["Z"] * 18, [*delays] * 2, counts, [2])
+    device = DeviceModel.learn(data, backend)
+    assert device.idle.t1(2) == pytest.approx(2e-4, rel=0.02) != published.idle.t1(2)
+    assert device.idle.t2(2) == pytest.approx(published.idle.t2(2))
+    assert [device.row(name, (2,)).quality for name in ("T1", "T2")] == ["good", "published"]
+
+
 def test_a_covariance_follows_its_qubits_into_another_order():
     jump = op(2, ("X", [0], 1.0), ("YZ", [0, 1], 0.5j), ("Z", [1], 0.3 - 0.2j))
     h = op(2, ("XZ", [0, 1], 0.7))

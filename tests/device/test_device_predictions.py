@@ -112,6 +112,15 @@ def test_an_unused_neighbour_dephases_only_if_it_may_be_excited(excited):
     assert (1 in found.qubits) == bool(excited)
 
 
+def test_a_weak_neighbour_is_not_simulated_but_shifts_the_frequency_by_its_mean():
+    device, circuit = quiet(2, zz={(0, 1): 1e3}, prep_error=0.03), QuantumCircuit(2)
+    circuit.sx(0)
+    circuit.delay(2500, 0)
+    found = device.model().predict(circuit, "IX")
+    assert found.qubits == (0,) and abs(found) > 1e-3
+    assert found == pytest.approx(device.expectation(circuit, Pauli("IX")), abs=1e-5)
+
+
 def test_a_neighbour_that_decays_during_a_long_wait():
     device = quiet(2, zz={(0, 1): 6e4}).but(t1=[FOR_EVER, 4e-5], t2=[FOR_EVER, 8e-5])
     circuit = QuantumCircuit(2)
