@@ -22,7 +22,7 @@ NO_SOURCE, PULSE = -1, -2
 """The ``source`` of a step that is not written out, and of an ``x`` that was inserted."""
 
 Room = Mapping[int, tuple[int, int]]
-"""For some of a circuit's instructions, a qubit that must wait before it, and for how many ticks."""
+"""For some instructions of a circuit, a qubit that must wait before it, and the ticks to wait."""
 
 
 def runs(counts: Ints) -> tuple[Ints, Ints]:
