@@ -35,7 +35,7 @@ from .string_evolution import StringEvolution
 
 # The parameters that act through the whole prepared vector, through its coherence alone, and only
 # on qubits that are observed.
-_ON_VECTORS = (Role.PREP, Role.PREP_TILT, Role.ECHO_LOSS, Role.MEMORY)
+_ON_VECTORS = (Role.PREP, Role.PREP_TILT, Role.ECHO_LOSS, Role.ECHO_SQUARE, Role.MEMORY)
 _ON_COHERENCE = (
     Role.PHASE,
     Role.ECHO_PHASE,

@@ -27,7 +27,7 @@ OFFSET, CONTRAST, PREP, DECAY, HEATING, PHASE = -1, -2, -3, -4, -5, -8
 PREP_TILTS = tuple(range(-10, -22, -1))  # two for each of the six preparations
 AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
 CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
-ECHO_PHASE, ECHO_LOSS, ECHO_ROTATION, MEMORY = -40, -41, -42, -43
+ECHO_PHASE, ECHO_LOSS, ECHO_ROTATION, ECHO_SQUARE, MEMORY = -40, -41, -42, -44, -43
 IMBALANCE, SWITCHING, WANDERING, EXCESS = -50, -51, -52, -53  # see frequency_noise
 COVARIANCE = -54  # of the slow noise of a pair
 _FIRST_TIE = -100  # and downwards: even for rates, odd for what may have either sign
@@ -56,6 +56,7 @@ class Role(Enum):
     ECHO_PHASE = auto()  # what an odd number of pulses adds to the prepared phase
     ECHO_LOSS = auto()  # the share of the Bloch vector that one pulse takes
     ECHO_ROTATION = auto()  # the angle by which a pulse turns too far
+    ECHO_SQUARE = auto()  # its square, which a long train of pulses shows without its sign
     MEMORY = auto()  # the chance that a reset fails after the outcome 1
     LINES = auto()  # the weights of a qubit's two lines, or their switching
     WANDERING = auto()
@@ -142,6 +143,7 @@ _BY_CODE = {
     ECHO_PHASE: replace(_RARE, name="phase of the echo pulses", prior=0.3, step=0.3),
     ECHO_LOSS: replace(_RARE, name="loss in the echo pulses", prior=0.02, step=0.05),
     ECHO_ROTATION: replace(_RARE, name="angle of the echo pulses", prior=0.1, step=0.2),
+    ECHO_SQUARE: replace(_RARE, name="trains of echo pulses", prior=0.01, bounds=_POSITIVE),
     MEMORY: replace(_RARE, name="memory of the reset", prior=0.1, step=0.1, bounds=_POSITIVE),
     IMBALANCE: replace(_RARE, name="unequal lines", prior=1.0, bounds=(-1, 1)),
     SWITCHING: replace(_MOVEMENT, name="switching lines", prior=10.0, step=2),
@@ -170,6 +172,7 @@ _ROLES = {
     ECHO_PHASE: Role.ECHO_PHASE,
     ECHO_LOSS: Role.ECHO_LOSS,
     ECHO_ROTATION: Role.ECHO_ROTATION,
+    ECHO_SQUARE: Role.ECHO_SQUARE,
     MEMORY: Role.MEMORY,
     COVARIANCE: Role.COVARIANCE,
     EXCESS: Role.EXCESS,

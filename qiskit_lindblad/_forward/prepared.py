@@ -2,7 +2,8 @@
 
 Where the generator commutes with a qubit's Z rotations, its frequency noise, the phase of its echo
 pulses and a Ramsey scan's added phase only multiply the prepared X + iY. What the pulses
-depolarise, and a reset that remembers the last shot, shorten the whole vector.
+depolarise, and a reset that remembers the last shot, shorten the whole vector. A train of pulses
+that each turn too far shortens its Y and Z.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -18,7 +19,8 @@ from .._algebra.regions import Region
 from .._algebra.terms import Key
 from . import pulses
 from .frequency_noise import FrequencyNoise
-from .parameters import ECHO_LOSS, ECHO_PHASE, MEMORY, Role, role_of
+from .idling.idle_model import IdleModel
+from .parameters import ECHO_LOSS, ECHO_PHASE, ECHO_SQUARE, MEMORY, Role, role_of
 
 Value = TypeVar("Value")
 
@@ -82,7 +84,7 @@ class Prepared:
         self._parameters, self._circuits, self.outcomes = parameters, circuits, outcomes or {}
         self.times, self.which = np.unique(circuits.delays, return_inverse=True)
         self._settings = Lazy(lambda q: pulses.preparations(parameters, q))
-        self._plain = Lazy(lambda q: self._settings[q][0][self._preps(q)])
+        self._plain = Lazy(self._after_trains)
         self._pulses = Lazy(circuits.pulses)
         self.noise = Lazy(lambda q: FrequencyNoise.of(parameters, q))
         self._kept = Lazy(lambda q: self._by_circuit(q, self.noise[q].kept))
@@ -93,6 +95,29 @@ class Prepared:
 
     def _preps(self, qubit: int) -> Array:
         return self._circuits.preps[:, self._circuits.qubits.index(qubit)]
+
+    def _intended(self, qubit: int) -> Array:
+        return self._settings[qubit][0][self._preps(qubit)]
+
+    def _train(self, qubit: int) -> Array:
+        """The angle by which each circuit's pulses turn a qubit in all, over that of one pulse.
+
+        The phase φ that the qubit gains between two pulses leaves n²·(1 + cos φ)/2 of its square.
+        """
+        model, count = IdleModel(self._parameters), self._pulses[qubit]
+        gap = self._circuits.delays / count.clip(min=1)
+        wave = np.exp(1j * model.turning(qubit) * gap) * self.noise[qubit].kept(gap)
+        for p, coupling in model.neighbours(qubit).items():
+            if p in self._circuits.qubits:
+                angle = 2 * coupling * gap
+                wave *= np.cos(angle) + 1j * self._intended(p)[:, 2] * np.sin(angle)
+        return count * np.sqrt((1 + wave.real).clip(min=0) / 2)
+
+    def _after_trains(self, qubit: int) -> Array:
+        vectors = self._intended(qubit)
+        if square := self._own(qubit, ECHO_SQUARE):
+            vectors[:, 1:] *= np.cos(abs(square) ** 0.5 * self._train(qubit))[:, None]
+        return vectors
 
     def _by_circuit(self, qubit: int, function: Callable[[Array, int], Array]) -> Array:
         """A function of the delay and of a qubit's number of pulses."""
@@ -170,6 +195,11 @@ class Prepared:
             return -vectors * self._pulses[q][:, None]
         if role is Role.ECHO_PHASE:
             return _scaled(vectors, 1j * (self._pulses[q] % 2), 0.0)
+        if role is Role.ECHO_SQUARE:
+            train = self._train(q)
+            slope = -(train**2) / 2 * np.sinc(abs(self._own(q, ECHO_SQUARE)) ** 0.5 * train / np.pi)
+            change = self._intended(q) * np.outer(slope, [0, 1, 1])
+            return _scaled(change, *self._factors(q, not sharp))
         if role is Role.MEMORY:
             share = -self._forgotten(q) / (1 - self._own(q, MEMORY) * self._forgotten(q))
             return _scaled(vectors, share, share)

@@ -22,6 +22,11 @@ def conjugation(u):
     return np.kron(u.conj(), u)
 
 
+@cache
+def start(label):
+    return Statevector.from_label(label).to_operator().data.ravel("F")
+
+
 def turning(shares):
     """The Liouvillian of one Hz of detuning, of which each qubit feels its share."""
     h = sum(-np.pi * share * on(Z, q, len(shares)) for q, share in enumerate(shares))
@@ -66,8 +71,7 @@ class Echoed:
 
     def state(self, prep, t, echoes):
         """``echoes`` has a count for each qubit, qubit 0 first."""
-        start = Statevector.from_label(prep).to_operator().data.ravel("F")
-        rho, now = np.outer(self.weights, start), Fraction(0)
+        rho, now = np.outer(self.weights, start(prep)), Fraction(0)
         counts = enumerate(map(int, echoes))
         for when, q in sorted((Fraction(2 * k + 1, 2 * n), q) for q, n in counts for k in range(n)):
             rho, now = self.wait(float(when - now) * t)(rho) @ self.pulses[q].T, when
@@ -91,8 +95,11 @@ class Echoed:
 
 
 def counted(circuits, chances, shots, seed, **more):
-    """Data for (preparations, bases, delays, echoes)."""
-    counts = np.random.default_rng(seed).multinomial(shots, chances / chances.sum(1, keepdims=True))
+    """Data for (preparations, bases, delays, echoes); with no seed, without shot noise."""
+    chances = chances / chances.sum(axis=1, keepdims=True)
+    counts = (
+        chances * shots if seed is None else np.random.default_rng(seed).multinomial(shots, chances)
+    )
     keys = [f"{j:0{len(circuits[0][0])}b}" for j in range(counts.shape[1])]
     rows = [dict(zip(keys, row, strict=True)) for row in counts]
     return ShadowData.from_counts(*circuits[:3], rows, echoes=np.array(circuits[3]), **more)

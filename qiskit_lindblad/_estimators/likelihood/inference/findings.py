@@ -26,6 +26,7 @@ from .widening import ROWS, Outcomes, Widening
 _TESTS_OF_A_QUBIT = 4  # kinds of test, which share the false alarms
 _TOUCHED = 0.003  # the p-value from which a kind of outcome shares in a qubit's misfit
 _NOTICEABLE = 1 / 3  # of the largest residual: a misfit of the decay then names the cause
+_FROM_THE_START = 0.6  # of the residual, for the first delays to misfit about as much as all
 _NOTED_TRUNCATION = 1e-3  # in an expectation value: the shot noise of a million shots
 _SHOWN_BY = {
     "decay": Outcomes.POPULATION,
@@ -198,7 +199,7 @@ class Assessment:
         if size < test.pulses and not swaps and test.early.p_value < _TOUCHED:
             return "pulse_errors", _CAUSES["pulse_errors"]
         # What the delays fail to resolve is wrong from the first of them on.
-        early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _NOTICEABLE * size)
+        early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _FROM_THE_START * size)
         if early and any(test.qubit in v.erratic for v in verdicts):
             other = f"{cause} Or its dynamics is faster than the delays resolve."
             return "too_fast", other if swaps else _CAUSES["too_fast"]

@@ -48,6 +48,7 @@ _PULSES = (
     Role.AXIS_TILT,
     Role.ECHO_PHASE,
     Role.ECHO_LOSS,
+    Role.ECHO_SQUARE,
     Role.ECHO_ROTATION,
 )
 

@@ -32,6 +32,8 @@ def _of_instrument(patch: Patch, qubit: int) -> Iterator[int]:
     pulses = circuits.pulses(qubit)
     if pulses.any():
         yield from (codes.ECHO_LOSS, codes.ECHO_ROTATION)
+    if pulses.max() > 2:
+        yield codes.ECHO_SQUARE
     if (pulses % 2).any():
         yield codes.ECHO_PHASE
     # With fewer preparations, a reset's memory could stand in for a decay that is not exponential.
