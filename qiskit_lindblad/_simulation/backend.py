@@ -28,7 +28,7 @@ from .._core.generators.jumps import relaxation
 from .._core.generators.slow_noise import SlowNoise, as_slow_noise
 from .._core.model import Lindbladian, as_model, from_sums
 from . import targets
-from .binding import Binds, for_each
+from .binding import Binds, for_each, templates
 from .counts import experiment_result, pack, tally
 from .effects import layer_noise
 from .effects.drift import Drift
@@ -192,9 +192,6 @@ class LindbladSimulator(AerSimulator):
         clone._options_configuration = dict(self._options_configuration)
         return clone
 
-    def _next_seed(self) -> np.random.SeedSequence:
-        return self._seeds.spawn(1)[0]
-
     def _spend(self, lengths: Floats, shots: int) -> Floats:
         """The device time at which each of some circuits runs, where that matters."""
         return lengths if self._drift is None else self._drift.advance(lengths, shots)
@@ -319,29 +316,18 @@ class LindbladSimulator(AerSimulator):
     def _simulate(
         self, circuits: list[QuantumCircuit], binds: list[Binds], options: _Run, job_id: str
     ) -> Result:
-        # Programs that differ only in their one-qubit gates run together.
-        alike: dict[bytes, tuple[list[Program], list[int]]] = {}
-        owners: list[QuantumCircuit] = []
-        lengths: list[float] = []
-        for circuit, values in zip(circuits, binds, strict=True):
-            for program in parse(circuit, values, self.target.dt, self._gates):
-                programs, rows = alike.setdefault(program.structure(), ([], []))
-                if programs:  # one copy is enough to hold
-                    program.which, program.times = programs[0].which, programs[0].times
-                programs.append(program)
-                rows += range(len(owners), len(owners) + program.rows)
-                owners += [circuit] * program.rows
-                lengths += [program.length * TICK] * program.rows
-        seconds = self._spend(np.array(lengths), options.shots)
+        alike, owners, lengths = self._programs(circuits, binds)
+        order, seconds = np.argsort(owners, kind="stable"), np.empty(len(owners))
+        seconds[order] = self._spend(np.array(lengths)[order], options.shots)
         rng = np.random.default_rng(options.stream)
         results = {}
-        for programs, rows in alike.values():
+        for programs, rows in alike:
             program = Program.stack(programs)
             if options.seed is not None:  # the runtime Sampler gives every circuit the same one
                 rng = np.random.default_rng([options.seed, program.fingerprint()])
             drawn = self._shots(program, options.shots, rng, seconds[rows])
             for row, packed in zip(rows, drawn, strict=True):
-                results[row] = experiment_result(owners[row], packed, options.memory)
+                results[row] = experiment_result(circuits[owners[row]], packed, options.memory)
         return Result.from_dict(
             {
                 "backend_name": self.name,
@@ -350,9 +336,27 @@ class LindbladSimulator(AerSimulator):
                 "success": True,
                 "status": "COMPLETED",
                 "metadata": {},
-                "results": [results[row] for row in sorted(results)],
+                "results": [results[row] for row in order.tolist()],
             }
         )
+
+    def _programs(
+        self, circuits: list[QuantumCircuit], binds: list[Binds]
+    ) -> tuple[list[tuple[list[Program], list[int]]], list[int], list[float]]:
+        """The programs that can run together, with their rows; each row's circuit and seconds."""
+        alike: dict[bytes, tuple[list[Program], list[int]]] = {}
+        owners: list[int] = []
+        lengths: list[float] = []
+        for circuit, values, copies in templates(circuits, binds):
+            owners += copies
+            for program in parse(circuit, values, self.target.dt, self._gates):
+                programs, rows = alike.setdefault(program.structure(), ([], []))
+                if programs:  # one copy is enough to hold
+                    program.which, program.times = programs[0].which, programs[0].times
+                programs.append(program)
+                rows += range(len(lengths), len(lengths) + program.rows)
+                lengths += [program.length * TICK] * program.rows
+        return list(alike.values()), owners, lengths
 
 
 def slow_noise_of(model: object, given: SlowNoise | None) -> SlowNoise:
@@ -362,7 +366,7 @@ def slow_noise_of(model: object, given: SlowNoise | None) -> SlowNoise:
 
 def next_seed(simulator: LindbladSimulator) -> np.random.SeedSequence:
     """The next in a simulator's sequence of seeds."""
-    return simulator._next_seed()
+    return simulator._seeds.spawn(1)[0]
 
 
 def _relaxing(target: Target) -> Lindbladian:

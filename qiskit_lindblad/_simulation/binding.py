@@ -1,6 +1,7 @@
 """The values of a circuit's parameters, one row for each circuit that it stands for."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ def count_rows(parameters: Iterable[Parameter], binds: Binds) -> int:
     """The number of values that each parameter takes."""
     if unbound := [p for p in parameters if p not in binds]:
         raise LindbladError(f"The parameter {unbound[0]} has no value; bind it before running.")
-    sizes = {np.size(values) for values in binds.values()} or {1}
+    sizes = {np.asarray(values).size for values in binds.values()} or {1}
     if len(sizes) > 1:
         raise LindbladError(
             f"The parameters have {min(sizes)} to {max(sizes)} values; give as many for each."
@@ -34,6 +35,36 @@ def for_each(circuits: int, parameter_binds: Iterable[Binds] | None) -> list[Bin
             f"{len(listed)}."
         )
     return listed
+
+
+def templates(
+    circuits: Sequence[QuantumCircuit], binds: Sequence[Binds]
+) -> Iterator[tuple[QuantumCircuit, Binds, list[int]]]:
+    """Each distinct circuit, with the values of all its copies, and the copy of each row.
+
+    A run sends its templates again in every round, and comparing is quicker than scheduling.
+    """
+    found: dict[Hashable, list[list[int]]] = {}
+    for j, circuit in enumerate(circuits):
+        key = (len(circuit.data), circuit.parameters[0]) if circuit.num_parameters else j
+        kinds = found.setdefault(key, [])
+        same = next((kind for kind in kinds if _equal(circuits[kind[0]], circuit)), None)
+        if same is None:
+            kinds.append([j])
+        else:
+            same.append(j)
+    for copies in chain.from_iterable(found.values()):
+        circuit = circuits[copies[0]]
+        names = list(circuit.parameters)
+        rows = np.repeat(copies, [count_rows(names, binds[j]) for j in copies]).tolist()
+        values = {p: np.concatenate([np.ravel(binds[j][p]) for j in copies]) for p in names}
+        yield circuit, values if names else binds[copies[0]], rows
+
+
+def _equal(one: QuantumCircuit, other: QuantumCircuit) -> bool:
+    return bool(
+        one.qubits == other.qubits and one.clbits == other.clbits and one.data == other.data
+    )
 
 
 def values_of(value: ParameterExpression | float, binds: Binds, rows: int) -> Floats:

@@ -20,12 +20,17 @@ def tally(packed: Array) -> tuple[Array, Array, Array]:
     return packed[first], index, counts
 
 
+def hexadecimal(packed: Array) -> str:
+    """One shot's bytes as the key of an outcome."""
+    return hex(int.from_bytes(packed.tobytes(), "little"))
+
+
 def experiment_result(circuit: QuantumCircuit, packed: Array, memory: bool) -> dict[str, object]:
     """The result of one circuit, in the form of ``Result.from_dict``."""
     data: dict[str, object] = {}
     if packed.shape[1]:
         distinct, index, counts = tally(packed)
-        keys = [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct]
+        keys = [hexadecimal(row) for row in distinct]
         data["counts"] = dict(zip(keys, counts.tolist(), strict=True))
         if memory:
             data["memory"] = [keys[j] for j in index.tolist()]

@@ -61,7 +61,7 @@ class _Schedule:
         self.numbers: dict[Hashable, int] = {}  # places in ``played``
         self.angles = [np.zeros(rows)]
         self.angle_numbers: dict[Hashable, int] = {}
-        self.lengths: dict[tuple[float, str], int] = {}
+        self.lengths: dict[Hashable, tuple[CircuitInstruction, int]] = {}  # of delays
         self.notes: list[int] = []  # in threes: the place in ``played``, the tick, the angle
         self.waiting: dict[int, _Waiting] = {}  # from a qubit's first gate that mixes
         self.prepared: dict[int, bool] = {}  # whether one with a gate has had its phase too
@@ -94,10 +94,12 @@ class _Schedule:
             name, bits = step.name, step.qubits
             if (wires := known.get(bits)) is None:
                 wires = known[bits] = tuple([number[bit] for bit in bits])
+            if not wires:
+                continue
             if name == "rz" and virtual:
                 self._rz(wires, step.params[0])
             elif name == "delay":
-                self.clock[wires[0]] = self._fence(wires) + self._ticks(step.operation)
+                self.clock[wires[0]] = self._fence(wires) + self._delay(step, wires)
             elif step.is_standard_gate():
                 self._gate(step, name, wires)
             else:
@@ -132,14 +134,21 @@ class _Schedule:
             for q in qubits:
                 self.clock[q] = start + max(given, needed)
 
+    def _delay(self, step: CircuitInstruction, qubits: Region) -> int:
+        """The ticks of a delay. Its unit is slow to read, so it is compared with an earlier one."""
+        length = step.params[0]
+        if not isinstance(length, int | float):
+            return self._ticks(step.operation)
+        known = self.lengths.get((qubits, length))
+        if known is None or known[0] != step:
+            known = self.lengths[qubits, length] = step, self._ticks(step.operation)
+        return known[1]
+
     def _ticks(self, wait: Instruction) -> int:
         """The length of a delay or a box."""
-        key = (wait.duration, wait.unit)
-        if isinstance(key[0], ParameterExpression) and self.binds:
+        if isinstance(wait.duration, ParameterExpression) and self.binds:
             raise _Swept
-        if wait.unit == "expr" or key not in self.lengths:
-            self.lengths[key] = ticks(_seconds(wait, self.dt))
-        return self.lengths[key]
+        return ticks(_seconds(wait, self.dt))
 
     def _fence(self, qubits: Region) -> int:
         """A barrier or a delay, the first of which ends a qubit's preparation."""
@@ -196,10 +205,6 @@ class _Schedule:
             self._play_once(Action("rz", qubits), self.clock[q], angle)
 
     def _gate(self, step: CircuitInstruction, name: str, qubits: Region) -> None:
-        if not qubits:
-            return
-        for q in qubits:
-            self.prepared.setdefault(q, False)
         fixed = step.is_standard_gate() and not step.is_parameterized()
         key = (name, qubits, *step.params) if fixed else None
         number = self.numbers.get(key)
@@ -218,6 +223,8 @@ class _Schedule:
             self.clock[q] = start + played.duration
 
     def _played(self, step: CircuitInstruction, qubits: Region, key: Hashable) -> Played:
+        for q in qubits:
+            self.prepared.setdefault(q, False)
         if key is not None:
             return self.gates.played.get(key) or self.gates.play(
                 step.name, qubits, step.matrix, key

@@ -1,6 +1,6 @@
 """When each operation of a circuit runs on a device."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from ..base.backend_facts import SYMMETRIC_GATES
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _DIGITS = 15  # times are rounded to femtoseconds, so that equal ones compare equal
 _MARKERS = frozenset({"barrier", "global_phase"})
-_WAITS = frozenset({"delay", "id"})
 
 
 class Event(NamedTuple):
@@ -25,6 +24,7 @@ class Event(NamedTuple):
     duration: float
     operation: Instruction
     qubits: Region
+    clbits: Region = ()
 
     @property
     def time(self) -> float:
@@ -81,54 +81,87 @@ def schedule(circuit: QuantumCircuit, target: Target) -> Schedule:
             f"The circuit has {circuit.num_qubits} qubits and the device {target.num_qubits}; "
             "transpile it for this device."
         )
-    clock = _Clock(target, [0.0] * circuit.num_qubits)
-    clock.run(circuit, range(circuit.num_qubits))
-    events, final = _split_final(clock.events)
+    listed = _Listed(target)
+    clock = _Clock.through(circuit, target.dt, listed)
+    events, final = split_final([e for e in clock.events if e.operation.name != "id"])
     ends = [*(e.start for e in final), *(e.start + e.duration for e in events)]
     return Schedule(
         sorted(events, key=lambda event: event.time),
         round(max(ends if final else clock.free, default=0.0), _DIGITS),
-        tuple(sorted(event.qubits[0] for event in final)),
-        tuple(sorted(clock.untimed)),
+        tuple(sorted({event.qubits[0] for event in final})),
+        tuple(sorted(listed.untimed)),
     )
 
 
-def _split_final(events: Sequence[Event]) -> tuple[list[Event], list[Event]]:
+def timed(
+    circuit: QuantumCircuit, dt: float | None, duration: Callable[[str, Region], float]
+) -> list[Event]:
+    """All operations but delays and barriers, in the circuit's order, timed as by :func:`schedule`.
+
+    Args:
+        circuit: On physical qubits.
+        dt: The seconds of a sample, if there is one.
+        duration: The seconds of an operation, from its name and qubits.
+    """
+    return _Clock.through(circuit, dt, duration).events
+
+
+def split_final(events: Sequence[Event]) -> tuple[list[Event], list[Event]]:
     """The events in the circuit's order, apart from the measurements that nothing follows."""
     inner: list[Event] = []
-    final: dict[Region, Event] = {}
+    final: list[Event] = []
     busy: set[int] = set()
+    written: set[int] = set()
     for event in reversed(events):
-        if event.is_measurement and busy.isdisjoint(event.qubits):
-            final[event.qubits] = event
+        if (
+            event.is_measurement
+            and busy.isdisjoint(event.qubits)
+            and written.isdisjoint(event.clbits)
+        ):
+            final.append(event)
         else:
             inner.append(event)
             busy.update(event.qubits)
-    return inner[::-1], list(final.values())
+            written.update(event.clbits)
+    return inner[::-1], final[::-1]
 
 
 @dataclass
 class _Clock:
     """Walks through a circuit, and keeps the time at which each qubit is next free."""
 
-    target: Target
+    dt: float | None
+    listed: Callable[[str, Region], float]
     free: list[float]
     events: list[Event] = field(default_factory=list)
-    untimed: set[str] = field(default_factory=set)
+    _written: dict[int, float] = field(default_factory=dict)  # when each clbit is next free
     _durations: dict[tuple[str, Region], float] = field(default_factory=dict)
 
-    def run(self, circuit: QuantumCircuit, physical: Sequence[int]) -> None:
-        index = dict(zip(circuit.qubits, physical, strict=True))
+    @classmethod
+    def through(
+        cls, circuit: QuantumCircuit, dt: float | None, listed: Callable[[str, Region], float]
+    ) -> "_Clock":
+        clock = cls(dt, listed, [0.0] * circuit.num_qubits)
+        clock.run(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+        return clock
+
+    def run(self, circuit: QuantumCircuit, physical: Sequence[int], slots: Sequence[int]) -> None:
+        index = dict(zip((*circuit.qubits, *circuit.clbits), (*physical, *slots), strict=True))
         for step in circuit.data:
             qubits, operation = tuple(index[q] for q in step.qubits), step.operation
-            start = self._latest(qubits)
+            clbits = tuple(index[c] for c in step.clbits)
+            if type(operation) is Instruction and operation.definition is not None:
+                self.run(operation.definition, qubits, clbits)
+                continue
+            start = max([self._latest(qubits), *(self._written.get(c, 0.0) for c in clbits)])
             if step.name == "box":
-                duration = self._box(operation, qubits, start)
+                duration = self._box(operation, qubits, clbits, start)
             else:
                 duration = self._duration(operation, qubits)
-                if step.name not in _MARKERS | _WAITS:
-                    self.events.append(Event(start, duration, operation, qubits))
+                if step.name not in _MARKERS and step.name != "delay":
+                    self.events.append(Event(start, duration, operation, qubits, clbits))
             self._hold(qubits, start + duration)
+            self._written.update(dict.fromkeys(clbits, self._latest(qubits)))
 
     def _latest(self, qubits: Region) -> float:
         return max((self.free[q] for q in qubits), default=0.0)
@@ -137,9 +170,9 @@ class _Clock:
         for q in qubits:
             self.free[q] = round(until, _DIGITS)
 
-    def _box(self, box: Instruction, qubits: Region, start: float) -> float:
+    def _box(self, box: Instruction, qubits: Region, clbits: Region, start: float) -> float:
         self._hold(qubits, start)
-        self.run(box.body, qubits)
+        self.run(box.body, qubits, clbits)
         needed = self._latest(qubits) - start
         if box.duration is None:
             return needed
@@ -151,10 +184,10 @@ class _Clock:
         return given
 
     def _seconds(self, length: float, unit: str) -> float:
-        if unit == "dt" and not self.target.dt:
+        if unit == "dt" and not self.dt:
             raise LindbladError("The device has no dt; give delays and durations in seconds.")
         try:
-            return float(length) * (self.target.dt if unit == "dt" else _SECONDS[unit])
+            return float(length) * {**_SECONDS, "dt": self.dt or 0.0}[unit]
         except (KeyError, TypeError):
             raise LindbladError(
                 f"The duration {length} is not a number; bind parameters and resolve stretches."
@@ -164,7 +197,7 @@ class _Clock:
         name = operation.name
         if name == "delay":
             return self._seconds(operation.params[0], operation.unit)
-        if name in _MARKERS or (name == "id" and name not in self.target):
+        if name in _MARKERS:
             return 0.0
         if isinstance(operation, ControlFlowOp):
             raise LindbladError(
@@ -172,10 +205,20 @@ class _Clock:
                 "give each branch as a circuit of its own."
             )
         if (name, qubits) not in self._durations:
-            self._durations[name, qubits] = self._listed(name, qubits)
+            self._durations[name, qubits] = self.listed(name, qubits)
         return self._durations[name, qubits]
 
-    def _listed(self, name: str, qubits: Region) -> float:
+
+@dataclass
+class _Listed:
+    """A target's durations. It notes the operations that have none."""
+
+    target: Target
+    untimed: set[str] = field(default_factory=set)
+
+    def __call__(self, name: str, qubits: Region) -> float:
+        if name == "id" and name not in self.target:
+            return 0.0
         places = self.target.get(name, {})
         for place in (qubits, qubits[::-1] if name in SYMMETRIC_GATES else qubits, None):
             if place in places:

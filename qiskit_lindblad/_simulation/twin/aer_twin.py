@@ -1,31 +1,35 @@
-"""A digital twin: an Aer backend that applies a Lindbladian to a circuit's idle periods."""
+"""A digital twin: an Aer backend that applies learned noise to a user's circuits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, ControlFlowOp
 from qiskit.providers import BackendV2
-from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
+from qiskit_aer.jobs import AerJob
 
 from ..._algebra.errors import LindbladError, positive, whole_number
-from ..._algebra.regions import Region, qubit_list
+from ..._algebra.regions import qubit_list
+from ..._core.device_noise import DeviceNoise
 from ..._core.fit import LindbladFit
-from ..._core.generators.slow_noise import SlowNoise
+from ..._core.generators.slow_noise import SlowNoise, arrays_of
 from ..._core.model import Lindbladian, as_model
 from ..backend import slow_noise_of
-from ..binding import bound_rows
-from ..parsing import _seconds as delay_seconds
+from ..binding import Binds, bound_rows, delays, for_each
+from ..effects import layer_noise
 from ..targets import aer_configuration, imitate
-from . import twin_shots
-from .twin_noise import IdleNoise, Offset
+from .idle_periods import IdlePeriods
+from .noisy_circuit import TwinNoise
+from .shots import divide, method_for, submit
+from .timed_gates import DeviceTwin, LayerTwin
+
+_INSERTED = ("unitary", "kraus", "rz", "id", "measure", "reset")
 
 
 def digital_twin(
-    model: Lindbladian | LindbladFit,
+    model: DeviceNoise | LindbladFit | Lindbladian,
     backend: BackendV2 | None = None,
     physical_qubits: Sequence[int] | None = None,
     max_phase: float = 0.1,
@@ -33,143 +37,106 @@ def digital_twin(
     slow_noise: SlowNoise | None = None,
     **options: Any,
 ) -> AerSimulator:
-    """An Aer backend that applies a model whenever qubits idle in your own circuits.
+    """An Aer backend that runs your own circuits under a model's noise.
 
-    Circuits are timed as soon as possible, from their delays and the backend's gate durations.
-    Schedule a circuit first if you want other timing. These are the approximations:
+    Circuits are timed as soon as possible, from their delays and the gates' durations; schedule a
+    circuit first for other timing. Only the qubits that a circuit uses are simulated, and their
+    other neighbours stay in \\|0⟩. Slow noise holds for a shot, so an echo removes it.
 
-    - A qubit feels the model only while it idles. While it is in a gate, or if the circuit never
-      uses it, its idle neighbours see it as |0⟩.
-    - Up to three coupled idle qubits evolve exactly. More evolve by a symmetric product formula,
-      whose error falls as ``max_phase`` squared.
-    - Slow noise acts while a qubit idles, and holds for a shot, so an echo removes it. Where the
-      model does not commute with Z, it too enters by a product formula.
-    - Gates and readout are perfect, unless you pass a ``noise_model``. That model should not
-      relax delays as well, or idle noise counts twice.
+    - A :class:`DeviceModel` gives all the noise: idling at all times, each gate's error,
+      preparation and readout. A gate that it lacks is refused.
+    - The fit of a layer puts its noise on that layer's gates.
+    - An idle fit or a :class:`Lindbladian` acts on a qubit only while it waits. Gates and readout
+      are perfect unless you pass a ``noise_model``, which should not relax delays as well.
+
+    A circuit that uses a qubit outside a fit gets a warning.
 
     Args:
-        model: A model or a fit.
-        backend: Supplies the gates, their durations and ``dt``. Without it gates take no time.
-        physical_qubits: The circuit qubit of each model qubit; by default a fit's own.
-        max_phase: The largest rate times one step of the product formula.
-        slow_noise: For the model's qubits; by default a fit's own.
+        model: A device's model, a fit or a generator.
+        backend: Supplies the gates, their durations and ``dt``; without it gates take no time. A
+            device's model has its own.
+        physical_qubits: The circuit qubit of each qubit of a fit or a generator; by default a
+            fit's own.
+        max_phase: The largest rate times one step, where idling is split by a product formula.
+        slow_noise: For the model's qubits; by default its own.
         options: Passed to ``AerSimulator``.
+
+    Returns:
+        The backend, for ``run`` and for Qiskit's and Aer's samplers and estimators.
     """
-    generator = as_model(model)
-    if physical_qubits is None:
-        physical_qubits = getattr(model, "physical_qubits", range(generator.num_qubits))
-    width = math.inf if backend is None else backend.num_qubits
-    qubits = qubit_list("physical_qubits", physical_qubits, width)
-    if len(qubits) != generator.num_qubits:
-        raise LindbladError(
-            f"physical_qubits names {len(qubits)} qubits and the model has "
-            f"{generator.num_qubits}; give one for each."
-        )
-    slow = np.column_stack(slow_noise_of(model, slow_noise)._arrays(generator.num_qubits))
-    noise = IdleNoise(generator, slow, qubits, positive("max_phase", max_phase))
-    twin = _Twin(noise, None if backend is None else backend.target, **options)
+    slow, step = slow_noise_of(model, slow_noise), positive("max_phase", max_phase)
+    noise: TwinNoise
+    if not isinstance(model, DeviceNoise):
+        generator, sequels = layer_noise.divide(model)
+        table = np.column_stack(arrays_of(slow, generator.num_qubits))
+        target = None if backend is None else backend.target
+        common = generator, table, _slots(model, backend, physical_qubits), target, step
+        noise = LayerTwin(*common, sequels) if sequels else IdlePeriods(*common)
+    elif physical_qubits is None:
+        noise = DeviceTwin(model, slow, step)
+    else:
+        raise LindbladError("A device's model is on physical qubits already; drop physical_qubits.")
+    twin = _Twin(noise, **options)
     if backend is not None:
         imitate(twin, backend)
     return twin
 
 
-class _Twin(AerSimulator):
-    def __init__(self, noise: IdleNoise, target: Target | None, **options: Any) -> None:
-        self._noise, self._timing = noise, target
-        configuration = None
-        if target is not None:
-            configuration = aer_configuration("lindblad_twin", target)
-            configuration.basis_gates += ["unitary", "kraus"] + ["rz"] * ("rz" not in target)
-        super().__init__(configuration, target=target, **options)
-
-    def run(self, circuits: Any, parameter_binds: Any = None, **run_options: Any) -> Any:
-        """Run circuits with the idle noise inserted."""
-        listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
-        if parameter_binds and len(parameter_binds) != len(listed):
-            raise LindbladError(
-                f"Give one entry of parameter_binds for each of the {len(listed)} circuits; got "
-                f"{len(parameter_binds)}."
-            )
-        if parameter_binds and any(map(_sweeps_a_delay, listed)):
-            pairs = zip(listed, parameter_binds, strict=True)
-            listed, parameter_binds = [row for pair in pairs for row in bound_rows(*pair)], None
-        noisy = [self._with_noise(circuit) for circuit in listed]
-        if not any(offsets for _, offsets in noisy):
-            return super().run([circuit for circuit, _ in noisy], parameter_binds, **run_options)
-        given = {name: value for name, value in run_options.items() if value is not None}
-        own = {n: given.pop(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")}
-        shots, rng = (
-            whole_number("shots", own["shots"]),
-            np.random.default_rng(own["seed_simulator"]),
+def _slots(
+    model: LindbladFit | Lindbladian, backend: BackendV2 | None, given: Sequence[int] | None
+) -> dict[int, int]:
+    """The model's qubit for each circuit qubit that it describes."""
+    size = as_model(model).num_qubits
+    own = getattr(model, "physical_qubits", range(size))
+    width = math.inf if backend is None else backend.num_qubits
+    qubits = qubit_list("physical_qubits", own if given is None else given, width)
+    if len(qubits) != size:
+        raise LindbladError(
+            f"physical_qubits names {len(qubits)} qubits and the model has {size}; give one for "
+            "each."
         )
+    return {q: j for j, q in enumerate(qubits) if own[j] not in getattr(model, "left_out", ())}
+
+
+class _Twin(AerSimulator):
+    def __init__(self, noise: TwinNoise, **options: Any) -> None:
+        self._noise, configuration = noise, None
+        if noise.target is not None:
+            configuration = aer_configuration("lindblad_twin", noise.target)
+            configuration.basis_gates += [name for name in _INSERTED if name not in noise.target]
+        super().__init__(configuration, target=noise.target, **options)
+
+    def run(
+        self,
+        circuits: QuantumCircuit | Iterable[QuantumCircuit],
+        parameter_binds: Iterable[Binds] | None = None,
+        **run_options: Any,
+    ) -> AerJob:
+        """Run circuits with the noise inserted."""
+        listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        binds = for_each(len(listed), parameter_binds)
+        if any(binds) and any(map(_sweeps_a_delay, listed)):
+            listed = [row for pair in zip(listed, binds, strict=True) for row in bound_rows(*pair)]
+            binds = [{}] * len(listed)
+        noisy = [self._noise.apply(circuit) for circuit in listed]
+        given = {name: value for name, value in run_options.items() if value is not None}
+        shots = whole_number("shots", given.pop("shots", self.options.shots))
+        if given.get("method", self.options.method) in (None, "automatic"):
+            given |= method_for(noisy, self._noise.slow, shots)
+        if not any(one.angles or one.misread for one in noisy):
+            own = binds if any(binds) else None
+            return super().run([one.circuit for one in noisy], own, shots=shots, **given)
+        memory, seed = (
+            given.pop(name, self.options[name]) for name in ("memory", "seed_simulator")
+        )
+        rng = np.random.default_rng(seed)
         rows = [
             row
-            for (circuit, offsets), binds in zip(
-                noisy, parameter_binds or [{}] * len(noisy), strict=True
-            )
-            for row in twin_shots.divide(circuit, binds, offsets, self._noise.slow, shots, rng)
+            for one, values in zip(noisy, binds, strict=True)
+            for row in divide(one, values, self._noise.slow, shots, rng)
         ]
-        return twin_shots.submit(self, super().run, rows, own["memory"], rng, given)
-
-    def _duration(self, instruction: CircuitInstruction, qubits: Region) -> float:
-        name, target = instruction.name, self._timing
-        if isinstance(instruction.operation, ControlFlowOp):
-            raise LindbladError(
-                f"The twin cannot time {name!r}, whose length depends on outcomes; remove it."
-            )
-        if name == "delay":
-            return delay_seconds(instruction.operation, None if target is None else target.dt)
-        if target is None or name not in target:
-            return 0.0
-        return float(getattr(target[name].get(qubits), "duration", None) or 0.0)
-
-    def _with_noise(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, twin_shots.Offsets]:
-        """The noisy circuit, and the angles in it that the slow noise must set."""
-        index = {bit: j for j, bit in enumerate(circuit.qubits)}
-        clock: dict[Any, float] = {}
-        timed = []
-        used: set[int] = set()
-        for instruction in circuit.data:
-            qubits = tuple(index[bit] for bit in instruction.qubits)
-            wires = (*instruction.qubits, *instruction.clbits)
-            start = max((clock.get(wire, 0.0) for wire in wires), default=0.0)
-            end = instant(start + self._duration(instruction, qubits))
-            clock.update(dict.fromkeys(wires, end))
-            busy = () if instruction.name in ("delay", "barrier") else qubits
-            used.update(busy)
-            timed.append((start, end, busy, instruction))
-        timed.sort(key=lambda item: item[0])
-        # Noise after the last measurement would only stop Aer from sampling its shots at once.
-        finish = max((start for start, _, busy, _ in timed if busy), default=0.0)
-        marks = sorted(
-            {t for s, e, busy, _ in timed if busy for t in (s, e) if t <= finish} | {0.0}
-        )
-
-        noisy = circuit.copy_empty_like()
-        free_at = dict.fromkeys(sorted(used.intersection(self._noise.slot)), 0.0)
-        offsets = twin_shots.Offsets()
-        queue = iter(timed)
-        item = next(queue, None)
-        for now, later in zip(marks, [*marks[1:], math.inf], strict=True):
-            while item is not None and item[0] < later:
-                _, end, busy, instruction = item
-                free_at.update({q: end for q in busy if q in free_at})
-                if instruction.name != "delay":
-                    noisy.append(instruction)
-                item = next(queue, None)
-            idle = tuple(q for q, time in free_at.items() if time <= now)
-            if idle and later < math.inf:
-                for operation, targets in self._noise.instructions(idle, instant(later - now)):
-                    if isinstance(operation, Offset):
-                        operation = offsets.gate(targets[0], operation.seconds)
-                    noisy.append(operation, targets)
-        return noisy, offsets
+        return submit(self, super().run, rows, memory, rng, given)
 
 
 def _sweeps_a_delay(circuit: QuantumCircuit) -> bool:
-    return any(i.name == "delay" and i.is_parameterized() for i in circuit.data)
-
-
-def instant(time: float) -> float:
-    """Round a time, so that sums of equal durations in any order agree."""
-    return float(f"{time:.12g}")
+    return any(wait.is_parameterized() for wait in delays(circuit))
