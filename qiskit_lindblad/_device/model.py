@@ -208,8 +208,9 @@ class DeviceModel(DeviceRecord, Stored):
 
         The rows add up to the infidelity of the output state, or to the observable's bias: its
         predicted value less its ideal one. Coherent sources interfere, so a row can be negative.
-        Final measurements add ``readout`` rows on top of that. Beyond about seven qubits, the
-        infidelity is an estimate to leading order in the errors.
+        Final measurements add ``readout`` rows on top of that. The trims of a compensated circuit
+        count with the errors that they cancel. Beyond about seven qubits, the infidelity is an
+        estimate to leading order in the errors.
 
         Args:
             circuit: As for :meth:`predict`.

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._algebra.errors import LindbladError
+from .._core.base.backend_facts import coupled_pairs
 from .._core.generators.coefficients import terms_of
 from .._core.results.quantities import RANK, make_row
 from .._core.results.row import Row
@@ -45,7 +46,8 @@ def _exact_rows(device: DeviceRecord) -> Iterator[Row]:
             "readout_error": np.mean(device.readout_error[q]),
         }
         yield from (make_row(name, (q,), value, 0.0) for name, value in values.items())
-    for pair in (support for support in terms_of(idle).blocks if len(support) == 2):
+    pairs = {support for support in terms_of(idle).blocks if len(support) == 2}
+    for pair in sorted(pairs.union(coupled_pairs(device.target, range(idle.num_qubits)) or ())):
         yield make_row("zz", pair, idle.zz(pair), 0.0)
     for gate in device.gates.values():
         d = 2 ** len(gate.qubits)

@@ -90,6 +90,19 @@ def test_the_ways_for_wide_circuits_agree_with_the_exact_one_row_by_row(as_if_wi
     assert by_row(model.error_budget(circuit, OBSERVABLE)) == pytest.approx(exact[1], abs=2e-4)
 
 
+def test_a_compensated_circuit_is_judged_against_the_original(as_if_wide):
+    model, circuit = DEVICE.model(), DEVICE.transpiled(trotter())
+    better = model.compensate(circuit)
+    true = DEVICE.infidelity(better, circuit)
+    assert true < DEVICE.infidelity(better) - 0.005
+    assert model.error_budget(better).error.sum() == pytest.approx(true, abs=1e-4)
+    ideal = DEVICE.ideal(circuit).expectation_value(OBSERVABLE).real
+    bias = DEVICE.expectation(better, OBSERVABLE) - ideal
+    assert model.error_budget(better, OBSERVABLE).error.sum() == pytest.approx(bias, abs=1e-4)
+    as_if_wide()
+    assert model.error_budget(better).error.sum() == pytest.approx(true, rel=0.05)
+
+
 def test_the_detunings_of_a_wide_cat_state_add_as_phases():
     n, chain = 40, [(q, q + 1) for q in range(39)]
     device = TimedDevice([1e12] * n, [1e12] * n, chain, detuning=dict.fromkeys(range(n), 0.5))

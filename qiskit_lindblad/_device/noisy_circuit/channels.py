@@ -89,7 +89,7 @@ class Channel:
         qubits: Physical.
         ideal: The transfer matrix of an operation without noise; None for the identity.
         block: The generator of the noise, if there is any.
-        time: Seconds of idling, or 1 for an operation's error.
+        time: Seconds of idling, the angle of a trim, or 1 for an operation's error.
         waits: Whether it is one qubit's idling, which slow noise adds to.
         gate: The gate that it stands for.
     """

@@ -46,6 +46,11 @@ _SWAP_AXES = Spread(
     [_h(_pair(1, 1)), _h(_pair(2, 2)), _h(_pair(1, 2)), _h(_pair(2, 1))],
     np.array([[1, 0], [1, 0], [0, 1], [0, -1]]) / math.sqrt(8),
 )
+_TRIMS: dict[str, tuple[str, Key]] = {
+    "rz": ("detuning", ((0,), H_Z)),
+    "rx": ("gate_coherent", _h(((0, 1),))),
+    "rzz": ("zz", ((0, 1), H_ZZ)),
+}
 _PHASE_OF_BOTH = {((0,), H_Z): 0.25, ((1,), H_Z): 0.25, ((0, 1), H_ZZ): -0.25}
 
 
@@ -63,6 +68,7 @@ class Operations:
         self._matrices: dict[tuple[str, tuple[object, ...]], Floats] = {}
         self._blocks: dict[GateNoise, list[Block]] = {}
         self._starts: dict[int, Channel] = {}
+        self._trims: dict[Label, Block] = {}
 
     def start(self, qubit: int) -> Channel:
         """A qubit's preparation, which is also what a reset is taken to do."""
@@ -96,6 +102,17 @@ class Operations:
         if gate is not None and gate.turning_swap.value > CLEAR * gate.turning_swap.stderr:
             return [*channels, self._unknown_axis(gate)]
         return channels
+
+    def trimmed(self, event: Event, angle: float) -> list[Channel]:
+        """A rotation of whose angle a part is there to cancel errors, and so counts among them."""
+        operation, qubits = event.operation.to_mutable(), event.qubits
+        operation.params = [operation.params[0] - angle]
+        source, axis = _TRIMS[operation.name]
+        if (label := Label(source, tuple(sorted(qubits)))) not in self._trims:
+            places = self._parameters.add({axis: 0.5}, None, lambda _: label)
+            self._trims[label] = Block.placed(len(qubits), places)
+        trim = Channel(qubits, None, self._trims[label], angle)
+        return [trim, *self.of(event._replace(operation=operation))]
 
     def _build(self, event: Event) -> list[Channel]:
         operation, qubits = event.operation, event.qubits

@@ -105,7 +105,8 @@ class Parameters:
             for j, (label, value) in enumerate(zip(self.labels, self.values, strict=True))
             if value and j not in omitted
         ]
-        for label, _, value in [entry for entry in entries if entry[0].source == "zz"]:
+        idle = set(self.idle.values())
+        for label, _, value in [e for e in entries if e[0].source == "zz" and e[1] in idle]:
             for q in label.qubits:
                 if (j := self.idle.get(((q,), H_Z))) is not None:
                     entries += [(label, j, -value), (self.labels[j], j, value)]

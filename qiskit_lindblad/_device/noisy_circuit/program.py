@@ -10,6 +10,7 @@ import numpy as np
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
 from ..._core.dynamics.schedule import Event, Schedule
+from ..._core.dynamics.trims import trim_angles
 from ..._core.generators.slow_noise import SlowNoise
 from ..noisy_circuit.channels import Channel
 from ..noisy_circuit.idling import NEGLIGIBLE, Idling, Part, spectators
@@ -79,6 +80,7 @@ def build(
     watched: Iterable[int] = (),
     allowed: float = np.inf,
     readout: bool = False,
+    trims: bool = False,
 ) -> Program:
     """Turn a schedule into channels.
 
@@ -88,6 +90,7 @@ def build(
         watched: Further qubits to follow, such as an observable's.
         allowed: The effect from which an unused neighbour is simulated too.
         readout: Whether to end with the errors of the final measurements.
+        trims: Whether a compensated circuit's trims are kept apart from its ideal gates.
     """
     reached = {q for pair in _crosstalk_pairs(device, timed) for q in pair}
     used = tuple(sorted({*timed.qubits, *watched, *reached}))
@@ -97,12 +100,13 @@ def build(
     operations = Operations(device, parameters)
     writer = _Writer(idling.parts, operations)
     items: list[tuple[float, int, Event | Region, float]] = [*idling.slices(timed.events)]
-    items += ((event.time, 0, event, 0.0) for event in timed.events)
-    for time, _, item, length in sorted(items, key=lambda item: item[:2]):
+    angles = trim_angles(timed.events) if trims else [0.0] * len(timed.events)
+    items += ((e.time, 0, e, angle) for e, angle in zip(timed.events, angles, strict=True))
+    for time, _, item, amount in sorted(items, key=lambda item: item[:2]):
         if isinstance(item, Event):
-            writer.operate(item, time)
+            writer.operate(item, time, amount)
         else:
-            writer.couple(item, time, length)
+            writer.couple(item, time, amount)
     for q in live:
         writer.wait(q, timed.end)
     steps = writer.steps + [operations.readout(q) for q in timed.measured if readout]
@@ -148,8 +152,8 @@ class _Writer:
                 self.wait(q, time)
         self._append_idling(qubits, length)
 
-    def operate(self, event: Event, time: float) -> None:
-        channels = self._operations.of(event)
+    def operate(self, event: Event, time: float, trim: float) -> None:
+        channels = self._operations.trimmed(event, trim) if trim else self._operations.of(event)
         for q in (q for channel in channels for q in channel.qubits):
             self._since(q)
         for q in event.qubits:

@@ -60,9 +60,9 @@ def error_budget(
     timed, tolerance = schedule(circuit, device.target), positive("tolerance", tolerance)
     allowed = _SPECTATOR_SHARE * tolerance
     if observable is None:
-        program = build(device, timed, allowed=allowed)
+        program = build(device, timed, allowed=allowed, trims=True)
         if len(program.qubits) > len(timed.qubits) and not fits_dense(program):
-            program = build(device, timed)
+            program = build(device, timed, trims=True)
         rows = budget.infidelity_rows(program, timed.qubits) if timed.qubits else {}
         rows |= budget.misread_rows(device.readout_error, timed.measured, 1 - sum(rows.values()))
         _report(device, timed, [program], 0.0, tolerance)
@@ -70,7 +70,8 @@ def error_budget(
     strings = _strings(observable, circuit, device)
     strings.pop((), None)
     core = {q for string in strings for q, _ in string}
-    program, scale = build(device, timed, core, allowed, readout=True), _scale(strings)
+    program = build(device, timed, core, allowed, readout=True, trims=True)
+    scale = _scale(strings)
     rows, met, error = budget.bias_rows(program, strings, tolerance)
     _report(device, timed, met, error + program.error * scale, tolerance * scale)
     return ErrorBudget.of(rows, "bias")
