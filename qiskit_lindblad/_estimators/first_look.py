@@ -120,8 +120,8 @@ class FirstLook:
         own = np.diagonal(self.means * [1, -1], axis1=2, axis2=3)
         across = np.sqrt(1 - self.means[:, :, ~np.eye(3, dtype=bool)].clip(-1, 1) ** 2)
         single = np.minimum(*(np.nan_to_num(x, nan=1.0).min(axis=(2, 3)) for x in (own, across)))
-        whole = np.isfinite(np.diagonal(self.response, axis1=2, axis2=3)).any(axis=0).all(axis=1)
-        return np.where(whole, self.retention, single)
+        seen = np.isfinite(np.diagonal(self.response, axis1=2, axis2=3)).sum(axis=0)
+        return np.where(seen.all(axis=1), self.retention, single)
 
     def erratic(self, qubit: int) -> bool:
         """Whether a qubit's response jumps about, as it does when the delays are too coarse.

@@ -9,8 +9,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import loky
 from threadpoolctl import ThreadpoolController
@@ -23,9 +23,10 @@ Outcome = TypeVar("Outcome")
 
 LOGGER = logging.getLogger("qiskit_lindblad")
 _PROCESSES_FROM = 12  # tasks; below it, starting processes costs more than it gains
-_IN_FLIGHT = 64
-_QUIET_SECONDS = 3.0
-_WATCH_SECONDS = 0.25
+_IN_FLIGHT, _FOR_EACH_CORE = 64, 4  # tasks held at a time: keeps workers busy, and bounds memory
+_QUIET_SECONDS = 3.0  # shorter work shows no progress
+_WATCH_SECONDS = 0.25  # how long a worker may outlive its parent
+_IDLE_SECONDS = 30  # workers wait so long for another fit
 
 
 class _OneThread:
@@ -66,7 +67,7 @@ class Runner:
     Matrix products inside it use one thread, so results do not depend on where a task ran.
     """
 
-    def __init__(self, executor: Any = None, progress: bool | None = None) -> None:
+    def __init__(self, executor: Executor | None = None, progress: bool | None = None) -> None:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise LindbladError(
                 f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}."
@@ -118,11 +119,11 @@ class Runner:
         executor = self._executor
         if executor is None:
             executor = _processes(self.cores) if self._in_processes(count) else self._threads
-        pending: deque[Any] = deque()
+        pending: deque[Future[Outcome]] = deque()
         try:
             for task in tasks:
                 pending.append(executor.submit(_single_threaded, function, task))
-                if len(pending) >= max(_IN_FLIGHT, 4 * self.cores):
+                if len(pending) >= max(_IN_FLIGHT, _FOR_EACH_CORE * self.cores):
                     yield self._finish(pending.popleft())
             while pending:
                 yield self._finish(pending.popleft())
@@ -130,7 +131,7 @@ class Runner:
             for future in pending:
                 future.cancel()
 
-    def _finish(self, future: Any) -> Any:
+    def _finish(self, future: Future[Outcome]) -> Outcome:
         result = future.result()
         self._bar.update()
         return result
@@ -140,9 +141,9 @@ def _import(module: str) -> None:
     importlib.import_module(module)
 
 
-def _processes(cores: int) -> Any:
+def _processes(cores: int) -> Executor:
     return loky.get_reusable_executor(
-        cores, timeout=30, initializer=_end_with, initargs=(os.getpid(),)
+        cores, timeout=_IDLE_SECONDS, initializer=_end_with, initargs=(os.getpid(),)
     )
 
 

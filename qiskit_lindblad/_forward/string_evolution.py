@@ -50,7 +50,8 @@ class _Reader:
     """The observables ``start`` on one basis, and its evolution in both pictures."""
 
     def __init__(self, basis: Basis, start: Array, dtype: type, tolerance: float = 0.0) -> None:
-        self.strings, self.start = basis.strings, start.astype(dtype)
+        self.strings = basis.strings
+        self.start: Array = start.astype(dtype)
         self._matrix, self._tolerance = basis.matrix, tolerance
         self.forward = Propagator(basis.matrix, dtype, tolerance)
 
@@ -313,9 +314,7 @@ def _by_all_terms(size: int, state: Array, moved: Array, own: Array, order: Arra
     transfer = np.empty((*own.shape, side, side), np.float32)
     for whole in np.unique(own[:, -1]):  # the circuits with one basis on the region
         circuits = np.flatnonzero(own[:, -1] == whole)
-        left, right = (
-            _reordered(*pair, order) for pair in ((state, circuits), (moved, own[circuits[0]]))
-        )
+        left, right = _reordered(state, circuits, order), _reordered(moved, own[circuits[0]], order)
         both = left.reshape(len(left) * side, -1) @ right.reshape(len(right) * side, -1).T
         transfer[circuits] = both.reshape(len(left), side, -1, side).transpose(0, 2, 1, 3)
     entries, table = _unit_blocks(size)

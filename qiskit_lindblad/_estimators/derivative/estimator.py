@@ -1,8 +1,7 @@
 """The estimator of the paper, from the largest regions down to single qubits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,13 +19,21 @@ from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
 from .polynomial import outlying_delays, regress
-from .region import DRAWS, Inverted, Options, RegionInput, invert_regions
+from .region import DRAWS, Batch, Inverted, Options, RegionInput, invert_regions
 from .shadows import Design, Shadows
 
-MAX_TERMS = 50_000_000
-_BATCH = 200
-_LISTED = 1000
-_TURNED = 0.2
+MAX_TERMS = 50_000_000  # their estimates and errors fill about a gigabyte
+_BATCH, _LARGE_BATCH = 200, 4  # regions in a task: of up to two qubits, and of more
+_LISTED = 1000  # entries of the guard band
+_TURNED = 0.2  # of its first response; a qubit that keeps less is beyond a polynomial
+_FIRST_DELAYS = 3  # they are always used
+_MOST_DEGREE, _MOST_BATCHES = 12, 64  # beyond them, rounding and empty batches take over
+_SETTINGS = 18.0  # of one qubit
+_MOST_COUNTED = 20  # qubits; no design covers the settings of more
+_NOTABLE_COVERAGE = 0.02  # below it, the choice of settings is plain noise
+_TYPICAL = 0.7  # the quantile of a trace's errors that corrupted delays do not reach
+_LEAST_CONTRAST = 0.05  # undoing a lower one would only amplify noise
+_MOST_QUBITS = 0.9  # the share whose degree every region gets
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Choices:
 
     threshold: float | None = None
     margin: float | None = None
-    support: Any = None
+    support: Sequence[object] | None = None
     degree: int | None = None
     robust: bool = True
     median_of_means: int | None = None
@@ -58,12 +65,14 @@ class Choices:
         if self.support is not None and self.threshold is not None:
             raise LindbladError("A supplied support is not thresholded; give one or the other.")
         if self.degree is not None:
-            whole_number("degree", self.degree, 1, 12)
+            whole_number("degree", self.degree, 1, _MOST_DEGREE)
         if self.median_of_means is not None:
-            whole_number("median_of_means", self.median_of_means, 2, 64)
+            whole_number("median_of_means", self.median_of_means, 2, _MOST_BATCHES)
 
 
-def supplied_support(support: Any, num_qubits: int, locality: int) -> dict[Region, set[int]]:
+def supplied_support(
+    support: Iterable[object], num_qubits: int, locality: int
+) -> dict[Region, set[int]]:
     """The codes of Ω, by support, with the diagonal entries that positivity needs."""
     keys: set[Key] = set()
     for entry in support:
@@ -121,14 +130,16 @@ def estimate(
         choices.median_of_means,
     )
     spam, degree = _readout(data, look, used, design, space.qubits)
-    results = list(_descend(data, used, supports, supplied, spam[0], degree, options, runner))
+    results = list(_Descent(data, used, supports, supplied, options).run(spam[0], degree, runner))
     return _collect(results, data, window, spam, findings)
 
 
 def _design(data: ShadowData, used: Array) -> Design:
     times, index, counts = np.unique(data.delays[used], return_inverse=True, return_counts=True)
-    coverage = counts / 18.0 ** min(data.num_qubits, 20)
-    return Design(index, times / times[-1], data.shots[used], coverage * (coverage.max() > 0.02))
+    coverage = counts / _SETTINGS ** min(data.num_qubits, _MOST_COUNTED)
+    return Design(
+        index, times / times[-1], data.shots[used], coverage * (coverage.max() > _NOTABLE_COVERAGE)
+    )
 
 
 def _own_shadows(data: ShadowData, look: FirstLook, used: Array, design: Design, q: int) -> Shadows:
@@ -142,11 +153,11 @@ def _usable_circuits(
     """Leave out delays that a polynomial cannot follow, and corrupted ones."""
     findings = []
     retention = look.retention[:, list(qubits)]
-    turned = (retention < _TURNED * retention[:3].max(axis=0)).any(axis=1)
+    turned = (retention < _TURNED * retention[:_FIRST_DELAYS].max(axis=0)).any(axis=1)
     lasting = np.flatnonzero(turned[:-2] & turned[1:-1] & turned[2:])
     used = np.arange(len(data))
-    if len(lasting) and max(lasting[0], 3) + 1 < len(turned):
-        used = np.flatnonzero(look.groups <= max(lasting[0], 3))
+    if len(lasting) and max(lasting[0], _FIRST_DELAYS) + 1 < len(turned):
+        used = np.flatnonzero(look.groups <= max(lasting[0], _FIRST_DELAYS))
         message = (
             f"Only delays up to {data.delays[used[-1]]:.3g} s are used; beyond that the qubits "
             "have turned too far for a polynomial. The likelihood method uses them all."
@@ -162,7 +173,7 @@ def _usable_circuits(
     if not whole.any():
         return used, findings
     # A corrupted delay inflates its own scatter, so each trace is judged by its typical error.
-    errors = np.quantile(weights[whole] ** -0.5, 0.7, axis=1, keepdims=True)
+    errors = np.quantile(weights[whole] ** -0.5, _TYPICAL, axis=1, keepdims=True)
     outliers = outlying_delays(design.times, means[whole], errors)
     for j in outliers:
         delay = data.delays[used][design.delay == j][0]
@@ -191,67 +202,83 @@ def _readout(
             if known:
                 spam[0, q, j] += fit.intercept[known].mean()
                 spam[1, q, j] = np.linalg.norm(fit.intercept_error[known]) / len(known)
-    spam[0, :, 1] = np.copysign(np.abs(spam[0, :, 1]).clip(min=0.05), spam[0, :, 1])
-    return spam, int(np.quantile(degrees, 0.9, method="higher"))
+    spam[0, :, 1] = np.copysign(np.abs(spam[0, :, 1]).clip(min=_LEAST_CONTRAST), spam[0, :, 1])
+    return spam, int(np.quantile(degrees, _MOST_QUBITS, method="higher"))
 
 
-def _descend(
-    data: ShadowData,
-    used: Array,
-    supports: Sequence[Region],
-    supplied: dict[Region, set[int]] | None,
-    spam: Array,
-    least_degree: int,
-    options: Options,
-    runner: Runner,
-) -> Iterator[Inverted]:
-    parts = sorted({part for support in supports for part in subsets(support)})
-    column = {part: j for j, part in enumerate(parts)}
-    means = np.ascontiguousarray(parities(data, parts)[used].T)
-    noise = None
-    if options.design.coverage.any():
-        signed, total = shot_noise(data, parts)
-        # A mean taken from the same shots hides one of them, and an outcome never seen has some.
-        shots = options.design.shots[:, None, None]
-        centre = means.T[:, :, None] * np.sqrt((shots - 1).clip(min=0) / (shots + 1))
-        noise = signed[used] - (centre * total[used]).astype(np.float32)
-    preps, bases = circuits_of(data).preps[used], circuits_of(data).bases[used]
-    registers: dict[Region, Array] = {}
-    needed: dict[Region, set[int]] = {}
-    degrees: dict[Region, int] = {}
+class _Descent:
+    """Inverts regions from the largest down. Each passes on what its subsets must take off."""
 
-    def describe(region: Region) -> RegionInput:
-        columns, qubits = [column[part] for part in subsets(region)], list(region)
+    def __init__(
+        self,
+        data: ShadowData,
+        used: Array,
+        supports: Sequence[Region],
+        supplied: dict[Region, set[int]] | None,
+        options: Options,
+    ) -> None:
+        self._supports, self._supplied, self._options = supports, supplied, options
+        parts = sorted({part for support in supports for part in subsets(support)})
+        self._column = {part: j for j, part in enumerate(parts)}
+        self._means = np.ascontiguousarray(parities(data, parts)[used].T)
+        self._noise = None
+        if options.design.coverage.any():
+            signed, total = shot_noise(data, parts)
+            # A mean from the same shots hides one of them, and an outcome never seen has some.
+            shots = options.design.shots[:, None, None]
+            centre = self._means.T[:, :, None] * np.sqrt((shots - 1).clip(min=0) / (shots + 1))
+            self._noise = signed[used] - (centre * total[used]).astype(np.float32)
+        self._preps, self._bases = circuits_of(data).preps[used], circuits_of(data).bases[used]
+        self._registers: dict[Region, Array] = {}
+        self._needed: dict[Region, set[int]] = {}
+        self._degrees: dict[Region, int] = {}
+
+    def run(self, spam: Array, least_degree: int, runner: Runner) -> Iterator[Inverted]:
+        """Every region's result, for each qubit's (offset, contrast)."""
+        for size in sorted({len(s) for s in self._supports}, reverse=True):
+            level = [s for s in self._supports if len(s) == size]
+            step = _BATCH if size < 3 else _LARGE_BATCH
+            starts = range(0, len(level), step)
+            tasks = (
+                (self._options, [self._input(r, spam, least_degree) for r in level[j : j + step]])
+                for j in starts
+            )
+            label = f"Inverting {size}-qubit regions"
+            for batch in runner.map(invert_regions, tasks, len(starts), label):
+                self._pass_down(batch)
+                yield from batch.regions
+
+    def _input(self, region: Region, spam: Array, least_degree: int) -> RegionInput:
+        columns, qubits = [self._column[part] for part in subsets(region)], list(region)
         return RegionInput(
             region,
-            preps[:, qubits],
-            bases[:, qubits],
-            means[columns].T,
-            None if noise is None else noise[:, columns],
+            self._preps[:, qubits],
+            self._bases[:, qubits],
+            self._means[columns].T,
+            None if self._noise is None else self._noise[:, columns],
             spam[qubits],
-            registers.pop(region, None),
-            needed.get(region, set()),
-            max(degrees.get(region, 1), least_degree),
-            None if supplied is None else supplied[region],
+            self._registers.pop(region, None),
+            self._needed.get(region, set()),
+            max(self._degrees.get(region, 1), least_degree),
+            None if self._supplied is None else self._supplied[region],
         )
 
-    for size in sorted({len(s) for s in supports}, reverse=True):
-        level = [s for s in supports if len(s) == size]
-        step = _BATCH if size < 3 else 4
-        starts = range(0, len(level), step)
-        tasks = ((options, [describe(r) for r in level[j : j + step]]) for j in starts)
-        for batch in runner.map(
-            invert_regions, tasks, len(starts), f"Inverting {size}-qubit regions"
-        ):
-            for part, passed in batch.registers.items():
-                registers[part] = registers.get(part, 0) + passed
-            for result in batch.regions:
-                for part in subsets(result.region) if result.accepted else ():
-                    degrees[part] = max(degrees.get(part, 1), result.degree)
-                for code in result.accepted:
-                    for part, diagonal in diagonals((result.region, code)):
-                        needed.setdefault(part, set()).add(diagonal)
-                yield result
+    def _pass_down(self, batch: Batch) -> None:
+        for part, passed in batch.registers.items():
+            self._registers[part] = self._registers.get(part, 0) + passed
+        for result in (result for result in batch.regions if result.accepted):
+            for part in subsets(result.region):
+                self._degrees[part] = max(self._degrees.get(part, 1), result.degree)
+            for code in result.accepted:
+                for part, diagonal in diagonals((result.region, code)):
+                    self._needed.setdefault(part, set()).add(diagonal)
+
+
+def _guard_band(results: list[Inverted], names: Region, window: float) -> list[list[object]]:
+    """The terms near their threshold, with their qubits and values; the largest first."""
+    band = [(r.region, code, value) for r in results for code, value in r.guard_band.items()]
+    band.sort(key=lambda entry: -abs(entry[2]))
+    return [[term_name(c, len(r)), [names[q] for q in r], x / window] for r, c, x in band]
 
 
 def _collect(
@@ -269,12 +296,7 @@ def _collect(
             "than the delays resolve. Use shorter or more delays, or the likelihood method."
         )
         findings.append(Finding("too_fast", tuple(sorted(unsettled)), message))
-    band: list[list[Any]] = [
-        [term_name(code, len(r.region)), [names[q] for q in r.region], value / window]
-        for r in results
-        for code, value in r.guard_band.items()
-    ]
-    band.sort(key=lambda entry: -abs(entry[2]))
+    band = _guard_band(results, names, window)
     errors = np.full((2, data.num_qubits, 3), np.nan)
     errors[0, :, :2] = (spam[0] - [0, 1]) @ readout.TO_ERRORS.T
     errors[1, :, :2] = np.sqrt(spam[1] ** 2 @ readout.TO_ERRORS.T**2)

@@ -7,7 +7,16 @@ from numpy.polynomial import chebyshev
 
 from ..._algebra.paulis import Array
 
-MAX_DEGREE = 7
+MAX_DEGREE = 7  # a slope's noise grows as the square of the degree
+_CLEAR_TOGETHER, _CLEAR_ALONE = 4.0, 5.0  # z scores of a degree: over all traces, and in any one
+_CLEAR_TRACE = 4.0  # the z score from which a trace's slope says how fast the dynamics is
+_BIAS = 0.5  # σ; a degree that is expected to be larger is kept
+_REWEIGHTINGS, _REFINEMENTS, _MINIMAX_STEPS = 60, 3, 20  # each about twice what settles its fit
+_FEWEST_DELAYS, _ROBUST_DEGREE = 6, 4  # with fewer delays or a higher degree, an outlier is fitted
+_TYPICAL = 0.7  # an ℓ₁ fit passes through some points, so the typical miss lies above the median
+# A corrupted value misses by more than these multiples of its error and of the typical miss, and
+# by more than this much of an expectation value.
+_WILD_Z, _WILD_RATIO, _WILD_SIZE = 7.0, 10.0, 0.03
 
 
 @dataclass
@@ -83,12 +92,12 @@ def _choose_degree(scores: Array, increments: Array, points: Array) -> int:
     for d in range(2, len(scores)):
         count = np.count_nonzero(points > d)
         pooled = (scores[d] @ scores[d] - count) / np.sqrt(2 * count + 1)
-        if d <= degree + 2 and (pooled > 4 or np.abs(scores[d]).max() > 5):
+        if d <= degree + 2 and (pooled > _CLEAR_TOGETHER or np.abs(scores[d]).max() > _CLEAR_ALONE):
             degree = d
-    clear = np.abs(scores[1 : degree + 1]).max(axis=0) > 4
+    clear = np.abs(scores[1 : degree + 1]).max(axis=0) > _CLEAR_TRACE
     rate = np.abs(increments[: degree + 1].sum(axis=0)[clear]).max(initial=0)
     expected = np.abs(scores[degree]).max()
-    while degree < len(scores) and (expected := expected * rate / (4 * (degree + 1))) > 0.5:
+    while degree < len(scores) and (expected := expected * rate / (4 * (degree + 1))) > _BIAS:
         degree += 1
     return degree
 
@@ -109,16 +118,16 @@ def robust_fit(times: Array, values: Array, degree: int) -> Array:
         return np.linalg.solve(gram, ((weight * target) @ design)[:, :, None])[:, :, 0]
 
     residual = np.ones_like(values)
-    for _ in range(60):
+    for _ in range(_REWEIGHTINGS):
         weight = lengths / np.abs(residual).clip(min=1e-7)
         residual = values - least_squares(basis, values, weight) @ basis.T
     intervals = np.array_split(np.arange(len(x)), max(1, len(x) // 3))
     if len(intervals) > degree + 1:
         centres = chebyshev.chebvander([np.median(x[j]) for j in intervals], degree)
-        for _ in range(3):
+        for _ in range(_REFINEMENTS):
             medians = np.column_stack([np.median(residual[:, j], axis=1) for j in intervals])
             weight = np.ones_like(medians)
-            for _ in range(20):  # Lawson's iteration for the minimax fit
+            for _ in range(_MINIMAX_STEPS):  # Lawson's iteration for the minimax fit
                 update = least_squares(centres, medians, weight)
                 weight = weight * np.abs(medians - update @ centres.T) + 1e-12
                 weight /= weight.max(axis=1, keepdims=True)
@@ -128,13 +137,12 @@ def robust_fit(times: Array, values: Array, degree: int) -> Array:
 
 def outlying_delays(times: Array, values: Array, errors: Array) -> list[int]:
     """The delays at which some trace lies far from its robust fit, and far from its noise."""
-    if len(times) < 6:
+    if len(times) < _FEWEST_DELAYS:
         return []
-    degree = min(4, len(times) // 2 - 2)
+    degree = min(_ROBUST_DEGREE, len(times) // 2 - 2)
     miss = np.abs(values - robust_fit(times, values, degree))
-    # An ℓ₁ fit passes through some points, so the typical miss is read above the median.
-    typical = np.quantile(miss, 0.7, axis=1, keepdims=True)
-    wild = (miss > 7 * errors) & (miss > 10 * typical) & (miss > 0.03)
+    typical = np.quantile(miss, _TYPICAL, axis=1, keepdims=True)
+    wild = (miss > _WILD_Z * errors) & (miss > _WILD_RATIO * typical) & (miss > _WILD_SIZE)
     rest = ~wild.any(axis=0)
     if not 0 < np.count_nonzero(~rest) <= len(times) // 3:
         return []

@@ -18,8 +18,11 @@ from ..thresholds import Thresholds
 from .polynomial import Regression, regress
 from .shadows import Design, Shadows
 
-DRAWS = 256
-_FLOOR = 0.8
+DRAWS = 256  # of the noise; errors are then good to 4%
+_FLOOR = 0.8  # of the error that the weights imply
+_MOST_LEVERAGE = 0.75  # beyond it, a residual is too small to be scaled back up
+_CLEAR_SLOPE = 3.0  # z score, from which a slope's higher orders are worked out
+_SETTLED_SHARE, _SETTLED_Z = 0.1, 5.0  # of the largest slope and in σ: what a last degree may add
 
 
 @dataclass
@@ -100,7 +103,9 @@ def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
     count = shadows.count.clip(min=1)
     pull = (inflation * fit.influence / count).ravel()[shadows.cell]
     leverage = fit.leverage / count
-    loose = leverage < 0.75  # elsewhere the fit absorbs the residual, and the raw change stands in
+    loose = (
+        leverage < _MOST_LEVERAGE
+    )  # elsewhere the fit absorbs the residual, and the raw change stands in
     scale = np.where(loose, 1 / np.sqrt(1 - leverage * loose), 1).ravel()[shadows.cell]
     residual = (shadows.samples - (fit.fitted * loose).ravel()[shadows.cell]) * scale
     # Scatter among circuits includes the choice of settings, which stops being noise as the
@@ -133,12 +138,29 @@ def _next_order(fit: Regression, times: Array) -> Array:
     A coupling's curvature would otherwise read as a significant dephasing.
     """
     side = math.isqrt(len(fit.slope))
-    clear = (fit.slope * (np.abs(fit.slope) > 3 * fit.slope_error)).reshape(side, side)
+    clear = (fit.slope * (np.abs(fit.slope) > _CLEAR_SLOPE * fit.slope_error)).reshape(side, side)
     powers = (fit.degree + 1, fit.degree + 2)
     terms = [np.linalg.matrix_power(clear, p).ravel() / math.factorial(p) for p in powers]
     return terms[0] * (fit.influence @ times ** powers[0]) + terms[1] * (
         fit.influence @ times ** powers[1]
     )
+
+
+def _thresholded(
+    options: Options, chi: Array, errors: Array, codes: Array, size: int
+) -> tuple[Array, Array]:
+    """Whether each of ``codes`` is above its threshold, and whether it is in the guard band."""
+    threshold: Array | float
+    if options.threshold is None:
+        magnitude = np.abs(chi[codes, 0])
+        threshold, margin = options.thresholds.table(size, codes) * errors[codes], errors[codes]
+    else:
+        row, column = paulis.split(codes, size)
+        mirror = chi[paulis.join(column, row, size), 0] * (row != column)
+        magnitude = np.hypot(chi[codes, 0], mirror)
+        threshold, margin = options.threshold, 2 * errors[codes]
+    width = margin if options.margin is None else options.margin
+    return magnitude > threshold, np.abs(magnitude - threshold) <= width
 
 
 def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> Inverted:
@@ -161,19 +183,8 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
     blind = np.isin(
         np.bitwise_xor(*paulis.split(codes, size)), np.bitwise_xor(*paulis.split(missing, size))
     )
-    row, column = paulis.split(codes, size)
-    threshold: Array | float
-    margin: Array | float
-    if options.threshold is None:
-        magnitude = np.abs(sparse[codes, 0])
-        threshold, margin = options.thresholds.table(size, codes) * errors[codes], errors[codes]
-    else:
-        mirror = sparse[paulis.join(column, row, size), 0] * (row != column)
-        magnitude = np.hypot(sparse[codes, 0], mirror)
-        threshold, margin = options.threshold, 2 * errors[codes]
-    margin = margin if options.margin is None else options.margin
-    chosen = set(codes[(magnitude > threshold) & ~blind].tolist())
-    near = codes[(np.abs(magnitude - threshold) <= margin) & ~blind]
+    above, near = _thresholded(options, sparse, errors, codes, size)
+    chosen, near = set(codes[above & ~blind].tolist()), codes[near & ~blind]
     if item.supplied is not None:
         chosen, near, full = item.supplied & set(codes.tolist()), near[:0], sparse
     chosen |= item.needed
@@ -199,7 +210,9 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
         row[2:] *= errors[code] / _errors(sparse[[code]])[0]
         return row
 
-    drift = np.abs(fit.remainder).max()
+    allowed = _SETTLED_SHARE * np.abs(fit.slope).max() + _SETTLED_Z * np.median(
+        fit.slope_error[side:]
+    )
     return Inverted(
         region,
         codes,
@@ -209,7 +222,7 @@ def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> 
         {code: with_noise(code) for code in BASELINE if size == 1 and code in seen},
         {code: float(sparse[code, 0]) for code in near.tolist()},
         fit.degree,
-        settled=bool(drift < 0.1 * np.abs(fit.slope).max() + 5 * np.median(fit.slope_error[side:])),
+        settled=bool(np.abs(fit.remainder).max() < allowed),
     )
 
 

@@ -88,7 +88,7 @@ class Setting:
     def _pairs(self, whole: SearchSpace) -> tuple[list[Region], list[Region]]:
         """The pairs that are read, and those whose second qubit is prepared but not read."""
         live, couplings = set(self.live), [s for s in whole.supports if len(s) == 2]
-        spectators = [
+        spectators: list[Region] = [
             pair if pair[0] in live else pair[::-1]
             for pair in couplings
             if len(live & set(pair)) == 1 and not self.look.idle[list(pair)].any()

@@ -9,6 +9,7 @@ Under an exchange, |01⟩ and |10⟩ of a pair are such a qubit too.
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Outcomes(NamedTuple):
 
     @property
     def blind(self) -> bool:
-        """Whether no circuit links Z with the equator, and so shows the sign of a field."""
+        """Whether no circuit links Z with the equator, as a weak field does."""
         return bool(((self.preps >= settings.GROUND) == (self.bases == settings.Z_AXIS)).all())
 
     @property
@@ -65,8 +66,9 @@ class Drive:
     Attributes:
         chi2: Of the fit, with its priors.
         residual: Its RMS residual beyond shot noise.
-        blind: Whether the circuits leave the field's sign open.
+        blind: Whether no circuit responds to a weak field in first order.
         rival: Another strength that fits as well, or 0.
+        unsigned: The field's components that could have the other sign.
     """
 
     field: Floats
@@ -78,6 +80,7 @@ class Drive:
     residual: float
     blind: bool
     rival: float = 0.0
+    unsigned: tuple[int, ...] = ()
 
     @property
     def strength(self) -> float:
@@ -131,6 +134,15 @@ class _Cells:
         cross = waves.reshape(len(waves), -1) @ overlap.reshape(len(axes), -1).T
         return np.sum(self.weight * self.mean**2) + power - 2 * cross
 
+    def unsigned(self, drive: Drive) -> tuple[int, ...]:
+        """The components of a field that change in some mirror image which fits as well."""
+        rest = drive.decay, drive.dephasing, drive.offset, drive.contrast
+        signs = np.array(list(product((1, -1), repeat=3)))
+        each = (self.predicted(np.append(field, rest)) for field in signs * drive.field)
+        chi2 = np.array([np.sum(self.weight * (guess - self.mean) ** 2) for guess in each])
+        tied = chi2 < chi2[0] + tuning.RIVAL * max(1.0, chi2[0] / np.count_nonzero(self.weight))
+        return tuple(np.flatnonzero((signs[tied] < 0).any(axis=0)).tolist())
+
     def fit(self, field: Floats, damping: float, free: list[int]) -> Drive:
         """A local fit, in which the components ``free`` of the field move."""
         values, moving = np.array([*field, damping, damping / 2, *self.usual]), [*free, 3, 4, 5, 6]
@@ -172,7 +184,7 @@ def _axes(symmetric: bool) -> Floats:
 
 def _candidates(cells: _Cells, axes: Floats, span: Range) -> list[tuple[Floats, float]]:
     """The field and the damping at the best peaks of a scan."""
-    strengths = np.arange(1, int(span.reach / span.step) + 2) * span.step
+    strengths = np.arange(span.step, span.reach + span.step, span.step, float)
     dampings = [damping / span.window for damping in _DAMPINGS]
     table = np.stack([cells.scan(strengths, axes, damping) for damping in dampings], axis=2)
     chi2 = table.min(axis=(1, 2))
@@ -203,10 +215,11 @@ def find_drive(rows: Outcomes, sign: float, allowed: float, ground: float = 1.0)
     resonant = []
     if rows.polar:  # a detuning shows in second order only, so it must earn its place
         resonant = [cells.fit(*start, [0]) for start in _candidates(cells, axes[:1], span)]
-    best = _simplest(resonant, fits, np.count_nonzero(cells.weight), span)
+    best = _simplest(resonant, fits, int(np.count_nonzero(cells.weight)), span)
     if best is None or best.residual > allowed:
         return None
     lasting = min(span.window, 1 / (best.decay + best.dephasing / 2 + 1e-9))
+    best.unsigned = cells.unsigned(best)
     return best if best.strength * lasting > _VISIBLE else None
 
 

@@ -44,7 +44,7 @@ def _equations(
     predicted, columns, pairs = fringes.linearised(qubit, rows)
     columns *= np.append(units, np.full(len(pairs), 1 / fringes.times[-1]))[:, None]
     miss = rows.measured - predicted
-    scatter = max(1.0, rows.shots @ miss**2 / max(len(miss), 1))
+    scatter = max(1.0, float(rows.shots @ miss**2) / max(len(miss), 1))
     pull = columns @ (rows.shots * miss) / scatter
     information = (columns * rows.shots) @ columns.T / scatter
     _note_errors(fringes, qubit, information, units, pairs)

@@ -91,9 +91,9 @@ class _Profile:
         self, trial: Complexes, sums: Sequence[Complexes]
     ) -> tuple[Floats, Floats, Floats]:
         """The gain, amplitude and offset for each row of the qubit's own factors."""
-        overlap, mean, size, square = sums
-        mean = _dot(trial, mean)
-        overlap = _dot(trial, overlap) - mean * self._mean
+        crossed, plain, size, square = sums
+        mean = _dot(trial, plain)
+        overlap = _dot(trial, crossed) - mean * self._mean
         power = (_dot(trial.real**2 + trial.imag**2, size.real) + _dot(trial**2, square)) / 2
         power = (power - mean**2 / self._total).clip(min=1e-12)
         amplitude = (overlap / power).clip(0, MOST_AMPLITUDE)
@@ -106,7 +106,7 @@ def summed(cell: Ints, values: Complexes) -> Complexes:
     return np.bincount(cell, values.real) + 1j * np.bincount(cell, values.imag)
 
 
-def _dot(trial: Complexes, sums: Complexes) -> Floats:
+def _dot(trial: Complexes | Floats, sums: Complexes | Floats) -> Floats:
     return (trial @ sums if sums.ndim == 1 else np.einsum("...s,...s->...", trial, sums)).real
 
 
@@ -132,7 +132,7 @@ def _gains(parts: Sequence[Part], grid: Floats) -> Floats:
 
 def _best_values(part: Part, frequency: float) -> Floats:
     profile, options = part
-    tried = [(profile(*option), values) for values, *option in options(np.array([frequency]))]
+    tried = [(profile(own, sums), values) for values, own, sums in options(np.array([frequency]))]
     (_, amplitude, offset), values = max(tried, key=lambda pair: pair[0][0][0])
     values[AMPLITUDE] = np.sign(values[AMPLITUDE]) * max(amplitude[0], LEAST_AMPLITUDE)
     values[OFFSET] = offset[0]

@@ -80,13 +80,8 @@ class Traces:
     def outcomes(self, qubit: int) -> Outcomes:
         """A qubit's plain circuits."""
         rows, own = self._plain([qubit]), self.circuits
-        columns = (
-            self.delays,
-            own.preps[:, qubit],
-            own.bases[:, qubit],
-            self.means([(qubit,)])[:, 0],
-        )
-        return Outcomes(*(column[rows] for column in columns), self.shots[rows])
+        preps, bases, seen = own.preps[rows, qubit], own.bases[rows, qubit], self.means([(qubit,)])
+        return Outcomes(self.delays[rows], preps, bases, seen[rows, 0], self.shots[rows])
 
     def swapping(self, pair: Region) -> Outcomes | None:
         """A pair's |01⟩ and |10⟩ as one qubit, if its outcomes along Z go against each other."""

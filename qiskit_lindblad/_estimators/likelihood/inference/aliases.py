@@ -19,6 +19,7 @@ from ...._forward.parameters import (
 )
 from ...assembly import Estimates
 from .. import tuning
+from ..frequencies.drives import H_X, H_Y
 from ..frequencies.ranges import Range
 from ..frequencies.scans import Scanner
 from ..frequencies.seeds import Seeds
@@ -27,7 +28,8 @@ from ..layout import ByQubit, Layout
 _REMOTE = 3.0  # times as far from zero: a mirror image that the scan's author meant to exclude
 FREQUENCIES = ("detuning", "zz", "parity_splitting", "phase", "conditional_phase")
 COHERENCE = (*FREQUENCIES, "T2", "T2star", "quasi_static")
-_OF_FIELDS = ("h[X]", "h[Y]", "h[XX]", "h[YY]", "detuning", "rotation_error")
+_FIELD = (H_X, H_Y, H_Z)
+_OF_FIELDS = (("h[X]", "h[XX]", "rotation_error"), ("h[Y]", "h[YY]"), ("h[Z]", "detuning"))
 
 
 def too_fast(
@@ -95,13 +97,21 @@ class Doubts:
                 "Hz. Add more delays."
             )
             yield Finding("aliased", names, message)
-        if drive.blind:
+        if drive.blind and not drive.field[1]:
             message = (
-                f"These settings show the size of the {what}, but not its sign or its axis; "
+                f"Outcomes along Z show the size of the {what}, but not its sign or its axis; "
                 "it is reported along X. A small detuning would pass for part of it. Measure in X "
                 "and Y as well."
             )
-            yield Finding("unsigned", names, message, False, quantities=_OF_FIELDS)
+            yield Finding("unsigned", names, message, False, quantities=sum(_OF_FIELDS, ()))
+        elif axes := [j for j in drive.unsigned if self._parameters.get((site, _FIELD[j]))]:
+            terms = " and ".join(_OF_FIELDS[j][0] for j in axes)
+            message = (
+                f"Of the {what}, the sign of {terms} is not determined; only the size is. Prepare "
+                "|0⟩ and |+⟩, and measure in X, Y and Z."
+            )
+            rows = sum((_OF_FIELDS[j] for j in axes), ())
+            yield Finding("unsigned", names, message, False, quantities=rows)
 
     def _of_coupling(self, pair: Region) -> Iterator[Finding]:
         both = tuple(self._names[q] for q in pair)

@@ -8,9 +8,10 @@ from collections.abc import Collection
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...._algebra import paulis
-from ...._algebra.paulis import Array
+from ...._algebra.paulis import Floats
 from ...._algebra.regions import Region
 from ...._algebra.terms import H_Z
 from ...._core.base import settings
@@ -24,8 +25,17 @@ from ..layout import Model, Patch
 from ..problem import Problem
 from ..solving.linear import linearise
 
-_FALSE_NOMINATIONS = 3.0
-_PARTNERS = 5
+_FALSE_NOMINATIONS = 3.0  # that each test is expected to make; one costs a region's fit
+_PARTNERS = 5  # nominated for each qubit in a round: above any coupling map's degree
+_PADDING = 4  # shots' worth of variance, for an outcome that has never varied
+_MOST_CHI2 = 1e6  # of one circuit; keeps single precision finite
+# A circuit's χ² is only roughly that of a Gaussian: its mean may be so much higher, its variance
+# so many times its mean, and a sum of few terms has a heavier tail, by this much variance.
+_BIAS, _SPREAD, _TAIL = 1.02, 3, 10
+_SATURATION = 1e3  # the z score up to which strength ranks pairs that show equally early
+_TERMS = 12  # of one qubit
+_LIKELY_TESTS = 7  # of a pair: a shift of either qubit in three windows, and correlated dephasing
+_OTHER_TESTS = 360  # of a pair: 12 terms by 3 axes by 3 windows of either qubit, and 12 by 12
 _TURN = paulis.all_codes(1).tolist().index(H_Z)  # the column of a qubit's detuning
 
 
@@ -42,7 +52,7 @@ class Screen:
         self._first, self._second = np.triu_indices(data.num_qubits, 1)
         self._products = parities(data, list(combinations(range(data.num_qubits), 2)))
 
-    def _nominate(self, z: Array, threshold: float, known: Collection[Region]) -> set[Region]:
+    def _nominate(self, z: Floats, threshold: float, known: Collection[Region]) -> set[Region]:
         """The pairs above the threshold that are among the strongest of either qubit."""
         matrix = np.zeros((self._data.num_qubits,) * 2)
         matrix[self._first, self._second] = matrix[self._second, self._first] = z
@@ -63,27 +73,29 @@ class Screen:
         means = np.where(
             circuits_of(data).bases == settings.UNREAD, 1, means
         )  # so it has no covariance
-        variance = 1 - means**2 + 4 / shots
+        variance = 1 - means**2 + _PADDING / shots
         by_group = np.zeros((2, self._look.groups[-1] + 1, len(self._first)))
         for group in range(by_group.shape[1]):
             rows = np.flatnonzero(self._look.groups == group)
             a, b = means[rows][:, self._first], means[rows][:, self._second]
             scale = variance[rows][:, self._first] * variance[rows][:, self._second]
-            chi2 = np.minimum((self._products[rows] - a * b) ** 2 * shots[rows] / scale, 1e6)
+            chi2 = np.minimum((self._products[rows] - a * b) ** 2 * shots[rows] / scale, _MOST_CHI2)
             by_group[:, group] = chi2.sum(axis=0), ((1 - a**2) * (1 - b**2) / scale).sum(axis=0)
         chi2, expected = by_group.cumsum(axis=1)
-        z = (chi2 - expected * 1.02) / np.sqrt(3 * expected + 10)
+        z = (chi2 - expected * _BIAS) / np.sqrt(_SPREAD * expected + _TAIL)
         threshold = z_threshold(_FALSE_NOMINATIONS, z.size) + 1
         seen = z > threshold
         # An early, strong signal ranks highest.
         rank = np.where(
-            seen.any(axis=0), 1 + (len(z) - seen.argmax(axis=0)) + np.tanh(z.max(axis=0) / 1e3), 0
+            seen.any(axis=0),
+            1 + (len(z) - seen.argmax(axis=0)) + np.tanh(z.max(axis=0) / _SATURATION),
+            0,
         )
         nominated = self._nominate(rank, 0, ())
         matrix = dict(
             zip(zip(self._first.tolist(), self._second.tolist(), strict=True), rank, strict=True)
         )
-        return _without_echoes(nominated, matrix)
+        return _without_indirect(nominated, matrix)
 
     def unexplained(
         self, singles: Problem, model: Model, known: Collection[Region], runner: Runner
@@ -94,60 +106,91 @@ class Screen:
         couplings. The other asks whether two qubits' noise goes together, which finds correlated
         dissipation.
         """
-        n, count = self._data.num_qubits, len(self._data)
-        patches, tasks = (singles.patch([r], model) for r in singles.regions), len(singles.regions)
-        response = np.zeros((count, n, 12), np.float32)
-        residual, weight, predicted = np.zeros((3, count, n), np.float32)
-        for results in runner.map(_single_responses, patches, tasks, "Screening all pairs"):
-            for q, *columns in results:
-                for target, column in zip(
-                    (response, residual, weight, predicted), columns, strict=True
-                ):
-                    target[: len(column), q] = column
-        bloch, delays = prepared_vectors(singles.preps), singles.delays
-        means = self._look.outcomes.astype(np.float32)
-        per_time = np.where(delays > 0, 1 / delays.clip(min=1e-9), 0).astype(np.float32)
-        per_time /= singles.shots.astype(np.float32) ** 1.5 / np.float32(singles.shots.max())
+        fitted, n = _Residuals(singles, model, runner), self._data.num_qubits
         field, joint, shifts, dephasing = np.zeros((4, n, n))
-        flat = response.reshape(count, -1)
-        squares = flat**2
+        means = self._look.outcomes.astype(np.float32)
         for a in singles.space.qubits:
-            own = response[:, a]
-            z = dependence(own * residual[:, a, None], own**2, bloch, delays)[0]
-            field[a] = z.reshape(12, n, 3).max(axis=(0, 2))
-            shifts[a] = z[_TURN, 2::3]
-            later = slice(a + 1, n)
-            connected = (
-                self._products[:, self._first == a]
-                - predicted[:, a, None] * (means[:, later] - predicted[:, later])
-                - means[:, a, None] * predicted[:, later]
-            )
-            pull = np.repeat(
-                connected * weight[:, later] * (weight[:, a] * per_time)[:, None], 12, axis=1
-            )
-            pull /= np.abs(pull).max(initial=1e-30)
-            total = own.T @ (pull * flat[:, 12 * (a + 1) :])
-            spread = (own**2).T @ (pull**2 * squares[:, 12 * (a + 1) :])
-            z = np.abs(total) / np.sqrt(spread + 1e-20)
-            joint[a, later] = z.reshape(12, -1, 12).max(axis=(0, 2))
-            dephasing[a, later] = z[_TURN, _TURN::12]
+            field[a], shifts[a] = fitted.dependence(a)
+            z = fitted.together(a, self._products[:, self._first == a], means)
+            joint[a, a + 1 :], dephasing[a, a + 1 :] = z.max(axis=(0, 2)), z[_TURN, :, _TURN]
         pairs = self._first, self._second
         others = np.maximum(np.maximum(field, field.T), joint)[pairs]
         likely = np.maximum(np.maximum(shifts, shifts.T), dephasing)[pairs]
-        # ZZ and correlated dephasing are few and likely, so they do not pay for the 360 others.
+        # ZZ and correlated dephasing are few and likely, so they do not pay for the others.
         margin = np.maximum(
-            others / z_threshold(_FALSE_NOMINATIONS, 360 * len(others)),
-            likely / z_threshold(_FALSE_NOMINATIONS, 7 * len(others)),
+            others / z_threshold(_FALSE_NOMINATIONS, _OTHER_TESTS * len(others)),
+            likely / z_threshold(_FALSE_NOMINATIONS, _LIKELY_TESTS * len(others)),
         )
-        information = squares[:, _TURN::12].sum(axis=0) / 3  # a third of the partner's states count
-        sums = (information[self._first] + information[self._second])[
-            information[self._first] * information[self._second] > 0
-        ]
+        information = fitted.zz_information()
+        measured = (information * information.T)[pairs] > 0
+        sums = (information + information.T)[pairs][measured]
         self.zz_errors = 2 / np.pi / singles.unit / np.sqrt(sums.astype(float))
         return self._nominate(margin, 1, known)
 
 
-def _without_echoes(pairs: set[Region], rank: dict[tuple[int, int], float]) -> set[Region]:
+class _Residuals:
+    """Each qubit's whitened residuals under a model, and their derivatives by its own terms."""
+
+    def __init__(self, singles: Problem, model: Model, runner: Runner) -> None:
+        self._singles, (count, n) = singles, singles.preps.shape
+        patches, tasks = (singles.patch([r], model) for r in singles.regions), len(singles.regions)
+        self._response = np.zeros((count, n, _TERMS), np.float32)
+        self._residual, self._weight, self._predicted = np.zeros((3, count, n), np.float32)
+        targets = self._response, self._residual, self._weight, self._predicted
+        for results in runner.map(_single_responses, patches, tasks, "Screening all pairs"):
+            for q, *columns in results:
+                for target, column in zip(targets, columns, strict=True):
+                    target[: len(column), q] = column
+        self._squares = self._response**2
+        self._starts = prepared_vectors(singles.preps).reshape(count, n, 3)
+        self._lasting = self._starts.copy()
+        self._lasting[singles.echoes > 0, 1:] = 0  # a partner's pulses undo what its Y and Z do
+        delays, shots = singles.delays, singles.shots
+        per_time = np.divide(1, delays, np.zeros(count), where=delays > 0)
+        self._per_time = (per_time * shots.max() / shots**1.5).astype(np.float32)
+
+    def dependence(self, qubit: int) -> tuple[Floats, Floats]:
+        """The z score of each partner's preparation acting on any rate, and on the frequency."""
+        scores, delays = (
+            self._response[:, qubit] * self._residual[:, qubit, None],
+            self._singles.delays,
+        )
+        starts = self._lasting.reshape(len(delays), -1)
+        z = dependence(scores, self._squares[:, qubit], starts, delays)[0].reshape(_TERMS, -1, 3)
+        return z.max(axis=(0, 2)), np.maximum(z[_TURN, :, settings.Z_AXIS], self._in_echoes(qubit))
+
+    def _in_echoes(self, qubit: int) -> Floats:
+        """The same for the frequency during echoes, where only a partner with like pulses acts."""
+        singles = self._singles
+        rows = np.flatnonzero(singles.echoes[:, qubit])
+        pulses, bases = singles.echoes[rows], singles.bases[rows, qubit]
+        x, y = self._starts[rows, qubit, :2].T
+        across = (bases == 1) * x * (-1.0) ** pulses[:, qubit] - (bases == 0) * y
+        turn = (across * singles.delays[rows] * self._weight[rows, qubit])[:, None]
+        partners = self._starts[rows, :, settings.Z_AXIS] * (pulses == pulses[:, [qubit]])
+        scores = turn * self._residual[rows, qubit, None]
+        return dependence(scores, turn**2, partners, singles.delays[rows])[0][0]
+
+    def together(self, qubit: int, products: Floats, means: NDArray[np.float32]) -> Floats:
+        """(its terms, later qubits, their terms): the z score of noise that two qubits share.
+
+        ``products`` are the measured parities with each later qubit, and ``means`` all single ones.
+        """
+        a, later, predicted = qubit, slice(qubit + 1, None), self._predicted
+        connected = products - predicted[:, a, None] * (means - predicted)[:, later]
+        connected -= means[:, a, None] * predicted[:, later]
+        pull = connected * self._weight[:, later] * (self._weight[:, a] * self._per_time)[:, None]
+        pull = (pull / np.abs(pull).max(initial=1e-30))[:, :, None]
+        total = self._response[:, a].T @ (pull * self._response[:, later]).reshape(len(pull), -1)
+        spread = self._squares[:, a].T @ (pull**2 * self._squares[:, later]).reshape(len(pull), -1)
+        return (np.abs(total) / np.sqrt(spread + 1e-20)).reshape(_TERMS, -1, _TERMS)
+
+    def zz_information(self) -> Floats:
+        """(qubits, partners): what a qubit's free decays say of its h[ZZ] with each."""
+        return self._squares[:, :, _TURN].T @ self._lasting[:, :, settings.Z_AXIS] ** 2
+
+
+def _without_indirect(pairs: set[Region], rank: dict[tuple[int, int], float]) -> set[Region]:
     """Put off pairs that a common neighbour may explain. If it does not, they come up again."""
     partners: dict[int, set[int]] = {}
     for a, b in pairs:
@@ -167,9 +210,15 @@ def _without_echoes(pairs: set[Region], rank: dict[tuple[int, int], float]) -> s
     }
 
 
-def _single_responses(patch: Patch) -> list[tuple[int, Array, Array, Array, Array]]:
+def _single_responses(patch: Patch) -> list[tuple[int, Floats, Floats, Floats, Floats]]:
     """Each qubit's whitened derivatives and residuals, their weight, and its predictions."""
     return [
-        (r.region[0], r.jacobian[:, 0, :12], r.residual[:, 0], r.whiten[:, 0, 0], r.predicted[:, 0])
+        (
+            r.region[0],
+            r.jacobian[:, 0, :_TERMS],
+            r.residual[:, 0],
+            r.whiten[:, 0, 0],
+            r.predicted[:, 0],
+        )
         for r in linearise(patch, True, frozen=patch.parameters)
     ]

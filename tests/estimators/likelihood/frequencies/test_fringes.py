@@ -1,0 +1,85 @@
+"""The parts of the search for frequencies, against exact evolution."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from echo_truth import Echoed
+from lab_scans import scanned
+from real_qubits import chain
+from truth import chebyshev, lowering, random_circuits
+
+from qiskit_lindblad import LindbladSimulator, learn
+from qiskit_lindblad._estimators.first_look import FirstLook
+from qiskit_lindblad._estimators.likelihood.frequencies.links import Link
+from qiskit_lindblad._estimators.likelihood.frequencies.ranges import Range
+from qiskit_lindblad._estimators.likelihood.frequencies.relaxation import Relaxation
+
+TIMES = np.array([0.3, 1.0])
+NEIGHBOUR = Relaxation(0.0, 1.0, 0.9, 0.2)
+PAIR = chain([np.inf, 1 / 0.9], [np.inf, 2 / 0.9], [-2.5 / 2 / np.pi, 0], [2.5 / np.pi]).plus(
+    [], [lowering(2, 1, 0.2).adjoint()]
+)
+"""Qubit 0 turns at 2.5 times its neighbour's Z value."""
+
+
+@pytest.mark.parametrize(("own", "other"), [(0, 0), (0, 1), (1, 0), (1, 1), (2, 3)])
+def test_a_neighbours_factor_under_pulses_and_given_its_outcome(own, other):
+    cases = list(product(range(2), (1, 0, -1), (0, 1, -1)))
+    which, start, outcome = np.transpose(cases)
+    pulses = np.full(len(cases), own), np.full(len(cases), other)
+    link, truth, true = Link(which, pulses, start * 1.0, outcome, NEIGHBOUR), Echoed(PAIR), []
+    for j, z, read in cases:
+        state = truth.state("+01"[z] + "+", TIMES[j], [own, other]).reshape(2, 2, 2, 2)
+        kept = sum(state[k, :, k] for k in {0: [0, 1], 1: [0], -1: [1]}[read])
+        true.append(2 * (kept[0, 1] if own % 2 else kept[1, 0]) / np.trace(kept))
+    value, slope = link.slopes(2.5, TIMES)[:, link.cell]
+    assert np.abs(value - true).max() < 1e-9
+    above, below = link.factors(2.5 + np.array([1e-5, -1e-5]), TIMES)[:, link.cell]
+    assert np.abs(slope - (above - below) / 2e-5).max() < 1e-6
+
+
+@pytest.mark.parametrize("pulses", range(5))
+def test_relaxation_under_pulses(pulses):
+    states = (Echoed(PAIR).state("10", t, [0, pulses]) for t in TIMES)
+    true = [state.diagonal().real @ [1, 1, -1, -1] for state in states]
+    assert NEIGHBOUR.predicted(TIMES, -np.ones(2), np.full(2, pulses)) == pytest.approx(true)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (np.arange(30.0), 1),
+        (0.004 + np.arange(30.0), 1),
+        (np.append(0, 0.004 + np.arange(30.0)), 1),
+        (0.5 + np.arange(30.0), 0.5),
+        (np.round(np.linspace(0, 31, 30), 2), 31 / 29),
+        (np.array([0, 8, 32, 128.0]), 8),
+        (chebyshev(1.0, 12), 0),
+    ],
+)
+def test_the_period_of_a_grid(times, step):
+    assert 2 * np.pi / Range.of(times).period == pytest.approx(step, rel=1e-3)
+
+
+def test_the_first_look_undoes_the_pulses():
+    system = chain([200e-6], [130e-6], [41e3], [])
+    look = FirstLook.of(scanned(system, [(list(product("01rl", "YZ", "1")), chebyshev(5e-6, 4))]))
+    assert not look.inverted(0) and not look.unusable()
+    assert look.agreement[0, 0] > 0.9 and look.retention.min() > 0.9
+
+
+def test_the_screen_finds_a_coupling_that_only_echoes_show():
+    """The partners start along Z, so that no two outcomes are correlated."""
+    n, rng = 10, np.random.default_rng(0)
+    system = chain([200e-6] * n, [150e-6] * n, rng.normal(0, 2e4, n), [0] * (n - 1))
+    model = system.plus([("ZZ", [2, 7], np.pi / 2 * 3e3)]).model
+    delays = random_circuits(n, chebyshev(60e-6, 6), 60, 0)[2]
+    preps, bases = (
+        ["".join(rng.choice(list(own[q % 2])) for q in range(n)) for _ in delays]
+        for own in (("01", "+-rl"), ("Z", "XY"))
+    )
+    data = LindbladSimulator(model, seed=0).sample(
+        preps, bases, delays, 300, echoes=[1] * len(delays)
+    )
+    assert learn(data).model.zz(2, 7) == pytest.approx(3e3, rel=0.1)
