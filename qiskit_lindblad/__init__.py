@@ -1,4 +1,4 @@
-"""Learn the Lindblad generator of idling qubits, with error bars."""
+"""Learn a device's noise with error bars, predict circuits, and remove their coherent errors."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,13 @@ if TYPE_CHECKING:
     from ._core.generators.slow_noise import SlowNoise
     from ._core.model import Lindbladian
     from ._design.planning import plan
+    from ._device.compensation.layout import NoiseAwareLayout
+    from ._device.compensation.passes import CompensateNoise
+    from ._device.model import DeviceModel
     from ._frontend.analysis import LindbladianLearningAnalysis
     from ._frontend.building.layer_cover import covering_layers
+    from ._frontend.device_analysis import DeviceLearningAnalysis
+    from ._frontend.device_experiment import DeviceLearning
     from ._frontend.experiment import LindbladianLearning
     from ._simulation.backend import LindbladSimulator
     from ._simulation.effects.gates import GateError
@@ -24,6 +29,10 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "CompensateNoise",
+    "DeviceLearning",
+    "DeviceLearningAnalysis",
+    "DeviceModel",
     "GateError",
     "LindbladError",
     "LindbladFit",
@@ -31,6 +40,7 @@ __all__ = [
     "Lindbladian",
     "LindbladianLearning",
     "LindbladianLearningAnalysis",
+    "NoiseAwareLayout",
     "ShadowData",
     "SlowNoise",
     "compare",
@@ -44,6 +54,10 @@ __all__ = [
 
 # Names load on first use, so that worker processes start without Aer or qiskit-experiments.
 _HOMES = {
+    "CompensateNoise": "._device.compensation.passes",
+    "DeviceLearning": "._frontend.device_experiment",
+    "DeviceLearningAnalysis": "._frontend.device_analysis",
+    "DeviceModel": "._device.model",
     "GateError": "._simulation.effects.gates",
     "LindbladError": "._algebra.errors",
     "LindbladFit": "._core.fit",
@@ -51,6 +65,7 @@ _HOMES = {
     "Lindbladian": "._core.model",
     "LindbladianLearning": "._frontend.experiment",
     "LindbladianLearningAnalysis": "._frontend.analysis",
+    "NoiseAwareLayout": "._device.compensation.layout",
     "ShadowData": "._core.data",
     "SlowNoise": "._core.generators.slow_noise",
     "compare": "._tools.changes",

@@ -6,15 +6,18 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
-from .._core.base.storage import atomic_write, format_of, saved_format
+from .._core.base.storage import Stored, atomic_write, saved_format
 from .._core.data import ShadowData
-from .._core.fit import LindbladFit
 from .._core.reading import table_text
+from .._core.results.summary import frame, in_summary
+from .._tools.results import Results
+from .outcome import Learned
 
+_RESULTS = ("qiskit_lindblad.LindbladFit", "qiskit_lindblad.DeviceModel")
 _TABLES = {".csv": ",", ".tsv": "\t"}
 _NOT_ARCHIVES = (".json", ".html", ".htm", ".txt", ".xlsx", ".xls", ".png", ".pdf", ".gz")
 _START = 2**16  # bytes, enough to tell what a file is
@@ -76,12 +79,13 @@ def kind_of(output: Path | None) -> str:
     return "table" if suffix in _TABLES else "fit"
 
 
-def save_results(fit: LindbladFit, output: Path) -> None:
-    """Write the fit, or its table of results if the name asks for one."""
+def save_results(learned: Learned, output: Path) -> None:
+    """Write a fit or a device model, or its table of results if the name asks for one."""
     if output.suffix.lower() not in _TABLES:
-        fit.save(output)
+        cast(Stored, learned).save(output)
         return
-    table = fit.summary()
+    results = Results.of(learned)
+    table = frame(in_summary(results.rows), gate=results.is_device)
     table["qubits"] = [" ".join(map(str, qubits)) for qubits in table["qubits"]]
     with atomic_write(output) as stream:
         stream.write(table.to_csv(index=False, sep=_TABLES[output.suffix.lower()]).encode())
@@ -115,7 +119,7 @@ def _replaceable(path: Path, kind: str) -> bool:
         return True
     if kind == "fit" and start[:2] == b"PK":
         with open(path, "rb") as stream:
-            return saved_format(stream) == format_of(LindbladFit)
+            return saved_format(stream) in _RESULTS
     if kind == "page" and re.match(rb"\s*<(!doctype html|html)", start, re.IGNORECASE):
         return True
     if kind == "figure" and start.startswith(b"\x89PNG"):

@@ -7,21 +7,23 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from .. import __version__
 from .._algebra.errors import LindbladError
-from . import commands
-from .commands import BAD_INPUT, Outcome
+from . import commands, device_commands
+from .outcome import BAD_INPUT, Outcome
 
 INTERRUPTED = 130
 JSON_VERSION = 1
 _EXIT_CODES = (
     "exit codes: 0 success; 2 bad input, or a result that could not be saved; 3 more qubits are "
-    "bad than --bad-share allows; 4 compare found a change; 1 an internal error"
+    "bad than --bad-share allows; 4 compare found a change; 5 collect --no-wait found the run "
+    "still queued; 1 an internal error"
 )
 _PLAIN = str.maketrans({"±": "+/-", "µ": "u", "–": "-", "×": "x"})
 
@@ -81,44 +83,78 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "qiskit-lindblad", description="Learn what qubits do while they wait.", epilog=_EXIT_CODES
+def _command(
+    subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]",
+    function: Callable[[argparse.Namespace], Outcome],
+    structure: bool = False,
+    verdict: bool = False,
+    table: bool = False,
+) -> Callable[..., object]:
+    """Add a command with the groups of options that it shares, and return its ``add_argument``."""
+    summary = function.__doc__
+    sub = subparsers.add_parser(
+        function.__name__, help=summary, description=summary, epilog=_EXIT_CODES
     )
-    parser.add_argument("--version", action="version", version=__version__)
-    subparsers = parser.add_subparsers(dest="command", required=True)
-
-    def command(
-        function: Any, structure: bool = False, verdict: bool = False, table: bool = False
-    ) -> Any:
-        summary = function.__doc__
-        sub = subparsers.add_parser(
-            function.__name__, help=summary, description=summary, epilog=_EXIT_CODES
+    sub.set_defaults(function=function, default=sub.get_default)
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
+    if structure:
+        sub.add_argument("--locality", type=int, help="most qubits in a term (default 2)")
+        sub.add_argument("--hamiltonian-locality", type=int, help="a higher locality for H")
+        sub.add_argument(
+            "--edges", type=_edges, help="such as 0-1,1-2, or none (default: search all)"
         )
-        sub.set_defaults(function=function)
-        sub.add_argument("--json", action="store_true", help="print one JSON object")
-        sub.add_argument("--quiet", action="store_true", help="show no progress")
-        if structure:
-            sub.add_argument("--locality", type=int, help="most qubits in a term (default 2)")
-            sub.add_argument("--hamiltonian-locality", type=int, help="a higher locality for H")
-            sub.add_argument(
-                "--edges", type=_edges, help="such as 0-1,1-2, or none (default: search all)"
-            )
-        if verdict:
-            sub.add_argument(
-                "--bad-share",
-                type=_share,
-                default=0.0,
-                metavar="SHARE",
-                help="of bad qubits to tolerate before exit code 3, such as 5%% (default 0)",
-            )
-        if table:
-            _add_table_options(sub)
-        return sub.add_argument
+    if verdict:
+        sub.add_argument(
+            "--bad-share",
+            type=_share,
+            default=0.0,
+            metavar="SHARE",
+            help="of bad qubits to tolerate before exit code 3, such as 5%% (default 0)",
+        )
+    if table:
+        _add_table_options(sub)
+    return sub.add_argument
+
+
+def _add_device_commands(command: Callable[..., Callable[..., object]]) -> None:
+    runs = Path("lindblad-runs")
+    add = run = command(device_commands.run, verdict=True)
+    add("--backend", required=True, help="of a saved IBM account, or such as fake_manila")
+    add("--qubits", type=_qubits, help="such as 0,1,2 (default: all that are usable)")
+    add("--device-time", type=float, default=360, metavar="SECONDS", help="default 360")
+    add("-y", "--yes", action="store_true", help="spend the device time without asking")
+    add("-o", "--output", type=Path, default=runs, help=f"folder of runs (default {runs})")
+    add("--seed", type=int, help="fixes the circuits, and a fake backend's counts")
+    add("--no-wait", action="store_true", help="send the jobs, and leave them to collect")
+
+    add = collect = command(device_commands.collect, verdict=True)
+    add("folder", nargs="?", type=Path, default=runs, help="of the run, or of all runs")
+    add("--jobs", type=lambda text: text.split(","), help="ids, for a run that left no folder")
+    add("--no-wait", action="store_true", help="exit with 5 if a job is still queued")
+    for add in (run, collect):
+        add("--account", help="the name of a saved account (default: the default one)")
+        add("--instance", help="of that account")
+
+    add = command(device_commands.budget)
+    add("model", type=Path, metavar="MODEL", help="a saved device model")
+    add("circuit", type=Path, metavar="CIRCUIT", help="OpenQASM or QPY, transpiled for the device")
+    add("--observable", help="such as Z0Z1, for its bias (default: the state's infidelity)")
+    add("--transpile", action="store_true", help="transpile the circuit first")
+    add("--all", action="store_true", help="print every row, and not the sums by source")
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Learn what qubits do while they wait, and while gates run."
+    parser = argparse.ArgumentParser("qiskit-lindblad", description=about, epilog=_EXIT_CODES)
+    parser.add_argument("--version", action="version", version=__version__)
+    command = partial(_command, parser.add_subparsers(dest="command", required=True))
 
     add = command(commands.demo)
     add("-o", "--output", type=Path, default=Path("lindblad-demo"), help="folder for the results")
     add("--seed", type=int, default=1)
+
+    _add_device_commands(command)
 
     add = command(commands.plan, structure=True)
     add("--qubits", type=int, help="how many (default: the pilot's)")
@@ -131,6 +167,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--zz", type=float, default=30e3, help="Hz (default 30e3)")
     add("--readout-error", type=float, help="default 0.02")
     add("--max-delay", type=float, help="seconds (default: the best)")
+    add("--echo-share", type=_share, metavar="SHARE", help="of the time (default: the best)")
 
     add = command(commands.learn, structure=True, verdict=True, table=True)
     add(
@@ -147,20 +184,26 @@ def _parser() -> argparse.ArgumentParser:
     add("--all", action="store_true", help="print every row, also for a large device")
 
     add = command(commands.report, verdict=True, table=True)
-    add("fits", nargs="+", type=Path, metavar="FIT", help="saved fits, oldest first")
+    add(
+        "fits",
+        nargs="+",
+        type=Path,
+        metavar="FIT",
+        help="saved fits or models, or a folder of runs",
+    )
     add("-o", "--output", type=Path, help="the page (default: the last FIT with .html)")
     add("--data", type=Path, help="its counts, to plot them against the model")
     add("--title", help="default: the name of the last FIT")
 
     add = command(commands.compare, verdict=True)
-    add("before", type=Path, metavar="BEFORE", help="a saved fit")
+    add("before", type=Path, metavar="BEFORE", help="a saved fit or model")
     add("after", type=Path, metavar="AFTER", help="a later one")
     add("--false-alarm", type=float, default=0.01, help="default 0.01")
     add("--all", action="store_true", help="print every change, however many")
     return parser
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """Replace what strict JSON cannot hold by null."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -175,7 +218,7 @@ def _notices() -> Iterator[list[str]]:
     seen: list[str] = []
     original = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *place: Any, **rest: Any) -> None:
+    def show(message: object, category: type[Warning], *place: Any, **rest: Any) -> None:
         if not issubclass(category, UserWarning):
             original(message, category, *place, **rest)
         elif str(message) not in seen:
@@ -221,7 +264,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return INTERRUPTED
     text = outcome.text
     if arguments.json:
-        text = json.dumps({"version": JSON_VERSION, **_finite(outcome.record), "notices": notices})
+        text = json.dumps(_finite({"version": JSON_VERSION, **outcome.record, "notices": notices}))
     if text:
         _print(text, sys.stderr if taken else sys.stdout)
     if "error" in outcome.record:

@@ -234,11 +234,6 @@ class Stored:
         return cls._read(io.BytesIO(value["file"]), f"The stored {cls.__name__}")
 
 
-def format_of(kind: type[Stored]) -> str:
-    """The format that a class's files declare."""
-    return kind._FORMAT
-
-
 def saved_format(stream: IO[bytes]) -> str | None:
     """The format that a saved file declares; None for any other file."""
     try:
