@@ -1,6 +1,6 @@
 """Echo pulses among Pauli strings: an X pulse only changes the sign of those with Y or Z there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -13,11 +13,21 @@ Quadrature = Callable[[float], tuple[Array, Array]]
 """Nodes and weights on an interval of a given length, symmetric about its middle."""
 
 
-def alike(echoes: Array) -> Iterator[Array]:
+def alike(echoes: Array) -> list[Array]:
     """The sets of circuits whose pulses fall at the same moments, on whichever qubits."""
+    if not echoes.any():
+        return [np.arange(len(echoes))] if len(echoes) else []
     present = (echoes[:, :, None] == np.unique(echoes[echoes > 0])).any(axis=1)
-    kinds = np.unique(present, axis=0, return_inverse=True)[1].ravel()
-    return (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+    kinds = _distinct(present)[1]
+    return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows, and the place of each row among them."""
+    if not rows.any():
+        return rows[:1], np.zeros(len(rows), np.int64)
+    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, which.ravel()
 
 
 class Train:
@@ -32,8 +42,7 @@ class Train:
 
     def __init__(self, echoes: Array, time: float) -> None:
         """``echoes`` is (circuits, positions in the strings)."""
-        distinct, which = np.unique(echoes, axis=0, return_inverse=True)
-        self.patterns = which.ravel()
+        distinct, self.patterns = _distinct(echoes)
         counts: dict[Fraction, list[int]] = {}
         for n in np.unique(distinct[distinct > 0]).tolist():
             for k in range(n):

@@ -5,7 +5,7 @@ scanned over their whole range. So any grid and any preparations do.
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,15 +42,22 @@ class Follower:
     Attributes:
         known: The frequencies that are known beforehand.
         slow_noise: Whether it is fitted.
+        split_first: Whether a beat is put down to parity before a coupling is tried.
     """
 
     known: Mapping[Region, float]
     slow_noise: bool
+    split_first: bool = False
 
     def best_of_starts(self, start: Fringes, counts: list[int], hopeless: set[int]) -> Fringes:
-        """Where fringes stay unexplained, and are not ``hopeless``, begin at each later stage."""
-        best = self._follow(start.trial(), counts, set(start.fringes))
-        for first in reversed(range(1, len(counts))):
+        """Follow the stages. Fringes that stay unexplained, and are not ``hopeless``, begin again.
+
+        They first do with parity ahead of couplings, which two split neighbours need, and then at
+        each later stage.
+        """
+        best = self.follow(start.trial(), counts, set(start.fringes))
+        again = [(replace(self, split_first=True), 0)] * self.slow_noise
+        for follower, first in [*again, *((self, j) for j in reversed(range(1, len(counts))))]:
             wrong = set(_above(best, best.fringes.keys() - hopeless, tuning.GROSS_RESIDUAL))
             if not wrong:
                 break
@@ -58,14 +65,15 @@ class Follower:
             links = [pair for pair in best.couplings if wrong.issuperset(pair)]
             other.fringes |= {q: fresh.fringes[q] for q in wrong}
             other.couplings |= {pair: start.couplings[pair] for pair in links}
-            self._follow(other, counts[first:], wrong)
+            follower.follow(other, counts[first:], wrong)
             for group in components(sorted(wrong), links):
                 near = best.near(group)
                 if other.chi2(*near) < _BETTER * best.chi2(*near):
                     best.adopt(other, group)
         return best
 
-    def _follow(self, fringes: Fringes, counts: list[int], qubits: set[int]) -> Fringes:
+    def follow(self, fringes: Fringes, counts: list[int], qubits: set[int]) -> Fringes:
+        """Take some qubits through the stages that have ``counts`` delays."""
         scanner = Scanner(fringes, self.known)
         for count in counts:
             fringes.times, last = fringes.all_times[:count], count == counts[-1]
@@ -94,6 +102,8 @@ class Follower:
             stuck = [q for q in now if now[q] < _HELPED * before.get(q, np.inf)]
             for q in stuck:
                 scanner.turning(q)
+            if self.split_first:
+                self._split(fringes, stuck, last)
             for pair in sorted({pair for q in stuck for pair in fringes.pairs(q).values()}):
                 scanner.coupling(pair)
             polish(fringes, stuck)

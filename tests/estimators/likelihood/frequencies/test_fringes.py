@@ -9,7 +9,7 @@ from lab_scans import scanned
 from real_qubits import chain
 from truth import chebyshev, lowering, random_circuits
 
-from qiskit_lindblad import LindbladSimulator, learn
+from qiskit_lindblad import LindbladSimulator, SlowNoise, learn
 from qiskit_lindblad._estimators.first_look import FirstLook
 from qiskit_lindblad._estimators.likelihood.frequencies.links import Link
 from qiskit_lindblad._estimators.likelihood.frequencies.ranges import Range
@@ -83,3 +83,12 @@ def test_the_screen_finds_a_coupling_that_only_echoes_show():
         preps, bases, delays, 300, echoes=[1] * len(delays)
     )
     assert learn(data).model.zz(2, 7) == pytest.approx(3e3, rel=0.1)
+
+
+def test_two_neighbours_with_like_splittings_are_not_one_coupling():
+    model = chain([150e-6, 220e-6], [100e-6, 140e-6], [-5e3, 11e3], [3.4e3]).model
+    noise = SlowNoise(800.0, [58e3, 56e3])
+    circuits = random_circuits(2, chebyshev(140e-6, 16), 60, 0)
+    fit = learn(LindbladSimulator(model, seed=0, slow_noise=noise).sample(*circuits, 400))
+    assert [fit.slow_noise.splitting(q) for q in (0, 1)] == pytest.approx([58e3, 56e3], rel=0.01)
+    assert fit.model.zz(0, 1) == pytest.approx(3.4e3, rel=0.1)
