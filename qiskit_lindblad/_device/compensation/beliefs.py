@@ -15,6 +15,7 @@ from ..._core.device_noise import DeviceNoise
 from ..._core.generators import linear_forms
 from ..._core.generators.coefficients import terms_of
 from ..._core.layers.gate_noise import GateNoise
+from ..._core.results.row import CLEAR
 
 DRIFT = 1e3
 """Hz RMS by which a detuning is expected to have moved. ibm_cusco's moved 600 Hz in 45 minutes."""
@@ -43,6 +44,14 @@ def weighed(value: float, stderr: float, unknown: float = 0.0) -> Belief:
     if not math.isfinite(stderr):
         return Belief(0.0, math.hypot(value, unknown))
     return Belief(value**3 / (value**2 + stderr**2) if value else 0.0, stderr)
+
+
+def significant(value: float, stderr: float) -> float:
+    """Shrink a value that is more likely zero than not, by 1 − (2·stderr/value)², down to zero.
+
+    A gate has many such coefficients, and a trim for a false one adds up over all its uses.
+    """
+    return value - (CLEAR * stderr) ** 2 / value if abs(value) > CLEAR * stderr else 0.0
 
 
 class GateErrors(NamedTuple):
@@ -124,7 +133,7 @@ class Beliefs:
         for pair, phase in noise.crosstalk.items():
             if self._qubits.issuperset(pair):
                 a, b = ((q, 3) for q in pair)
-                half = weighed(*phase).value / 2
+                half = significant(*phase) / 2
                 found += [((a,), half), ((b,), half), ((a, b), -half)]
         return found
 
@@ -154,7 +163,7 @@ def _rotations(noise: GateNoise) -> list[tuple[Pauli, float]]:
     """The Hamiltonian part of a gate's error."""
     found = []
     for key, h in terms_of(noise.error).items():
-        if is_hamiltonian(key) and (angle := 2 * weighed(h, _stderr(noise, key)).value):
+        if is_hamiltonian(key) and (angle := 2 * significant(h, _stderr(noise, key))):
             string = sorted((noise.qubits[j], letter) for j, letter in key_paulis(key)[0])
             found.append((tuple(string), angle))
     return found

@@ -64,7 +64,8 @@ class Planner:
         end = timeline.start[timeline.step]
         low = -(-(end - timeline.gap) // clock.grid) * clock.grid
         high = end - widths[timeline.qubit]
-        gaps = np.flatnonzero((high >= low) & ~timeline.boxed[timeline.step])
+        usable = (high >= low) & (low < _last_readout(timeline))
+        gaps = np.flatnonzero(usable & ~timeline.boxed[timeline.step])
         costs = beliefs.pulse_costs()[qubit].clip(_LEAST_PULSE_COST)
         costs[_after_last_measurement(timeline)[legs]] = np.inf
         mean = means[timeline.stretch[legs]] * timeline.sign[legs]
@@ -129,6 +130,15 @@ def _pulse_ticks(timeline: Timeline, beliefs: Beliefs) -> Ints:
     target = beliefs.device.target
     lengths = (listed_duration(target, "x", (q,)) for q in range(timeline.num_qubits))
     return np.array([timeline.clock.ticks(length or 0.0) for length in lengths], np.int64)
+
+
+def _last_readout(timeline: Timeline) -> float:
+    """When the measurement starts that ends the circuit, after which nothing matters; else inf."""
+    reads = timeline.role == Role.READ
+    ends = timeline.start + timeline.ticks
+    if reads.any() and ends[reads].max() + timeline.clock.grid > ends[-1]:
+        return float(timeline.start[reads].max())
+    return np.inf
 
 
 def _after_last_measurement(timeline: Timeline) -> Bools:

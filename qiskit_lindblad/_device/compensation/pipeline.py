@@ -42,7 +42,8 @@ def pass_manager(
     compensation = CompensateNoise(device, decouple=decouple, drift=drift)
     preset = partial(generate_preset_pass_manager, level, **options)
     manager = preset(target=target)
-    if level and options.get("initial_layout") is None and options.get("layout_method") is None:
+    free = options.get("initial_layout") is None and options.get("layout_method") is None
+    if level and free and pair_errors(target):
         _avoid_broken(manager, preset, target)
         moves = ConditionalController(ApplyLayout(), condition=partial(_is, "post_layout", True))
         manager.post_routing = PassManager([NoiseAwareLayout(device, target), moves])

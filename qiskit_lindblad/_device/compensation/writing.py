@@ -64,7 +64,9 @@ def write(
     # the start times, would take longer than all the rest.
     for instruction in _instructions(original, clock, rows, _labels(trims[:, turned])):
         circuit._append(instruction)
-    circuit._op_start_times = (start[order] * (1 if clock.sampled else clock.tick)).tolist()
+    scale, circuit._unit = (1, "dt") if clock.sampled else (clock.tick, "s")
+    circuit._op_start_times = (start[order] * scale).tolist()
+    circuit._duration = int(timeline.start[-1]) * scale
     return circuit
 
 
