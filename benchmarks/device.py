@@ -1,19 +1,41 @@
-"""The realistic reference job: accuracy, quality, time and memory.
+"""Default idle runs of the realistic device: accuracy, coverage, quality, time and memory.
 
-Name parts to run only those, as in ``device.py edges hidden``. A number sets the seeds.
+Name parts to run only those, as in ``device.py default drift``. A number sets the seeds.
 """
 
-import tempfile
+import time
 from collections import Counter
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import realistic
 from common import coupled, measured, run_parts, truth
-from qiskit_ibm_runtime.fake_provider import FakeBerlin, FakeSherbrooke
-from release import COMMIT, learn_released
+from design import OVERHEAD, device_designs
+from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from qiskit_lindblad import learn
+from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
+
+
+def sample(device, seed, design="default", seconds=360, settings=150):
+    """A run's counts. Each round takes a share of every delay's settings, in shuffled order."""
+    design = device_designs(device)[design]
+    drawn, rng = design.settings(settings, seed), np.random.default_rng([seed, 2])
+    rows = np.repeat(np.arange(settings), len(design.delays))
+    delays = np.concatenate([rng.permutation(len(design.delays)) for _ in range(settings)])
+    preps, bases, echoes = (x[delays, rows] for x in drawn)
+    if device.frequency_drift:
+        courses = {name: getattr(device, name) for name in ("frequency_drift", "t1_drift")}
+        device = replace(device, **{name: x.over(seconds) for name, x in courses.items()})
+    return device.simulator(seed).sample(
+        to_labels(preps, PREP_LETTERS),
+        to_labels(bases, BASIS_LETTERS),
+        design.delays[delays],
+        int(seconds / (settings * (OVERHEAD + design.delays).sum())),
+        rounds=rows * realistic.ROUNDS // settings,
+        echoes=echoes,
+    )
 
 
 def coverage(device, fit):
@@ -35,43 +57,58 @@ def describe(device, fit):
     """Errors (median, 90th percentile), the verdict, and what was invented."""
     invented = truth.terms(fit.model) - truth.terms(device.model)
     findings = Counter(f.kind + " (bad)" * f.bad for f in fit.findings)
+    found = realistic.fitted(device, fit)
     return (
-        f"{realistic.describe(realistic.errors(device, realistic.fitted(device, fit)))}\n"
+        f"{realistic.describe(realistic.errors(device, found))}; mean error of 1/T1 "
+        f"{np.mean(found.decay / device.values.decay) - 1:+.2%}\n"
         f"    {fit.quality}, {len(fit.bad_qubits)} bad qubits, {len(invented)} invented terms; "
         f"findings {dict(findings)}\n    coverage: {coverage(device, fit)}"
     )
 
 
-def job(label, seed, backend=None, *, given=True, informed=True, **kind):
-    device = realistic.device(backend, seed, **kind)
-    with measured() as sampling:
-        data = realistic.sample(device, seed)
-    with measured() as run:
-        fit = learn(data, edges=device.edges if given else None, progress=False)
+def job(label, device, data, *, given=True, informed=True):
+    """Learn on one core, and say how it went."""
+    start = time.process_time()
+    with measured() as run, ThreadPoolExecutor(1) as one:
+        fit = learn(data, edges=device.edges if given else None, executor=one, progress=False)
     print(
-        f"{label}, seed {seed}: sampled in {sampling.seconds:.0f} s, learned in {run.seconds:.0f} s"
-        f" and {run.gigabytes:.1f} GB\n    {describe(device, fit)}"
+        f"{label}: {time.process_time() - start:.0f} core-seconds, {run.gigabytes:.1f} GB, "
+        f"{fit.details['passes']} passes\n    {describe(device, fit)}"
     )
     if informed:
         errors = realistic.errors(device, realistic.informed(device, data))
         print(f"    informed fit: {realistic.describe(errors)}")
-    return device, data, fit
+    return fit
 
 
-def edges(seeds):
-    for seed in reversed(range(seeds)):
-        device, data, fit = job("FakeBoston", seed)
-    with tempfile.TemporaryDirectory() as folder:
-        for name, item in (("counts", data), ("fit", fit)):
-            item.save(Path(folder, name))
-            print(f"Saved {name}: {Path(folder, name).stat().st_size / 1e6:.1f} MB")
-    fit, seconds = learn_released(data, device.edges)
-    print(f"Baseline, {COMMIT}, seed 0: {seconds:.0f} s\n    {describe(device, fit)}")
+def default(seeds):
+    """The baseline is the best design without echoes, on the first seed."""
+    for seed in range(seeds):
+        device = realistic.device(None, seed)
+        job(f"FakeBoston, seed {seed}", device, sample(device, seed))
+        if not seed:
+            job("Without echoes", device, sample(device, seed, "no echoes"), informed=False)
+
+
+def short(seeds):
+    """About the idle part of a run that also measures the gates."""
+    for seed in range(seeds):
+        device = realistic.device(None, seed)
+        job(f"100 s, seed {seed}", device, sample(device, seed, seconds=100, settings=48))
+
+
+def eagle(seeds):
+    for seed in range(seeds):
+        device = realistic.device(FakeSherbrooke(), seed)
+        job(f"FakeSherbrooke, seed {seed}", device, sample(device, seed))
 
 
 def hidden(seeds):
     for seed in range(seeds):
-        device, _, fit = job("edges=None", seed, given=False, informed=False, hidden=True)
+        device = realistic.device(None, seed, hidden=True)
+        fit = job(
+            f"edges=None, seed {seed}", device, sample(device, seed), given=False, informed=False
+        )
         zz, found = device.values.zz, coupled(fit.model, "[")
         strong = {pair for pair, size in zz.items() if abs(size) > 1e3}
         print(
@@ -80,31 +117,28 @@ def hidden(seeds):
         )
 
 
-def backends(seeds):
-    for backend in (FakeSherbrooke, FakeBerlin):
-        for seed in range(seeds):
-            job(backend.__name__, seed, backend())
-
-
 def drift(seeds):
     for seed in range(seeds):
-        fit = job("With drift", seed, drift=True)[2]
+        device = realistic.device(None, seed, drift=True)
+        fit = job(f"With drift, seed {seed}", device, sample(device, seed), informed=False)
         for row, form in (("detuning", "{:.0f} Hz"), ("T1", "{:.1%}")):
             sizes = [f.size for f in fit.findings if (f.kind, f.quantities) == ("drift", (row,))]
             print(f"    {row} moved on {len(sizes)} qubits, by {form.format(np.median(sizes))}")
 
 
 def scaling(seeds):
-    """One seed, whatever is asked."""
+    """The reference job without echoes on ten times the qubits. One seed, whatever is asked."""
     for copies in (1, 10):
-        job(f"{156 * copies} qubits", 0, informed=False, copies=copies)
+        device = realistic.device(copies=copies)
+        job(f"{device.n} qubits", device, realistic.sample(device), informed=False)
 
 
 def dask(seeds):
     """One seed, whatever is asked."""
     from dask.distributed import Client
 
-    device, data, fit = job("Own workers", 0, informed=False)
+    device = realistic.device()
+    fit = job("One core", device, data := sample(device, 0), informed=False)
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         with measured() as run:
             other = learn(data, edges=device.edges, executor=client.get_executor(), progress=False)
@@ -115,4 +149,4 @@ def dask(seeds):
 
 
 if __name__ == "__main__":
-    run_parts([edges, hidden, backends, drift, scaling, dask], seeds=3)
+    run_parts([default, short, eagle, hidden, drift, scaling, dask], seeds=3)
