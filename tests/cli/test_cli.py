@@ -36,10 +36,16 @@ def test_demo(tmp_path):
     model = LindbladFit.load(tmp_path / "lindblad-demo" / "fit.npz").model
     assert (model.t1(0), model.zz(0, 1)) == pytest.approx((110e-6, 45e3), rel=0.05)
 
+    shown = dict(re.findall(r"^((?:from|on|without) [a-z ,]*?)  +(\S+)", done.stdout, re.MULTILINE))
+    ideal, published, predicted, measured, compensated = map(float, shown.values())
+    assert abs(predicted - measured) < 0.015 < abs(published - measured)
+    assert abs(compensated - ideal) < abs(measured - ideal)
+
     folder = tmp_path / "lindblad-demo"
+    assert main(["budget", str(folder / "device.npz"), str(folder / "circuit.qasm")]) == 0
     demo.check_folder(folder)
     with open(folder / "counts.csv", "a") as stream:
-        stream.write("Z+Z+Z+,ZZZ,3,000,5" + ",0" * ("round" in (folder / "counts.csv").read_text()))
+        stream.write("Z+Z+Z+,ZZZ,3,000,5,0,0")
     with pytest.raises(LindbladError, match="did not write"):
         demo.check_folder(folder)
 
@@ -217,6 +223,14 @@ def test_results_are_printed_when_saving_fails(folder, capsys, monkeypatch):
 def test_the_share_of_bad_qubits(folder, capsys, pair_fit, qubits, bad, share, code):
     replace(pair_fit, findings=[Finding("misfit", qubits, "It misfits.", bad)]).save("bad.npz")
     assert run(capsys, "compare", "bad.npz", "fit.npz", "--bad-share", share)[0] == code
+
+
+def test_a_qubit_that_has_newly_gone_bad_is_named(folder, capsys, pair_fit):
+    replace(pair_fit, findings=[Finding("misfit", (1,), "It misfits.")]).save("bad.npz")
+    assert run(capsys, "compare", "bad.npz", "fit.npz")[1]["newly_bad"] == []
+    assert run(capsys, "compare", "fit.npz", "bad.npz", "--bad-share", 1)[1]["newly_bad"] == [1]
+    main(["compare", "fit.npz", "bad.npz", "--bad-share", "1"])
+    assert "qubits [1] were sound" in capsys.readouterr().out
 
 
 def scan(path, header="wait (ns),Pe"):
