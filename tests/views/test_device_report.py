@@ -8,12 +8,13 @@ from dataclasses import replace
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_lindblad import LindbladError, compare, verify
+from qiskit_lindblad import DeviceModel, LindbladError, compare, verify
 from qiskit_lindblad._core.base.calibration import Calibration
 from qiskit_lindblad._core.base.provenance import published_run
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._core.results.quantities import make_row
-from qiskit_lindblad._device.model import DeviceModel
+from qiskit_lindblad._tools.results import Results
+from qiskit_lindblad._views.content.series import series_of
 from qiskit_lindblad._views.figures import plots
 from qiskit_lindblad._views.html.report import page
 
@@ -134,6 +135,14 @@ def test_published_values_alone_make_a_page_and_a_figure(opened):
     assert tab.title() == "Published values of 5 qubits of fake_manila"
     assert tab.locator(".verdict").count() == 0 and tab.locator("#drawing .painted").count() == 9
     assert list(plots.figures(published)) == ["device_map"]
+
+
+def test_gates_without_a_clear_value_count_in_the_median(idle):
+    swaps = [
+        make_row("swap_angle", (q, q + 1), 0.014 * (q == 0), 1e-3, gate="cx") for q in range(3)
+    ]
+    series = series_of(Results.of(replace(idle, rows=[*idle.rows, *swaps])))
+    assert series["cx swap_angle"].median_text == "< 2 mrad"
 
 
 def test_the_figures_of_a_device(idle, pair_data):

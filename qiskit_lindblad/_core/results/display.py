@@ -73,7 +73,7 @@ def listing(rows: Iterable[Row]) -> list[Cells]:
 
 
 def overview(rows: Iterable[Row]) -> list[Cells]:
-    """A heading, and for each quantity the median of its good rows and the worst of all."""
+    """A heading, and for each quantity the median of its good rows and the worst clear ones."""
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(title(row), []).append(row)
@@ -84,8 +84,9 @@ def _digest(rows: list[Row]) -> Cells:
     known = [r for r in rows if math.isfinite(r.value) and r.stderr != math.inf]
     sound = [row.value for row in known if row.quality != "bad"]
     middle = words.quantity(median(sound), None, rows[0].unit, _DIGITS) if sound else "-"
-    known.sort(key=lambda row: abs(row.value), reverse=not is_time(rows[0]))
-    worst = [f"{words.qubit_label(r.qubits)}: {_flagged(r)}" for r in known[:_WORST] if r.value]
+    ranked = [row for row in known if is_clear(row) or not row.measured]
+    ranked.sort(key=lambda row: abs(row.value), reverse=not is_time(rows[0]))
+    worst = [f"{words.qubit_label(r.qubits)}: {_flagged(r)}" for r in ranked[:_WORST] if r.value]
     good = sum(row.quality == "good" for row in known)
     return f"{good}/{len(rows)}", middle, ";  ".join(worst) or "-"
 

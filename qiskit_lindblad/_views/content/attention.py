@@ -21,7 +21,7 @@ _HIGH_READOUT = 0.05
 _PREPARATION = 0.01  # a fit's readout error may hold this much of the preparation's
 _BEHIND_PUBLISHED = 2  # T1 alone wanders by tens of per cent between calibrations
 _SPELLED_OUT = 3  # effects of one kind that each get a line
-_OF_A_GATE = ("faulty_gate", "gate_misfit", "leakage", "turning_swap")  # kinds of finding
+_OF_A_GATE = ("faulty_gate", "gate_left_out", "gate_misfit", "leakage", "turning_swap")
 _SINCE = "since the run before"
 _FINDINGS = {
     "aliased": "ambiguous frequency",
@@ -29,7 +29,8 @@ _FINDINGS = {
     "common_noise": "slow noise shared by two qubits",
     "fallback": "a fit by the derivative method",
     "faulty_gate": "a gate that does not work",
-    "gate_misfit": "a gate that no fixed error explains",
+    "gate_left_out": "a broken gate that was left out",
+    "gate_misfit": "gate counts that no fixed error explains",
     "left_out": "no results",
     "misfit": "counts that the model does not explain",
     "missing_data": "missing counts",
@@ -49,7 +50,7 @@ _FINDINGS = {
     "swapped_outcomes": "0 and 1 swapped",
     "too_fast": "dynamics faster than the delays resolve",
     "truncated": "a truncated neighbourhood",
-    "turning_swap": "a swap error that turns",
+    "turning_swap": "a turning swap error",
     "undetermined": "undetermined terms",
     "unpublished": "values neither measured nor published",
     "unseen_zz": "a coupling that these preparations hide",

@@ -121,8 +121,9 @@ class Series:
 
     @cached_property
     def _population(self) -> list[float]:
-        """A qubit without a value counts at its limit. An uncoupled pair is no coupling at all."""
-        return [*self.sizes.values(), *(() if self.on_pairs and self.sizes else self.limits)]
+        """A qubit or gate without a value counts at its limit; an uncoupled pair does not count."""
+        coupling = self.quantity.name in ("zz", "crosstalk")
+        return [*self.sizes.values(), *(() if coupling and self.sizes else self.limits)]
 
     @cached_property
     def median(self) -> float:

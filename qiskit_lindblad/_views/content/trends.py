@@ -13,7 +13,6 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
 from ..._core.base.notices import warn
 from ..._core.data import describe_layer
-from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..._tools.changes import Difference, differences, newly_bad
 from ..._tools.results import Results
@@ -142,9 +141,3 @@ def visible_change(before: Series, after: Series, tests: int) -> float:
     errors = [error for error in errors if math.isfinite(error)]
     factor = effects.visible_from(FALSE_ALARM / 2, tests)
     return factor * float(np.median(errors)) if errors else math.nan
-
-
-def in_order(fits: list[LindbladFit], labels: list[str]) -> tuple[list[LindbladFit], list[str]]:
-    """The fits and their labels, oldest first."""
-    order = ordering(list(map(Results.of, fits)))
-    return [fits[j] for j in order], [labels[j] for j in order]

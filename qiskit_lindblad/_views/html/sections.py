@@ -20,6 +20,7 @@ from ..content.trends import FALSE_ALARM, History, date_text, visible_change
 from . import tables
 from .markup import Content, folded, tag
 
+_ITEMS = 8  # that need attention, beyond which the notes fold away
 _MARKS = 4  # of one line, before the rest fold away
 _FOR_QUARTILES = 8  # values
 
@@ -50,7 +51,10 @@ def header(heading: str, atlas: Atlas) -> Element:
 
 def attention(items: Sequence[Item], found: Sequence[Search]) -> Element:
     """The list, and the likeliest effects that were not found."""
-    urgent = any(item.level != "note" for item in items)
+    notes = [item for item in items if item.level == "note"]
+    urgent = len(notes) < len(items)
+    hidden = notes if urgent and len(items) > _ITEMS else []
+    shown = items[: len(items) - len(hidden)]
     absent = ", ".join(
         f"{search.kind} ({search.typical})"
         for search in found
@@ -59,11 +63,21 @@ def attention(items: Sequence[Item], found: Sequence[Search]) -> Element:
     return _section(
         "attention",
         "Needs attention" if urgent else "Nothing needs attention",
-        tag("ul.items", map(_item, items)) if items else None,
+        _list(shown) if shown else None,
+        _folded_notes(hidden) if hidden else None,
         _hint(f"None found, with the size that would have been seen: {absent}.")
         if absent
         else None,
     )
+
+
+def _list(items: Sequence[Item]) -> Element:
+    return tag("ul.items", map(_item, items))
+
+
+def _folded_notes(notes: Sequence[Item]) -> Element:
+    headlines = "; ".join(note.headline for note in notes)
+    return folded(f"{words.counted(len(notes), 'note')}: {headlines}", _list(notes))
 
 
 def _item(item: Item) -> Element:

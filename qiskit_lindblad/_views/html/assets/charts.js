@@ -30,7 +30,7 @@ function scale(values, from, to, { wide = false, margin = 0.06 } = {}) {
   const log = wide && least > 0 && most / least > 8;
   const warp = log ? Math.log : (value) => value;
   const span = warp(most) - warp(least);
-  const pad = span ? span * margin : Math.abs(most) * 0.1 || 1;
+  const pad = span ? span * margin : Math.abs(most) * 0.5 || 1;
   const [low, high] = [warp(least) - pad, warp(most) + pad];
   const at = (value) => from + ((warp(value) - low) / (high - low)) * (to - from);
   at.ticks = log ? logTicks(Math.exp(low), Math.exp(high)) : evenTicks(low, high);
