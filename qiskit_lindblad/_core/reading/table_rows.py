@@ -253,7 +253,8 @@ class Rows:
     def _osc_freq(self, cell: str) -> tuple[float, ...]:
         """Hertz for each qubit, qubit 0 first."""
         parts = tidy(cell).split() or ["0"]
-        if len(parts) not in (1, self.width) or any(re.match(r"0\d\d$", p) for p in parts):
+        grouped = re.fullmatch(r"-?[1-9]\d{0,2}( \d{3})+([.,]\d+)?", " ".join(parts))
+        if len(parts) not in (1, self.width) or grouped:
             raise LindbladError(
                 f"the osc_freq {cell!r} is neither one number of hertz nor one for each of the "
                 f"{self.width} qubits, with spaces only between them; correct the row."
