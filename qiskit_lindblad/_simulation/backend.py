@@ -67,14 +67,14 @@ class LindbladSimulator(AerSimulator):
     Args:
         model: The generator, or a fit. The noise of a layer's fit follows that layer's gates.
         readout_error: ``(P(1|0), P(0|1))``, or one such pair for each qubit.
-        prep_error: The probability of starting in \\|1⟩.
+        prep_error: The probability of starting in |1⟩.
         seed: Fixes the sequence of runs. Successive runs still differ from one another.
         target: Gates, timing and published properties to present instead of the defaults.
         slow_noise: Frequency offsets that hold for a shot; by default a fit's own.
         over_rotation: The radians by which a π/2 pulse turns too far; others err in proportion.
         tilt: The radians by which a pulse's axis rises out of the equator.
         zero_delay_phase: The angle of an ``rz`` at a qubit's first barrier or delay after a gate.
-        readout_crosstalk: What a neighbour that is read in \\|1⟩ adds to a qubit's readout error:
+        readout_crosstalk: What a neighbour that is read in |1⟩ adds to a qubit's readout error:
             a number or a pair for all neighbours, or ``{(source, victim): number or pair}``.
         frequency_drift: The RMS of a random drift in Hz, or a function from the seconds of device
             time used so far to the shift.
@@ -141,7 +141,7 @@ class LindbladSimulator(AerSimulator):
         """Simulate a backend's published T1, T2, zz and readout errors, on its gates and time grid.
 
         T2 is clipped to 2·T1, and a missing time counts as infinite. Gate errors are left out.
-        Each qubit is on resonance while its neighbours are in \\|0⟩.
+        Each qubit is on resonance while its neighbours are in |0⟩.
 
         Args:
             backend: The backend to imitate.

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction, Parameter, ParameterExpression
+from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Floats
 
 Binds = Mapping[Parameter, ArrayLike]
+
+_STANDARD = frozenset({*get_standard_gate_name_mapping(), "barrier"})
 
 
 def count_rows(parameters: Iterable[Parameter], binds: Binds) -> int:
@@ -57,14 +60,21 @@ def templates(
         circuit = circuits[copies[0]]
         names = list(circuit.parameters)
         rows = np.repeat(copies, [count_rows(names, binds[j]) for j in copies]).tolist()
-        values = {p: np.concatenate([np.ravel(binds[j][p]) for j in copies]) for p in names}
+        values = {p: np.concatenate([binds[j][p] for j in copies], axis=None) for p in names}
         yield circuit, values if names else binds[copies[0]], rows
 
 
 def _equal(one: QuantumCircuit, other: QuantumCircuit) -> bool:
-    return bool(
-        one.qubits == other.qubits and one.clbits == other.clbits and one.data == other.data
-    )
+    """Qiskit's comparison of instructions overlooks the lengths of delays."""
+    if (one.qubits, one.clbits) != (other.qubits, other.clbits):
+        return False
+    if not _STANDARD.issuperset(one.count_ops()) or one.data != other.data:
+        return False
+    return _lengths_in(one) == _lengths_in(other)
+
+
+def _lengths_in(circuit: QuantumCircuit) -> list[object]:
+    return [step.params[0] for step in circuit.data if step.name == "delay"]
 
 
 def values_of(value: ParameterExpression | float, binds: Binds, rows: int) -> Floats:

@@ -152,6 +152,23 @@ def test_parameters_in_any_gate():
     assert agree(counts, [[np.cos(a) ** 2, np.sin(a) ** 2] for a in (0.3, 1.1)])
 
 
+def test_templates_that_share_parameters_keep_their_own_delays_and_order():
+    angle, circuits = Parameter("a"), []
+    waits = [(10, "us"), (90, "us"), (90, "ns"), (10, "us"), (200, "us")]
+    for length, unit in waits:
+        circuits.append(QuantumCircuit(1))
+        circuits[-1].rx(angle, 0)
+        circuits[-1].delay(length, 0, unit)
+        circuits[-1].measure_all()
+    angles = [[3.0, 1.0], [3.0], [2.0], [2.5, 0.5], [3.0]]
+    backend = LindbladSimulator(Lindbladian(None, [lowering(1, 0, 1e4)]), seed=1)
+    counts = backend.run(circuits, [{angle: x} for x in angles], shots=5000).result().get_counts()
+    left = np.sin(np.concatenate(angles) / 2) ** 2 * np.exp(
+        -np.array([10, 10, 90, 0.09, 10, 10, 200]) / 100
+    )
+    assert agree(counts, np.column_stack([1 - left, left]))
+
+
 def test_from_backend_takes_published_values_and_crosstalk():
     fake = FakeKingston()
     backend = LindbladSimulator.from_backend(fake, Lindbladian(op(156, ("ZZ", [3, 90], 1e4))))

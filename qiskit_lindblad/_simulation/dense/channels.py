@@ -90,7 +90,7 @@ class Channels:
         basis = Neighbourhood(terms, tuple(range(self.size))).basis(np.arange(4**self.size))
         matrix = basis.matrix.T
         if leakage.SIZE in self.sizes:
-            matrix = leakage.lift(matrix, self.sizes)
+            matrix = leakage.lift(sparse.csr_array(matrix), self.sizes)
             for slot in np.flatnonzero(decays & (np.array(self.sizes) == leakage.SIZE)).tolist():
                 matrix = matrix + jump_rates(terms, slot)[1] * self._on(slot, leakage.RETURN)
         return matrix.toarray() if self.size <= _MATRICES_UP_TO else sparse.csr_array(matrix)

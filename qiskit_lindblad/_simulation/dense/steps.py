@@ -146,16 +146,9 @@ def _lifted(step: Map, sizes: Sequence[int]) -> Map:
         return step
     if step.source is not None and step.source.kind == "leak":
         return Map(step.slots, leakage.leak(step.source.chance, sizes))
-    if len(sizes) > 1:
-        stack = step.transfer.reshape(-1, *step.transfer.shape[-2:])
-        matrices = np.array([leakage.lift(matrix, sizes).toarray() for matrix in stack])
-        return Map(step.slots, matrices if step.transfer.ndim == 3 else matrices[0])
-    matrix = np.zeros((*step.transfer.shape[:-2], leakage.SIZE, leakage.SIZE))
-    matrix[..., :4, :4] = step.transfer
+    matrix = leakage.lift_dense(step.transfer, sizes)
     if step.source is not None and step.source.kind == "reset":
         matrix[:, leakage.LEAKED] = matrix[:, 0]
-    else:
-        matrix[..., leakage.LEAKED, leakage.LEAKED] = 1
     return Map(step.slots, matrix)
 
 

@@ -49,9 +49,9 @@ class GateError:
             frequency less the second's. By default the axis is fixed.
         phases: ``rz(phases[j])`` on ``qubits[j]``.
         depolarizing: The probability that its qubits depolarise fully.
-        leakage: The chance of leaving the two levels, averaged over input states: \\|11⟩ is lost
-            with four times this chance, with the first qubit in \\|2⟩ and the second in \\|0⟩.
-        crosstalk: The phase that \\|11⟩ of any pair of qubits gains, by pair.
+        leakage: The chance of leaving the two levels, averaged over input states: |11⟩ is lost
+            with four times this chance, with the first qubit in |2⟩ and the second in |0⟩.
+        crosstalk: The phase that |11⟩ of any pair of qubits gains, by pair.
         lindbladian: A generator on all the model's qubits.
         only_with: The errors arise only if a gate on these qubits runs at the same time.
     """

@@ -40,10 +40,16 @@ def _sectors(sizes: tuple[int, ...]) -> list[tuple[sparse.csr_array, sparse.csr_
     return found
 
 
-def lift(matrix: Floats | sparse.csr_array, sizes: Sequence[int]) -> sparse.csr_array:
+def lift(matrix: sparse.csr_array, sizes: Sequence[int]) -> sparse.csr_array:
     """A channel or a generator on Pauli strings, on qubits whose vectors have these lengths."""
-    parts = [back @ sparse.csr_array(matrix) @ there for there, back in _sectors(tuple(sizes))]
+    parts = [back @ matrix @ there for there, back in _sectors(tuple(sizes))]
     return sparse.csr_array(sum(parts[1:], parts[0]))
+
+
+def lift_dense(matrices: Floats, sizes: Sequence[int]) -> Floats:
+    """:func:`lift` for the transfer matrix of a gate, or a stack of them."""
+    parts = [back.toarray() @ matrices @ there.toarray() for there, back in _sectors(tuple(sizes))]
+    return np.sum(parts, axis=0)
 
 
 def leak(chance: float, sizes: Sequence[int]) -> Floats:
@@ -55,4 +61,4 @@ def leak(chance: float, sizes: Sequence[int]) -> Floats:
     stay = np.einsum("aij,bji,i,j->ab", strings, strings, kept, kept).real / 4
     there = _sectors(tuple(sizes))[0][0]
     lost = np.kron(np.append(_GROUND, 0)[: sizes[1]], _THIRD)
-    return lift(stay, sizes).toarray() + chance * np.outer(lost, both @ there)
+    return lift_dense(stay, sizes) + chance * np.outer(lost, both @ there)

@@ -9,7 +9,7 @@ from ..program import ROUNDING, Action, Program, ticks
 
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
 _X = np.array([[0, 1], [1, 0]], complex)
-# The experiment's sequences: sx, rz, sx, rz to prepare, and rz, sx, rz, sx to measure.
+# The experiment's sequences, from |0⟩: sx, rz, sx, rz to prepare, and rz, sx, rz, sx to measure.
 _PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
 _MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
 

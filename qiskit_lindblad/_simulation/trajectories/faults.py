@@ -235,7 +235,7 @@ def _fault(action: Action, places: Region, sizes: Region) -> tuple[Ints, Ints, A
     if action.kind == "leak":
         matrix = leakage.leak(action.chance, _SIZES)
     else:
-        matrix = leakage.lift(_channel(action), _SIZES[: len(places)]).toarray()
+        matrix = leakage.lift_dense(_channel(action), _SIZES[: len(places)])
     if len(places) == 1:
         matrix = np.kron(np.eye(leakage.SIZE), matrix)
     change = (matrix - np.eye(len(matrix))).reshape(2 * _SIZES)

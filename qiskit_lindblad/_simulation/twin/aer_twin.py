@@ -41,7 +41,7 @@ def digital_twin(
 
     Circuits are timed as soon as possible, from their delays and the gates' durations; schedule a
     circuit first for other timing. Only the qubits that a circuit uses are simulated, and their
-    other neighbours stay in \\|0⟩. Slow noise holds for a shot, so an echo removes it.
+    other neighbours stay in |0⟩. Slow noise holds for a shot, so an echo removes it.
 
     - A :class:`DeviceModel` gives all the noise: idling at all times, each gate's error,
       preparation and readout. A gate that it lacks is refused.
