@@ -55,7 +55,7 @@ def adapt(app, name, source):
     text = text.replace("](../docs/", "](../")
     if name == "index":
         for caption, body in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", text, re.MULTILINE):
-            pages = re.findall(r"^\| \[[^]]*\]\(([^)#]*)\)", body, re.MULTILINE)
+            pages = re.findall(r"^- \[[^]]*\]\(([^)#]*)\)", body, re.MULTILINE)
             text += toctree(pages, caption) if pages else ""
     elif name == "benchmarks":
         text += toctree(dict.fromkeys(re.findall(r"\]\((benchmarks/[^)#]*)\)", text)))
