@@ -4,7 +4,7 @@ import inspect
 import os
 import secrets
 from collections.abc import Sequence
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
@@ -42,7 +42,7 @@ class LearningExperiment(BaseExperiment, Generic[P]):
     """An experiment whose circuits, sizes and jobs follow from a protocol."""
 
     backend: BackendV2 | None
-    _protocol_class: ClassVar[type]
+    _protocol_class: type[P]
     _seed_given = False
     _dry_run_asked = False
 
@@ -105,7 +105,7 @@ class LearningExperiment(BaseExperiment, Generic[P]):
 
     def _protocol(self, options: RunOptions | None = None) -> P:
         options = options or RunOptions.checked(vars(self.run_options), self.backend)
-        protocol: P = self._protocol_class(
+        return self._protocol_class(
             self.physical_qubits,
             self._options(),
             self.backend,
@@ -115,7 +115,6 @@ class LearningExperiment(BaseExperiment, Generic[P]):
             options.max_execution_time,
             self._wants_even_settings(),
         )
-        return protocol
 
     def circuits(self) -> list[QuantumCircuit]:
         """The bound circuits in time order.
@@ -310,9 +309,8 @@ class LearningExperiment(BaseExperiment, Generic[P]):
         if path := RunOptions.checked({"save_counts": save_counts}, None).save_counts:
             check_new_file(path)
         found = Retrieval(job_ids, service, self._protocol_class.experiment)
-        experiment, description = (
-            self._from_jobs(found) if isinstance(self, type) else self.copy()._for_jobs(found)
-        )
+        on_class = not isinstance(self, BaseExperiment)
+        experiment, description = (self._from_jobs if on_class else self.copy()._for_jobs)(found)
         data = experiment._data(description)
         data.expect({}, path, found.fetches)
         data.add_jobs(found.jobs)

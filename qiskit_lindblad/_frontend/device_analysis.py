@@ -59,8 +59,7 @@ class DeviceLearningAnalysis(RunAnalysis):
     def _analyse(self, counts: Counts, experiment_data: ExperimentData) -> Results:
         description, data = counts.description, counts.shadow_data()
         options = {n: v for n, v in self._chosen(description).items() if n in _LEARN_OPTIONS}
-        # The run's own record comes first: the backend may have been recalibrated since.
-        backend = None if data.run.calibration else experiment_data.backend
+        backend = experiment_data.backend
         device = despite_losses(counts, lambda: DeviceModel.learn(data, backend, **options))
         device.findings = counts.with_causes(device.findings)
         log_warnings(device.warnings, device.quality)

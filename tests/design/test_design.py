@@ -98,3 +98,38 @@ def test_the_window_follows_the_times_the_couplings_and_the_cost_of_a_shot():
     assert window(PAIR, {(0, 1): 6e5}) < window(PAIR) / 2
     assert window(PAIR, overhead=1e-5) < window(PAIR, overhead=4e-3)
     assert 0.1 < window([(10.0, 1.0)]) < 1
+
+
+def test_each_qubit_has_echoes_while_its_neighbours_rest():
+    rng = np.random.default_rng(1)
+    for n, ring in ((2, False), (9, False), (7, True)):
+        times = np.sort(10 ** rng.uniform(-4.6, -3.3, (n, 2)))[:, ::-1].tolist()
+        edges = [(q, (q + 1) % n) for q in range(n - (not ring))]
+        design = choose_design(times, edges=edges)
+        preps, bases, echoes = design.settings(150, 0)
+        alone = echoes.any(axis=2) & ~echoes.all(axis=2)
+        pulsed = echoes[alone] == 1
+        assert not any((pulsed[:, a] & pulsed[:, b]).any() for a, b in edges)
+        assert (preps[alone][~pulsed] == 4).all() and (bases[alone][~pulsed] == 2).all()
+        assert (preps[alone][pulsed] < 4).all()
+        assert np.mean(preps[alone][pulsed] // 2 == bases[alone][pulsed]) == pytest.approx(
+            0.75, 0.1
+        )
+        assert pulsed.sum(axis=0).min() > 40 and echoes.all(axis=2).any()
+
+
+@pytest.mark.parametrize("t2", [30e-6, 120e-6, 500e-6])
+def test_echoes_lie_about_the_time_in_which_they_decay(t2):
+    design = choose_design([(300e-6, t2)])
+    times = design.delays[design.echoes.alone > 0]
+    assert times.min() < 0.7 * t2 < times.max() < 1.5 * t2
+
+
+def test_the_closed_form_of_an_echo_is_that_of_a_decaying_contrast():
+    t, t2 = np.array([[0, 1e-4, 2e-4]]), 1.5e-4
+    none, qubit = 0 * t, Qubits(np.array([3e-4]), np.array([t2]), np.zeros((1, 0)), 1.0)
+    found = variances(qubit, Shares(t, none, none, none, none, none + 1))[0, 0]
+    height = 0.96 * np.exp(-t[0] / t2)
+    slopes = np.array([-t[0] / t2 * height, height])
+    expected = np.linalg.inv(slopes / (1 - height**2) @ slopes.T / 3)[0, 0]
+    assert found[[1, 5]] == pytest.approx(expected, rel=1e-6)

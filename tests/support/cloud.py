@@ -85,6 +85,7 @@ class Cloud:
         self.folder, self.fake = Path(folder), fake()
         self.states, self.faults, self.downloads = {}, {}, []
         self.default_state, self.seconds_left, self.retired = "Completed", 600, False
+        self.has_mocks, self.usage = True, None
         self.service = _Service(self)
 
     @property
@@ -119,7 +120,10 @@ class Cloud:
         return {"backend_name": name, "backend_version": "1", **status}
 
     def cloud_usage(self):
-        return {"usage_limit_seconds": 600, "usage_consumed_seconds": 600 - self.seconds_left}
+        return self.usage or {
+            "usage_limit_seconds": 600,
+            "usage_consumed_seconds": 600 - self.seconds_left,
+        }
 
     def create_session(self, backend, instance, max_time, mode):
         return {"id": f"{mode}-session"}
@@ -131,7 +135,14 @@ class Cloud:
         self._fault("run")
         job_id = f"job-{len(list(self.folder.glob('job-*.json'))):03}"
         (self.folder / f"{job_id}.json").write_text(json.dumps(request, cls=RuntimeEncoder))
+        self._fault("answer")
         return {"id": job_id, "backend": request["backend_name"]}
+
+    def jobs_get(self, job_tags, skip=0, **filters):
+        self._fault("list")
+        jobs = [self.job_get(path.stem) for path in sorted(self.folder.glob("job-*.json"))]
+        jobs = [job for job in jobs if set(job_tags) <= set(job["tags"])]
+        return {"jobs": jobs[skip:], "count": len(jobs)}
 
     def job_get(self, job_id, exclude_params=True):
         self._fault("poll")
@@ -139,6 +150,7 @@ class Cloud:
         answer = {
             "id": job_id,
             "backend": request["backend_name"],
+            "tags": request.get("job_tags") or [],
             "program": {"id": request["program_id"]},
             "state": {"status": self.states.get(job_id, self.default_state), "reason": "warm"},
             "params": {} if exclude_params else request["params"],
@@ -190,7 +202,7 @@ class _Service(QiskitRuntimeService):
 
     def _create_backend_obj(self, name, **options):
         cloud = self._active_api_client
-        if cloud.retired:
+        if cloud.retired or (name.startswith("mock_") and not cloud.has_mocks):
             raise QiskitBackendNotFoundError(name)
         if name not in self._devices:
             self._devices[name] = IBMBackend(cloud.fake.configuration(), self, cloud, INSTANCE)

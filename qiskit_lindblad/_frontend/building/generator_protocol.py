@@ -87,7 +87,7 @@ class GeneratorProtocol(Protocol):
     def delays(self) -> Floats:
         """The times of the data: seconds on the backend's grid, or those of the layers."""
         if self.layer is not None and self.depths is not None:
-            return self.depths * self.layer.step
+            return self.depths.astype(float) * self.layer.step
         if self.options.delays is not None:
             return on_grid(np.array(self.options.delays), self.target)
         if self._chosen is not None:

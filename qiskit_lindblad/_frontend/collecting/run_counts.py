@@ -144,9 +144,8 @@ def _circuits(labels: list[Labels], record: Description) -> Circuits:
             "The counts mix idle qubits and a layer, or are not of the experiment's kind; "
             "analyse each run with its own experiment."
         )
-    preps, bases, delays = settings.parse_circuits(
-        *([m[name] for m in labels] for name in ("prep", "basis", "xval"))
-    )
+    prep, basis, xval = ([m[name] for m in labels] for name in ("prep", "basis", "xval"))
+    preps, bases, delays = settings.parse_circuits(prep, basis, xval)
     return Circuits.of(
         preps,
         bases,

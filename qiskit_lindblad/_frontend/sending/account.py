@@ -23,7 +23,7 @@ TAG = "qiskit-lindblad"
 JOBS_PER_MINUTE = 5
 _MINUTE = 61.0  # seconds, with one to spare for the service's own clock
 _PAUSES = (15, 30, *[_MINUTE] * 5)  # after each refusal; the client drops the service's Retry-After
-_TOO_FAST = re.compile(r"\b429\b|too many requests|rate.?limit", re.IGNORECASE)
+_TOO_FAST = re.compile(r"(?<![\w/-])429(?![\w/-])|too many requests|rate.?limit", re.IGNORECASE)
 _MAX_TAGS, _LONGEST_TAG = 8, 86
 _NEARLY_SPENT = 0.1  # of a plan's resource units
 

@@ -76,7 +76,7 @@ def choose_route(
     run_id: str,
 ) -> Route:
     """The route for a run. An option that it cannot honour is refused."""
-    backend = protocol.backend
+    backend: BackendV2 = protocol.backend
     if sampler is not None and options.shots is None and (shots := sampler_shots(sampler)):
         warn(
             f"The sampler's default_shots={shots} is not used: the run is sized to its budget. "
@@ -92,7 +92,7 @@ def choose_route(
         return _through(sampler, backend, options)
     if direct or not is_local(backend):
         return _to_backend(backend, options, len(protocol.active))
-    simulator = simulator_for(backend, protocol)
+    simulator = simulator_for(backend, protocol, aer_options=bool(options.extra))
     passed = options.for_backend(simulator, *_SERVICE_ONLY)
     seeds = job_seeds(simulator, options.seed_simulator)
     return Route(

@@ -23,8 +23,11 @@ _AER_LIMIT = 20  # qubits in a state vector
 _KEEP_Z = ("cz", "rzz")  # the two-qubit gates with which any number of coupled qubits can run
 
 
-def simulator_for(backend: BackendV2, protocol: Protocol) -> AerSimulator:
-    """The backend itself if it is a simulator, or else one of the noise that it publishes."""
+def simulator_for(backend: BackendV2, protocol: Protocol, aer_options: bool) -> AerSimulator:
+    """The backend itself if it is a simulator, or else one of the noise that it publishes.
+
+    A few qubits stay on Aer, however slowly, if the run has options that only Aer takes.
+    """
     active, work = len(protocol.active), protocol.workload
     if isinstance(backend, AerSimulator):
         check_aer_size(backend, active)
@@ -39,7 +42,7 @@ def simulator_for(backend: BackendV2, protocol: Protocol) -> AerSimulator:
             f"Aer is too slow for {active} noisy qubits, so LindbladSimulator.from_backend "
             "simulates what the backend publishes."
         )
-    elif work.rows @ work.costs.operations > _AER_OPERATIONS:
+    elif work.rows @ work.costs.operations > _AER_OPERATIONS and not aer_options:
         LOGGER.info("LindbladSimulator.from_backend stands in for %s.", backend.name)
     else:
         LOGGER.info("AerSimulator.from_backend stands in for %s.", backend.name)
