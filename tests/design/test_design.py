@@ -93,7 +93,7 @@ def test_explicit_sizes_keep_their_meaning():
 
 def test_the_window_follows_the_times_the_couplings_and_the_cost_of_a_shot():
     def window(*arguments, **options):
-        return choose_design(*arguments, **options).delays[8]
+        return choose_design(*arguments, echo_share=0, **options).delays[8]
 
     assert window(PAIR, {(0, 1): 6e5}) < window(PAIR) / 2
     assert window(PAIR, overhead=1e-5) < window(PAIR, overhead=4e-3)

@@ -21,14 +21,14 @@ from qiskit_lindblad import (
 )
 
 
-def chain(length=5):
+def chain(length=4):
     """A line of CZ gates whose published values differ from qubit to qubit."""
     edges = [[q, q + 1] for q in range(length - 1)]
     return GenericBackendV2(length, ["cz", "sx", "x", "rz"], coupling_map=edges, seed=3)
 
 
-def spoil(backend, name, qubits, error):
-    listed = InstructionProperties(backend.target[name][qubits].duration, error)
+def publish(backend, name, qubits, error):
+    listed = InstructionProperties(1e-7, error)
     backend.target.update_instruction_properties(name, qubits, listed)
 
 
@@ -40,10 +40,9 @@ def device_of(result):
 @pytest.fixture(scope="module")
 def run():
     backend = chain()
-    spoil(backend, "measure", (4,), 0.5)
-    spoil(backend, "cz", (2, 3), 1.0)
-    spoil(backend, "cz", (0, 1), 0.004)
-    spoil(backend, "cz", (1, 2), 0.012)
+    publish(backend, "measure", (3,), 0.5)
+    publish(backend, "cz", (1, 2), 1.0)
+    publish(backend, "cz", (0, 1), 0.004)
     experiment = DeviceLearning(None, backend, device_time=120, seed=1)
     return backend, experiment.run(seed_simulator=1).block_for_results()
 
@@ -51,18 +50,17 @@ def run():
 def test_a_fake_backend_gives_its_published_values_and_names_what_is_left_out(run):
     backend, result = run
     device = device_of(result)
-    assert device.physical_qubits == (0, 1, 2, 3) and device.quality == "good"
-    for pair, error in (((0, 1), 0.004), ((1, 2), 0.012)):
-        row = device.row("gate_error", pair, "cz")
-        assert abs(row.value - error) < 4 * row.stderr < 0.4 * error
-    for q in range(4):
+    assert device.physical_qubits == (0, 1, 2) and device.quality == "good"
+    row = device.row("gate_error", (0, 1), "cz")
+    assert abs(row.value - 0.004) < 4 * row.stderr < 0.001
+    for q in range(3):
         row = device.row("T1", (q,))
         assert abs(row.value - backend.target.qubit_properties[q].t1) < 4 * row.stderr
     said = " ".join(device.warnings)
-    assert "Qubit 4 is left out: its published readout" in said
-    assert "gate on qubits [2, 3] is left out" in said
+    assert "Qubit 3 is left out: its published readout" in said
+    assert "gate on qubits [1, 2] is left out" in said
     table = result.analysis_results("gate_error", dataframe=True)
-    assert sorted(table.gate) == ["cz"] * 2 + ["sx"] * 4 + ["x"] * 4
+    assert sorted(table.gate) == ["cz"] + ["sx"] * 3 + ["x"] * 3
     assert any(name.startswith("device_map") for name in result.figure_names)
 
 

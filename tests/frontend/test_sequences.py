@@ -112,7 +112,7 @@ def test_bad_sequences_are_refused(options, message):
 
 def test_echoes_reach_the_data_by_every_route(tmp_path):
     cloud, provider, path = Cloud(tmp_path), Provider(forgets=True), tmp_path / "counts.npz"
-    experiment = brief([1, 0], cloud.device, echo_share=0.3, num_settings=36)
+    experiment = brief([1, 0], cloud.device, echo_share=0.3, num_delays=8)
     ids = experiment.submit(shots=1000)
     result = LindbladianLearning.resume(experiment, ids, cloud.service, save_counts=path)
     fit, data = checked_fit(result), counts_of(result)
@@ -125,7 +125,7 @@ def test_echoes_reach_the_data_by_every_route(tmp_path):
     assert found == sent and len(sent) == 4
     elsewhere = brief([1, 0], provider, echo_share=0.3).run(analysis=None, shots=10)
     assert counts_of(elsewhere).echoes.any()
-    children = [brief([q], None, echo_share=0.3) for q in (3, 1)]
+    children = [brief([q], None, echo_share=0.3, num_delays=8) for q in (3, 1)]
     together = ParallelExperiment(children, cloud.device).run(shots=1000).block_for_results()
     assert [a.data.quality for a in together.artifacts("lindbladian")] == ["good"] * 2
 

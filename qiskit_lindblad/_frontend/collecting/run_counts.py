@@ -63,7 +63,7 @@ class Counts:
         found += [f for f in findings if f.kind != "left_out" or f.bad or f.qubits not in reasons]
         for pair, why in self.description.get("left_out_gates", []):
             message = f"The gate on qubits {list(pair)} is left out: {why}."
-            found.append(Finding("left_out", tuple(pair), message, bad=False))
+            found.append(Finding("gate_left_out", tuple(pair), message, bad=False))
         if self.failures:
             message = f"{' '.join(self.failures)} The fit uses the rest."
             found.append(Finding("missing_data", (), message, bad=False))

@@ -3,12 +3,12 @@
 import re
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from http import HTTPStatus
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import Job
@@ -27,7 +27,7 @@ _TOO_FAST = re.compile(r"(?<![\w/-])429(?![\w/-])|too many requests|rate.?limit"
 _MAX_TAGS, _LONGEST_TAG = 8, 86
 _NEARLY_SPENT = 0.1  # of a plan's resource units
 
-_SENT: WeakKeyDictionary[QiskitRuntimeService, deque[float]] = WeakKeyDictionary()
+_SENT: dict[int, deque[float]] = {}  # when the last jobs went, by the identity of their service
 _ONE_AT_A_TIME = threading.RLock()
 
 
@@ -96,9 +96,10 @@ class Pacer:
     def __init__(self, service: QiskitRuntimeService, run_id: str) -> None:
         self._service, self._tag = service, run_tag(run_id)
         self._known: set[str] = set()
-        self._times: deque[float] = deque(maxlen=JOBS_PER_MINUTE)
-        with suppress(TypeError):  # a backend may have no service
-            self._times = _SENT.setdefault(service, self._times)
+        if id(service) not in _SENT:
+            with suppress(TypeError):  # a backend may have no service
+                weakref.finalize(service, _SENT.pop, id(service), None)
+        self._times = _SENT.setdefault(id(service), deque(maxlen=JOBS_PER_MINUTE))
 
     def send(self, attempt: Callable[[], Job]) -> Job:
         """Make the attempt in its turn, and again while the service refuses it as too soon."""
