@@ -1,32 +1,32 @@
-"""Other tools on the two transmons, each with 360 s of device time.
+"""Other tools, each with 360 s of device time.
 
-A shot costs 350 µs and its delay. The readout errors are 1% and 2.5%. Arguments choose
-the tools whose names start with them.
+A shot costs 350 µs and its delay. The readout errors are 1% and 2.5%. Name parts to run only
+those, as in ``peers.py stock``. A number sets the seeds.
 """
 
-import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pygsti
-from common import READOUT, rms, truth
+from common import READOUT, rms, run_parts, truth
 from pygsti.extras import idletomography as idt
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, Pauli, SuperOp
 from qiskit_experiments.library import (
     T1,
     ProcessTomography,
+    T2Hahn,
     T2Ramsey,
     ZZRamsey,
 )
 from scipy.linalg import logm
 
-from qiskit_lindblad import LindbladianLearning, LindbladSimulator
+from qiskit_lindblad import LindbladianLearning, LindbladSimulator, SlowNoise
 
 SECONDS, OVERHEAD = 360, 350e-6
-SEEDS, CLOSE_SEEDS = 30, 200  # the latter for the tools that come close to each other
 SYSTEM = truth.two_transmons()
 MODEL = SYSTEM.model
 TRUE = {
@@ -51,9 +51,9 @@ def value(result, name):
     return result.analysis_results(name, dataframe=True).iloc[0].value
 
 
-def ours(backend, seed, **options):
-    experiment = LindbladianLearning([0, 1], backend, seed=seed, device_time=SECONDS, **options)
-    experiment.analysis.set_options(plot=False)
+def ours(backend, seed):
+    experiment = LindbladianLearning([0, 1], backend, seed=seed, device_time=SECONDS)
+    experiment.analysis.set_options(plot=False, executor=ThreadPoolExecutor(1))
     model = experiment.run().block_for_results().artifacts("lindbladian").data.model
     return [model.t1(q) for q in (0, 1)], [model.t2(q) for q in (0, 1)], model.zz(0, 1)
 
@@ -136,45 +136,101 @@ def idle_tomography(step, lengths=(0, 1, 2, 4)):
     return estimate
 
 
-def stock(backend, seed):
-    """Five experiments share the time, with delays chosen from the true times."""
-
-    def estimate(experiment, name, delays):
-        return value(run(experiment, affordable(delays, SECONDS / 5)), name).n
-
-    t1, t2 = [], []
-    for q in (0, 1):
-        delays = np.linspace(0, 4 * MODEL.t1(q), 20)
-        t1.append(estimate(T1([q], delays, backend), "T1", delays))
-        delays = np.linspace(0, 2 * MODEL.t2(q), 100)
-        t2.append(estimate(T2Ramsey([q], delays, backend, osc_freq=1e4), "T2star", delays))
-    ramsey = ZZRamsey([0, 1], backend, max_delay=100e-6, num_delays=100)
-    return t1, t2, estimate(ramsey, "zz", [c.metadata["xval"] for c in ramsey.circuits()])
-
-
 TOOLS = {
     "LindbladianLearning, defaults": ours,
-    "Even settings to half of T2": partial(ours, max_delay=np.median(TRUE["T2"]) / 2),
     "ProcessTomography and logm at 10 µs": tomography(10e-6),
     "The same, with zero delay divided out": tomography(10e-6, referenced=True),
     "The same at 30 µs, past the logarithm's branch": tomography(30e-6, referenced=True),
-    **{
-        f"pyGSTi idle tomography to {4 * t:g} µs": idle_tomography(t * 1e-6) for t in (0.1, 0.25, 1)
-    },
-    "T1, T2Ramsey and ZZRamsey": stock,
+    **{f"pyGSTi idle tomography to {4 * t:g} µs": idle_tomography(t * 1e-6) for t in (0.1, 1)},
 }
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
+
+def tomographies(seeds):
+    """Two transmons without slow noise."""
     for name, tool in TOOLS.items():
-        if not name.startswith(tuple(sys.argv[1:]) or ""):
-            continue
-        seeds = CLOSE_SEEDS if getattr(tool, "func", tool) in (ours, stock) else SEEDS
-        start = time.perf_counter()
+        start = time.process_time()
         runs = [tool(LindbladSimulator(MODEL, READOUT, seed=seed), seed) for seed in range(seeds)]
         t1, t2, zz = map(np.array, zip(*runs, strict=True))
         print(
             f"{name}: RMS error of 1/T1 {rms(TRUE['T1'] / t1 - 1):.2%}, "
             f"of 1/T2 {rms(TRUE['T2'] / t2 - 1):.2%}, of zz {rms(zz - TRUE['zz']):.0f} Hz; "
-            f"{(time.perf_counter() - start) / seeds:.1f} s with simulation"
+            f"{(time.process_time() - start) / seeds:.1f} core-s with simulation"
         )
+
+
+CHAIN = {
+    "T1": [290e-6, 220e-6, 340e-6],
+    "T2": [260e-6, 150e-6, 350e-6],
+    "detuning": [4e3, -9e3, 2e3],
+    "zz": [4e3, 6e3],
+}
+EDGES = [(0, 1), (1, 2)]
+
+
+def chain(seed):
+    """Three qubits with a Heron's sizes, and with slow noise."""
+    h = [("Z", [q], -np.pi * f) for q, f in enumerate(CHAIN["detuning"])]
+    for (a, b), f in zip(EDGES, CHAIN["zz"], strict=True):
+        h += [("ZZ", [a, b], np.pi / 2 * f), ("Z", [a], -np.pi / 2 * f), ("Z", [b], -np.pi / 2 * f)]
+    jumps = []
+    for q, (t1, t2) in enumerate(zip(CHAIN["T1"], CHAIN["T2"], strict=True)):
+        jumps += [truth.lowering(3, q, 1 / t1), truth.dephasing(3, [q], 1 / t2 / 2 - 1 / t1 / 4)]
+    slow = SlowNoise([800, 500, 1200], [2.5e3, 1e3, 4e3])
+    model = truth.System(truth.op(3, *h), jumps).model
+    return LindbladSimulator(model, READOUT, 0.01, seed, slow_noise=slow)
+
+
+def learned(backend, seed):
+    experiment = LindbladianLearning(range(3), backend, edges=EDGES, seed=seed, device_time=SECONDS)
+    experiment.analysis.set_options(plot=False, executor=ThreadPoolExecutor(1))
+    table = experiment.run().block_for_results().artifacts("lindbladian").data.summary()
+    return {name: table.value[table.name == name].tolist() for name in CHAIN}
+
+
+def stock_experiments(backend, seed, seconds):
+    """Each kind gets so many seconds, and the best of a few windows that were tried on this device.
+
+    They are charged as if run in parallel wherever that disturbs nothing: T1 on all qubits at
+    once, and the others in two turns.
+    """
+
+    def estimate(experiment, name, turns):
+        delays = [circuit.metadata["xval"] for circuit in experiment.circuits()]
+        return value(run(experiment, affordable(delays, seconds / turns)), name).n
+
+    found, beat = {name: [] for name in CHAIN}, 50e3
+    for q, (t1, t2) in enumerate(zip(CHAIN["T1"], CHAIN["T2"], strict=True)):
+        found["T1"].append(estimate(T1([q], np.linspace(0, 4 * t1, 20), backend), "T1", 1))
+        hahn = T2Hahn([q], np.linspace(0, 3.5 * t2, 12), backend=backend)
+        found["T2"].append(estimate(hahn, "T2", 2))
+        ramsey = T2Ramsey([q], np.linspace(0, 60e-6, 40), backend, osc_freq=beat)
+        found["detuning"].append(beat - estimate(ramsey, "Frequency", 2))
+    for edge in EDGES:
+        found["zz"].append(
+            estimate(ZZRamsey(edge, backend, max_delay=30e-6, num_delays=30), "zz", 2)
+        )
+    return found
+
+
+def stock(seeds):
+    for name, tool in {
+        "LindbladianLearning, defaults": learned,
+        "The four stock experiments, a quarter of the time each": partial(
+            stock_experiments, seconds=SECONDS / 4
+        ),
+        "Each of them with all the time": partial(stock_experiments, seconds=SECONDS),
+    }.items():
+        start = time.process_time()
+        runs = [tool(chain(seed), seed) for seed in range(seeds)]
+        t1, t2, detuning, zz = (np.array([found[key] for found in runs]) for key in CHAIN)
+        print(
+            f"{name}: RMS error of 1/T1 {rms(CHAIN['T1'] / t1 - 1):.2%}, of 1/T2 "
+            f"{rms(CHAIN['T2'] / t2 - 1):.2%}, of the detuning "
+            f"{rms(detuning - CHAIN['detuning']):.0f} Hz, of zz {rms(zz - CHAIN['zz']):.0f} Hz; "
+            f"{(time.process_time() - start) / seeds:.1f} core-s with simulation"
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run_parts([stock, tomographies], seeds=20)
