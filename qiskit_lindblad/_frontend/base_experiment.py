@@ -303,7 +303,7 @@ class LearningExperiment(BaseExperiment, Generic[P]):
 
         Args:
             job_ids: From :meth:`submit`, or the ``job_ids`` of the earlier run's data.
-            service: Providerthing with ``job(job_id)``, such as a ``QiskitRuntimeService``.
+            service: Anything with ``job(job_id)``, such as a ``QiskitRuntimeService``.
             save_counts: A new file, in which the counts are saved as each job finishes.
         """
         if path := RunOptions.checked({"save_counts": save_counts}, None).save_counts:
