@@ -5,7 +5,7 @@ Name parts to run only those, as in ``device.py default drift``. A number sets t
 
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,15 @@ from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from qiskit_lindblad import learn
 from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
+
+
+class InTurn(Executor):
+    """Runs each task at once, so that one thread's processor time is that of the whole fit."""
+
+    def submit(self, task, /, *arguments, **keywords):
+        done = Future()
+        done.set_result(task(*arguments, **keywords))
+        return done
 
 
 def sample(device, seed, design="default", seconds=360, settings=150):
@@ -68,11 +77,11 @@ def describe(device, fit):
 
 def job(label, device, data, *, given=True, informed=True):
     """Learn on one core, and say how it went."""
-    start = time.process_time()
-    with measured() as run, ThreadPoolExecutor(1) as one:
-        fit = learn(data, edges=device.edges if given else None, executor=one, progress=False)
+    start = time.thread_time()
+    with measured() as run:
+        fit = learn(data, edges=device.edges if given else None, executor=InTurn(), progress=False)
     print(
-        f"{label}: {time.process_time() - start:.0f} core-seconds, {run.gigabytes:.1f} GB, "
+        f"{label}: {time.thread_time() - start:.0f} core-seconds, {run.gigabytes:.1f} GB, "
         f"{fit.details['passes']} passes\n    {describe(device, fit)}"
     )
     if informed:
