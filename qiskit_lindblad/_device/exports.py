@@ -18,9 +18,9 @@ from .._algebra.terms import is_hamiltonian
 from .._core.base.backend_facts import SYMMETRIC_GATES
 from .._core.base.notices import warn
 from .._core.generators.coefficients import terms_of
+from .._core.layers.gate_jumps import whole_error
 from .._core.layers.gate_noise import GateNoise
 from .._core.results.row import Row
-from .gate_jumps import whole_error
 from .noisy_circuit.channels import gate_matrix
 from .record import DeviceRecord
 

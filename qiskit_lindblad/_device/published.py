@@ -12,9 +12,9 @@ from .._algebra.paulis import letter
 from .._algebra.regions import Region
 from .._core.base.backend_facts import SYMMETRIC_GATES, USELESS_GATE, coherence_times
 from .._core.generators.jumps import PauliSum
+from .._core.layers.gate_jumps import depolarizing_jumps
 from .._core.layers.gate_noise import GateNoise
 from .._core.model import from_sums
-from .gate_jumps import depolarizing_jumps
 from .noisy_circuit.channels import gate_matrix
 
 GateKey = tuple[str, Region]

@@ -24,9 +24,9 @@ from ..._core.dynamics.schedule import Event
 from ..._core.generators.coefficients import terms_of
 from ..._core.generators.jumps import kossakowski
 from ..._core.generators.spread import Spread
+from ..._core.layers.gate_jumps import depolarizing_jumps, swap_jumps
 from ..._core.layers.gate_noise import GateNoise, Measured
 from ..._core.results.row import CLEAR
-from ..gate_jumps import depolarizing_jumps, swap_jumps
 from ..noisy_circuit.channels import MAX_WIDTH, MEASUREMENT, RESET, Block, Channel, gate_matrix
 from ..noisy_circuit.parameters import Label, Parameters
 from ..record import DeviceRecord, scaling_spread
