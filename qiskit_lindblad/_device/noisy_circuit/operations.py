@@ -141,10 +141,11 @@ class Operations:
         size, site = len(gate.qubits), tuple(sorted(gate.qubits))
         terms, spread = dict(terms_of(gate.error).items()), gate.spread
         if not gate.measured:
-            spread = scaling_spread(terms)
+            spread = scaling_spread({k: v for k, v in terms.items() if not is_hamiltonian(k)})
+        coherent = "gate_coherent" if gate.measured else "zz"  # a published gate only undoes that
 
         def label(key: Key) -> Label:
-            return Label("gate_coherent" if is_hamiltonian(key) else "gate_incoherent", site)
+            return Label(coherent if is_hamiltonian(key) else "gate_incoherent", site)
 
         parts = [self._parameters.add(with_uncertain(terms, spread), spread, label)]
         if any(gate.leakage):
