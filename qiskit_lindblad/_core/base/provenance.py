@@ -109,10 +109,10 @@ class RunInfo:
         return cls(**{name: value for name, value in (header or {}).items() if name in known})
 
     def restricted(self, qubits: Collection[int]) -> Self:
-        """The record without what concerns other qubits."""
+        """The record without what concerns other qubits. A whole device's keeps its map."""
         keep = set(qubits)
         changes: dict[str, Any] = {}
-        for name in ("coords", *_BY_QUBIT):
+        for name in _BY_QUBIT if self.calibration else ("coords", *_BY_QUBIT):
             changes[name] = {q: v for q, v in getattr(self, name).items() if q in keep}
         for name in _BY_PAIR:
             changes[name] = {p: v for p, v in getattr(self, name).items() if keep.issuperset(p)}
@@ -156,7 +156,8 @@ def published_run(
     Args:
         backend: The device.
         qubits: By default all.
-        calibration: For a run of a whole device, ``Calibration.of(backend)``.
+        calibration: For a run of a whole device, ``Calibration.of(backend)``. The record then
+            has the places of all qubits.
     """
     target = backend.target
     qubits = range(target.num_qubits) if qubits is None else qubits
@@ -166,7 +167,7 @@ def published_run(
     return RunInfo(
         backend=backend.name,
         date=datetime.now(UTC).isoformat(),
-        coords={q: coords[q] for q in qubits if q < len(coords)},
+        coords={q: xy for q, xy in enumerate(coords) if calibration or q in readout},
         T1={q: t1 for q, t1, _ in times if t1},
         T2={q: t2 for q, _, t2 in times if t2},
         readout_error={q: error for q, error in readout.items() if error},
