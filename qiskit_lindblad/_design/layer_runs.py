@@ -8,6 +8,7 @@ same pulses without the layer measure what must not be charged to it.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -20,10 +21,11 @@ from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
 from .._core.base import backend_facts
 from .._core.base import settings as codes
-from .._core.layers.clusters import WAITS, Cluster, Operation
+from .._core.layers.clusters import WAITS, Cluster, Operation, closure
+from .._core.layers.known_terms import rotation_axis
 from .._core.layers.layer import Layer
 from .._core.layers.timing import on_grid, published, pulse_time
-from .._core.layers.variants import Variant, num_roles, roles
+from .._core.layers.variants import Variant, num_roles, parse_variant
 from .slots import Slot
 
 # The exponent of the median cluster's decay at the last plain depth. On a 156-qubit Heron, 0.5
@@ -34,18 +36,23 @@ _DEEPEST = 512  # by default: phases of 0.1 rad then still change slowly between
 # Random variants stop short of the plain depth, since their pulses decay too, and at these depths,
 # by the size of the clusters, since each repeat sends angles of its own.
 _RANDOM_REACH, _DEEPEST_RANDOM = 0.6, {1: 256, 2: 256, 3: 64}
-_DEEPEST_FIXED = 32  # resolves 0.2 mrad, before slow noise and neighbours detune the resonance
+_DEEPEST_FIXED = {1: 256, 2: 96, 3: 32}  # beyond, phases and neighbours detune the resonance
 _PLAIN_SHARE = 1 / 3  # of a layer's run: keeps the average generator's crosstalk near 0.2 mrad
-_ONE_QUBIT_COHERENT = 3.0  # the weight of fixed variants for pulses, whose errors are mostly angles
+# The weight of the deepest fixed variants, by the size of the clusters. A device's model is for
+# predictions, whose errors come mostly from angles, and above all from those of sx.
+_LAYER_ANGLES, _DEVICE_ANGLES = {1: 3.0, 2: 1.0, 3: 1.0}, {1: 9.0, 2: 3.0}
 _FEWEST_PLAIN = {1: 12, 2: 36, 3: 60}  # settings at each depth that the average generator needs
 _FEWEST_VARIANTS = 32  # circuits; fewer cannot tell the pulses' errors from the gate's
-_FEWEST_ODD, _MOST_ODD = 16, 0.12  # circuits at an odd depth, so that some show a sign; their share
+# Each depth needs enough circuits that some see each term, or the fit may lose its way to the next.
+# That never takes more than a fixed share of a small run.
+_FEWEST_IN_PART, _FEWEST_ODD, _LARGEST_FLOOR = 6, 12, 0.05
 _FEWEST_DEVICE_SETTINGS = 80  # a pair's fit then has six outcomes for each parameter
-_DEVICE_CIRCUITS = {1: 1.2, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
+_DEVICE_CIRCUITS = {1: 1.8, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
+_SINES = 4  # settings that show the sine of a lone qubit's turn, for each that shows its cosine
 _DRAWS = 10**9
 
 # How often a qubit that starts on each axis (rows) is read on each (columns).
-_Table = tuple[tuple[int, int, int], ...]
+_Table = tuple[tuple[int, ...], ...]
 _EVEN: _Table = ((1, 1, 1), (1, 1, 1), (1, 1, 1))
 _PHASES: _Table = ((1, 1, 0), (1, 1, 0), (0, 0, 3))  # for gates that keep Z
 _ALIGNED: _Table = ((6, 2, 0), (2, 6, 0), (0, 0, 9))  # for decay, where the ideal is a Pauli
@@ -61,7 +68,7 @@ class _Part(NamedTuple):
     flips: tuple[bool, ...] | None = None  # of a fixed variant
     random: bool = False
     bare: bool = False
-    table: _Table = _EVEN
+    table: _Table | None = _EVEN  # None: for a lone qubit, across the axis of its turn
 
 
 def layer_slots(
@@ -99,7 +106,7 @@ def layer_slots(
         slots.append(Slot(depth * layer.step, preps[j, rows], bases[j, rows], None, layer, depth))
     if pulse is None or plain == settings:
         return slots
-    parts = list(_variant_parts(layer, depths[-1]))
+    parts = list(_variant_parts(layer, depths[-1], _LAYER_ANGLES[size]))
     if only_these_depths:
         parts = [part._replace(depth=_nearest(part.depth, depths)) for part in parts]
     return slots + _drawn(layer, qubits, parts, (settings - plain) * len(depths), pulse, rng)
@@ -126,7 +133,7 @@ def device_slots(
         count = round(_DEVICE_CIRCUITS[size] * max(settings, _FEWEST_DEVICE_SETTINGS))
         pulse, parts = pulse_time(layer, target), list(_plain_parts(layer, deepest))
         if pulse is not None:
-            parts += _variant_parts(layer, deepest)
+            parts += _variant_parts(layer, deepest, _DEVICE_ANGLES[size])
         slots += _drawn(layer, qubits, parts, count, pulse or 0.0, rng)
     return slots
 
@@ -187,34 +194,34 @@ def _reach(layer: Layer, deepest: float) -> int:
 def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
     """Plain repetition in a device's run, with shares beside those of the variants."""
     diagonal = all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
-    last, table = _reach(layer, deepest), _PHASES if diagonal else _EVEN
+    last, table = _reach(layer, deepest), _PHASES if diagonal else None
     yield _Part(0.05, 0)
     for share, depth in ((0.03, last / 16), (0.07, last / 4), (0.16, last)):
         yield _Part(share, _whole(depth, layer), table=table)
 
 
-def _variant_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
-    """The variants, with shares that add up to about 1.
+def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Part]:
+    """The variants, with shares that add up to about 1 if the weight on ``angles`` is 1.
 
     The deepest of each kind have about the shares that minimise the variances of a Heron's gate
     error and coherent terms. The shallower ones lead up to them, and serve a gate that is far
     worse than was published.
     """
     size, last = num_roles(layer), _reach(layer, deepest)
-    fixed, none, every = min(_DEEPEST_FIXED, last), (False,) * size, (True,) * size
-    coherent = _ONE_QUBIT_COHERENT if size == 1 else 1.0
+    none, every = (False,) * size, (True,) * size
     for odd in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
-        yield _Part(0.025 * coherent, odd, none)
+        yield _Part(0.025, odd, none)
     if size == 1 and layer.cycle == 2:  # no variant adds up the angle of an x gate's axis
-        yield from (_Part(0.15, depth, none, table=_EQUATOR) for depth in (1, 2))
-    masks = _masks(layer)
-    for flips, (share, depth) in product(masks, ((0.035, fixed / 4), (0.11, fixed))):
-        yield _Part(share * coherent / len(masks), _whole(depth, layer), flips)
-    for share, depth in ((0.04, last / 16), (0.05, last / 4), (0.5 / coherent**0.5, last)):
-        yield _Part(share, _whole(depth, layer), random=True, table=_ALIGNED)
+        yield from (_Part(0.1, depth, none, table=_EQUATOR) for depth in (1, 2))
+    rungs = [(0.02 + 0.01 * angles, 1 / 16), (0.025 + 0.015 * angles, 1 / 4), (0.08 * angles, 1)]
+    masks, fixed = _masks(layer), min(_DEEPEST_FIXED[size], last)
+    for flips, (share, part) in product(masks, rungs):
+        yield _Part(share / len(masks), _whole(part * fixed, layer), flips, table=None)
+    for share, part in ((0.04, 1 / 16), (0.05, 1 / 4), (0.5, 1)):
+        yield _Part(share, _whole(part * last, layer), random=True, table=_ALIGNED)
     yield _Part(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=_ALIGNED)
-    for share, depth in ((0.015, last / 16), (0.025, last / 4)):
-        yield _Part(share * coherent, _whole(depth, layer), every, bare=True)
+    for share, part in rungs if size == 1 else rungs[:2]:
+        yield _Part(0.4 * share, _whole(part * last, layer), every, bare=True, table=None)
 
 
 def _masks(layer: Layer) -> list[tuple[bool, ...]]:
@@ -254,8 +261,10 @@ def _drawn(
 ) -> list[Slot]:
     """Share out exactly so many circuits, and draw their settings and pulses."""
     shares: dict[_Part, float] = {}
+    whole = sum(part.share for part in parts)
     for part in parts:
-        least = min(_FEWEST_ODD / circuits, _MOST_ODD) * (part.depth % 2)
+        fewest = _FEWEST_ODD if part.depth % 2 else _FEWEST_IN_PART
+        least = min(fewest / circuits, _LARGEST_FLOOR) * whole
         kind = part._replace(share=0)
         shares[kind] = shares.get(kind, 0.0) + max(part.share, least)
     edges = np.cumsum([0, *shares.values()])
@@ -263,8 +272,8 @@ def _drawn(
     slots = []
     for part, count in zip(shares, counts, strict=True):
         if count:
-            preps, bases = _settings(layer, qubits, part, count, rng)
             labels = _labels(part, count, pulse, rng)
+            preps, bases = _settings(layer, qubits, part, labels or [""] * count, rng)
             slots.append(
                 Slot(part.depth * layer.step, preps, bases, None, layer, part.depth, labels)
             )
@@ -283,15 +292,40 @@ def _labels(part: _Part, count: int, pulse: float, rng: np.random.Generator) -> 
 
 
 def _settings(
-    layer: Layer, qubits: Region, part: _Part, count: int, rng: np.random.Generator
+    layer: Layer, qubits: Region, part: _Part, labels: Sequence[str], rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Preparations and bases that suit a part. Qubits without a gate stay on the Z axis."""
-    plain = part.flips is None and not part.random
-    gated = roles(layer)
-    drawn = np.full((count, len(qubits)), 3 * codes.GROUND + codes.Z_AXIS, np.uint8)
+    """Preparations and bases that suit each variant. Qubits without a gate stay on the Z axis."""
+    home = {q: cluster for cluster in layer.clusters for q in cluster.qubits}
+    kinds = np.array([parse_variant(label).paulis for label in labels])
+    drawn = np.full((len(labels), len(qubits)), 3 * codes.GROUND + codes.Z_AXIS, np.uint8)
+    watched = part.flips is None and not part.random and bool(layer.pairs)
     for column, q in enumerate(qubits):
-        if q in gated or (plain and layer.pairs):
-            weights = np.repeat(part.table if q in gated else _POLES, 2, axis=0)
-            pool = np.repeat(np.arange(weights.size), weights.ravel())
-            drawn[:, column] = rng.permutation(np.resize(rng.permutation(pool), count))
+        if q in home and part.table is None and len(home[q].qubits) == 1:
+            for kind in np.unique(kinds).tolist():
+                table = _across(home[q].gates * (not part.bare), kind[:1] or "I", part.depth)
+                drawn[kinds == kind, column] = _dealt(table, int((kinds == kind).sum()), rng)
+        elif q in home or watched:
+            table = part.table or _EVEN if q in home else _POLES
+            drawn[:, column] = _dealt(table, len(labels), rng)
     return drawn // 3, drawn % 3
+
+
+def _dealt(table: _Table, count: int, rng: np.random.Generator) -> Array:
+    """So many settings, as 3·preparation + basis, as near to the table's shares as can be."""
+    pool = np.repeat(np.arange(18), np.repeat(table, 2, axis=0).ravel())
+    return rng.permutation(np.resize(rng.permutation(pool), count))
+
+
+@lru_cache(maxsize=256)
+def _across(gates: tuple[Operation, ...], letter: str, depth: int) -> _Table:
+    """The settings in which one qubit shows the sine of the turn that a variant adds up.
+
+    A few show its cosine, which tells a large turn from its supplement.
+    """
+    step = Pauli(letter).to_matrix() @ closure(gates, 1)[0]
+    if (axis := rotation_axis(step)) is None:
+        return _EVEN
+    whole = np.linalg.matrix_power(PTM(Operator(step)).data.real[1:, 1:], depth)
+    sine, cosine = whole @ np.cross(np.eye(3), axis), whole @ (np.eye(3) - np.outer(axis, axis))
+    weights = np.round(_SINES * sine**2 + cosine**2).astype(int).T
+    return tuple(map(tuple, weights.tolist()))

@@ -41,18 +41,27 @@ def is_decoupling(layer: Layer) -> bool:
     return all(seconds > _MOSTLY_WAITING * layer.step for seconds in waited.values())
 
 
+def flip(qubit: int, target: Target | None) -> list[Operation]:
+    """A π pulse about X: an ``x``, or two ``sx`` on a backend that has none."""
+    if target is None or target.instruction_supported("x", (qubit,)):
+        return [Operation("x", (qubit,))]
+    return [Operation("sx", (qubit,))] * 2
+
+
 def pulse_time(layer: Layer, target: Target | None) -> float | None:
     """The seconds that a variant's pulses take; None if the layer can have no variants.
 
-    It has none if the backend lacks ``x`` or ``rz`` on its qubits, or if it is a decoupling
+    It has none if the backend cannot flip its qubits or lacks ``rz``, or if it is a decoupling
     sequence, which further pulses would change into another.
     """
-    qubits = [(q,) for q in roles(layer)]
-    if not qubits or is_decoupling(layer):
+    flips = [flip(q, target) for q in roles(layer)]
+    if not flips or is_decoupling(layer):
         return None
     if target is not None and not all(
-        target.instruction_supported(name, q) for name in ("x", "rz") for q in qubits
+        target.instruction_supported(name, op.qubits)
+        for op, *_ in flips
+        for name in (op.name, "rz")
     ):
         return None
-    longest = max(published(target, Operation("x", q), "duration") or 0.0 for q in qubits)
+    longest = max(len(ops) * (published(target, ops[0], "duration") or 0.0) for ops in flips)
     return 0.0 if layer.duration is None else on_grid(longest, target, up=True)

@@ -14,7 +14,8 @@ meaning is fixed:
 ``bare-fixed-XX@32``, ``bare-random-17@32``
     The same pulses, with the layer left out.
 
-The number after ``@`` is the nanoseconds that the pulses take; it is left out if they take none.
+A backend without ``x`` plays two ``sx`` for it. The number after ``@`` is the nanoseconds that the
+pulses take; it is left out if they take none.
 """
 
 import hashlib

@@ -41,7 +41,7 @@ def lacking_variants() -> Finding:
         "The layer was only repeated, so gate_error, coherent_error and swap_angle lack what does "
         "not add up: coherent errors that its cycle hides, and swaps whose axis turns. Leakage is "
         "unmeasured, and a gate that does nothing looks perfect. A default run has variants that "
-        "show these, if the layer is no decoupling sequence and the backend has x and rz."
+        "show these, if the layer is no decoupling sequence and the backend has sx and rz."
     )
     return Finding("plain_repetition", (), message, False, quantities=(*_HIDDEN_FROM, "leakage"))
 

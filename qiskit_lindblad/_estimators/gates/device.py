@@ -39,7 +39,10 @@ def learn_gates(
         background = Background.of_fit(idle_fit, target)
     layers = [LayerTasks(data, layer, background) for layer in data.layers]
     with Runner(executor, progress) as runner:
-        return learn_layers(layers, runner)
+        noises, rows, findings = learn_layers(layers, runner)
+    # On a backend without x, the pulses between the repeats were pairs of sx.
+    noises = [noise for noise in noises if noise.name in target]
+    return Outcome(noises, [row for row in rows if row.gate in target], findings)
 
 
 def learn_layers(layers: list[LayerTasks], runner: Runner) -> Outcome:

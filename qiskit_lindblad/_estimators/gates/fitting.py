@@ -13,15 +13,21 @@ from .linearised import Linearised
 from .priors import Prior
 from .tasks import Task
 
+SHALLOW = 32
+"""The depth up to which slow noise and neighbours cannot excuse a misfit."""
 _FIRST_DEPTH = 3  # up to it, an error of any size leaves a likelihood with few maxima
 _DEEPER = 3.5  # each stage's depth over the last one's, so that no phase slips by a turn
-_ROUGH_GAIN = 200.0  # in χ²: a step that promises less is safe to take unchecked on the way
+_ROUGH_GAIN = 12.0  # in χ²: a step that promises less is safe to take unchecked on the way
 _FINE_GAIN = 4.0  # likewise for the last step, which leaves about a hundredth of that
 _MOST_STEPS = 30
 _HALVINGS = 8
-_LOST = 0.1  # the RMS miss of the first stage's expectation values that calls for other starts
+_LOST = 0.1  # the RMS miss of shallow circuits' expectation values that calls for other starts
+_BETTER = 0.7  # the share of that miss below which a large error is preferred to a small one
 _NOISY = 5.0  # over the root of its degrees of freedom: the share by which χ² may be high by chance
 _RANDOM_STARTS, _PAULI_STARTS = 12, 15
+_SAFE_DEPTH = 16  # up to it, no error of a working gate turns by more than a radian or two
+_FORESEEN = 0.15  # the summed variance of a circuit's chances that 0.55 rad of doubt gives
+_RELEASES, _IGNORED = 6, 1e6  # rounds of taking batches in; the scatter of those still held back
 _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
 _MOST_TERMS = 12  # in one round of selection
@@ -38,7 +44,8 @@ class Solution:
         free: Those that were fitted.
         covariance: Theirs, with zeros for the others.
         noise: The part of it that comes from the counts, and not from the prior.
-        scatter: Each batch's mean squared miss of expectation values, beyond shot noise.
+        misses: Each batch's RMS miss of expectation values, clearly beyond shot noise.
+        miss: Those of the shallow batches, in quadrature.
         settled: Whether the last step was small.
     """
 
@@ -46,7 +53,8 @@ class Solution:
     free: Bools
     covariance: Floats
     noise: Floats
-    scatter: Floats
+    misses: Floats
+    miss: float
     settled: bool
 
 
@@ -58,30 +66,51 @@ class _Trial(NamedTuple):
     values: Floats
 
 
-class Fitter:
+def fit_cluster(task: Task) -> Solution:
+    """Fit a gate as one that works. If that misfits, try errors of any size, and take the better.
+
+    The first circuits are too few to say much of every term, and only the assumption of a small
+    error leads safely from them to the deeper ones.
+    """
+    model = ClusterModel(task.circuits)
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+        working = _Fitter(task, model, Prior(task, working=True)).solve()
+        if working.miss < _LOST and working.settled:
+            return working
+        faulty = _Fitter(task, model, Prior(task, working=False)).solve()
+    return faulty if faulty.miss < _BETTER * working.miss else working
+
+
+class _Fitter:
     """Maximises a cluster's likelihood, by Gauss-Newton steps with multinomial weights."""
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._model, self._prior = task, ClusterModel(task.circuits), Prior(task)
+    def __init__(self, task: Task, model: ClusterModel, prior: Prior) -> None:
+        self._task, self._model, self._prior = task, model, prior
         self._batches = task.circuits.batches
         self._batch = np.repeat(np.arange(len(self._batches)), [b.count for b in self._batches])
         self._free = self._prior.free.copy()
-        self._scatter = np.zeros(len(self._batches))
+        self._scatter, self._held = np.zeros(len(self._batches)), np.zeros(len(self._batches), bool)
+        errors = model.errors
+        angles = [errors.fields, *(x.fields for x in errors.pulses)]
+        angles += [zz.places for zz in errors.pulse_couplings.values()]
+        angles += [coupling.place + np.arange(2) for coupling in task.couplings]
+        self._angles = np.concatenate(angles)
 
     def solve(self) -> Solution:
         """Fit the cluster."""
         first, *later = self._stages()
-        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            values = self._opening(first)
-            for stage in later:
-                point, values, _ = self._descend(values, stage, _ROUGH_GAIN)
-                self._reweigh(point)
-            point, values, settled = self._select(values)
-        system = point.system(self._free, self._scatter)
+        _, point, values = self._opening(first)
+        for stage in later:
+            point, values = self._deeper(point, values, stage)
+        point, values, settled = self._select(values)
+        system = point.system(self._free, self._loose)
         covariance, noise = np.zeros((2, len(values), len(values)))
         inside = np.ix_(self._free, self._free)
         covariance[inside], noise[inside] = point.covariances(system, self._scatter)
-        return Solution(values, self._free, covariance, noise, self._scatter, settled)
+        misses = self._misses(values, len(self._batches)) * ~self._held
+        shallow = max(first, sum(batch.depth <= SHALLOW for batch in self._batches))
+        miss = float(np.linalg.norm(misses[:shallow]))
+        return Solution(values, self._free, covariance, noise, misses, miss, settled)
 
     def _stages(self) -> list[int]:
         """The number of batches in each stage."""
@@ -105,7 +134,7 @@ class Fitter:
         """The last point, the values after its step, and whether that step was small."""
         point = point or self._first_point(values, stage)
         for _ in range(_MOST_STEPS):
-            system, step = point.system(self._free, self._scatter), np.zeros(len(values))
+            system, step = point.system(self._free, self._loose), np.zeros(len(values))
             step[self._free] = system.step
             if system.gain < enough:
                 return point, point.values + step, True
@@ -125,42 +154,70 @@ class Fitter:
 
     def _advance(self, point: Linearised, step: Floats, stage: int) -> Linearised | None:
         """The point after the step, or after the first of its halves that lowers the cost."""
-        cost = point.cost(point.values, point.chances, self._scatter)
+        cost = point.cost(point.values, point.chances, self._loose)
         whole = self._point(point.values + step, stage, self._free)
-        if point.cost(whole.values, whole.chances, self._scatter) < cost:
+        if point.cost(whole.values, whole.chances, self._loose) < cost:
             return whole
         for halvings in range(1, _HALVINGS + 1):
             values = point.values + step / 2**halvings
-            if point.cost(values, self._model.outcomes(values, stage)[0], self._scatter) < cost:
+            if point.cost(values, self._model.outcomes(values, stage)[0], self._loose) < cost:
                 return self._point(values, stage, self._free)
         return None
 
     def _reweigh(self, point: Linearised) -> None:
-        self._scatter = point.scatter(point.system(self._free, self._scatter), self._scatter)
+        system = point.system(self._free, self._loose)
+        self._scatter = point.scatter(system, self._loose) * ~self._held
 
-    def _opening(self, stage: int) -> Floats:
-        """The first stage's fit. If it is poor, the best from other starts."""
+    def _opening(self, stage: int) -> _Trial:
+        """The first stage's fit. If that of a faulty gate is poor, the best from other starts."""
         best = self._trial(self._prior.start, stage, _ROUGH_GAIN)
-        fields = self._model.errors.fields
+        fields, working = self._model.errors.fields, self._prior.working
         for starts in (_times_paulis, self._far_starts, _times_paulis):
-            for h in starts(best.values[fields]) if best.miss > _LOST else ():
+            for h in starts(best.values[fields]) if best.miss > _LOST and not working else ():
                 start = self._prior.centre.copy()
                 start[fields] = h
                 best = min(best, self._trial(start, stage, _FINE_GAIN), key=lambda t: t.miss)
                 if best.miss < _LOST / 2:
                     break
         self._reweigh(best.point)
-        return best.values
+        return best
+
+    def _deeper(self, point: Linearised, values: Floats, stage: int) -> tuple[Linearised, Floats]:
+        """Take in the next batches, each once its phases are foreseen well enough not to slip.
+
+        A batch that never is stays out, since it would fit as well a whole turn away.
+        """
+        self._held[point.batch[-1] + 1 : stage] = True
+        ahead = self._first_point(values, stage)
+        depths = np.array([batch.depth for batch in self._batches[:stage]])
+        for _ in range(_RELEASES):
+            doubt = ahead.doubt(ahead.system(self._free, self._loose), self._free, self._angles)
+            ready = self._held[:stage] & ((doubt < _FORESEEN) | (depths <= _SAFE_DEPTH))
+            if not ready.any():
+                break
+            self._held[:stage] &= ~ready | (depths > _DEEPER * depths[ready].min())
+            ahead, values, _ = self._descend(values, stage, _ROUGH_GAIN, ahead)
+            if not self._held.any():
+                break
+        self._reweigh(ahead)
+        return ahead, values
+
+    @property
+    def _loose(self) -> Floats:
+        """The scatter by which batches are weighed: so large in those held back that they vanish."""
+        return self._scatter + _IGNORED * self._held
 
     def _trial(self, start: Floats, stage: int, enough: float) -> _Trial:
         point, values, _ = self._descend(start, stage, enough)
         fields = self._model.errors.fields
         if np.linalg.norm(values[fields]) > _START_ANGLE:  # other branches give the same unitary
             values[fields] = _logarithm(_unitary(values[fields]))
-        return _Trial(self._miss(values, stage), point, values)
+        rates = self._model.errors.rates
+        values[rates] *= values[rates].sum() > 0  # a few circuits can be fitted by growth
+        return _Trial(float(np.linalg.norm(self._misses(values, stage))), point, values)
 
-    def _miss(self, values: Floats, stage: int) -> float:
-        """Each batch's RMS miss beyond shot noise, by the Hellinger distance, in quadrature."""
+    def _misses(self, values: Floats, stage: int) -> Floats:
+        """Each batch's RMS miss beyond shot noise, by the Hellinger distance."""
         chances = self._model.outcomes(values, stage)[0].clip(0, 1)
         counts = self._task.counts[: len(chances)]
         shots, freedom = counts.sum(axis=1, keepdims=True), counts.shape[1] - 1
@@ -169,7 +226,7 @@ class Fitter:
         circuits = np.bincount(batch)
         noise = np.bincount(batch, 1 / shots[:, 0]) * (1 + _NOISY / np.sqrt(circuits * freedom))
         excess = ((np.bincount(batch, distance / freedom) - noise) / circuits).clip(0)
-        return float(np.sqrt(excess.sum())) if np.isfinite(excess).all() else np.inf
+        return np.sqrt(np.nan_to_num(excess, nan=np.inf))
 
     def _far_starts(self, h: Floats) -> list[Floats]:
         """A gate that does nothing, one without error, and random errors."""
@@ -184,7 +241,7 @@ class Fitter:
 
     def _turns(self, point: Linearised) -> bool:
         """Whether some turning error is clear."""
-        system = point.system(self._free, self._scatter)
+        system = point.system(self._free, self._loose)
         z = (point.values[self._free] + system.step) / np.sqrt(np.diag(system.inverse))
         turning = np.isin(np.flatnonzero(self._free), self._model.errors.turning)
         return bool((z[turning] > _TURNING_Z).any())
@@ -203,7 +260,7 @@ class Fitter:
             if not np.abs(point.chances).max() < 2:
                 point = self._point(self._first_point(values, stage).values, stage, wanted)
             self._reweigh(point)
-            system = point.system(wanted, self._scatter)
+            system = point.system(wanted, self._loose)
             added = system.significant(self._free[wanted], bars, turning, _MOST_TERMS)
             self._free[np.flatnonzero(wanted)[added]] = True
             if self._turns(point):  # what makes a swap turn makes the qubits' own flips turn too

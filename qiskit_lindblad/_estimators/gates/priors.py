@@ -12,7 +12,11 @@ from ..._forward.gates.space import pauli_matrices, transfer_matrix
 from .tasks import Task
 
 # Standard deviations, for one gate.
-ANY = 1.0  # of the gate's H, and of its total rate: no assumption at all
+ANY = 1.0  # of a faulty gate's H and rates: no assumption at all
+_WORKING_FIELD, _WORKING_TOTAL = (
+    0.03,
+    0.02,
+)  # of each term of a working gate's H, and its total rate
 _RARE = 0.02  # of leakage, of a turning error's θ², and of a pulse's rates
 _PULSE_FIELD = 0.03  # half an angle: three times what ibm_kingston's x pulses show
 _WAIT_FIELD = 5e-3  # half the phase of 50 kHz in 32 ns
@@ -32,6 +36,7 @@ class Prior:
     """A Gaussian prior, and which parameters are fitted.
 
     Attributes:
+        working: Whether the gate's error is taken to be small.
         centre: Its mean.
         start: Where the fit starts.
         free: The parameters that are always fitted.
@@ -39,7 +44,8 @@ class Prior:
         strays: Those that are fitted if plain repetition misfits, so that it gives only phases.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, working: bool) -> None:
+        self.working = working
         self._task, self._errors = task, errors_of_size(len(task.qubits))
         errors = self._errors
         self.centre = np.concatenate([np.zeros(errors.count), task.field_prior[0]])
@@ -78,7 +84,8 @@ class Prior:
 
     def _set_gate(self) -> None:
         errors, widths = self._errors, self._widths
-        widths[errors.fields] = widths[errors.rates] = ANY
+        widths[errors.fields] = _WORKING_FIELD if self.working else ANY
+        widths[errors.rates] = ANY
         decay = 2 * self._task.decay[: len(errors.seepage)]
         self.centre[errors.seepage], widths[errors.seepage] = decay, decay / 2 + _SEEPAGE
 
@@ -105,6 +112,7 @@ class Prior:
         for rates in (errors.rates, *(pulse.rates for pulse in errors.pulses)):
             width = _UNEVEN * max(values[rates].sum(), _LEAST_TOTAL)
             matrix[np.ix_(rates, rates)] += (np.eye(len(rates)) - 1 / len(rates)) / width**2
+        matrix[np.ix_(errors.rates, errors.rates)] += self.working / _WORKING_TOTAL**2
         moved = (np.eye(len(errors.rates)) - self._images) / (_UNPAIRED * total)
         matrix[np.ix_(errors.rates, errors.rates)] += moved.T @ moved
         for places, weights in self._gauges():

@@ -28,6 +28,7 @@ from .tasks import Task
 CLEAR_Z = 3.0
 """The standard errors from which leakage or a turning swap counts as found."""
 _UNKNOWN = 0.3 * ANY  # an error above it is the prior's, and not the data's
+_SURE_ANGLE = 0.02  # rad: a larger error counts only if most of it is the counts' own noise
 _CROSSTALK_Z = 4.0  # a device has several hundred pairs to test
 _NEGLIGIBLE = 1e-12  # a rate
 _UNMEASURED = Measured(math.nan, math.inf)
@@ -100,7 +101,10 @@ class Reading:
         """A combination of the h of some Pauli strings, in (−π, π]."""
         strings, slopes = np.array(list(weights)) - 1, np.array(list(weights.values()))
         value = math.remainder(slopes @ self._hamiltonian()[strings], 2 * math.pi)
-        return Measured(value, self._error(self._fields[strings], slopes))
+        places = self._fields[strings]
+        error, noise = self._error(places, slopes), self.solution.noise[np.ix_(places, places)]
+        assumed = error > _SURE_ANGLE and 2 * slopes @ noise @ slopes < error**2
+        return Measured(value, math.inf if assumed else error)
 
     def _losses(self, coherent: bool) -> tuple[Floats, Floats, Ints]:
         """The average infidelity and the leakage, their slopes, and the places of those.
@@ -160,6 +164,8 @@ class Reading:
         """The fixed and the turning swap, in quadrature, less the size that noise would give."""
         xx, yy, xy, yx = (p << 2 * a | q << 2 * b for p, q in ((1, 1), (2, 2), (1, 2), (2, 1)))
         real, imag = self._angle({xx: 1, yy: 1}), self._angle({xy: 1, yx: -1})
+        if math.inf in (real.stderr, imag.stderr):
+            return _UNMEASURED
         square, noise = real.value**2 + imag.value**2, real.stderr**2 + imag.stderr**2
         share = real.value**2 / square if square else 0.5
         along = share * real.stderr**2 + (1 - share) * imag.stderr**2
@@ -186,10 +192,31 @@ class Reading:
         for a in roles:
             yield "phase", (qubits[a],), self._angle({3 << 2 * a | 3 << 2 * b: 2 for b in roles})
 
+    def on_its_axis(self) -> Self:
+        """Without the phase of a layer's π pulse, unless it is clear.
+
+        That phase is the angle between the pulse's axis and that of ``sx``. No variant adds it up,
+        and its noise alone would outweigh a good pulse's error.
+        """
+        if not (self.turning and self._size == 1 and abs(self.unitary[0, 0]) < _NEGLIGIBLE):
+            return self
+        phase, solution = self._angle({3: 1}), self.solution
+        if is_clear(Measured(abs(phase.value), phase.stderr)):
+            return self
+        kept = np.arange(len(solution.values)) != self._fields[-1]
+        both = np.outer(kept, kept)
+        values, covariance, noise = (
+            solution.values * kept,
+            solution.covariance * both,
+            solution.noise * both,
+        )
+        solution = replace(solution, values=values, covariance=covariance, noise=noise)
+        return replace(self, solution=solution)
+
     def rows(self) -> list[tuple[str, Region, Measured]]:
         """Each quantity with its physical qubits; NaN where the counts do not determine it."""
         qubits = self.task.qubits
-        found = [(name, qubits, value) for name, value in self._infidelities()]
+        found = [(name, qubits, value) for name, value in self.on_its_axis()._infidelities()]
         leakage = self.leakage() if errors_of_size(self._size).space.leaks else _UNMEASURED
         found.append(("leakage", qubits, leakage._replace(value=max(leakage.value, 0.0))))
         return [

@@ -12,7 +12,7 @@ from ..._core.results.gate_results import FAULTY, lacking_random
 from ..._core.results.quantities import QUANTITIES, make_row
 from ..._core.results.row import Row
 from ..._forward.gates.errors import errors_of_size
-from .fitting import Fitter, Solution
+from .fitting import SHALLOW, Solution, fit_cluster
 from .reading import Reading, is_clear
 from .tasks import Task
 
@@ -20,7 +20,6 @@ _GATE_ROWS = tuple(q.name for q in QUANTITIES.values() if q.of_gates and q.name 
 # The RMS miss of expectation values in a batch of variants from which the model is not trusted.
 # Lesser misses, as from drift or a strongly coupled neighbour, only widen the errors.
 _MISFIT = 0.15
-_SHALLOW = 24  # layers: plain circuits up to it are judged like the variants
 _TURNING_SWING = 4.0  # a turning angle moves a periodic circuit's outcomes by up to this multiple
 
 
@@ -34,14 +33,14 @@ class Outcome(NamedTuple):
 
 def learn_cluster(task: Task) -> Outcome:
     """Fit one cluster. Beside a known idle generator, one qubit's pulse has results too."""
-    solution = Fitter(task).solve()
+    solution = fit_cluster(task)
     readings = [Reading.of_layer(task, solution)]
     if task.apart and len(task.qubits) == 1 and any(b.bare for b in task.circuits.batches):
         readings.append(Reading.of_pulse(task, solution))
     shared = list(_doubts(readings[0], solution))
     outcome = Outcome([], [], list(shared))
     for reading in readings:
-        rows, noise = reading.rows(), reading.noise()
+        rows, noise = reading.rows(), reading.on_its_axis().noise()
         error = next(value for name, _, value in rows if name == "gate_error")
         own = list(_remarks(noise, error))
         outcome.findings.extend(own)
@@ -69,7 +68,7 @@ def _place(name: str, qubits: Region) -> str:
 def _doubts(reading: Reading, solution: Solution) -> Iterator[Finding]:
     """What the counts lack, and where the model fails them.
 
-    Deep plain circuits are not judged: the errors allow for their misses.
+    Deep periodic circuits are not judged: the errors allow for their misses.
     """
     task, errors = reading.task, errors_of_size(len(reading.task.qubits))
     batches, place = task.circuits.batches, _place(task.gate.name, task.qubits)
@@ -77,12 +76,12 @@ def _doubts(reading: Reading, solution: Solution) -> Iterator[Finding]:
         yield lacking_random()
     turning = math.sqrt(sum(t.value for t in map(reading.turned, errors.turning) if is_clear(t)))
     misses = [
-        math.sqrt(scatter) - turning * max(_TURNING_SWING, math.sqrt(batch.depth))
-        for batch, scatter in zip(batches, solution.scatter, strict=True)
-        if batch.turns is not None or batch.depth <= _SHALLOW
+        miss - turning * max(_TURNING_SWING, math.sqrt(batch.depth))
+        for batch, miss in zip(batches, solution.misses, strict=True)
+        if batch.random or batch.depth <= SHALLOW
     ]
     if max(misses, default=0) > _MISFIT or not solution.settled:
-        size = math.sqrt(solution.scatter.max())
+        size = float(solution.misses.max())
         message = (
             f"No fixed error of the {place} explains its variants: expectation values miss by up "
             f"to {size:.2f} RMS. Likely causes are strong crosstalk from other qubits, errors that "

@@ -24,7 +24,7 @@ from ..._core.base import backend_facts
 from ..._core.layers.clusters import WAITS, Operation, instruction
 from ..._core.layers.from_circuit import DELAY_IN_SAMPLES
 from ..._core.layers.layer import Layer
-from ..._core.layers.timing import on_grid, published
+from ..._core.layers.timing import flip, on_grid, published
 from ..._core.layers.variants import Variant, num_roles, parse_variant, roles
 from ..._design.slots import Slot
 
@@ -251,7 +251,9 @@ def _flips(
     layer: Layer, variant: Variant, spectators: Sequence[int], target: Target | None
 ) -> list[Operation]:
     """The ``x`` gates of a variant, with the waits of the other qubits."""
-    flips = [Operation("x", (q,)) for q, role in roles(layer).items() if variant.flips[role]]
+    flips = [
+        op for q, role in roles(layer).items() if variant.flips[role] for op in flip(q, target)
+    ]
     if not variant.seconds:
         return flips
     return _padded(flips, target, sorted({*spectators, *layer.qubits}), variant.seconds)[0]

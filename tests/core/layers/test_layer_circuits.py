@@ -19,11 +19,11 @@ from qiskit_lindblad import LindbladError, covering_layers
 from qiskit_lindblad._algebra.terms import Terms
 from qiskit_lindblad._core.generators.coefficients import Coefficients, terms_of
 from qiskit_lindblad._core.layers.cycle_average import CycleAverage
+from qiskit_lindblad._core.layers.from_circuit import plain_layer
 from qiskit_lindblad._core.layers.known_terms import layer_terms
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._design.slots import Slot
 from qiskit_lindblad._frontend.building.layer_depths import layer_depths, plain_depths
-from qiskit_lindblad._frontend.building.layer_input import plain_layer
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
     middle_cost,

@@ -97,11 +97,20 @@ def test_a_run_has_the_circuits_that_were_asked_for_and_every_kind():
 
 def test_plain_repetition_stays_where_variants_cannot_apply():
     echo = Layer((("delay", (0,), (1e-6,)), ("x", (0,)), ("delay", (0,), (1e-6,))), 2e-6 + PULSE)
-    without_x = GenericBackendV2(3, ["cz", "sx", "rz"], seed=0).target
+    without_x = GenericBackendV2(3, ["cz", "r"], seed=0).target
     assert pulse_time(CZ, DEVICE.target) == pytest.approx(PULSE)
     for layer, target, settings in ((echo, DEVICE.target, 90), (CZ, without_x, 90), (CZ, None, 6)):
         slots = layer_slots(layer, (0, 1, 2), [0, 2, 8], settings, 0, target)
         assert [(len(slot.preps), slot.variants) for slot in slots] == [(settings, ())] * 3
+
+
+def test_a_backend_without_x_plays_two_sx():
+    target = GenericBackendV2(3, ["cz", "sx", "rz"], seed=0).target
+    slot = layer_slots(CZ, (0, 1, 2), [0, 2, 8], 90, 0, target)[-1]
+    middle = QuantumCircuit(3)
+    append_middle(middle, slot, {0: 0, 1: 1, 2: 2}, range(3), target)
+    assert middle.count_ops()["sx"] == 4 * slot.depth and "x" not in middle.count_ops()
+    assert pulse_time(CZ, target) >= 2 * target["sx"][(0,)].duration
 
 
 def test_a_device_run_pulses_every_qubit_but_never_two_coupled_ones():

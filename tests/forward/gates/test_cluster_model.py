@@ -40,7 +40,7 @@ def modelled(device, *gates):
     chances = np.concatenate(list(map(device.chances, slots)))
     data = counted(slots, chances, 10**14, 0)
     task = next(iter(LayerTasks(data, slots[0].layer, true_background(device))))
-    model, values = ClusterModel(task.circuits), Prior(task).centre.copy()
+    model, values = ClusterModel(task.circuits), Prior(task, working=True).centre.copy()
     errors, fault = model.errors, device.faults[gates[0][0], gates[0][1:]]
     for label, value in fault.h.items():
         places = zip(label, gates[0][1:], strict=True)
