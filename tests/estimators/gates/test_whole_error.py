@@ -203,4 +203,6 @@ def test_a_strongly_coupled_spectator_is_not_charged_to_the_gate():
     turn = 0.01 + 2 * np.pi * 7e3 * PAIR
     assert near(rows(fit)["phase", (1,)], turn, 0.1)
     ground = fit.layer_model.subsystem(PAIRED, "ground")
-    assert 2 * PAIR * ground.h("Z", [1]) == pytest.approx(turn, rel=0.1)
+    assert 2 * PAIR * (ground.h("Z", [1]) + ground.h("ZZ", PAIRED)) == pytest.approx(
+        rows(fit)["phase", (1,)][0], rel=0.03
+    )
