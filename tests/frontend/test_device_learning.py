@@ -151,3 +151,12 @@ def test_refusals_spend_nothing(tmp_path):
         with pytest.raises(LindbladError, match=message):
             make().run()
     assert not cloud.requests
+
+
+def test_a_large_fake_gets_the_same_circuits_in_fewer_jobs():
+    protocol = DeviceLearning(range(12), chain(12), device_time=70, seed=1)._protocol()
+    quick = protocol.without_repeats()
+    assert (protocol.workload.jobs, quick.workload.jobs) == (3, 1)
+    assert quick.workload.shots == protocol.workload.shots
+    for one, other in zip(protocol.timetable.slots, quick.timetable.slots, strict=True):
+        assert np.array_equal(one.preps, other.preps) and one.variants == other.variants

@@ -92,8 +92,7 @@ class DeviceProtocol(Protocol):
             )
         return self._best_design(self.options.echo_share)
 
-    @cached_property
-    def workload(self) -> Workload:
+    def _size(self) -> Workload:
         """See :class:`Protocol`."""
         nominal = _FEWEST if needs_bound(self.backend) else _SETTINGS
         budget = self.options.device_time

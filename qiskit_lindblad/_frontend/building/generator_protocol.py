@@ -121,8 +121,7 @@ class GeneratorProtocol(Protocol):
         listed = self.options.delays or self.options.depths or ()
         return (len(listed) or self.options.num_delays or NUM_DELAYS) * self._nominal_settings
 
-    @cached_property
-    def workload(self) -> Workload:
+    def _size(self) -> Workload:
         """See :class:`Protocol`."""
         options, nominal = self.options, self._nominal_settings
         fixed = options.num_settings is not None

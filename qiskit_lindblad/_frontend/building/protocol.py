@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from qiskit.providers import BackendV2
@@ -70,9 +70,8 @@ class Protocol(ABC):
     def layers(self) -> Sequence[Layer]:
         """The layers that the run repeats, with the backend's timing."""
 
-    @property
     @abstractmethod
-    def workload(self) -> Workload:
+    def _size(self) -> Workload:
         """The sizes. Those that are given stay, and the others follow from the budget."""
 
     @abstractmethod
@@ -199,6 +198,17 @@ class Protocol(ABC):
             self.max_circuits,
             self.fewest_jobs,
         )
+
+    @cached_property
+    def workload(self) -> Workload:
+        """The sizes, the cost and the jobs."""
+        return self._size()
+
+    def without_repeats(self) -> Self:
+        """The same circuits and shots, in one round, so that each template is sent once."""
+        other = replace(self)
+        other.workload = replace(self.workload, fewest_jobs=1, fixed_rounds=1)
+        return other
 
     @cached_property
     def timetable(self) -> Timetable:

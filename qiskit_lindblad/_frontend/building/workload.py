@@ -60,6 +60,7 @@ class Workload:
         settings: The size that they were drawn for, to which they are about proportional.
         shots: For each circuit.
         fewest_jobs: So many jobs are sent even where one would do.
+        fixed_rounds: Replaces the number of rounds that suits the size of the templates.
     """
 
     costs: Costs
@@ -70,6 +71,7 @@ class Workload:
     max_shots: int | None = None
     max_circuits: int | None = None
     fewest_jobs: int = 1
+    fixed_rounds: int | None = None
 
     def scaled(self, settings: int) -> Self:
         """About what the run would be with another number of settings."""
@@ -147,7 +149,7 @@ class Workload:
     def _stretches(self) -> int:
         """Into how many jobs the steps fall, if no step has to be split."""
         needed = math.ceil(self.steps / max(1, self._steps_per_job))
-        by_payload = math.ceil(_FEWEST_ROUNDS / self._rounds_per_job)
+        by_payload = math.ceil((self.fixed_rounds or _FEWEST_ROUNDS) / self._rounds_per_job)
         return min(self.steps, max(needed, by_payload, self.fewest_jobs))
 
     @property
@@ -158,7 +160,8 @@ class Workload:
     @property
     def rounds(self) -> int:
         """The number of rounds in one sweep."""
-        wanted = min(_ROUNDS, max(_FEWEST_ROUNDS, self._rounds_per_job), self.steps)
+        wanted = self.fixed_rounds or min(_ROUNDS, max(_FEWEST_ROUNDS, self._rounds_per_job))
+        wanted = min(wanted, self.steps)
         if not self._aligned:
             return wanted
         return min(self.steps, self._stretches * max(1, wanted // self._stretches))

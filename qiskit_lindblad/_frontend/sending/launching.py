@@ -92,8 +92,10 @@ def launch(
     direct: bool,
 ) -> Launch:
     """Choose the route, say what the run costs, and send it."""
-    backend, load, run_id = protocol.backend, protocol.workload, secrets.token_hex(4)
+    backend, run_id = protocol.backend, secrets.token_hex(4)
     route = routes.choose_route(protocol, sampler, direct, options, run_id)
+    protocol = protocol.without_repeats() if route.once else protocol
+    load = protocol.workload
     record = description | {
         "id": run_id,
         "dry_run": options.dry_run,

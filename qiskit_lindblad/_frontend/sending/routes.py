@@ -23,7 +23,7 @@ from ..building.circuits import Pub
 from ..building.protocol import Protocol
 from .account import Pacer, job_tags
 from .run_options import RunOptions, checked_rep_delay, sampler_option, sampler_shots
-from .simulators import check_aer_size, job_seeds, simulator_for
+from .simulators import check_aer_size, is_slow, job_seeds, simulator_for
 
 Items = list[QuantumCircuit | Pub]
 """What one job holds."""
@@ -40,11 +40,13 @@ class Route:
         send: Submits one job's circuits or PUBs, with a number of shots.
         bound: Whether it takes bound circuits, and not PUBs.
         rehearses: Whether the service itself does dry runs. Otherwise one sends nothing.
+        once: Whether each template is best sent once: a stand-in neither drifts nor loses jobs.
     """
 
     send: Callable[[Items, int], Job]
     bound: bool = False
     rehearses: bool = False
+    once: bool = False
 
 
 def with_sampler(options: RunOptions, sampler: BaseSamplerV2, backend: BackendV2) -> RunOptions:
@@ -98,7 +100,8 @@ def choose_route(
     return Route(
         lambda job, shots: AerSampler.from_backend(
             simulator, seed=next(seeds), options={"run_options": passed}
-        ).run(job, shots=shots)
+        ).run(job, shots=shots),
+        once=is_slow(backend, protocol),
     )
 
 

@@ -52,6 +52,12 @@ def simulator_for(backend: BackendV2, protocol: Protocol, aer_options: bool) -> 
     return _with_gates(backend, protocol)
 
 
+def is_slow(backend: BackendV2, protocol: Protocol) -> bool:
+    """Whether a stand-in has gates on so many qubits that reading each circuit takes its time."""
+    many = len(protocol.active) > _AER_UP_TO
+    return many and bool(protocol.layers) and not isinstance(backend, AerSimulator)
+
+
 def _with_gates(backend: BackendV2, protocol: Protocol) -> LindbladSimulator:
     """Gates take their published time, and depolarise by what decay leaves of their error.
 
