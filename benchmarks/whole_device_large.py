@@ -152,7 +152,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--serial", action="store_true", help="analyse on one core")
     parser.add_argument("--profile", action="store_true")
-    parser.add_argument("--patch", type=int, default=7, help="its number of qubits")
+    parser.add_argument("--patch", type=int, default=6, help="its number of qubits")
     arguments = parser.parse_args()
     device = realistic.gated(realistic.device(seed=arguments.seed), arguments.seed)
     {"accuracy": accuracy, "trotter": trotter}[arguments.part](device, arguments)
