@@ -1,7 +1,10 @@
-"""Plans, bounds, misspecification, verification and drift, against what simulation gives."""
+"""Plans, bounds, misspecification, verification and drift, against what simulation gives.
+
+Name parts to run only those. A number sets how many fits the bounds and the monitoring get.
+"""
 
 import numpy as np
-from common import DELAYS, READOUT, reference_device, rms, truth
+from common import DELAYS, READOUT, reference_device, rms, run_parts, truth
 
 from qiskit_lindblad import (
     LindbladianLearning,
@@ -16,7 +19,7 @@ from qiskit_lindblad import (
 CHAIN = [(0, 1), (1, 2), (2, 3)]
 
 
-def plans():
+def plans(seeds):
     device = reference_device()
     part = [e for e in device.edges if max(e) < 36]
     cases = {
@@ -45,10 +48,10 @@ def plans():
     print(plan(2, 1500, model=truth.two_transmons().model, readout_error=READOUT, progress=False))
 
 
-def bounds():
+def bounds(seeds):
     system, circuits = truth.two_transmons(), truth.all_circuits(2, truth.chebyshev(20e-6, 12))
     chances, ratios = system.probabilities(*circuits, readout=READOUT), []
-    for seed in range(50):
+    for seed in range(seeds):
         fit = learn(truth.to_data(circuits, chances, 257, seed), progress=False)
         error = float(theory.diamond_distance(fit, system.model))
         ratios.append(
@@ -56,7 +59,7 @@ def bounds():
         )
     for name, column in zip(("support", "class"), np.transpose(ratios), strict=True):
         print(
-            f"bound assuming the {name}: holds {np.sum(column > 1)}/50, "
+            f"bound assuming the {name}: holds {np.sum(column > 1)}/{seeds}, "
             f"median {np.median(column):.0f} times the error"
         )
     for n in (5, 7):
@@ -69,7 +72,7 @@ def bounds():
         )
 
 
-def misspecification():
+def misspecification(seeds):
     circuits = truth.random_circuits(4, DELAYS, 300, 0)
     base = truth.transmons(4)
     for label, term, edges in (
@@ -94,30 +97,32 @@ def misspecification():
             )
 
 
-def monitoring():
+def monitoring(seeds):
     system, circuits = truth.transmons(4), truth.random_circuits(4, DELAYS, 150, 0)
     chances = system.probabilities(*circuits, readout=READOUT)
-    data = [truth.to_data(circuits, chances, 400, seed) for seed in range(100)]
+    data = [truth.to_data(circuits, chances, 400, seed) for seed in range(seeds)]
+    few = -(-seeds // 4)
     failed = sum(not verify(system.model, d, CHAIN, 0.05, progress=False) for d in data)
-    print(f"verify at 5%: the true model fails {failed}/100")
+    print(f"verify at 5%: the true model fails {failed}/{seeds}")
     wrong = system.plus([("ZZ", [1, 2], np.pi / 2 * 500)]).model
-    found = sum(verify(wrong, d, CHAIN, 0.05, progress=False).failed == [(1, 2)] for d in data[:20])
-    print(f"a zz wrong by 500 Hz fails at that pair alone in {found}/20")
+    found = sum(
+        verify(wrong, d, CHAIN, 0.05, progress=False).failed == [(1, 2)] for d in data[:few]
+    )
+    print(f"a zz wrong by 500 Hz fails at that pair alone in {found}/{few}")
     fits = [learn(d, edges=CHAIN, progress=False) for d in data]
     alarms = sum(
         not compare(a, b, 0.05).empty for a, b in zip(fits, [*fits[1:], fits[0]], strict=True)
     )
-    print(f"compare at 5%: {alarms}/100 pairs of unchanged runs raise an alarm")
+    print(f"compare at 5%: {alarms}/{seeds} pairs of unchanged runs raise an alarm")
     worse = system.plus(jumps=[truth.lowering(4, 2, 0.25 / system.model.t1(2))])
     later = [
         learn(worse.data(circuits, 400, 100 + s, readout=READOUT), edges=CHAIN, progress=False)
-        for s in range(20)
+        for s in range(few)
     ]
     changes = [compare(a, b) for a, b in zip(fits, later, strict=False)]
     caught = sum(("T1", (2,)) in zip(c["name"], c["qubits"], strict=True) for c in changes)
-    print(f"a 20% drop in one T1 is caught in {caught}/20")
+    print(f"a 20% drop in one T1 is caught in {caught}/{few}")
 
 
 if __name__ == "__main__":
-    for part in (plans, bounds, misspecification, monitoring):
-        part()
+    run_parts([plans, bounds, misspecification, monitoring], seeds=40)

@@ -10,10 +10,12 @@ from qiskit_lindblad import ShadowData, learn
 
 if __name__ == "__main__":
     for path in sys.argv[1:] or sys.exit(__doc__):
-        start = time.perf_counter()
+        start = time.process_time()
         data = ShadowData.read_csv(path)
         chain = [(q, q + 1) for q in range(data.num_qubits - 1)]
         fit = learn(data, edges=chain or None)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         scatter = ", ".join(f"{region['chi2_per_dof']:.2f}" for region in fit.details["regions"])
-        print(f"{path}: {seconds:.1f} s, χ²/dof {scatter}\n{fit}\n{fit.to_dataframe()}\n")
+        print(
+            f"{path}: {seconds:.1f} s of processor time, χ²/dof {scatter}\n{fit}\n{fit.to_dataframe()}\n"
+        )

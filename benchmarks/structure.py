@@ -1,7 +1,12 @@
-"""Random sparse models with the structure unknown, beside the derivative method."""
+"""Random sparse models with the structure unknown, beside the derivative method.
+
+Name parts to run only those. A number sets the models of three qubits; larger sizes get fewer.
+"""
+
+import time
 
 import numpy as np
-from common import DELAYS, READOUT, measured, rms, truth
+from common import DELAYS, READOUT, rms, run_parts, truth
 
 from qiskit_lindblad import learn
 
@@ -11,20 +16,23 @@ def terms(model):
     return dict(zip(zip(table["term"], table["qubits"], strict=True), table["value"], strict=True))
 
 
+def counts(system, seed, delays=DELAYS, settings=150):
+    circuits = truth.random_circuits(system.n, delays, settings, seed)
+    return system.data(circuits, 400, seed, readout=READOUT)
+
+
 def study(label, systems, settings=150, **options):
     rows = []
     for seed, system in enumerate(systems):
         true, results = terms(system.model), []
         for method, delays in (("likelihood", DELAYS), ("derivative", DELAYS / 10)):
-            data = system.data(
-                truth.random_circuits(system.n, delays, settings, seed), 400, seed, readout=READOUT
-            )
-            with measured() as run:
-                fit = learn(data, method=method, progress=False, **options)
+            data, start = counts(system, seed, delays, settings), time.process_time()
+            fit = learn(data, method=method, progress=False, **options)
+            seconds = time.process_time() - start
             found = terms(fit.model)
             misses = [found.get(key, 0) - value for key, value in true.items()]
-            counts = len(true.keys() & found.keys()), len(found.keys() - true.keys())
-            results += [len(true), *counts, rms(misses), fit.quality == "bad", run.seconds]
+            matches = len(true.keys() & found.keys()), len(found.keys() - true.keys())
+            results += [len(true), *matches, rms(misses), fit.quality == "bad", seconds]
         rows.append(results)
     for method, part in zip(
         ("likelihood", "derivative"), np.split(np.array(rows, float), 2, axis=1), strict=True
@@ -33,22 +41,23 @@ def study(label, systems, settings=150, **options):
         print(
             f"{label}, {method}, {len(rows)} models: {found:.0f}/{total:.0f} terms, "
             f"{false:.0f} false, RMS on true terms {rms(part[:, 3]):.0f}/s, {bad:.0f} bad, "
-            f"at most {part[:, 5].max():.0f} s"
+            f"at most {part[:, 5].max():.0f} s of processor time"
         )
 
 
-if __name__ == "__main__":
-    for n, count in ((3, 20), (4, 10), (5, 5)):
+def pairs(seeds):
+    for n, count in ((3, seeds), (4, -(-seeds // 2)), (5, -(-seeds // 4))):
         study(f"{n} qubits", [truth.sparse_random(n, seed) for seed in range(count)])
-    triple = [("XZY", [0, 1, 2], 1.2e4)]
-    study(
-        "3 qubits, k = 3",
-        [truth.sparse_random(3, seed).plus(triple) for seed in range(2)],
-        400,
-        locality=3,
-    )
-    study(
-        "4 qubits, 3-local H",
-        [truth.sparse_random(4, seed).plus(triple) for seed in range(2)],
-        hamiltonian_locality=3,
-    )
+
+
+def triples(seeds):
+    def systems(n):
+        term = [("XZY", [0, 1, 2], 1.2e4)]
+        return [truth.sparse_random(n, seed).plus(term) for seed in range(-(-seeds // 10))]
+
+    study("3 qubits, k = 3", systems(3), 400, locality=3)
+    study("4 qubits, 3-local H", systems(4), hamiltonian_locality=3)
+
+
+if __name__ == "__main__":
+    run_parts([pairs, triples], seeds=8)

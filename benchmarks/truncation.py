@@ -1,31 +1,36 @@
-"""Exchange on chains of eight qubits: truncated neighbourhoods against exact evolution."""
+"""Exchange on a chain of eight qubits: truncated neighbourhoods against exact evolution."""
 
-from common import measured, rms, sample, truth
+import time
+
+from common import rms, sample, truth
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_lindblad import learn
 from qiskit_lindblad._core.data import circuits_of
+from qiskit_lindblad._core.results.record import space_of
 from qiskit_lindblad._estimators.likelihood.comparison import dynamics
 from qiskit_lindblad._estimators.likelihood.layout import Layout, Model
 from qiskit_lindblad._forward.model import Forward
 
 
-def chains(count, exchange):
-    pairs = [(q, q + 1) for q in range(8 * count - 1) if q % 8 != 7]
+def chain(exchange):
+    pairs = [(q, q + 1) for q in range(7)]
     terms = [
         (x, list(pair), exchange * (1 + pair[0] % 3 / 5)) for pair in pairs for x in ("XX", "YY")
     ]
-    return truth.transmons(8 * count, pairs).plus(terms)
+    return truth.transmons(8, pairs).plus(terms)
+
+
+def chain_job(exchange):
+    """The system, its counts and its edges."""
+    system = chain(exchange)
+    data = sample(system.model, settings=100, delays=truth.chebyshev(40e-6, 12))
+    return system, data, [(q, q + 1) for q in range(system.n - 1)]
 
 
 def true_truncation(system, data, fit):
     """The estimated and actual error of the middle pair's predictions, at the last delay used."""
-    layout = Layout(
-        (circuits_of(data).preps, circuits_of(data).bases, data.delays),
-        data.shots,
-        fit._space,
-        [(3, 4)],
-    )
+    layout = Layout(circuits_of(data), data.shots, space_of(fit), [(3, 4)])
     patch = layout.patch([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
     response = Forward(patch.parameters, {}, patch.circuits, [(3, 4)])
     values = response.predict((3, 4))
@@ -40,25 +45,21 @@ def true_truncation(system, data, fit):
 
 
 if __name__ == "__main__":
-    for count, exchange in ((1, 5e3), (1, 3e4), (2, 5e3)):
-        system = chains(count, exchange)
-        data = sample(system.model, settings=100, delays=truth.chebyshev(40e-6, 12))
-        with measured() as run:
-            fit = learn(data, edges=[(q, q + 1) for q in range(system.n - 1)], progress=False)
+    for exchange in (5e3, 3e4):
+        system, data, edges = chain_job(exchange)
+        start = time.process_time()
+        fit = learn(data, edges=edges, progress=False)
+        seconds = time.process_time() - start
         table = fit.to_dataframe()
         true = system.model.to_dataframe().merge(table, on=["term", "qubits"], how="outer")
         found = true.dropna()
         print(
-            f"{system.n} qubits, exchange {exchange:g} rad/s: {run.seconds:.0f} s, {fit.quality}, "
-            f"{len(found)}/{true['value_x'].count()} terms, {true['value_x'].isna().sum()} false, "
+            f"{system.n} qubits, exchange {exchange:g} rad/s: {seconds:.0f} s of processor time, "
+            f"{fit.quality}, {len(found)}/{true['value_x'].count()} terms, {true['value_x'].isna().sum()} false, "
             f"errors {rms((found['value_y'] - found['value_x']) / found['stderr']):.2f} σ RMS, "
             "shortest window "
             f"{min(r['window'] for r in fit.details['regions']) * 1e6:.0f} µs",
             flush=True,
         )
-        if count == 1:
-            print(
-                "  truncation error: estimated {:.1e}, against QuTiP {:.1e}".format(
-                    *true_truncation(system, data, fit)
-                )
-            )
+        estimated, actual = true_truncation(system, data, fit)
+        print(f"  truncation error: estimated {estimated:.1e}, against QuTiP {actual:.1e}")
