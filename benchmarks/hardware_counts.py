@@ -17,5 +17,6 @@ if __name__ == "__main__":
         seconds = time.process_time() - start
         scatter = ", ".join(f"{region['chi2_per_dof']:.2f}" for region in fit.details["regions"])
         print(
-            f"{path}: {seconds:.1f} s of processor time, χ²/dof {scatter}\n{fit}\n{fit.to_dataframe()}\n"
+            f"{path}: {seconds:.1f} s of processor time, χ²/dof {scatter}\n"
+            f"{fit}\n{fit.to_dataframe()}\n"
         )

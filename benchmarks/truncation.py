@@ -55,7 +55,8 @@ if __name__ == "__main__":
         found = true.dropna()
         print(
             f"{system.n} qubits, exchange {exchange:g} rad/s: {seconds:.0f} s of processor time, "
-            f"{fit.quality}, {len(found)}/{true['value_x'].count()} terms, {true['value_x'].isna().sum()} false, "
+            f"{fit.quality}, {len(found)}/{true['value_x'].count()} terms, "
+            f"{true['value_x'].isna().sum()} false, "
             f"errors {rms((found['value_y'] - found['value_x']) / found['stderr']):.2f} σ RMS, "
             "shortest window "
             f"{min(r['window'] for r in fit.details['regions']) * 1e6:.0f} µs",

@@ -35,6 +35,7 @@ _PROMISING = 0.3  # the RMS residual that the scan's coarse axes and dampings ca
 _READOUT_WIDTHS = np.array([0.04, 0.1])  # of the offset and the contrast, on usual transmons
 _RATE_WIDTH = 30.0  # over the window; only keeps a rate that the data leaves open finite
 _VISIBLE = 1.5  # radians before it has faded; a field that turns less may be any odd decay
+_LEAST_TURN = 0.6  # radians over the window; likewise
 _EVALUATIONS = 30  # twice what a start on the right branch needs
 _TOLERANCE = 1e-4  # relative; the joint fit does the rest
 
@@ -218,9 +219,9 @@ def find_drive(rows: Outcomes, sign: float, allowed: float, ground: float = 1.0)
     best = _simplest(resonant, fits, int(np.count_nonzero(cells.weight)), span)
     if best is None or best.residual > allowed:
         return None
-    lasting = min(span.window, 1 / (best.decay + best.dephasing / 2 + 1e-9))
+    least = max(_LEAST_TURN / span.window, _VISIBLE * (best.decay + best.dephasing / 2))
     best.unsigned = cells.unsigned(best)
-    return best if best.strength * lasting > _VISIBLE else None
+    return best if best.strength > least else None
 
 
 def _simplest(preferred: list[Drive], others: list[Drive], count: int, span: Range) -> Drive | None:

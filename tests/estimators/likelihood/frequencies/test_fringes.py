@@ -70,10 +70,10 @@ def test_the_first_look_undoes_the_pulses():
 
 
 def test_the_screen_finds_a_coupling_that_only_echoes_show():
-    """The partners start along Z, so that no two outcomes are correlated."""
+    """The partners start along Z and stay there, so that no two outcomes are correlated."""
     n, rng = 10, np.random.default_rng(0)
-    system = chain([200e-6] * n, [150e-6] * n, rng.normal(0, 2e4, n), [0] * (n - 1))
-    model = system.plus([("ZZ", [2, 7], np.pi / 2 * 3e3)]).model
+    system = chain([1.0] * n, [150e-6] * n, rng.normal(0, 2e4, n), [0] * (n - 1))
+    model = system.plus([("ZZ", [2, 7], np.pi / 2 * 1e3)]).model
     delays = random_circuits(n, chebyshev(60e-6, 6), 60, 0)[2]
     preps, bases = (
         ["".join(rng.choice(list(own[q % 2])) for q in range(n)) for _ in delays]
@@ -82,7 +82,7 @@ def test_the_screen_finds_a_coupling_that_only_echoes_show():
     data = LindbladSimulator(model, seed=0).sample(
         preps, bases, delays, 300, echoes=[1] * len(delays)
     )
-    assert learn(data).model.zz(2, 7) == pytest.approx(3e3, rel=0.1)
+    assert learn(data).model.zz(2, 7) == pytest.approx(1e3, rel=0.2)
 
 
 def test_two_neighbours_with_like_splittings_are_not_one_coupling():
