@@ -45,6 +45,7 @@ _ON_COHERENCE = (
     Role.WANDERING,
     Role.EXCESS,
 )
+_ONLY_CLOSED = (Role.COVARIANCE, Role.PAIR_PHASE)
 _ON_OBSERVED = (Role.AXIS_TILT, Role.ECHO_ROTATION)
 
 
@@ -184,8 +185,8 @@ class Forward:
         return self._rotations[qubit]
 
     def _evolves(self, key: Key) -> bool:
-        """Whether a parameter acts through the evolution. Common noise needs the closed form."""
-        return kind_of(key).in_generator or (self._closed and role_of(key) is Role.COVARIANCE)
+        """Whether a parameter acts through the evolution. Some do so only in the closed form."""
+        return kind_of(key).in_generator or (self._closed and role_of(key) in _ONLY_CLOSED)
 
     def relevant(self, keys: Sequence[Key]) -> list[Key]:
         """The keys that act through preparation or evolution, in their order."""
@@ -268,7 +269,7 @@ class Forward:
                 result[j] = along_setting(slopes.measured[q], directions, self._bases[rows, slot])
             elif role is Role.ECHO_ROTATION:
                 result[j] = self._by_rotation(q)[rows].T
-            elif q in slopes.prepared and role is not Role.COVARIANCE:
+            elif q in slopes.prepared and role not in _ONLY_CLOSED:
                 result[j] = through_vectors(key)
         return result
 

@@ -29,6 +29,7 @@ AXIS_TILTS = tuple(range(-22, -28, -1))  # two for each of the three bases
 CROSSTALK = tuple(range(-30, -38, -1))  # on a pair; see readout.CROSSTALK_ENTRIES
 ECHO_PHASE, ECHO_LOSS, ECHO_ROTATION, ECHO_SQUARE, MEMORY = -40, -41, -42, -44, -43
 IMBALANCE, SWITCHING, WANDERING, EXCESS = -50, -51, -52, -53  # see frequency_noise
+PAIR_PHASE = -45  # the h[ZZ]·t that a pair gains during its preparation and measurement
 COVARIANCE = -54  # of the slow noise of a pair
 _FIRST_TIE = -100  # and downwards: even for rates, odd for what may have either sign
 
@@ -51,6 +52,7 @@ class Role(Enum):
     CROSSTALK = auto()
     PREP = auto()
     PHASE = auto()
+    PAIR_PHASE = auto()
     PREP_TILT = auto()
     AXIS_TILT = auto()
     ECHO_PHASE = auto()  # what an odd number of pulses adds to the prepared phase
@@ -145,6 +147,8 @@ _BY_CODE = {
     ECHO_ROTATION: replace(_RARE, name="angle of the echo pulses", prior=0.1, step=0.2),
     ECHO_SQUARE: replace(_RARE, name="trains of echo pulses", prior=0.01, bounds=_POSITIVE),
     MEMORY: replace(_RARE, name="memory of the reset", prior=0.1, step=0.1, bounds=_POSITIVE),
+    # Like a lone phase, it costs little, and moves the zz by much if it is missed.
+    PAIR_PHASE: replace(_RARE, name="zz during the pulses", prior=0.1, step=0.2, level=0.02),
     IMBALANCE: replace(_RARE, name="unequal lines", prior=1.0, bounds=(-1, 1)),
     SWITCHING: replace(_MOVEMENT, name="switching lines", prior=10.0, step=2),
     # Noise that wanders much faster than this is dephasing, and only V over its rate is known.
@@ -173,6 +177,7 @@ _ROLES = {
     ECHO_LOSS: Role.ECHO_LOSS,
     ECHO_ROTATION: Role.ECHO_ROTATION,
     ECHO_SQUARE: Role.ECHO_SQUARE,
+    PAIR_PHASE: Role.PAIR_PHASE,
     MEMORY: Role.MEMORY,
     COVARIANCE: Role.COVARIANCE,
     EXCESS: Role.EXCESS,

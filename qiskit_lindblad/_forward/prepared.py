@@ -116,7 +116,7 @@ class Prepared:
     def _after_trains(self, qubit: int) -> Array:
         vectors = self._intended(qubit)
         if square := self._own(qubit, ECHO_SQUARE):
-            vectors[:, 1:] *= np.cos(abs(square) ** 0.5 * self._train(qubit))[:, None]
+            vectors[:, 1:] *= np.cos(complex(square) ** 0.5 * self._train(qubit)).real[:, None]
         return vectors
 
     def _by_circuit(self, qubit: int, function: Callable[[Array, int], Array]) -> Array:

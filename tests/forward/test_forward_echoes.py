@@ -123,8 +123,11 @@ def test_the_jacobian_under_echoes():
     own = {codes.ECHO_PHASE: 0.1, codes.ECHO_LOSS: 0.01, codes.IMBALANCE: 0.3}
     own |= {codes.SWITCHING: 0.8, codes.WANDERING: 2.0, codes.EXCESS: 0.2}
     values |= {((0,), code): value for code, value in own.items()}
-    values |= {((1,), code): 0.0 for code in [*own, codes.MEMORY, codes.ECHO_ROTATION]}
+    values |= {
+        ((1,), code): 0.0 for code in [*own, codes.MEMORY, codes.ECHO_ROTATION, codes.ECHO_SQUARE]
+    }
     values[(0, 1), codes.COVARIANCE] = 1.0
+    values |= {((0, 1), codes.PAIR_PHASE): 0.05, ((0, 2), codes.PAIR_PHASE): -0.1}
     keys = Forward(values, {}, settings, [(0, 1)]).relevant(list(values))
     assert {((1,), codes.MEMORY), ((0, 1), codes.COVARIANCE), ((0,), QUARTIC)} < set(keys)
     found = jacobian(values, settings, (0, 1), keys, False)

@@ -23,7 +23,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key
 from ..evolution import Scene, Slopes
-from ..parameters import COVARIANCE, DECAY, HEATING, is_idle, kind_of
+from ..parameters import COVARIANCE, DECAY, HEATING, PAIR_PHASE, is_idle, kind_of
 from ..populations import in_turn, population_slopes, toggle
 from .idle_model import IdleModel, Orders
 from .idle_terms import Response
@@ -153,15 +153,21 @@ class ClosedForm:
         by_link = [table[:, :, 1:2] * timing.signs[q] for q, _ in links]
         table = np.concatenate([table[:, :, :1], *by_link, table[:, :, 2:]], axis=2)
         table = in_turn(toggle(table, timing.signs[qubit]))[int(read)]
+        pairs = {q: tuple(sorted((q, qubit))) for q, _ in links}
+        targets: list[Mapping[Key, float]] = [{(pairs[q], H_ZZ): 2.0 * c} for q, c in links]
+        targets += [{(site, DECAY): 1}, {(site, HEATING): 1}]
+        for q, c in links:
+            if (key := (pairs[q], PAIR_PHASE)) in model.parameters:
+                # Half of it comes after the wait, where a pulse on one qubit reverses it.
+                share = c * (1 + timing.signs[q][:, -1] * timing.signs[qubit][:, -1])
+                angle = model.parameters[key] * share
+                table = table * np.cos(angle) + 1j * table[::-1] * np.sin(angle)
+                table = np.concatenate([table, 1j * table[::-1, :1] * share], axis=1)
+                targets.append({key: 1.0})
         z = self._scene.prepared[qubit][:, 2]
         constant, linear = np.take(table[:, 0], timing.index, axis=1)
         slopes = np.take(table[:, 1:].astype(np.complex64), timing.index, axis=2)
         slopes = slopes[0] + slopes[1] * z.astype(np.float32)
-        targets: list[Mapping[Key, float]] = [
-            *({(tuple(sorted((q, qubit))), H_ZZ): 2.0 * c} for q, c in links),
-            {(site, DECAY): 1},
-            {(site, HEATING): 1},
-        ]
         return _Factor(constant + linear * z, slopes, targets, qubit, {2: linear})
 
     def acting(self, keys: Sequence[Key]) -> list[Key]:

@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from echo_truth import Echoed, counted
+from echo_truth import Echoed, X, Y, Z, counted, on
 from real_qubits import chain
+from scipy.linalg import expm
 from truth import chebyshev, dephasing, terms
 
 from qiskit_lindblad import LindbladFit, learn, verify
@@ -70,6 +71,13 @@ def test_any_pulses_share_one_fit_and_sharpen_t2():
     assert verify(fit, fresh).passed
     other = Echoed(PAIR.plus([], [dephasing(2, [0], 900)]), **gaussian(1200, (1, 0)))
     assert not verify(fit, runs(other, pair_scans(), shots=600)[0]).passed
+
+
+def test_echoes_alone_give_t2_and_say_nothing_of_the_free_decay():
+    circuits = tuple(zip(*(("+", "X", t, [1]) for t in np.linspace(0, 4e-4, 25)), strict=True))
+    fit = learn(runs(Echoed(QUBIT, **gaussian(1500)), circuits)[0])
+    assert_right(fit, "T2", T2, 0.06)
+    assert [row(fit, name).quality for name in ("T2star", "detuning", "T1")] == ["bad"] * 3
 
 
 def test_a_term_that_does_not_commute_is_found_among_echoes():
@@ -179,6 +187,32 @@ def test_correlated_dephasing_is_found_beside_slow_noise():
     truth = Echoed(system, list(product([-1500, 1500], [-900, 900])))
     fit = learn(runs(truth, pair_scans(), shots=1500)[0])
     assert fit.model.g("ZI", "IZ", [0, 1]).real == pytest.approx(700, rel=0.3) and not kinds(fit)
+
+
+def test_a_large_zz_that_acts_during_the_pulses_invents_no_term():
+    """Each qubit is prepared and measured by one pulse of 50 ns."""
+    system, length = chain([T1, 150e-6], [T2, 210e-6], [DETUNING, -9e3], [250e3]), 50e-9
+    turns = {"+": Y, "-": -Y, "r": -X, "l": X, "0": 0 * Z, "1": 2 * X, "X": -Y, "Y": X, "Z": 0 * Z}
+
+    @cache
+    def pulse(label):
+        drive = sum(on(np.pi / 4 * turns[x], q, 2) for q, x in enumerate(label[::-1]))
+        return expm(-1j * (drive + system.hamiltonian.to_matrix() * length))
+
+    rows = list(
+        product(chebyshev(60e-6, 14), product("01+-rl", repeat=2), product("XYZ", repeat=2))
+    )
+    generator, chances = system.liouvillian(), []
+    wait = cache(lambda t: expm(generator * t))
+    for t, prep, basis in rows:
+        start = np.outer(pulse(prep)[:, 0], pulse(prep)[:, 0].conj()).ravel("F")
+        rho = (wait(t) @ start).reshape(4, 4, order="F")
+        chances.append(np.diag(pulse(basis) @ rho @ pulse(basis).conj().T).real)
+    circuits = tuple(zip(*(("".join(p), "".join(b), t, [0, 0]) for t, p, b in rows), strict=True))
+    fit = learn(counted(circuits, 0.97 * np.array(chances) + 0.0075, 10_000, 0))
+    assert terms(fit.model) == terms(system.model) and "pulse_errors" in kinds(fit)
+    assert_right(fit, "T1", T1, 0.03)
+    assert_right(fit, "zz", 250e3, 1e-3, (0, 1))
 
 
 def remembering(circuits, memory, before):

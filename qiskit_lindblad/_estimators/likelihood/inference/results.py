@@ -44,6 +44,7 @@ from .widening import Outcomes
 
 _PULSES = (
     Role.PHASE,
+    Role.PAIR_PHASE,
     Role.PREP_TILT,
     Role.AXIS_TILT,
     Role.ECHO_PHASE,
@@ -116,7 +117,7 @@ def _instrument(found: Found, model: SparseModel, unit: float) -> dict[Key, floa
 def _slow_noise(
     found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float
 ) -> LearnedSlowNoise:
-    index, solution = found.joint.index, found.pruned.solution
+    index, solution = found.joint.index, model.unselected
     fading = IdleModel(found.parameters).fading
     table = table_of(LearnedSlowNoise.unmeasured(n))
     # Common noise is modelled as a Gaussian, so its K says nothing of the splitting.
@@ -290,6 +291,8 @@ def _details(
             }
             for r, v in zip(found.examined, verdicts, strict=True)
         ],
-        "pulse_errors": sorted({names[key[0][0]] for key in instrument if role_of(key) in _PULSES}),
+        "pulse_errors": sorted(
+            {names[q] for k in instrument if role_of(k) in _PULSES for q in k[0]}
+        ),
         "readout_crosstalk": [[names[q] for q in pair] for pair in sorted(leaking)],
     }

@@ -35,6 +35,7 @@ class SparseModel:
     """What the model can do without, and the solutions with and without it.
 
     Attributes:
+        unselected: With all slow noise free, whether or not it is shown.
         free: With everything free that the errors should allow for.
         zeros: The parameters that the model lacks.
         sparse: With those at zero.
@@ -58,6 +59,7 @@ class SparseModel:
         """
         self._joint, self._thresholds, self._index = found.joint, thresholds, found.joint.index
         pruned = self._released(found.pruned, assessment)
+        self.unselected = pruned.solution
         splittings = self._having(Role.QUARTIC)
         gaussian = {key for key in splittings if self._gaussian(key, pruned.solution)}
         self.zeros = pruned.dropped | pruned.resting | pruned.quiet | gaussian
@@ -88,9 +90,13 @@ class SparseModel:
         shown = {key for key in moved if pruned.solution.values[self._index[key]] > 0}
         apart = {((q,), EXCESS) for q in assessment.distrusted} & pruned.resting
         if apart:
-            trial = self._solve(pruned.dropped | pruned.quiet | pruned.resting - apart)
+            trial = self._solve(pruned.dropped | pruned.resting - apart)
             apart = {key for key in apart if not trial.undetermined[self._index[key]]}
-        return replace(pruned, quiet=pruned.quiet - shown, resting=pruned.resting - apart)
+            resting = pruned.resting - apart
+            pruned = replace(
+                pruned, resting=resting, solution=self._solve(pruned.dropped | resting)
+            )
+        return replace(pruned, quiet=pruned.quiet - shown)
 
     def _solve(self, zeros: Collection[Key]) -> Solution:
         return self._joint.solve(dict.fromkeys(zeros, 0.0))
@@ -132,8 +138,8 @@ class SparseModel:
         known = (key for key in quiet if key not in pruned.resting)
         z = {key: solution.values[index[key]] / solution.errors[index[key]] for key in known}
         bar = _hint(len(slow) - len(quiet), len(slow), list(z.values()))
-        bars = {key[0]: -np.inf for key in self._having(Role.EXCESS)}
-        absent = {key for key in quiet if z.get(key, -np.inf) <= bars.get(key[0], bar)}
+        unechoed = (key for key in quiet if (key[0], EXCESS) not in index)
+        absent = {key for key in unechoed if z.get(key, -np.inf) <= bar}
         return absent | ({(site, QUARTIC) for site, _ in quiet} & index.keys())
 
     def _wandered(self, zeros: set[Key]) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._algebra.regions import Region, subsets
-from ...._algebra.terms import Key
+from ...._algebra.terms import H_ZZ, Key
 from ...._core.base import settings
 from ...._forward import parameters as codes
 from ...._forward.frequency_noise import FrequencyNoise
@@ -16,11 +16,13 @@ from ..layout import Observed, Patch
 
 # Radians over the window. Closer lines pass for one that is broad, and cannot have a rate apart.
 _TWO_LINES, _RESOLVED_LINES = 1.5, 3.0
+_NOTICEABLE_PHASE = 1e-3  # radians: about what a million shots resolve
 
 
 def effects(patch: Patch, item: Observed, dynamics: bool) -> list[Key]:
     """Those of the instrument, and with ``dynamics`` those of the slow noise."""
     found = [((q,), code) for q in item.region for code in _of_instrument(patch, q)]
+    found += [(pair, codes.PAIR_PHASE) for pair in subsets(item.region, 2) if _strong(patch, pair)]
     if dynamics:
         found += [((q,), code) for q in item.region for code in _of_noise(patch, q)]
         found += [(pair, codes.COVARIANCE) for pair in _noisy_pairs(patch, item)]
@@ -39,6 +41,12 @@ def _of_instrument(patch: Patch, qubit: int) -> Iterator[int]:
     # With fewer preparations, a reset's memory could stand in for a decay that is not exponential.
     if len(np.unique(circuits.preps[:, circuits.qubits.index(qubit)])) == len(settings.BLOCH):
         yield codes.MEMORY
+
+
+def _strong(patch: Patch, pair: Region) -> bool:
+    """Whether a pair's zz could turn it noticeably during the pulses."""
+    coupling = patch.parameters.get((pair, H_ZZ), 0.0)
+    return abs(coupling) * patch.pulse_time > _NOTICEABLE_PHASE
 
 
 def _of_noise(patch: Patch, qubit: int) -> Iterator[int]:
