@@ -49,6 +49,9 @@ _FEWEST_IN_PART, _FEWEST_ODD, _LARGEST_FLOOR = 6, 12, 0.05
 _FEWEST_DEVICE_SETTINGS = 80  # a pair's fit then has six outcomes for each parameter
 _DEVICE_CIRCUITS = {1: 1.8, 2: 3.0}  # for each setting, in a layer of one- or two-qubit gates
 _SINES = 4  # settings that show the sine of a lone qubit's turn, for each that shows its cosine
+# From so many gates in a layer, some are several times worse than the median. Their phases are then
+# the least precise results, and need shallower circuits and settings that show a phase.
+_CROWD = 6
 _DRAWS = 10**9
 
 # How often a qubit that starts on each axis (rows) is read on each (columns).
@@ -191,13 +194,27 @@ def _reach(layer: Layer, deepest: float) -> int:
     return _whole(min(_RANDOM_REACH * deepest, _DEEPEST_RANDOM[num_roles(layer)]), layer)
 
 
+def _keeps_z(layer: Layer) -> bool:
+    return all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
+
+
+def _is_crowded(layer: Layer) -> bool:
+    return len(layer.pairs) >= _CROWD
+
+
+def _ladder(layer: Layer, low: float, middle: float, deep: float) -> list[tuple[float, float]]:
+    """Shares, each with its depth as a part of the deepest."""
+    if _is_crowded(layer):
+        return [(low, 1 / 12), (middle + deep / 2, 1 / 3), (deep / 2, 1)]
+    return [(low, 1 / 16), (middle, 1 / 4), (deep, 1)]
+
+
 def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
     """Plain repetition in a device's run, with shares beside those of the variants."""
-    diagonal = all(np.allclose(np.abs(np.diag(c.unitary)), 1) for c in layer.clusters)
-    last, table = _reach(layer, deepest), _PHASES if diagonal else None
+    last, table = _reach(layer, deepest), _PHASES if _keeps_z(layer) else None
     yield _Part(0.05, 0)
-    for share, depth in ((0.03, last / 16), (0.07, last / 4), (0.16, last)):
-        yield _Part(share, _whole(depth, layer), table=table)
+    for share, part in _ladder(layer, 0.03, 0.07, 0.16):
+        yield _Part(share, _whole(part * last, layer), table=table)
 
 
 def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Part]:
@@ -217,9 +234,10 @@ def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Par
     masks, fixed = _masks(layer), min(_DEEPEST_FIXED[size], last)
     for flips, (share, part) in product(masks, rungs):
         yield _Part(share / len(masks), _whole(part * fixed, layer), flips, table=None)
-    for share, part in ((0.04, 1 / 16), (0.05, 1 / 4), (0.5, 1)):
-        yield _Part(share, _whole(part * last, layer), random=True, table=_ALIGNED)
-    yield _Part(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=_ALIGNED)
+    table = _PHASES if _is_crowded(layer) and _keeps_z(layer) else _ALIGNED
+    for share, part in _ladder(layer, 0.04, 0.05, 0.5):
+        yield _Part(share, _whole(part * last, layer), random=True, table=table)
+    yield _Part(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=table)
     for share, part in rungs if size == 1 else rungs[:2]:
         yield _Part(0.4 * share, _whole(part * last, layer), every, bare=True, table=None)
 
