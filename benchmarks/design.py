@@ -1,7 +1,7 @@
 """The default design against the same without echoes, and against even settings to half of T2.
 
 All get equal device time. On two transmons the errors are exact Cramér–Rao limits from QuTiP. On
-the realistic device they are those of ``learn`` (part ``learned``) or of the informed fit.
+the realistic device they are those of the informed fit.
 """
 
 from functools import partial, reduce
@@ -11,10 +11,8 @@ import numpy as np
 import realistic
 from common import READOUT, every_direction, rms, run_parts, truth
 from qiskit.quantum_info import Pauli, Statevector
-from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeSherbrooke
 from scipy.linalg import expm, expm_frechet
 
-from qiskit_lindblad import learn
 from qiskit_lindblad._core.base.backend_facts import coherence_times
 from qiskit_lindblad._core.base.published_zz import published_zz
 from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
@@ -81,14 +79,15 @@ def limits(system, design, directions, free_readout):
 def two_qubits(label, system):
     times = [(system.model.t1(q), system.model.t2(q)) for q in (0, 1)]
     everything, directions = [], every_direction()
-    for name, design in (("even", even(times)), ("default", choose_design(times))):
+    designs = even(times), choose_design(times, echo_share=0), choose_design(times)
+    for name, design in zip(("even", "no echoes", "default"), designs, strict=True):
         own = limits(system, design, own_directions(system), True)
         everything.append(limits(system, design, directions, False))
         print(
             f"{label}, {name} to {design.delays[-1] * 1e6:.0f} µs: 1/T1 {rms(own[:2]):.2%}, "
             f"1/T2 {rms(own[2:4]):.2%}, zz {own[4]:.1f} Hz, all 240 {rms(everything[-1]):.0f}/s"
         )
-    ratio = everything[1] / everything[0]
+    ratio = everything[-1] / everything[0]
     print(f"  each of the 240, against even: median {np.median(ratio):.2f}, most {ratio.max():.2f}")
 
 
@@ -108,9 +107,8 @@ def device_designs(device):
     return {"even": even_too, "no echoes": chosen(echo_share=0), "default": chosen()}
 
 
-def default_run(device, seed, design=None):
+def sample(device, seed, design):
     """The counts of 360 s on the realistic device, without building circuits."""
-    design = design or device_designs(device)["default"]
     preps, bases, echoes = (x.reshape(-1, device.n) for x in design.settings(SETTINGS, seed))
     return device.simulator(seed).sample(
         to_labels(preps, PREP_LETTERS),
@@ -127,25 +125,15 @@ def pooled(runs):
 
 
 def informed(seeds):
-    for backend in (FakeBoston(), FakeSherbrooke()):
-        found = {}
-        for seed in range(seeds):
-            device = realistic.device(backend, seed)
-            for name, design in device_designs(device).items():
-                values = realistic.informed(device, default_run(device, seed, design))
-                found.setdefault(name, []).append(realistic.errors(device, values))
-        for name, runs in found.items():
-            print(f"{backend.name}, {name}: {pooled(runs)}")
-
-
-def learned(seeds):
-    runs = []
+    found = {}
     for seed in range(seeds):
         device = realistic.device(seed=seed)
-        fit = learn(default_run(device, seed), edges=device.edges, progress=False)
-        runs.append(realistic.errors(device, realistic.fitted(device, fit)))
-    print(f"fake_boston, default, by learn: {pooled(runs)}")
+        for name, design in device_designs(device).items():
+            values = realistic.informed(device, sample(device, seed, design))
+            found.setdefault(name, []).append(realistic.errors(device, values))
+    for name, runs in found.items():
+        print(f"fake_boston, {name}: {pooled(runs)}")
 
 
 if __name__ == "__main__":
-    run_parts([small, informed, learned], seeds=2)
+    run_parts([small, informed], seeds=2)
