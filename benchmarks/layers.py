@@ -1,28 +1,37 @@
-"""Gate layers: two CZ gates on Aer, and a CZ layer of the realistic 156-qubit device.
+"""Gate layers: what plain repetition hides, and a CZ layer of the realistic 156-qubit device.
 
-    python benchmarks/layers.py aer | device | hidden [seed]
+    python benchmarks/layers.py faults | device | hidden [seed] [file]
 
-``device`` gives the analysis the coupling map. ``hidden`` adds crosstalk of 2 mrad between two
-distant gates, and searches all pairs.
+``faults`` compares a default run with plain repetition on one faulty CZ at a time. ``device``
+gives the analysis the coupling map. ``hidden`` adds crosstalk of 2 mrad between two distant gates,
+and searches all pairs. A device's counts are kept in ``file``, or read from it if it is there.
 """
 
 import os
 import sys
-import time
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import psutil
 import realistic
 from common import measured
-from layer_truth import aer_device, circuit, rows
-from qiskit.quantum_info import average_gate_fidelity
+from layer_truth import circuit, rows
 from qiskit_ibm_runtime.fake_provider import FakeBoston
+from variant_truth import Fault, Transmons
 
-from qiskit_lindblad import LindbladianLearning, covering_layers, learn
+from qiskit_lindblad import LindbladianLearning, ShadowData, covering_layers, learn
+from qiskit_lindblad._core.data import circuits_of, subset
 
 DEVICE_TIME = 360
 CROSSTALK = 2e-3
+FAULTS = {
+    "phase of 8 mrad": Fault({"ZZ": -0.002}, 1.2e-3),
+    "hidden coherent terms": Fault({"XI": 0.008, "XZ": -0.008, "XX": 0.006, "YY": -0.006}, 1.2e-3),
+    "turning swap of 0.03 rad": Fault({"XX": 0.015, "YY": 0.015}, 1.2e-3, turn=2 * np.pi * 91e6),
+    "leakage of 0.3% from |11>": Fault({}, 1.2e-3, leak=3e-3),
+    "no effect": Fault({"ZI": np.pi / 4, "IZ": np.pi / 4, "ZZ": -np.pi / 4}, 1.2e-3),
+}
 
 
 @contextmanager
@@ -39,41 +48,44 @@ def timed(label):
     print(f"{label}: {used.seconds:.0f} s, {cpu() - start:.0f} s of CPU, {used.gigabytes:.1f} GB")
 
 
-def aer(seed):
-    errors = {(0, 1): (0.012, 4e-3, (0, 0)), (2, 3): (-0.02, 8e-3, (0, 0))}
-    backend, channels = aer_device(errors)
-    layer = circuit(4, ("cz", 0, 1), ("cz", 2, 3))
-    with timed("Default run, with simulation and figures"):
-        experiment = LindbladianLearning(range(4), backend, seed=seed, layer=layer)
-        result = experiment.run(seed_simulator=seed).block_for_results()
-    fit = result.artifacts("lindbladian").data
-    found = rows(fit)
-    for pair, (conditional, *_) in errors.items():
-        true = 1 - average_gate_fidelity(channels[pair])
-        phase, error = found["conditional_phase", pair], found["gate_error", pair]
-        print(
-            f"{pair}: phase off by {1e3 * (phase[0] - conditional):+.3f} ± {1e3 * phase[1]:.3f} "
-            f"mrad, gate error by {error[0] / true - 1:+.1%} ± {error[1] / true:.1%}; {fit.quality}"
-        )
+def faults(seed):
+    """A run of 90 s, which is 2,400 circuits of 105 shots, and the fit of its plain third."""
+    pulses = {("x", (q,)): Fault({"X": 0.01}, 4e-4) for q in (0, 1)}
+    heron = {"t1": (250e-6, 180e-6), "t2": (200e-6, 140e-6), "zz": {(0, 1): 4e3}}
+    for name, fault in FAULTS.items():
+        pair = Transmons(2, pulses | {("cz", (0, 1)): fault}, published=1.4e-3, **heron)
+        data = pair.data(pair.slots(circuit(2, ("cz", 0, 1)), 150, seed, 16), 105, seed)
+        print(f"{name}: true {pair.infidelity('cz', (0, 1)):.5f}")
+        for label, part in (("plain", subset(data, circuits_of(data).plain)), ("all", data)):
+            found = rows(learn(part))
+            shown = {key: found[key, (0, 1)] for key in ("gate_error", "swap_angle", "leakage")}
+            print(f"  {label}:", *(f"{k} {x:.5f} ± {e:.5f};" for k, (x, e) in shown.items()))
 
 
-def device(seed, hidden=False):
+def run(planted, layer, seed):
+    """The layer's counts. The pulses between its repeats take time, turn too far and depolarise."""
+    pulses = [e for e in realistic.gated(planted.device, seed).gate_errors if e.name == "x"]
+    backend = planted.simulator(
+        seed, gate_times={"cz": True, "x": True}, gate_errors=planted.gate_errors + pulses
+    )
+    experiment = LindbladianLearning(
+        range(planted.device.n), backend, seed=seed, layer=layer, device_time=DEVICE_TIME
+    )
+    with timed(f"Simulation of {experiment.estimate_device_time():.0f} s of device time"):
+        return experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results())
+
+
+def device(seed, file=None, hidden=False):
     backend = FakeBoston()
     truth, layer = realistic.device(backend, seed), covering_layers(backend)[0]
     pairs = [tuple(sorted(layer.find_bit(q).index for q in gate.qubits)) for gate in layer.data]
     first, second = np.random.default_rng(seed).choice(len(pairs) // 3, 2)
     distant = (pairs[first][0], pairs[-1 - second][1])
     planted = realistic.cz_errors(truth, pairs, seed, {distant: CROSSTALK} if hidden else None)
-    experiment = LindbladianLearning(
-        range(truth.n), planted.simulator(seed), seed=seed, layer=layer, device_time=DEVICE_TIME
-    )
-    start = time.perf_counter()
-    data = experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results())
-    print(
-        f"{len(pairs)} gates, to {experiment.depths()[-1]} layers, {data.shots.sum():,.0f} shots, "
-        f"{experiment.estimate_device_time():.0f} s of device time; simulated in "
-        f"{time.perf_counter() - start:.0f} s"
-    )
+    data = ShadowData.load(file) if file and os.path.exists(file) else run(planted, layer, seed)
+    if file:
+        data.save(file)
+    print(f"{len(pairs)} gates; {data}", flush=True)
     with timed("Analysis"):
         fit = learn(data, edges=None if hidden else truth.edges)
         found = rows(fit)
@@ -105,7 +117,7 @@ def report(planted, pairs, found):
 
 
 if __name__ == "__main__":
-    jobs = {"aer": aer, "device": device, "hidden": lambda seed: device(seed, hidden=True)}
+    jobs = {"faults": faults, "device": device, "hidden": partial(device, hidden=True)}
     if not sys.argv[1:] or sys.argv[1] not in jobs:
         sys.exit(__doc__)
-    jobs[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else 0)
+    jobs[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else 0, *sys.argv[3:])

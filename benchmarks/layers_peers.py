@@ -2,7 +2,9 @@
 
 Each method gets the same number of shots. Needs ``pip install qiskit-noise-learning``.
 
-    python benchmarks/layers_peers.py [runs]
+    python benchmarks/layers_peers.py [runs] [words]
+
+Words keep only the devices and methods whose names hold them all, as in ``3 hides ours``.
 """
 
 import sys
@@ -101,7 +103,8 @@ def ours(backend, seed):
     fit = result.artifacts("lindbladian").data
     table = fit.summary().set_index(["name", "qubits"]).value
     errors = [table["gate_error", pair] for pair in PAIRS]
-    return errors, fit.model.ptm(fit.layer.step).data.real, pauli_noise(fit.to_pauli_lindblad_map())
+    noise = fit.layer_model.ptm(fit.layer.step).data.real
+    return errors, noise, pauli_noise(fit.to_pauli_lindblad_map())
 
 
 def noise_learning(backend, seed):
@@ -152,10 +155,12 @@ def prediction_error(noise, true, between):
     return rms(misses)
 
 
-def main(runs):
+def main(runs, words):
     methods = {"ours": ours, "qiskit-noise-learning": noise_learning, "interleaved": interleaved}
     print("RMS over runs and gates; then the miss in repeated, random and twirled circuits")
     for (name, coherent), (label, method) in product(DEVICES.items(), methods.items()):
+        if not all(word in f"{name} {label}" for word in words):
+            continue
         errors, scores = gate_noise(coherent), defaultdict(list)
         channels = [error.to_quantumchannel() for error in errors]
         true = PTM(channels[1].tensor(channels[0])).data.real
@@ -173,4 +178,4 @@ def main(runs):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3)
+    main(int(sys.argv[1]) if sys.argv[1:] else 3, sys.argv[2:])

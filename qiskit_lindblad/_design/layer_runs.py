@@ -318,14 +318,22 @@ def _settings(
     drawn = np.full((len(labels), len(qubits)), 3 * codes.GROUND + codes.Z_AXIS, np.uint8)
     watched = part.flips is None and not part.random and bool(layer.pairs)
     for column, q in enumerate(qubits):
-        if q in home and part.table is None and len(home[q].qubits) == 1:
-            for kind in np.unique(kinds).tolist():
-                table = _across(home[q].gates * (not part.bare), kind[:1] or "I", part.depth)
-                drawn[kinds == kind, column] = _dealt(table, int((kinds == kind).sum()), rng)
-        elif q in home or watched:
-            table = part.table or _EVEN if q in home else _POLES
-            drawn[:, column] = _dealt(table, len(labels), rng)
+        if q in home:
+            drawn[:, column] = _of_gated(home[q], part, kinds, rng)
+        elif watched:
+            drawn[:, column] = _dealt(_POLES, len(labels), rng)
     return drawn // 3, drawn % 3
+
+
+def _of_gated(cluster: Cluster, part: _Part, paulis: Array, rng: np.random.Generator) -> Array:
+    """The settings of a qubit of a cluster, in circuits with these fixed Paulis."""
+    if part.table is not None or len(cluster.qubits) > 1:
+        return _dealt(part.table or _EVEN, len(paulis), rng)
+    drawn = np.zeros(len(paulis), int)
+    for letters in np.unique(paulis).tolist():
+        table = _across(cluster.gates * (not part.bare), letters[:1] or "I", part.depth)
+        drawn[paulis == letters] = _dealt(table, int((paulis == letters).sum()), rng)
+    return drawn
 
 
 def _dealt(table: _Table, count: int, rng: np.random.Generator) -> Array:

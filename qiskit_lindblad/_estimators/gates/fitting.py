@@ -204,7 +204,7 @@ class _Fitter:
 
     @property
     def _loose(self) -> Floats:
-        """The scatter by which batches are weighed: so large in those held back that they vanish."""
+        """The scatter by which batches are weighed: so large in those held that they vanish."""
         return self._scatter + _IGNORED * self._held
 
     def _trial(self, start: Floats, stage: int, enough: float) -> _Trial:
