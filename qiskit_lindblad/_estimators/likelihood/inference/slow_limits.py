@@ -9,7 +9,7 @@ from ...._core.results.row import ONE_SIDED_95
 
 _TWO_SIDED = 1.959964
 _CLEAR = 2.6  # σ; a fourth root leaves zero so steeply that a chance excursion would look certain
-_MOSTLY_GAUSSIAN = 0.65  # the splitting's interval ends below this share of the width
+_MOSTLY_GAUSSIAN = 0.62  # the splitting's interval ends below this share of the width
 _LOPSIDED = 6.0  # errors in an interval whose far end needs a splitting just below its limit
 _TINY = 1e-300
 _ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
@@ -48,8 +48,9 @@ def slow_figures(value: Array, centre: Array, factor: Array, rate: float) -> Arr
     half its length over 1.96; for a size that is not clearly above zero, 1.96 errors reach both
     that and the upper end. With V alone, the noise may be of either kind.
 
-    Where the noise is Gaussian as far as the data shows, the width includes any splitting that is
-    too small to resolve. That matters only in second order, so the interval is a long, thin tail.
+    Without a splitting, the width lies at one end of its interval, and its error reaches the other.
+    But if the splitting's limit is well below it, the width is taken to include such a splitting.
+    That matters only in second order, so the interval is then a long, thin tail.
 
     Args:
         value: V and K in the model.
@@ -73,7 +74,8 @@ def slow_figures(value: Array, centre: Array, factor: Array, rate: float) -> Arr
     sizes = _sizes(value[:1], value[1:])
     ends = np.hstack([reach(_TWO_SIDED), sizes])
     whole = np.maximum(np.abs(ends - sizes).max(axis=1), sizes[:, 0])
-    error = np.where(reach(_CLEAR).min(axis=1) > 0, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
+    inside = (reach(_CLEAR).min(axis=1) > 0) & [bool(sizes[1, 0]), True, True]
+    error = np.where(inside, np.ptp(ends, axis=1) / 2, whole) / _TWO_SIDED
     if not sizes[1, 0] and ends[1].max() < _MOSTLY_GAUSSIAN * sizes[0, 0]:
         error[0] = max(error[2], np.ptp(ends[0]) / _LOPSIDED)
     return np.array([sizes[:, 0], error, np.maximum(reach(ONE_SIDED_95).max(axis=1), sizes[:, 0])])

@@ -36,6 +36,7 @@ _SIMPLEST_FIRST = (
 )
 _CLEARLY = 1.3  # times a group's bar, for it to count towards an effect being common
 _FITTED_ALREADY = 2.0  # on χ²: far from zero, a linearised test understates what a rate explains
+_FEW_DRAWS = 128  # of the noise; they give errors good to 6%
 Unit = tuple[Key, ...]
 """What is kept or dropped as one."""
 
@@ -143,13 +144,16 @@ class Pruner:
         dephasing.
         """
         resting: set[Key] = set()
-        solution = self._solve(resting)
+        # An echo's two parameters are nearly always held, so their solutions are not the last.
+        echoes = any(map(tells_echo_apart, self.permanent))
+        solution = self._solve(resting, _FEW_DRAWS if echoes else None)
         for role in _SIMPLEST_FIRST:
             keys = (key for key in self.permanent if role_of(key) is role)
             if vague := {key for key in keys if self._is_vague(key, solution)}:
                 resting |= vague
-                solution = self._solve(resting)
-        return resting, solution
+                solution = self._solve(resting, _FEW_DRAWS if role is Role.EXCESS else None)
+        complete = solution.factor.shape[1] == self.draws
+        return resting, solution if complete else self._solve(resting)
 
     def _is_vague(self, key: Key, solution: Solution) -> bool:
         index, role = self.joint.index, role_of(key)
