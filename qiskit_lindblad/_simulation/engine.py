@@ -1,6 +1,7 @@
 """Runs programs under a Lindbladian, choosing a method for each set of coupled qubits."""
 
 from collections.abc import Collection, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -106,11 +107,11 @@ class Engine:
     ) -> tuple[dict[Region, Plan], list[Region]]:
         """The plans for the idle sampler, and the groups that are left for the dense one."""
         idle = [g for g in groups if self._general.isdisjoint(g)]
-        if any(len(g) > _DENSE_PREFERRED for g in idle):
-            together = tuple(sorted(q for group in idle for q in group))
-            if plan := self._plan(program, together, idle):
-                return {together: plan}, [g for g in groups if g not in idle]
-        wanted = [g for g in idle if len(g) > _DENSE_PREFERRED or self._is_echo(program, g)]
+        large = [g for g in idle if len(g) > _DENSE_PREFERRED]
+        together = tuple(sorted(chain.from_iterable(idle)))
+        if large and (plan := self._plan(program, together, idle)):
+            return {together: plan}, [g for g in groups if g not in idle]
+        wanted = [g for g in idle if g in large or self._is_echo(program, g)]
         plans = {g: plan for g in wanted if (plan := self._plan(program, g, [g]))}
         return plans, [g for g in groups if g not in plans]
 

@@ -159,9 +159,13 @@ class Program:
 
     def structure(self) -> bytes:
         """Equal for programs that :meth:`stack` can join."""
-        times = repr(self.times.tolist()).encode() if self.times.dtype == object else self.times
+        times = (
+            repr(self.times.tolist()).encode()
+            if self.times.dtype == object
+            else self.times.tobytes()
+        )
         digest = hashlib.sha256(b"%d" % self.num_clbits)
-        for part in (self.which, times, *(action.shape for action in self.actions)):
+        for part in (self.which.tobytes(), times, *(action.shape for action in self.actions)):
             digest.update(part)
         return digest.digest()
 
@@ -197,7 +201,7 @@ class Program:
         used = np.bincount(self.which[kept], minlength=len(mine)) > 0
         return replace(
             self,
-            actions=[self.actions[j] for j in np.flatnonzero(used)],
+            actions=[self.actions[j] for j in np.flatnonzero(used).tolist()],
             which=(used.cumsum() - 1)[self.which[kept]],
             times=self.times[kept],
             angle=self.angle[kept],

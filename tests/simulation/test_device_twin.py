@@ -129,6 +129,9 @@ def test_what_the_model_lacks_or_doubts_is_said():
     circuit.measure_all()
     with pytest.warns(UserWarning, match=r"no reliable error for cz on \[0, 1\]"):
         quiet(3, good=False).run(circuit).result()
+    unknown = TimedDevice([1e-4, np.inf, 1e-4], [1e-4, np.inf, 1e-4], [(0, 1)])
+    with pytest.warns(UserWarning, match="no reliable error for qubit 1,"):
+        twin_of(unknown).run(circuit).result()
     with pytest.raises(LindbladError, match="has 3 qubits and the device 2"):
         quiet(2).run(circuit)
     with pytest.warns(UserWarning, match="does not describe qubits 1"):

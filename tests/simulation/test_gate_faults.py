@@ -189,6 +189,23 @@ def test_a_tilt_that_the_trajectories_drop_is_put_back(monkeypatch):
     assert np.abs(chances() - exact).max() < 0.008
 
 
+def test_a_fault_feels_its_neighbour_and_the_slow_noise(monkeypatch):
+    """What a pulse's error leaves on the equator turns with both, for the rest of the wait."""
+    use_trajectories(monkeypatch)
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(1)
+    circuit.delay(1, unit="us")
+    circuit.x(0)
+    circuit.delay(10, unit="us")
+    circuit.sx(0)
+    circuit.measure(0, 0)
+    model = Lindbladian(op(2, ("ZZ", [0, 1], 3e4), ("Z", [0], 4e4)))
+    errors, noise = [GateError("x", (0,), rotation_error=0.5)], SlowNoise(splitting=[1e4, 0])
+    backend = LindbladSimulator(model, seed=1, gate_errors=errors, slow_noise=noise)
+    height = np.sin(0.5) * np.cos(2 * (4e4 - 3e4) * 1e-5) * np.cos(2 * np.pi * 1e4 * 1e-5)
+    assert agree([counts_of(backend, circuit)], [[(1 + height) / 2, (1 - height) / 2]])
+
+
 def test_a_variant_runs_on_forty_qubits_as_each_pair_does_alone():
     def backend(n):
         weak = op(n, *[("ZZ", [q, q + 1], 1.0) for q in range(n - 1)])

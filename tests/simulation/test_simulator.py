@@ -1,3 +1,4 @@
+import errno
 from functools import reduce
 
 import numpy as np
@@ -23,6 +24,8 @@ from truth import (
 )
 
 from qiskit_lindblad import LindbladError, Lindbladian, LindbladSimulator, digital_twin
+from qiskit_lindblad._core.base.compiled import compiled
+from qiskit_lindblad._simulation.trajectories.kernels import call
 
 
 def agree(counts, probabilities):
@@ -180,6 +183,35 @@ def test_from_backend_takes_published_values_and_crosstalk():
     assert backend.target.dt == fake.target.dt
 
 
+def test_empty_circuits_and_waits_of_minutes_run():
+    backend = LindbladSimulator(transmons(7).model, seed=1)
+    unread = QuantumCircuit(2, 1)
+    unread.x(0)
+    assert (
+        backend.run([QuantumCircuit(1, 1), unread], shots=5).result().get_counts() == [{"0": 5}] * 2
+    )
+    data = backend.sample(["1" * 7], ["Z" * 7], [100.0], 20, echoes=[1])
+    assert data.to_counts(pulsed=True)[3] == [{"0" * 7: 20}]
+
+
+def test_a_compiled_function_runs_when_its_cache_cannot_be_saved(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert call(_doubled_twice, 3) == 12
+
+
+@compiled
+def _doubled(x):
+    return 2 * x
+
+
+@compiled
+def _doubled_twice(x):
+    return _doubled(_doubled(x))
+
+
 def test_refusals():
     with pytest.raises(LindbladError, match=r"h\[XX\] on qubits \[3, 4\].*30 coupled"):
         LindbladSimulator(transmons(30).plus([("XX", [3, 4], 1e3)]).model)
@@ -229,4 +261,6 @@ def test_twin_uses_physical_qubits_gate_durations_and_implicit_idling():
     one = np.cos(4e5 * idle) ** 2  # qubit 4 is unused, so its coupling adds to the detuning
     twin = digital_twin(system.model, fake, physical_qubits=[4, 3], seed_simulator=1)
     for version in (circuit, scheduled):
-        assert agree([twin.run(version, shots=40000).result().get_counts()], [[1 - one, one]])
+        with pytest.warns(UserWarning, match="does not describe qubits 0, 1"):
+            counts = twin.run(version, shots=40000).result().get_counts()
+        assert agree([counts], [[1 - one, one]])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from threading import RLock
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -29,7 +29,7 @@ _ENTRY_BYTES = 1000  # a key and its bookkeeping
 _PROJECT = np.array([np.outer(v, v) / 2 for v in ([1, 0, 0, 1, 0], [1, 0, 0, -1, 0])])
 _PROJECT[1, leakage.LEAKED, leakage.LEAKED] = 1
 
-Matrix = Array | sparse.csr_array
+Matrix: TypeAlias = Array | sparse.csr_array
 Kept = TypeVar("Kept", bound=Matrix | Propagator)
 
 
@@ -69,7 +69,7 @@ def _size(value: object) -> int:
         return sum(_size(part) for part in vars(value).values() if hasattr(part, "shape"))
     if isinstance(value, np.ndarray):
         return _ENTRY_BYTES + value.nbytes
-    return _ENTRY_BYTES + (2 * value.data.nbytes if sparse.issparse(value) else 0)
+    return _ENTRY_BYTES + (2 * value.data.nbytes if isinstance(value, sparse.csr_array) else 0)
 
 
 class Channels:

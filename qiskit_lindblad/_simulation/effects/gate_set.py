@@ -228,8 +228,9 @@ def read_errors(errors: object) -> list[GateError]:
     """The argument ``gate_errors`` as a list."""
     if errors is None:
         return []
-    listed = list(errors) if isinstance(errors, Iterable) else [errors]
-    if not all(isinstance(error, GateError) for error in listed):
+    given = list(errors) if isinstance(errors, Iterable) else [errors]
+    listed = [error for error in given if isinstance(error, GateError)]
+    if len(listed) < len(given):
         raise LindbladError(f"gate_errors must be a list of GateError; got {errors!r}.")
     return listed
 

@@ -31,7 +31,8 @@ _DRAWS = 32  # of the slow noise and the neighbours, for a circuit with few faul
 _FEWEST_DRAWS = 8  # for a deep one: it is short beside the slow noise, or echoes it
 _FEW_STOPS = 16
 _LANES = (32, 512)  # the loops vectorise from the first, and stay in the cache to the second
-_DOUBTFUL = 0.15  # chance times phase; the error in a probability is a fraction of that
+_DOUBTFUL = 0.04  # chance times phase: about the largest error in a probability
+_OFF_AXIS = 0.25  # an amplitude that no pulse error reaches
 _SIZES = (leakage.SIZE,) * _LARGEST
 
 
@@ -176,7 +177,8 @@ class Faults:
             )
             means = states.reshape(len(states), 2, *_SIZES, draws, len(some)).mean(axis=-2)
             chances[:, some] = self._read(means, some)
-        self._move(bits, *chances.clip(min=0), rng)
+        wanted, drawn = chances.clip(min=0)
+        self._move(bits, wanted, drawn, rng)
 
     def _read(self, states: Array, rows: Ints) -> Floats:
         """The chances of each cluster's four outcomes, with its faults and without."""
@@ -212,7 +214,7 @@ class Faults:
     def _warn(self, moved: Floats) -> None:
         """Say so if a neighbour that is read off the Z axis would feel a fault."""
         line = self.line
-        exposed = (np.abs(line.after).min(axis=(2, 3)) > 0.25) | self.driven
+        exposed = (np.abs(line.after).min(axis=(2, 3)) > _OFF_AXIS) | self.driven
         phase = np.minimum(2 * np.abs(line.coupling[:, -1]), 1)
         moved = np.column_stack([moved, np.zeros(len(moved))])
         doubt = np.zeros((len(moved), len(phase)))
@@ -237,7 +239,7 @@ def _fault(action: Action, places: Region, sizes: Region) -> tuple[Ints, Ints, A
     else:
         matrix = leakage.lift_dense(_channel(action), _SIZES[: len(places)])
     if len(places) == 1:
-        matrix = np.kron(np.eye(leakage.SIZE), matrix)
+        matrix = linalg.block_diag(*[matrix] * leakage.SIZE)
     change = (matrix - np.eye(len(matrix))).reshape(2 * _SIZES)
     if places[0]:
         change = change.transpose(1, 0, 3, 2)

@@ -103,7 +103,7 @@ def _draw_kicks(
 
 
 @compiled
-def _last_below(hazard: Array, q: int, bit: int, low: int, high: int, level: float) -> int:
+def _last_below(hazard: Array, q: int, bit: np.int64, low: int, high: int, level: float) -> int:
     while high - low > 1:
         middle = (low + high) // 2
         if hazard[q, bit, middle] <= level:
@@ -311,7 +311,7 @@ def _couple(state: Array, size: tuple[int, int], sign: tuple[int, int], angle: f
 
 
 @compiled
-def _turn(state: Array, run: int, i: int, k: int, c: float, s: float) -> None:
+def _turn(state: Array, run: int, i: int, k: int, c: np.float32, s: np.float32) -> None:
     for lane in range(state.shape[2]):
         x, y = state[run, i, lane], state[run, k, lane]
         state[run, i, lane], state[run, k, lane] = c * x - s * y, c * y + s * x

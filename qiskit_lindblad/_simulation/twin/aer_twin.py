@@ -113,11 +113,7 @@ class _Twin(AerSimulator):
         **run_options: Any,
     ) -> AerJob:
         """Run circuits with the noise inserted."""
-        listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
-        binds = for_each(len(listed), parameter_binds)
-        if any(binds) and any(map(_sweeps_a_delay, listed)):
-            listed = [row for pair in zip(listed, binds, strict=True) for row in bound_rows(*pair)]
-            binds = [{}] * len(listed)
+        listed, binds = _with_fixed_delays(circuits, parameter_binds)
         noisy = [self._noise.apply(circuit) for circuit in listed]
         given = {name: value for name, value in run_options.items() if value is not None}
         shots = whole_number("shots", given.pop("shots", self.options.shots))
@@ -138,5 +134,13 @@ class _Twin(AerSimulator):
         return submit(self, super().run, rows, memory, rng, given)
 
 
-def _sweeps_a_delay(circuit: QuantumCircuit) -> bool:
-    return any(wait.is_parameterized() for wait in delays(circuit))
+def _with_fixed_delays(
+    circuits: QuantumCircuit | Iterable[QuantumCircuit], parameter_binds: Iterable[Binds] | None
+) -> tuple[list[QuantumCircuit], list[Binds]]:
+    """The circuits and their values. If a parameter sets a delay, all are bound row by row."""
+    listed = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+    binds = for_each(len(listed), parameter_binds)
+    if any(binds) and any(wait.is_parameterized() for c in listed for wait in delays(c)):
+        listed = [row for pair in zip(listed, binds, strict=True) for row in bound_rows(*pair)]
+        return listed, [{}] * len(listed)
+    return listed, binds

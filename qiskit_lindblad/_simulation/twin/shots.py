@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
+from itertools import dropwhile, product
 from typing import Any
 
 import numpy as np
@@ -78,10 +78,18 @@ def method_for(circuits: Sequence[NoisyCircuit], slow: Slow, shots: int) -> dict
         size, saves = len(noisy.used), _saves(noisy.circuit)
         if size > _MATRIX_UP_TO or not all(save.name.startswith(_AVERAGES) for save in saves):
             return {}
+        if _measures_early(noisy.circuit):
+            return {}
         nodes = math.prod(len(weights) for _, weights in _rules(noisy, slow, shots))
         if not saves and min(nodes, _most_nodes(noisy)) * 2**size > _SHOT_COST * shots:
             return {}
     return {"method": "density_matrix"}
+
+
+def _measures_early(circuit: QuantumCircuit) -> bool:
+    """Whether something follows a measurement, so that Aer must run each shot anew."""
+    later = dropwhile(lambda step: step.name != "measure", circuit.data)
+    return any(step.name != "measure" for step in later)
 
 
 def _nodes(rules: Sequence[Rule], most: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

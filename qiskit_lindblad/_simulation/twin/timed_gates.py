@@ -223,19 +223,20 @@ class DeviceTwin(_TimedGates):
                 "transpile it for this device."
             )
         inner, final = split_final(self.events(circuit))
-        self._check(inner)
         # A qubit that is only read needs no simulating. Aer counts only if one is measured.
         noisy = NoisyCircuit(
             circuit, self.evolving([*inner, *final[:1]]), 1 - 2 * device.prep_error
         )
+        self._check(inner, noisy.used)
         for q in noisy.used:
             self._prepare(noisy, q)
         self._write(noisy, inner, final)
         return noisy
 
-    def _check(self, events: Sequence[Event]) -> None:
-        """Refuse a gate that the model lacks, and warn of those that it doubts."""
-        doubted = set()
+    def _check(self, events: Sequence[Event], used: Region) -> None:
+        """Refuse a gate that the model lacks, and warn of the gates and qubits that it doubts."""
+        bad = getattr(self._device, "bad_qubits", ())
+        doubted = {f"qubit {q}" for q in used if q in bad or self.model.t1(q) == math.inf}
         for name, qubits in {(e.operation.name, e.qubits) for e in events if _is_gate(e.operation)}:
             if (gate := self._device.gate(name, qubits)) is None:
                 raise LindbladError(
