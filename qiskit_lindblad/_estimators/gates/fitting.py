@@ -27,6 +27,7 @@ _NOISY = 5.0  # over the root of its degrees of freedom: the share by which χ²
 _RANDOM_STARTS, _PAULI_STARTS = 12, 15
 _SAFE_DEPTH = 16  # up to it, no error of a working gate turns by more than a radian or two
 _FORESEEN = 0.15  # the summed variance of a circuit's chances that 0.55 rad of doubt gives
+_DECISIVE = 24  # independent frequencies in a batch
 _RELEASES, _IGNORED = 6, 1e6  # rounds of taking batches in; the scatter of those still held back
 _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
@@ -102,7 +103,7 @@ class _Fitter:
         _, point, values = self._opening(first)
         for stage in later:
             point, values = self._deeper(point, values, stage)
-        point, values, settled = self._select(values)
+        point, values, settled = self._select(self._second_chances(values))
         system = point.system(self._free, self._loose)
         covariance, noise = np.zeros((2, len(values), len(values)))
         inside = np.ix_(self._free, self._free)
@@ -201,6 +202,20 @@ class _Fitter:
                 break
         self._reweigh(ahead)
         return ahead, values
+
+    def _second_chances(self, values: Floats) -> Floats:
+        """Try each batch that was held back, and keep it if it fits.
+
+        A batch with many outcomes does not fit on a wrong turn.
+        """
+        stage, freedom = len(self._batches), self._task.counts.shape[1] - 1
+        for j in np.flatnonzero(self._held):
+            if self._batches[j].count * freedom >= _DECISIVE:
+                self._held[j] = False
+                _, moved, settled = self._descend(values, stage, _ROUGH_GAIN)
+                self._held[j] = not settled or self._misses(moved, stage)[j] > _LOST / 2
+                values = values if self._held[j] else moved
+        return values
 
     @property
     def _loose(self) -> Floats:

@@ -29,6 +29,7 @@ _SLOW_HERTZ = 3e3  # of slow noise that the other fit missed: a typical parity s
 _UNTIMED_SLOW = 2e-3  # the same in rad for one layer, where layers have no duration
 _SLOW_DOUBT = 0.5  # of the slow noise that it found, as a share of its square
 _CROSSTALK = 0.02  # rad for one layer: several times a Heron's static zz
+_GATE_CROSSTALK = 4e-3  # the same beyond a known static zz
 _PULSE_CROSSTALK = 1e-3  # rad for one round of pulses, beyond doubt about the static zz
 _FLIP_DOUBT = 0.5  # of the logarithm of a neighbour's rate of flipping; twice that in pulses
 _PULSE_FLIPS = 0.7  # that rate during pulses, as a share of that during a layer
@@ -256,8 +257,9 @@ class LayerTasks:
         static = rate * self.layer.step
         pulsed = static * self._pulse_time.max()
         # A layer's cycle may have echoed a coupling that acts in full during the pulses.
-        doubt = _PULSE_CROSSTALK if self._known.idle and error < np.inf else _CROSSTALK / 2
-        places = found.take((static, _CROSSTALK), (pulsed, abs(pulsed) + doubt))
+        sure = self._known.idle and error < np.inf
+        doubts = (_GATE_CROSSTALK, _PULSE_CROSSTALK) if sure else (_CROSSTALK, _CROSSTALK / 2)
+        places = found.take((static, doubts[0]), (pulsed, abs(pulsed) + doubts[1]))
         pair, shared = tuple(sorted((qubit, neighbour))), neighbour in self._home
         found.couplings.append(Coupling(pair, places[0], (static, error * self.layer.step), shared))
         return places
