@@ -67,6 +67,16 @@ def physics(transmons, zz, seed):
     )
 
 
+def recalibrated(transmons, device, seed):
+    """The device with its detunings and its gates' coherent errors drawn anew."""
+    new = physics(transmons, 0.0, seed + 100)
+    gates = {
+        pair: replace(error, depolarizing=device.gates[pair].depolarizing)
+        for pair, error in new.gates.items()
+    }
+    return replace(device, detuning=new.detuning, gates=gates, over_rotation=new.over_rotation)
+
+
 def incoherent(transmons, device):
     gates = {pair: transmons.CZ(depolarizing=e.depolarizing) for pair, e in device.gates.items()}
     return transmons.Physics(device.t1, device.t2, gates, pulse_error=device.pulse_error)
@@ -159,12 +169,16 @@ def infidelity(engine, circuit, wanted):
 
 
 def compare(transmons, device, model, made, seed):
-    """A row for each circuit, as learned and after the drift."""
+    """A row for each circuit, as learned, after a drift and after a recalibration."""
     rng, target = np.random.default_rng(seed), transmons.target_of(device)
     drifts = rng.normal(0, 1, (DRIFTS, 3))
-    drifts *= 1e3 / np.sqrt(np.mean(drifts**2))
-    drifted = [replace(device, detuning=tuple(device.detuning + drift)) for drift in drifts]
-    engines = {False: [transmons.Engine(device)], True: list(map(transmons.Engine, drifted))}
+    drifts /= np.sqrt(np.mean(drifts**2))
+    later = {
+        "none": [device],
+        "1 kHz": [replace(device, detuning=tuple(device.detuning + 1e3 * x)) for x in drifts],
+        "recalibrated": [recalibrated(transmons, device, seed)],
+    }
+    engines = {name: list(map(transmons.Engine, group)) for name, group in later.items()}
     quiet = transmons.Engine(incoherent(transmons, device))
     for name, circuit in made.items():
         wanted, schedules = ideal(circuit), qiskit_schedules(circuit, target)
@@ -211,7 +225,7 @@ def main():
 def report(table):
     columns = ["floor", *QISKIT, "best", "ours", "pulses"]
     print(
-        table[~table.drift]
+        table[table.drift == "none"]
         .groupby(["zz", "circuit"], sort=False)[columns]
         .mean()
         .round(4)
@@ -220,8 +234,10 @@ def report(table):
     sums = table.groupby(["zz", "drift", "device"])[["best", "ours"]].sum()
     print(sums.assign(ratio=sums.ours / sums.best).round(4))
     table["loss"] = table.ours - table.best
-    print("Closest to Qiskit's best, or behind it:")
-    print(table.nlargest(3, "loss")[["zz", "device", "circuit", "drift", "best", "ours"]].round(4))
+    print("Closest to Qiskit's best, or furthest behind it:")
+    worst = table.loc[table.groupby("drift").loss.idxmax()]
+    print(worst[["drift", "zz", "device", "circuit", "best", "ours", "loss"]].round(5))
+    print("Circuits that Qiskit wins:", (table.loss > 0).groupby(table.drift).sum().to_dict())
 
 
 if __name__ == "__main__":
