@@ -8,7 +8,13 @@ from qiskit.exceptions import QiskitError
 
 
 class LindbladError(QiskitError, ValueError):
-    """Bad input or a failed computation. The message names the cause and the remedy."""
+    """Bad input or a failed computation. The message names the cause and the remedy.
+
+    It is both a ``ValueError`` and a ``QiskitError``.
+
+    Args:
+        *message: The parts of the message.
+    """
 
     def __str__(self) -> str:
         return str(self.message)

@@ -18,10 +18,10 @@ import numpy as np
 from ..._algebra.paulis import Floats, Ints
 from ..._core.base.compiled import compiled
 from .beliefs import Beliefs
-from .operations import UNKNOWN, ZZ, Z
 from .phases import RZZ_RANGE, Trims, errors_by_step, gate_errors
 from .strings import Strings, Tables, supports
-from .timeline import Timeline
+from .timed.operations import UNKNOWN, ZZ, Z
+from .timed.timeline import Timeline
 
 _RIDGE = 2e-3  # λ: a trim must act at least this strongly, in the square, to be worth making
 _QUARTIC = 1.0  # μ: trims that do not commute leave errors of about δ² themselves

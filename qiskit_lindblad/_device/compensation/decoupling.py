@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._algebra.paulis import Bools, Floats, Ints
 from .beliefs import Beliefs
-from .clock import listed_duration
-from .operations import NATIVE, Operation, Role
 from .phases import Segments, Trims, absorbers, hidden
 from .placement import Sources, Waits, place
-from .timeline import PULSE, Room, Timeline, before
+from .timed.clock import listed_duration
+from .timed.operations import NATIVE, Operation, Role
+from .timed.timeline import PULSE, Room, Timeline, before
 
 # Gates between stretches scramble a phase only in part: in Trotter steps it goes on adding up. So
 # the sums over this many stretches or pieces in a row count too, with these weights.

@@ -21,8 +21,8 @@ from ..._core.device_noise import DeviceNoise
 from ..exports import measured_target
 from ..record import DeviceRecord
 from .beliefs import Beliefs
-from .clock import Clock
-from .passes import as_device
+from .passes import as_device, own_signature
+from .timed.clock import Clock
 
 Table = Mapping[str, Mapping[Region, float]]
 """For each kind of use, a number for each qubit or rising pair."""
@@ -40,6 +40,7 @@ _CALLS = (2_000_000, 100_000)  # that search's limits, before and after its firs
 _SEARCHES = 4
 
 
+@own_signature
 class NoiseAwareLayout(AnalysisPass):
     """Move a routed circuit to the qubits on which a device's model expects the least error.
 

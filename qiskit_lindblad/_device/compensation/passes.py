@@ -1,5 +1,8 @@
 """Compensation as a function and as a transpiler pass."""
 
+import inspect
+from typing import TypeVar
+
 from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
@@ -9,6 +12,15 @@ from ..._algebra.errors import LindbladError, positive
 from ..._core.device_noise import DeviceNoise
 from .beliefs import DRIFT
 from .steps import compensated
+
+_Pass = TypeVar("_Pass", bound=type)
+
+
+def own_signature(cls: _Pass) -> _Pass:
+    """Show a pass's arguments in the reference, where Qiskit's metaclass hides them."""
+    _, *arguments = inspect.signature(vars(cls)["__init__"]).parameters.values()
+    setattr(cls, "__signature__", inspect.Signature(arguments))  # noqa: B010
+    return cls
 
 
 def as_device(device: object) -> DeviceNoise:
@@ -21,6 +33,7 @@ def as_device(device: object) -> DeviceNoise:
     return device
 
 
+@own_signature
 class CompensateNoise(TransformationPass):
     """Schedule a transpiled circuit, and undo the coherent errors that a device's model predicts.
 

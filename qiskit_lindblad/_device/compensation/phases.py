@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._algebra.paulis import Bools, Floats, Ints
 from .beliefs import Beliefs, GateErrors
-from .operations import Role
-from .timeline import Timeline, before, rows_for, runs
+from .timed.operations import Role
+from .timed.timeline import Timeline, before, rows_for, runs
 
 # A pair counts as polarised below this value of (1 − ⟨Z⟩²)(1 − ⟨Z⟩²), which is the share of the
 # variance of ZZ that is left once each qubit is trimmed for the other's mean.

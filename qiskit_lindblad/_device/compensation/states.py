@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._algebra.paulis import Complexes, Floats, Ints
 from ..._core.base.compiled import compiled
-from .operations import MEASURE, RESET, UNKNOWN, ZZ, X, Z
-from .timeline import Timeline
+from .timed.operations import MEASURE, RESET, UNKNOWN, ZZ, X, Z
+from .timed.timeline import Timeline
 
 LARGEST_GROUP = 6  # qubits: following a gate then costs about as much as reading it
 _EXACT = 1e-9

@@ -1,10 +1,10 @@
 """The steps from a transpiled circuit to a compensated one.
 
-1. ``reading`` schedules it, and ``states`` finds where its qubits are polarised.
+1. ``timed.reading`` schedules it, and ``states`` finds where its qubits are polarised.
 2. ``decoupling`` puts pulses into the waits where they pay, and balances their signs.
 3. ``phases`` cancels Z, and ZZ where there is an ``rzz``, exactly.
 4. ``absorption`` fits the remaining angles against all other coherent errors.
-5. ``writing`` makes the circuit.
+5. ``timed.writing`` makes the circuit.
 
 Steps 2 to 4 are tried with several numbers of pulses, and the least predicted infidelity wins. The
 schedule is made longer only where a train of ``cz`` leaves no room for an echo that would pay.
@@ -26,10 +26,10 @@ from ..._core.device_noise import DeviceNoise
 from . import decoupling, phases
 from .absorption import Absorber, Effort
 from .beliefs import Beliefs
-from .reading import read
 from .states import polarisation
-from .timeline import Room, Timeline
-from .writing import write
+from .timed.reading import read
+from .timed.timeline import Room, Timeline
+from .timed.writing import write
 
 # The weights of known ZZ in the choice of pulses; most of it is absorbed in the end. How much shows
 # only in the fit, so a small circuit tries less and more than the first.

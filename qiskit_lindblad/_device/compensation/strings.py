@@ -10,8 +10,8 @@ import numpy as np
 from ..._algebra.paulis import Array, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
-from .operations import ZZ, X, Z
-from .timeline import before
+from .timed.operations import ZZ, X, Z
+from .timed.timeline import before
 
 _X, _Y, _Z = 1, 2, 3
 _TURNS = {Z: (_X, _Y), X: (_Y, _Z)}  # a rotation about each axis takes the one to the other

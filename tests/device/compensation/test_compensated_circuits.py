@@ -14,8 +14,9 @@ from qiskit.transpiler import PassManager, Target
 from qiskit_lindblad import CompensateNoise, LindbladError
 from qiskit_lindblad._core.dynamics.schedule import schedule
 from qiskit_lindblad._core.dynamics.trims import trim_angles
-from qiskit_lindblad._device.compensation import operations, states
-from qiskit_lindblad._device.compensation.reading import read
+from qiskit_lindblad._device.compensation import states
+from qiskit_lindblad._device.compensation.timed import operations
+from qiskit_lindblad._device.compensation.timed.reading import read
 
 SLOW = {0: 9e3, 1: 5e3, 2: 7e3, 3: 4e3}
 

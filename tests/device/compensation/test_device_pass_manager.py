@@ -73,7 +73,9 @@ def test_qubits_without_a_joint_gate_are_placed_too():
 
 def test_a_device_without_a_coupling_map_is_only_compensated():
     model = line(detuning={0: 1e4}).model()
-    model.target = Target.from_configuration(["rz", "sx", "x", "cz", "measure", "delay"], 6, dt=4e-9)
+    model.target = Target.from_configuration(
+        ["rz", "sx", "x", "cz", "measure", "delay"], 6, dt=4e-9
+    )
     with pytest.warns(UserWarning, match="no duration"):
         result = model.pass_manager(decouple=False).run(bell())
     assert result.num_qubits == 2 and result.op_start_times[-1] == 2000

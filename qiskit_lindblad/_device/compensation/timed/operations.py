@@ -12,8 +12,8 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer, TwoQubitWeylDecomposition
 
-from ..._algebra.paulis import MATRICES, Complexes
-from ..._algebra.regions import Region
+from ...._algebra.paulis import MATRICES, Complexes
+from ...._algebra.regions import Region
 
 Z, X, ZZ, MEASURE, RESET, UNKNOWN = range(6)
 """What a move does. The first three are the axes P of rotations exp(−iθP/2)."""

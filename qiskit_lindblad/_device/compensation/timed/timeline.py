@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.paulis import Array, Bools, Floats, Ints
+from ...._algebra.paulis import Array, Bools, Floats, Ints
 from .clock import Clock
 from .operations import OWN_ANGLE, Operation, Role, Z
 

@@ -11,12 +11,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Bit, BoxOp, CircuitInstruction
 from qiskit.transpiler import Target
 
-from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Ints
-from ..._algebra.regions import Region
-from ..._core.base.compiled import compiled
-from ..._core.base.notices import warn
-from ..._core.dynamics.trims import read_label
+from ...._algebra.errors import LindbladError
+from ...._algebra.paulis import Ints
+from ...._algebra.regions import Region
+from ...._core.base.compiled import compiled
+from ...._core.base.notices import warn
+from ...._core.dynamics.trims import read_label
 from .clock import Clock, listed_duration
 from .operations import (
     HAS_OWN_ANGLE,

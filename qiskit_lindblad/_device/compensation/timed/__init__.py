@@ -1,0 +1,1 @@
+"""A scheduled circuit as arrays, and the ways there and back."""
