@@ -81,6 +81,7 @@ def test_every_job_has_every_part_and_every_direction_of_a_gate():
     for pubs, _ in jobs:
         waits = [c.metadata for c, _ in pubs if "depth" not in c.metadata]
         assert len({m["xval"] for m in waits}) == 18 and any("echoes" in m for m in waits)
+        assert any(m["xval"] == 0 and m["bases"] == ["ZZ"] * len(m["bases"]) for m in waits)
         gates = {
             (i.name, *(c.find_bit(q).index for q in i.qubits))
             for c, _ in pubs

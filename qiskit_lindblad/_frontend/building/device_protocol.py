@@ -10,6 +10,7 @@ from ..._algebra.regions import Region
 from ..._core.base import backend_facts
 from ..._core.layers.from_circuit import plain_layer
 from ..._core.layers.layer import Layer
+from ..._design.focus import readout_slot
 from ..._design.idle_runs import RunDesign
 from ..._design.layer_runs import device_slots
 from ..._design.slots import Slot
@@ -23,9 +24,12 @@ from .protocol import FEWEST_SETTINGS, Protocol
 from .sizing import Sizer
 from .workload import Workload
 
-# Of the time, echoes and readout included. On a Heron it brings the errors of the idle rates and of
-# the gates, which share the rest, to about the same few percent.
+# Of the time that idling and gates share. On a Heron it brings the errors of the idle rates and of
+# the gates to about the same few percent.
 _IDLE_SHARE = 0.35
+_READOUT = (
+    0.08  # of those circuits: halves the readout's error, which every predicted count carries
+)
 _SETTINGS, _FEWEST = 150, 80  # the scale of the gates' part; more only slows the analysis
 
 
@@ -102,7 +106,7 @@ class DeviceProtocol(Protocol):
         return sizer.filling(budget or sizing.LONGEST_DEFAULT, len(self.qubits))
 
     def _draw(self, settings: int) -> list[Slot]:
-        """The gates' slots, and as many idle circuits as their share of the time holds."""
+        """The gates' slots, as many idle circuits as their share holds, and those for readout."""
         delays, seed, overhead = self._delays_of(self._idle), self.options.seed, self.clock.overhead
         gates = device_slots(self._covering, tuple(self.active), settings, seed, self.target)
         count = settings
@@ -111,7 +115,9 @@ class DeviceProtocol(Protocol):
             seconds = (overhead + slot_costs(gates, self.active, self.target).seconds) @ rows
             count = round(seconds * _IDLE_SHARE / (1 - _IDLE_SHARE) / (overhead + delays).sum())
         count = max(count, FEWEST_SETTINGS[self.localities[1]])
-        return self._idle.settings(count, seed).slots(delays) + gates
+        slots = self._idle.settings(count, seed).slots(delays) + gates
+        reads = round(_READOUT * sum(len(slot.preps) for slot in slots))
+        return [*slots, readout_slot(reads, len(self.active), seed)]
 
 
 def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, PairGate]:

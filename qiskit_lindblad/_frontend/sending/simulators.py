@@ -1,16 +1,18 @@
 """The simulator that stands in for a local backend, and the seeds of its jobs."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import PTM
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..._algebra.errors import LindbladError
 from ..._core.base.notices import warn
+from ..._core.generators.coefficients import terms_of
+from ..._core.layers.gate_noise import GateNoise
 from ..._device.model import DeviceModel
 from ..._estimators.parallel import LOGGER
 from ..._simulation.backend import LindbladSimulator, next_seed
@@ -65,7 +67,7 @@ def _with_gates(backend: BackendV2, protocol: Protocol) -> LindbladSimulator:
     """
     active = set(protocol.active)
     errors = [
-        GateError(name, qubits, depolarizing=1 - PTM(noise.error.channel(1.0)).data[1, 1].real)
+        GateError(name, qubits, depolarizing=_depolarizing(noise))
         for (name, qubits), noise in DeviceModel.from_backend(backend).gates.items()
         if active.issuperset(qubits)
     ]
@@ -75,6 +77,11 @@ def _with_gates(backend: BackendV2, protocol: Protocol) -> LindbladSimulator:
     return LindbladSimulator.from_backend(
         backend, published_zz=None if coupled else False, gate_times=True, gate_errors=errors
     )
+
+
+def _depolarizing(noise: GateNoise) -> float:
+    """The chance of a full depolarisation that has the dissipation of a gate's error."""
+    return -math.expm1(-terms_of(noise.error).trace() / (1 - 4.0 ** -len(noise.qubits)))
 
 
 def check_aer_size(backend: BackendV2, active: int) -> None:
