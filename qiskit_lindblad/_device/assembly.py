@@ -113,7 +113,10 @@ class _Parts:
             self.slow[:, q] = fit.slow_noise.width(j), fit.slow_noise.splitting(j)
             if self._known("readout_error", q):
                 self.readout[:, q] = fit.readout_error[j], fit.readout_stderr[j]
-                self.prep[:, q] = np.nan_to_num([fit.prep_error[j], fit.prep_stderr[j]], posinf=0)
+                # What passes for readout error may be preparation's: at most this much, evenly.
+                chance = np.nan_to_num(fit.prep_error[j])
+                most = (chance + fit.readout_error[j].min()) / math.sqrt(3)
+                self.prep[:, q] = chance, np.fmin(fit.prep_stderr[j], most)
 
     def add_gates(self, results: GateResults) -> None:
         self.gates |= {gate_key(gate.name, gate.qubits): gate for gate in results.noises}
