@@ -1,6 +1,7 @@
 """The fit of one cluster: from shallow circuits to deep ones, then the terms that they call for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _FINE_GAIN = 4.0  # likewise for the last step, which leaves about a hundredth o
 _MOST_STEPS = 30
 _HALVINGS = 8
 _LOST = 0.1  # the RMS miss of shallow circuits' expectation values that calls for other starts
+_HOPELESS = 0.3  # the miss of the first stage from which a small error is not followed further
 _BETTER = 0.7  # the share of that miss below which a large error is preferred to a small one
 _NOISY = 5.0  # over the root of its degrees of freedom: the share by which χ² may be high by chance
 _RANDOM_STARTS, _PAULI_STARTS = 12, 15
@@ -75,11 +77,12 @@ def fit_cluster(task: Task) -> Solution:
     """
     model = ClusterModel(task.circuits)
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-        working = _Fitter(task, model, Prior(task, working=True)).solve()
-        if working.miss < _LOST and working.settled:
+        small = _Fitter(task, model, Prior(task, working=True))
+        working = small.solve() if small.opening.miss < _HOPELESS else None
+        if working is not None and working.miss < _LOST and working.settled:
             return working
         faulty = _Fitter(task, model, Prior(task, working=False)).solve()
-    return faulty if faulty.miss < _BETTER * working.miss else working
+    return faulty if working is None or faulty.miss < _BETTER * working.miss else working
 
 
 class _Fitter:
@@ -100,7 +103,7 @@ class _Fitter:
     def solve(self) -> Solution:
         """Fit the cluster."""
         first, *later = self._stages()
-        _, point, values = self._opening(first)
+        _, point, values = self.opening
         for stage in later:
             point, values = self._deeper(point, values, stage)
         point, values, settled = self._select(self._second_chances(values))
@@ -169,8 +172,10 @@ class _Fitter:
         system = point.system(self._free, self._loose)
         self._scatter = point.scatter(system, self._loose) * ~self._held
 
-    def _opening(self, stage: int) -> _Trial:
+    @cached_property
+    def opening(self) -> _Trial:
         """The first stage's fit. If that of a faulty gate is poor, the best from other starts."""
+        stage = self._stages()[0]
         best = self._trial(self._prior.start, stage, _ROUGH_GAIN)
         fields, working = self._model.errors.fields, self._prior.working
         for starts in (_times_paulis, self._far_starts, _times_paulis):
