@@ -1,5 +1,9 @@
-"""Two transmons, 12 Chebyshev delays, all 324 settings, 10^6 shots: accuracy and coverage."""
+"""Two transmons, 12 Chebyshev delays, all 324 settings, 10^6 shots: accuracy and coverage.
 
+A number sets the seeds.
+"""
+
+import sys
 import time
 from functools import reduce
 
@@ -10,7 +14,7 @@ from scipy.linalg import expm, expm_frechet
 
 from qiskit_lindblad import learn
 
-SHOTS, SEEDS = 257, 100
+SHOTS, SEEDS = 257, int(sys.argv[1]) if sys.argv[1:] else 100
 SYSTEM = truth.two_transmons()
 
 
@@ -71,4 +75,4 @@ if __name__ == "__main__":
         prep_error=0.02,
     )
     for window in (0.47e-6, 2e-6):
-        study(f"derivative to {window * 1e6:g} µs", window, 50, "derivative")
+        study(f"derivative to {window * 1e6:g} µs", window, SEEDS // 2, "derivative")

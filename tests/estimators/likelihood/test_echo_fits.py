@@ -11,7 +11,10 @@ from scipy.linalg import expm
 from truth import chebyshev, dephasing, terms
 
 from qiskit_lindblad import LindbladFit, learn, verify
+from qiskit_lindblad._algebra.terms import G_ZZ, H_Z
 from qiskit_lindblad._estimators.likelihood.comparison import own_outcomes
+from qiskit_lindblad._estimators.likelihood.inference.widening import Outcomes, Widening
+from qiskit_lindblad._forward.parameters import DECAY, HEATING
 
 T1, T2, DETUNING, READOUT = 230e-6, 170e-6, 6e3, (0.01, 0.025)
 QUBIT = chain([T1], [T2], [DETUNING], [])
@@ -135,6 +138,15 @@ def test_without_echoes_such_a_misfit_spoils_t2_but_not_t1():
     fit = learn(runs(Echoed(QUBIT, [0, 7e3, -19e3, -12e3], [6, 2, 1.5, 0.5]), scans(()))[0])
     assert_right(fit, "T1", T1, 0.02)
     assert row(fit, "T2").quality == "bad"
+
+
+def test_widening_scales_the_error_of_each_time_by_its_own_factor():
+    widening = Widening(echoed=[0])
+    widening.raise_to((0,), 3.0, Outcomes.ECHO)
+    widening.raise_to((0,), 5.0, Outcomes.FREE)
+    index = {((0,), code): j for j, code in enumerate((DECAY, HEATING, G_ZZ, H_Z))}
+    rates = np.array([[1, 1, 0, 0], [0.5, 0.5, 2, 0], [0, 0, 0, 1]])  # 1/T1, 1/T2, the frequency
+    assert rates @ widening.matrix(index).toarray() == pytest.approx(rates * [[1], [3], [5]])
 
 
 def test_a_frequency_that_drifts_leaves_t1_and_t2_alone():
