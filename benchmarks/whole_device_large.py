@@ -60,7 +60,7 @@ def score(model, title, name, true, unit):
     if name in ("T1", "T2"):
         value, error = 1 / value, error / value**2
     wanted = np.array([true[key] for key in known])
-    factor = {"%": 100 / wanted, "mrad": 1e3, "Hz": 1}[unit]
+    factor = 100 / wanted if unit == "%" else {"mrad": 1e3, "Hz": 1}[unit]
     misses = np.nan_to_num(np.abs(value - wanted), nan=np.inf)
     median, high = np.percentile(misses * factor, [50, 90])
     bad = sum(row.quality == "bad" for row in known.values())
