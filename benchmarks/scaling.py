@@ -1,6 +1,4 @@
-"""The paper's scaling claims, plotted to ``docs/scaling.png``."""
-
-from pathlib import Path
+"""The paper's scaling claims, plotted to ``scaling.png`` in the working directory."""
 
 import numpy as np
 from common import rms, truth
@@ -83,4 +81,4 @@ if __name__ == "__main__":
     first, *rest = figure.subplots(1, 3)
     against_shots(first)
     against_qubits(*rest)
-    figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "scaling.png", dpi=90)
+    figure.savefig("scaling.png", dpi=90)
