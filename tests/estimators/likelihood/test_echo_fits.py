@@ -118,6 +118,15 @@ def test_t2_is_the_echos_under_a_parity_that_switches(splitting, redraw, tmp_pat
     assert verify(fit, fresh).passed
 
 
+def test_an_echo_that_is_no_exponential_gives_its_own_time_and_is_predicted_again():
+    truth = Echoed(chain([400e-6], [700e-6], [DETUNING], []), [-1400, 1400], redraw=6e3)
+    (data,) = runs(truth, scans(), [None], 30_000)
+    fit = learn(data)
+    assert fit.model.t2(0) == pytest.approx(truth.echo_time(500e-6), rel=0.02)
+    measured, predicted = next(own_outcomes(fit, data, [0]))
+    assert np.abs(measured - predicted).max() < 0.01
+
+
 def test_the_error_of_t2_star_allows_for_what_the_model_lacks():
     truth = Echoed(QUBIT, [-3e3, 3e3], redraw=30e3)
     times = np.linspace(0, T2, 60)
@@ -160,12 +169,12 @@ def test_a_frequency_that_drifts_leaves_t1_and_t2_alone():
     assert_right(fit, "T2", T2, 0.03)
 
 
-@pytest.mark.parametrize("pulses", [(), (1,)])
-def test_slow_noise_too_weak_to_select_is_in_the_error_of_t2(pulses):
-    found = [
-        row(learn(d), "T2") for d in runs(Echoed(QUBIT, **gaussian(400)), scans(pulses), range(10))
-    ]
-    assert sum(abs(r.value - T2) > 3 * r.stderr for r in found) <= 1
+@pytest.mark.parametrize(("pulses", "width"), [((), 290), ((1,), 240)])
+def test_slow_noise_too_weak_to_select_is_in_the_error_of_t2(pulses, width):
+    """Without shot noise, all that is left is the bias."""
+    fit = learn(runs(Echoed(QUBIT, **gaussian(width)), scans(pulses), [None])[0])
+    found = row(fit, "T2")
+    assert not fit.slow_noise and 0.5 * found.stderr < T2 - found.value < 2 * found.stderr
 
 
 def test_the_model_keeps_dephasing_that_is_uncertain():
