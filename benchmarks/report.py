@@ -1,4 +1,4 @@
-"""The time and size of the report on the realistic job, beside a static page of the same fit."""
+"""The time and size of the report on the realistic device, beside a static page of its model."""
 
 import argparse
 import io
@@ -6,45 +6,34 @@ import shutil
 import tempfile
 import time
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import realistic
 from playwright.sync_api import sync_playwright
-from qiskit_ibm_runtime.fake_provider import FakeBoston
 
-from qiskit_lindblad import LindbladFit, ShadowData, learn, write_report
-from qiskit_lindblad._core.base import backend_facts
-from qiskit_lindblad._core.base.provenance import RunInfo
-from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad import DeviceLearning, DeviceModel, ShadowData, write_report
 from qiskit_lindblad._views.figures import plots
 
 NIGHTS = 7
 
 
-def realistic_job(description):
-    """The job's fit and counts, with what the backend publishes. Saved ones spare the fitting."""
+def device_run(description):
+    """The model and the counts of a run of 360 s. A folder spares a later call the work."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--saved", nargs=2, metavar=("FIT", "DATA"), help="of the realistic job")
-    saved = parser.parse_args().saved
-    backend = FakeBoston()
-    if saved:
-        fit, data = LindbladFit.load(saved[0]), ShadowData.load(saved[1])
-    else:
-        truth = realistic.device(backend)
-        data = realistic.sample(truth)
-        fit = learn(data, edges=truth.edges)
-    target, qubits = backend.target, range(backend.num_qubits)
-    run = RunInfo(
-        backend=f"{backend.name} (simulated)",
-        coords=dict(enumerate(backend.configuration().coords)),
-        T1={q: backend_facts.coherence_times(target, q)[0] for q in qubits},
-        T2={q: backend_facts.coherence_times(target, q)[1] for q in qubits},
-        readout_error={q: backend_facts.published_error(target, "measure", q) for q in qubits},
-        zz=published_zz(backend),
-        gate_error=backend_facts.pair_errors(target, qubits),
-    )
-    return replace(fit, run=run), data
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the counts and the model")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = parser.parse_args().keep or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        counts, model = folder / "counts.npz", folder / "device.npz"
+        if not counts.exists():
+            backend = realistic.gated(realistic.device()).simulator()
+            experiment = DeviceLearning(None, backend, device_time=360, seed=0)
+            result = experiment.run(analysis=None).block_for_results()
+            experiment.analysis.shadow_data(result).save(counts)
+        data = ShadowData.load(counts)
+        if not model.exists():
+            DeviceModel.learn(data).save(model)
+        return DeviceModel.load(model), data
 
 
 @contextmanager
@@ -55,25 +44,21 @@ def browser_tab(**options):
         yield browser.new_page(offline=True, **options)
 
 
-def static_page(fit, path, data):
-    """The baseline: the three figures as SVG, which show four qubits' counts, and two tables."""
+def static_page(model, path, data):
+    """The baseline: the three figures as SVG, which show four qubits' counts, and the summary."""
     stream = io.StringIO()
-    for figure in plots.figures(fit, data).values():
+    for figure in plots.figures(model, data).values():
         figure.savefig(stream, format="svg")
-    path.write_text(stream.getvalue() + fit.summary().to_html() + fit.to_dataframe().to_html())
+    path.write_text(stream.getvalue() + model.summary().to_html())
 
 
 if __name__ == "__main__":
-    fit, data = realistic_job(__doc__)
+    model, data = device_run(__doc__)
     cases = {
-        "baseline, a static page": (static_page, fit, data),
-        "report without counts": (write_report, fit, None),
-        "report with counts": (write_report, fit, data),
-        f"the same, over {NIGHTS} copies of the fit": (
-            write_report,
-            [replace(fit) for _ in range(NIGHTS)],
-            data,
-        ),
+        "baseline, a static page": (static_page, model, data),
+        "report without counts": (write_report, model, None),
+        "report with counts": (write_report, model, data),
+        f"the same, over {NIGHTS} copies": (write_report, [model] * NIGHTS, data),
     }
     with tempfile.TemporaryDirectory() as folder, browser_tab() as tab:
         path = Path(folder, "report.html")
