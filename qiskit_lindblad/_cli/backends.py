@@ -18,11 +18,12 @@ def is_fake(name: str) -> bool:
 
 def fake_backend(name: str) -> BackendV2:
     """Such as ``fake_manila`` or ``FakeManilaV2``."""
-    kinds = {
-        _plain(kind.backend_name): kind
+    fakes: list[type[FakeBackendV2]] = [
+        kind
         for kind in vars(fake_provider).values()
-        if isinstance(kind, type) and issubclass(kind, FakeBackendV2) and kind.backend_name
-    }
+        if isinstance(kind, type) and issubclass(kind, FakeBackendV2)
+    ]
+    kinds = {_plain(kind.backend_name): kind for kind in fakes if kind.backend_name}
     kinds |= {_plain(kind.__name__): kind for kind in kinds.values()}
     if _plain(name) not in kinds:
         near = get_close_matches(_plain(name), kinds, 1) or ["fakemanila"]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import listed, warn
-from .outcome import DRIFT, Learned, Outcome, progress, verdict
+from .outcome import DRIFT, Learned, Outcome, progress
 
 if TYPE_CHECKING:
     from .._core.data import ShadowData
@@ -17,11 +17,12 @@ _TABLE_OPTIONS = "unit dt shots reverse_bits invert_bits sheet prep basis echoes
 def demo(arguments: Namespace) -> Outcome:
     """Learn a simulated three-qubit device, then predict, explain and improve a circuit."""
     from . import demo as example
+    from . import terminal
 
     example.check_folder(arguments.output)
     story = example.run(arguments.seed, progress(arguments))
     more = story.record() | {"output": str(arguments.output)}
-    outcome = verdict(story.device, 0, story.text(), more)
+    outcome = terminal.verdict(story.device, 0, story.text(), more)
     try:
         example.save(arguments.output, story)
     except LindbladError as error:
@@ -64,7 +65,9 @@ def learn(arguments: Namespace) -> Outcome:
     except LindbladError as error:
         failure = error
     text = terminal.fit_text(learned, data, arguments.all or failure is not None)
-    outcome = verdict(learned, arguments.bad_share, text, terminal.result_records(learned, data))
+    outcome = terminal.verdict(
+        learned, arguments.bad_share, text, terminal.result_records(learned, data)
+    )
     return outcome.unsaved(failure) if failure else outcome
 
 
@@ -109,7 +112,7 @@ def report(arguments: Namespace) -> Outcome:
     from .._core.base.storage import atomic_write
     from .._views.html.report import Report
     from .._views.saved_runs import file_labels, load_run, run_files
-    from . import files
+    from . import files, terminal
 
     paths = run_files(arguments.fits)
     runs = [load_run(path) for path in paths]
@@ -129,7 +132,7 @@ def report(arguments: Namespace) -> Outcome:
         stream.write(html.encode(errors="replace"))
     more = {"output": str(output), "attention": [item.to_record() for item in page.attention]}
     text = f"Wrote {output}; fit quality {learned.quality}"
-    return verdict(learned, arguments.bad_share, text, more)
+    return terminal.verdict(learned, arguments.bad_share, text, more)
 
 
 def compare(arguments: Namespace) -> Outcome:
@@ -158,7 +161,9 @@ def compare(arguments: Namespace) -> Outcome:
         "quality": {name: learned.quality for name, learned in runs.items()},
         "newly_bad": newly_bad,
     }
-    code = max(verdict(learned, arguments.bad_share, "", {}).code for learned in runs.values())
+    code = max(
+        terminal.verdict(learned, arguments.bad_share, "", {}).code for learned in runs.values()
+    )
     return Outcome("\n".join(lines), record, DRIFT if found else code)
 
 

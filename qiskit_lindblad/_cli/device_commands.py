@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
-from .outcome import QUEUED, Outcome, progress, verdict
+from .outcome import QUEUED, Outcome, progress
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> Outcome:
         backend = backends.real_backend(service, name)
     experiment = DeviceLearning(arguments.qubits, backend, arguments.device_time, arguments.seed)
     experiment.analysis.set_options(plot=False, progress=progress(arguments))
-    _confirm(experiment, service is None, arguments.yes)
+    _confirm(experiment, backend.name, service is None, arguments.yes)
     folder = run_folder.new_folder(arguments.output, backend.name)
     if service is None:
         seed = {} if arguments.seed is None else {"seed_simulator": arguments.seed}
@@ -134,11 +134,11 @@ def _say(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def _confirm(experiment: "DeviceLearning", simulated: bool, agreed: bool) -> None:
+def _confirm(experiment: "DeviceLearning", name: str, simulated: bool, agreed: bool) -> None:
     """Show the device time, and go on only if the user agrees to spend it."""
     seconds, jobs = experiment.estimate_device_time(), experiment.job_info()["Total number of jobs"]
     _say(
-        f"{len(experiment.physical_qubits)} qubits of {experiment.backend.name}, in {jobs} jobs: "
+        f"{len(experiment.physical_qubits)} qubits of {name}, in {jobs} jobs: "
         f"about {seconds:.0f} s of {'simulated ' * simulated}device time."
     )
     if agreed:
@@ -228,7 +228,9 @@ def _finish(folder: Path, arguments: Namespace, device: "DeviceModel | None" = N
     elif device is None:
         device = DeviceModel.learn(data, progress=progress(arguments))
     more = terminal.result_records(device, data) | {"output": str(folder), "queued": False}
-    outcome = verdict(device, arguments.bad_share, terminal.fit_text(device, data, False), more)
+    outcome = terminal.verdict(
+        device, arguments.bad_share, terminal.fit_text(device, data, False), more
+    )
     try:
         if not done:
             device.save(model)

@@ -218,7 +218,7 @@ def _notices() -> Iterator[list[str]]:
     seen: list[str] = []
     original = warnings.showwarning
 
-    def show(message: object, category: type[Warning], *place: Any, **rest: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any, **rest: Any) -> None:
         if not issubclass(category, UserWarning):
             original(message, category, *place, **rest)
         elif str(message) not in seen:

@@ -1,8 +1,7 @@
-"""What a command returns, and what every command says of a fit or a device model."""
+"""What a command returns."""
 
 from argparse import Namespace
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 from .._algebra.errors import LindbladError
@@ -33,31 +32,3 @@ class Outcome:
 def progress(arguments: Namespace) -> bool | None:
     """Whether to show progress; None leaves it to the terminal."""
     return False if arguments.quiet else None
-
-
-def verdict(learned: Learned, share: float, text: str, more: Mapping[str, object]) -> Outcome:
-    """The quality, findings and readout errors. It fails if over ``share`` of qubits are bad."""
-    from .._core.results.findings import grouped
-    from .._tools.results import Results
-    from .terminal import bad_qubits, readout_rows
-
-    results = Results.of(learned)
-    bad, readout = bad_qubits(results), readout_rows(results)
-    half = len(readout) // 2
-    record: Record = {
-        "quality": results.quality,
-        "method": results.fit.method if results.fit else None,
-        "warnings": grouped(results.findings),
-        "findings": [asdict(finding) for finding in results.findings],
-        "bad_qubits": bad,
-        "readout": [
-            {
-                "qubit": up.qubits[0],
-                "readout_error": [up.value, down.value],
-                "stderr": [up.stderr, down.stderr],
-            }
-            for up, down in zip(readout[:half], readout[half:], strict=True)
-        ],
-    }
-    code = BAD_FIT if len(bad) > share * len(results.qubits) + 1e-9 else 0
-    return Outcome(text, {**record, **more}, code)

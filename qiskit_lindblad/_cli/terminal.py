@@ -1,6 +1,7 @@
 """Results as text for a terminal, and as records for JSON."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from .._core.data import ShadowData, describe_layer
@@ -13,7 +14,7 @@ from .._core.results.summary import in_summary, records
 from .._tools.changes import Difference
 from .._tools.results import Results
 from .._views.content import effects
-from .outcome import Learned, Record
+from .outcome import BAD_FIT, Learned, Outcome, Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,30 @@ def readout_rows(results: Results) -> list[Row]:
         )
         if q not in fit.left_out
     ]
+
+
+def verdict(learned: Learned, share: float, text: str, more: Mapping[str, object]) -> Outcome:
+    """The quality, findings and readout errors. It fails if over ``share`` of qubits are bad."""
+    results = Results.of(learned)
+    bad, readout = bad_qubits(results), readout_rows(results)
+    half = len(readout) // 2
+    record: Record = {
+        "quality": results.quality,
+        "method": results.fit.method if results.fit else None,
+        "warnings": grouped(results.findings),
+        "findings": [asdict(finding) for finding in results.findings],
+        "bad_qubits": bad,
+        "readout": [
+            {
+                "qubit": up.qubits[0],
+                "readout_error": [up.value, down.value],
+                "stderr": [up.stderr, down.stderr],
+            }
+            for up, down in zip(readout[:half], readout[half:], strict=True)
+        ],
+    }
+    code = BAD_FIT if len(bad) > share * len(results.qubits) + 1e-9 else 0
+    return Outcome(text, {**record, **more}, code)
 
 
 def result_records(learned: Learned, data: ShadowData) -> Record:

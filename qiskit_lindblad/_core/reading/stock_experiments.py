@@ -140,9 +140,7 @@ def _report(found: int, skipped: list[str], staggered: bool) -> None:
         held = f"only {listed(skipped)}" if skipped else "no counts; see whether its jobs failed"
         raise LindbladError(f"from_experiment reads T1, T2Ramsey and T2Hahn, and this has {held}.")
     if skipped:
-        warn(
-            f"The experiments {listed(skipped)} are left out, being no T1, T2Ramsey or T2Hahn."
-        )
+        warn(f"The experiments {listed(skipped)} are left out, being no T1, T2Ramsey or T2Hahn.")
     if staggered:
         warn(
             "Qubits ran side by side with different delays, so each is read as if the others were "

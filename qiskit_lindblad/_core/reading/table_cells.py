@@ -79,6 +79,21 @@ class Numbers:
         return self._marks[column]
 
 
+def _bits(cell: str) -> tuple[str, bool]:
+    """An outcome without its decoration, and whether it was hexadecimal."""
+    if cell and not cell.strip("01"):
+        return cell, False
+    if _HEXADECIMAL.fullmatch(tidy(cell)):
+        return f"{int(tidy(cell), 16):b}", True
+    bits = re.sub(r"^0[bB]|^\||[>⟩〉]$|[.,]0{1,2}$|[ ,]", "", tidy(cell))
+    if _NUMBER.fullmatch(bits) and "e" in bits.lower():
+        raise LindbladError(
+            f"the outcome {cell!r} was turned into a number, and its bits are lost; "
+            "export the counts again with the outcome column as text."
+        )
+    return bits, False
+
+
 class Outcomes:
     """Reads outcomes, and keeps the evidence on what the short ones mean.
 
@@ -95,17 +110,7 @@ class Outcomes:
 
     def read(self, cell: str, width: int, known: int, row: int) -> str:
         """``width`` bits, from the outcome of a circuit that read ``known`` qubits."""
-        bits, hexadecimal = cell, False
-        if not cell or cell.strip("01"):
-            if hexadecimal := bool(_HEXADECIMAL.fullmatch(tidy(cell))):
-                bits = f"{int(tidy(cell), 16):b}"
-            else:
-                bits = re.sub(r"^0[bB]|^\||[>⟩〉]$|[.,]0{1,2}$|[ ,]", "", tidy(cell))
-            if _NUMBER.fullmatch(bits) and "e" in bits.lower():
-                raise LindbladError(
-                    f"the outcome {cell!r} was turned into a number, and its bits are lost; "
-                    "export the counts again with the outcome column as text."
-                )
+        bits, hexadecimal = _bits(cell)
         if not bits or bits.strip("01") or len(bits) > width:
             decimal = bits.isdigit() and bits.strip("01")
             raise LindbladError(
