@@ -214,7 +214,7 @@ class _Fitter:
         A batch with many outcomes does not fit on a wrong turn.
         """
         stage, freedom = len(self._batches), self._task.counts.shape[1] - 1
-        for j in np.flatnonzero(self._held):
+        for j in np.flatnonzero(self._held).tolist():
             if self._batches[j].count * freedom >= _DECISIVE:
                 self._held[j] = False
                 _, moved, settled = self._descend(values, stage, _ROUGH_GAIN)
