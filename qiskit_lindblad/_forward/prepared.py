@@ -172,7 +172,8 @@ class Prepared:
 
         def pulled(qubit: int) -> Array:
             slopes, (across, along) = by_vector[qubit], self._factors(qubit, qubit not in sharp)
-            factors = (x[: slopes.shape[2]] if np.ndim(x) else x for x in (np.conj(across), along))
+            both = np.asarray(across).conj(), np.asarray(along)
+            factors = (x[: slopes.shape[2]] if x.ndim else x.item() for x in both)
             return _scaled(slopes.transpose(1, 2, 0), *factors).transpose(2, 0, 1)
 
         by_plain = Lazy(pulled)

@@ -71,7 +71,7 @@ def _toggled_terms(order: Order, flipped: int) -> Array:
     size = len(order)
     row, column = paulis.split(paulis.all_codes(size), size)
     odd = sum((paulis.letter(row ^ column, j) >> 1) * (flipped >> j & 1) for j in range(size))
-    return _unit_terms(order) * (1 - 2 * (odd & 1)).astype(np.float32)
+    return _unit_terms(order) * np.asarray(1 - 2 * (odd & 1), np.float32)
 
 
 @cache
@@ -274,7 +274,7 @@ class Response:
             known = None if shared else values.reshape(len(outside), len(rows))[:, own]
             tables = self._tables(split, weights[:, waits].reshape(-1, *split.shape), known)
             for (j, order, _), weight, table in zip(_waves(size), seen, tables, strict=True):
-                for k, counts in enumerate(weights.any(axis=(2, 3))):
+                for k, counts in enumerate(np.asarray(weights.any(axis=(2, 3)))):
                     chosen = own[(weight[own] != 0) & counts[timing.index[own]]]
                     mixed = _mix(table[:, :, k], timing.index[chosen] - first, patterns[chosen])
                     shape = (len(chosen), len(_members(order)), start.shape[1])

@@ -173,7 +173,7 @@ class Assessment:
         worst = min(test.by_kind, key=lambda kind: test.by_kind[kind].p_value)
         for kind, misfit in test.by_kind.items():
             own = {name: v for name, v in test.by_delay.items() if _SHOWN_BY[name] is kind}
-            least = min(x.p_value for x in (misfit, *own.values()))
+            least = min(misfit.p_value, *(v.p_value for v in own.values()))
             if least < _TOUCHED or (kind is worst and not shown):
                 reach = self._reach(test.qubit, kind)
                 factor = max(v.widening for v in own.values()) ** 0.5

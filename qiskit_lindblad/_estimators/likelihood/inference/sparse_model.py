@@ -119,7 +119,7 @@ class SparseModel:
 
     def _cold(self, qubits: Collection[int]) -> set[Key]:
         """The heating that is neither significant nor large enough to matter, of either sign."""
-        solution, cold = self.sparse, set()
+        solution, cold = self.sparse, set[Key]()
         for site in ((q,) for q in qubits if not self._anisotropic((q,))):
             up, down = (self._index[site, code] for code in (HEATING, DECAY))
             small = abs(solution.values[up]) < tuning.NEGLIGIBLE_HEATING * solution.values[down]

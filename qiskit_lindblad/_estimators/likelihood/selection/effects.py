@@ -21,7 +21,7 @@ _NOTICEABLE_PHASE = 1e-3  # radians: about what a million shots resolve
 
 def effects(patch: Patch, item: Observed, dynamics: bool) -> list[Key]:
     """Those of the instrument, and with ``dynamics`` those of the slow noise."""
-    found = [((q,), code) for q in item.region for code in _of_instrument(patch, q)]
+    found: list[Key] = [((q,), code) for q in item.region for code in _of_instrument(patch, q)]
     found += [(pair, codes.PAIR_PHASE) for pair in subsets(item.region, 2) if _strong(patch, pair)]
     if dynamics:
         found += [((q,), code) for q in item.region for code in _of_noise(patch, q)]
