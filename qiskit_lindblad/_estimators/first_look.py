@@ -109,6 +109,18 @@ class FirstLook:
         return bool(self.agreement[0, qubit] < -_DEAD_CONTRAST)
 
     @property
+    def starts_blank(self) -> bool:
+        """Whether most qubits' Z responds clearly less at zero delay than at the next.
+
+        No evolution restores a response, so the counts at zero delay are then corrupted.
+        """
+        if len(self.times) < 3 or self.times[0] > 0:
+            return False
+        response, margin = self.response[:2, :, 2, 2], _NOISE * self.error[:2, :, 2, 2]
+        revived = 2 * (np.abs(response[0]) + margin[0]) < np.abs(response[1]) - margin[1]
+        return bool(2 * revived.sum() > len(revived))
+
+    @property
     def retention(self) -> Floats:
         """(groups, qubits): the most that any axis has kept, at least. 1 where unknown."""
         diagonal = np.diagonal(self.response + 2 * self.error, axis1=2, axis2=3)

@@ -158,20 +158,20 @@ def estimate(setting: Setting) -> Estimates:
     space, names, used = setting.space, setting.data.physical_qubits, np.arange(len(setting.data))
     edges: Collection[Region] | None = space.edges
     setting.runner.start_workers(region_pass.__name__, len(setting.live))
+    notes: list[Finding] = []
+    if setting.look.starts_blank:  # it would lead the search astray before any test could see it
+        notes, used = [_left_out(0.0)], used[setting.look.groups > 0]
     if setting.screened:
         screen = Screen(setting.data, setting.look)
         edges, attempt = _screen(setting, screen, used)
     else:
         attempt = setting.attempt(edges, used)
-    notes: list[Finding] = []
     while True:
         problem, found = attempt.problem, attempt.search.finish()
         verdicts = list(map(Judge(problem, setting.look, found.parameters), found.examined))
         if (group := outlying_delay(verdicts)) is None or len(notes) == _MOST_OUTLYING:
             break
-        delay = setting.data.delays[used][problem.groups == group][-1]
-        message = f"The data at {delay:.4g} s disagrees with the other delays and is left out."
-        notes.append(Finding("outlying_delay", (), message, bad=False))
+        notes.append(_left_out(setting.data.delays[used][problem.groups == group][-1]))
         used = used[problem.groups != group]
         attempt = setting.attempt(edges, used)
     idle = set(setting.live).difference(setting.expected.qubits)
@@ -199,6 +199,11 @@ def estimate(setting: Setting) -> Estimates:
         if len(screen.zz_errors):
             result.details["screened_zz_stderr"] = np.quantile(screen.zz_errors, [0.5, 1]).tolist()
     return result
+
+
+def _left_out(delay: float) -> Finding:
+    message = f"The data at {delay:.4g} s disagrees with the other delays and is left out."
+    return Finding("outlying_delay", (), message, bad=False)
 
 
 def _screen(setting: Setting, screen: Screen, used: Ints) -> tuple[set[Region], Attempt]:

@@ -200,9 +200,11 @@ class Assessment:
             return "pulse_errors", _CAUSES["pulse_errors"]
         # What the delays fail to resolve is wrong from the first of them on.
         early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _FROM_THE_START * size)
-        if early and any(test.qubit in v.erratic for v in verdicts):
+        # An alias can fit the first delay, and then has another frequency at each later one.
+        aliased = cause == _PATTERNS["frequency"]
+        if (early or aliased) and any(test.qubit in v.erratic for v in verdicts):
             other = f"{cause} Or its dynamics is faster than the delays resolve."
-            return "too_fast", other if swaps else _CAUSES["too_fast"]
+            return "too_fast", other if swaps or not early else _CAUSES["too_fast"]
         return kind, cause
 
     def _of_regions(self, verdicts: list[Verdict]) -> Iterator[Finding]:
