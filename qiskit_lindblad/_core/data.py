@@ -1,4 +1,20 @@
-"""Counts from product-Pauli circuits."""
+"""Counts from product-Pauli circuits.
+
+A saved ``ShadowData`` has these members:
+
+- header: ``physical_qubits``; from version 2 also ``named`` (whether the names were given) and
+  ``run``; ``layer`` in version 2, and from 3 ``layers``, with null for waiting.
+- ``preps``, ``bases``: uint8 (circuits, qubits), qubit 0 first: indices into ``+-rl01`` and
+  ``XYZI``.
+- ``delays``: float64 (circuits), seconds.
+- ``rounds``: int64 (circuits), all 0 if unknown; from version 2.
+- ``echoes``, ``osc_freq``: (circuits, qubits); from version 3.
+- ``layer_index``, ``variants``: Each circuit's place in ``layers``, and its variant's label; from
+  version 3.
+- ``rows``: The number of distinct outcomes of each circuit.
+- ``outcomes``: uint8 (rows, bytes): qubit q is bit q mod 8 of byte q div 8.
+- ``counts``: float64 (rows).
+"""
 
 import copy
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,17 @@
-"""A device's model as a file holds it."""
+"""A device's model as a file holds it.
+
+The members are:
+
+- header: ``idle`` (a ``Lindbladian``), ``gates``, ``target``, ``rows``, ``findings``, ``run`` and
+  ``spread_keys``.
+- ``slow_noise``, ``prep_error``, ``readout_error``, and their errors: By physical qubit.
+- ``spread_factor``, ``spread_null``, ``gate_spreads``: The covariances of the idle parameters, and
+  of each gate's.
+- ``fit``: The file of the idle fit, as bytes.
+
+The ``run`` of a device's counts and model has ``calibration``, a record of all that the backend
+published, with its own version, 1.
+"""
 
 import io
 from collections.abc import Mapping

@@ -1,4 +1,37 @@
-"""The paper's sufficient and necessary shots. ``docs/paper.md`` derives the constants."""
+"""The paper's sufficient and necessary shots.
+
+The paper leaves its constants implicit. These hold for its protocol with one random setting for
+each shot, perfect preparation and readout, and interpolation through the d + 1 Chebyshev extrema of
+[0, T], where T = 1/(4αk).
+
+From shots to the transfer matrix. Let ε_L be the accuracy wanted of its entries, and η =
+T·ε_L/(4d²).
+
+1. By the approximation lemma, each trace is within 2^(1−d) of a polynomial of degree d with the
+   right slope. Take the least d ≥ 2 with 2^(1−d) ≤ η.
+2. The interpolant's slope at zero is a weighted sum of the values. The weights alternate in sign,
+   as the Chebyshev polynomial does at its extrema, so their sizes add up to its slope, 2d²/T.
+   Values within 2η of the polynomial thus give a slope within ε_L.
+3. One shot's shadow estimate is at most 9ᵏ in size, and so is its variance. By Bernstein's
+   inequality, for η ≤ 3/4, a mean of N shots misses by η with probability at most
+   2·exp(−Nη²/(3·9ᵏ)).
+4. A union bound over M entries and d + 1 delays gives
+
+   shots = (d + 1) · ⌈3·9ᵏ · ln(2M(d + 1)/δ) / η²⌉.
+
+M is Σₛ C(n, s)·15ˢ over s ≤ k, or at most 16ᵏ − 1 for each region of a supplied support.
+
+From the task to ε_L. Local inversion does not enlarge an error; peeling does.
+
+- Entrywise ε: ε/e₁. eₛ = 1 + Σₜ C(n − s, t)·3ᵗ·eₛ₊ₜ, with eₖ = 1; for k = 2, e₁ = 3n − 2.
+- Supplied support: ε/D − ρ. The error on Ω is at most D(ε_L + ρ). Entries outside Ω must be below
+  ε.
+- Bounded intersection degree: ε/D. ρ = 0.
+- Algebraic tails: ε/D − ρ ≥ ε/(2D). Dρ ≤ ε/2.
+- Structure, with margin γ: γ/(2D₋). Needs D₋ρ₊ ≤ γ/2.
+- Diamond norm ε: ε/(e₁(2N_h + 4√2·N_G)). The max-norm projection at most doubles an error in real
+  coordinates. Each of the N_h and N_G terms has norm at most 2.
+"""
 
 import math
 from dataclasses import dataclass

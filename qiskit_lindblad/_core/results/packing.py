@@ -1,4 +1,29 @@
-"""The parts of results as a file holds them: JSON for the header, and named arrays."""
+"""The parts of results as a file holds them: JSON for the header, and named arrays.
+
+A saved ``LindbladFit`` has these members:
+
+- header: ``model`` (a Lindbladian's header), ``method``, ``physical_qubits``, ``left_out``,
+  ``findings``, ``space`` (what was searched), ``details``, and ``spread_keys`` as ``[qubits,
+  code]``.
+- header, from version 2: ``layer``; ``run``; ``instrument``, the pulse and readout parameters as
+  ``[qubits, code, value]``; and ``quantities`` in each finding.
+- header, from version 3: Optional: ``gates`` and ``gate_rows``, the results of a layer's variants,
+  with their covariances in the member ``gate_spreads``.
+- ``estimate_shape``: For each block, its numbers of qubits and of coefficients.
+- ``estimate_qubits``, ``estimate_codes``, ``estimate_values``, ``stderr_values``: The blocks, end
+  to end.
+- ``spread_factor``: F, where F·Fᵀ is the covariance of the coefficients in ``spread_keys``.
+- ``spread_null``: Optional, from version 2: likewise the part of that covariance which the data
+  does not determine.
+- ``slow_noise``: Optional, from version 2: Hz, indexed by value, error or limit; by width,
+  splitting or RMS; and by qubit.
+- ``readout_error``, ``readout_stderr``, ``prep_error``, ``prep_stderr``: By qubit.
+
+On s qubits, a string is an integer with two bits for each qubit, the first lowest, and I, X, Y, Z =
+0, 1, 2, 3. A code is r·4ˢ + c. It means h[r] if c = 0, Re G[r,c] if r ≤ c, and otherwise Im G[c,r].
+Codes −6 and −7 are the slow noise's V and K, in angular frequency. ``_forward/parameters.py`` lists
+the other negative codes.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields
