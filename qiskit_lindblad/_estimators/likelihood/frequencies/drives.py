@@ -185,7 +185,7 @@ def _axes(symmetric: bool) -> Floats:
 
 def _candidates(cells: _Cells, axes: Floats, span: Range) -> list[tuple[Floats, float]]:
     """The field and the damping at the best peaks of a scan."""
-    strengths = np.arange(span.step, span.reach + span.step, span.step, float)
+    strengths = np.arange(span.step, span.reach + span.step, span.step)
     dampings = [damping / span.window for damping in _DAMPINGS]
     table = np.stack([cells.scan(strengths, axes, damping) for damping in dampings], axis=2)
     chi2 = table.min(axis=(1, 2))
