@@ -30,7 +30,7 @@ def test_tutorial_runs(path, tmp_path):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=name_of)
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name_of)
 def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     """Numbers may differ between machines, so only the first word of each output is compared."""
     monkeypatch.chdir(tmp_path)

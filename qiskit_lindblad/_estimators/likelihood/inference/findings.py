@@ -201,7 +201,7 @@ class Assessment:
         # What the delays fail to resolve is wrong from the first of them on.
         early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _FROM_THE_START * size)
         # An alias can fit the first delay, and then has another frequency at each later one.
-        aliased = cause == _PATTERNS["frequency"]
+        aliased = cause == _PATTERNS["frequency"] and size > tuning.GROSS_RESIDUAL
         if (early or aliased) and any(test.qubit in v.erratic for v in verdicts):
             other = f"{cause} Or its dynamics is faster than the delays resolve."
             return "too_fast", other if swaps or not early else _CAUSES["too_fast"]

@@ -94,8 +94,6 @@ def _slow_step(site: tuple[int, ...], joint: Joint, pruned: Pruned, window: floa
     old = variance - quartic**0.5
     room = max(_WIDTH_STEP / window**2, old / 2)
     square = float(np.clip(new_variance - new_quartic**0.5, old - room, old + room))
-    # V is the better known, so a splitting grows only by what the width has given up.
-    splitting = min(splitting, max(new_variance - square, quartic**0.5) ** 0.5)
     variance = max(square, _LEAST_SQUARED_WIDTH / window**2) + splitting**2
     return {keys[0]: variance, keys[1]: splitting**4} if variance > 0 else {keys[0]: 0.0}
 
