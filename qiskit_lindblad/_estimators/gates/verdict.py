@@ -68,7 +68,8 @@ def _place(name: str, qubits: Region) -> str:
 def _doubts(reading: Reading, solution: Solution) -> Iterator[Finding]:
     """What the counts lack, and where the model fails them.
 
-    Deep periodic circuits are not judged: the errors allow for their misses.
+    Deep periodic circuits are not judged: the errors allow for their misses. Nor are those of depth
+    zero, in which no gate runs.
     """
     task, errors = reading.task, errors_of_size(len(reading.task.qubits))
     batches, place = task.circuits.batches, _place(task.gate.name, task.qubits)
@@ -78,7 +79,7 @@ def _doubts(reading: Reading, solution: Solution) -> Iterator[Finding]:
     misses = [
         miss - turning * max(_TURNING_SWING, math.sqrt(batch.depth))
         for batch, miss in zip(batches, solution.misses, strict=True)
-        if batch.random or batch.depth <= SHALLOW
+        if batch.depth and (batch.random or batch.depth <= SHALLOW)
     ]
     if max(misses, default=0) > _MISFIT or not solution.settled:
         size = float(solution.misses.max())
