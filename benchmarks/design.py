@@ -13,8 +13,8 @@ from common import READOUT, every_direction, rms, run_parts, truth
 from qiskit.quantum_info import Pauli, Statevector
 from scipy.linalg import expm, expm_frechet
 
-from qiskit_lindblad._core.base.backend_facts import coherence_times
-from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._backend.properties import coherence_times
+from qiskit_lindblad._backend.published_zz import published_zz
 from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
 from qiskit_lindblad._design.idle_runs import choose_design
 
@@ -56,18 +56,18 @@ def limits(system, design, directions, free_readout):
     changes = [reduce(np.kron, pair) for x in changes for pair in ((x, one), (one, x))]
     shots = SECONDS / (SETTINGS * (OVERHEAD + design.delays).sum())
     generator, information = system.liouvillian(), 0
-    for slot in design.settings(SETTINGS, 0).slots(design.delays):
-        read, start = effects[slot.bases @ [1, 3]], states[slot.preps @ [1, 6]]
+    for group in design.settings(SETTINGS, 0).groups(design.delays):
+        read, start = effects[group.bases @ [1, 3]], states[group.preps @ [1, 6]]
 
         def outcomes(channel, read=read, start=start):
             return (read @ (start @ channel.T)[:, :, None])[:, :, 0].real
 
-        flip = Pauli(([0, 0], [0, 0] if slot.echoes is None else slot.echoes)).to_matrix()
-        half = expm(generator * slot.delay / 2)
+        flip = Pauli(([0, 0], [0, 0] if group.echoes is None else group.echoes)).to_matrix()
+        half = expm(generator * group.delay / 2)
         before, after = np.kron(flip, flip) @ half, half @ np.kron(flip, flip)
         ideal = outcomes(half @ before)
         slopes = [
-            expm_frechet(generator * slot.delay / 2, d * slot.delay / 2)[1] for d in directions
+            expm_frechet(generator * group.delay / 2, d * group.delay / 2)[1] for d in directions
         ]
         slopes = [outcomes(x @ before + after @ x) @ np.kron(one, one).T for x in slopes]
         slopes += [ideal @ x.T for x in changes]

@@ -54,7 +54,7 @@ def faults(seed):
     heron = {"t1": (250e-6, 180e-6), "t2": (200e-6, 140e-6), "zz": {(0, 1): 4e3}}
     for name, fault in FAULTS.items():
         pair = Transmons(2, pulses | {("cz", (0, 1)): fault}, published=1.4e-3, **heron)
-        data = pair.data(pair.slots(circuit(2, ("cz", 0, 1)), 150, seed, 16), 105, seed)
+        data = pair.data(pair.groups(circuit(2, ("cz", 0, 1)), 150, seed, 16), 105, seed)
         print(f"{name}: true {pair.infidelity('cz', (0, 1)):.5f}")
         for label, part in (("plain", subset(data, circuits_of(data).plain)), ("all", data)):
             found = rows(learn(part))

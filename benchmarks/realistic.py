@@ -17,9 +17,9 @@ from qiskit.quantum_info import SparsePauliOp, pauli_basis
 from qiskit_ibm_runtime import fake_provider
 
 from qiskit_lindblad import GateError, Lindbladian, LindbladSimulator, SlowNoise
+from qiskit_lindblad._backend.properties import all_readout_errors, coherence_times
+from qiskit_lindblad._backend.published_zz import publish_zz, published_zz
 from qiskit_lindblad._core.base import settings as shadow
-from qiskit_lindblad._core.base.backend_facts import all_readout_errors, coherence_times
-from qiskit_lindblad._core.base.published_zz import publish_zz, published_zz
 from qiskit_lindblad._core.device_noise import DeviceNoise
 from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 from qiskit_lindblad._simulation.effects.drift import SHOT_OVERHEAD

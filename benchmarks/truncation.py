@@ -31,8 +31,8 @@ def chain_job(exchange):
 def true_truncation(system, data, fit):
     """The estimated and actual error of the middle pair's predictions, at the last delay used."""
     layout = Layout(circuits_of(data), data.shots, space_of(fit), [(3, 4)])
-    patch = layout.patch([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
-    response = Forward(patch.parameters, {}, patch.circuits, [(3, 4)])
+    subsystem = layout.subsystem([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
+    response = Forward(subsystem.parameters, {}, subsystem.circuits, [(3, 4)])
     values = response.predict((3, 4))
     preps, bases, delays, _ = data.to_counts()
     misses = []

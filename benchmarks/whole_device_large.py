@@ -23,7 +23,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
 
 from qiskit_lindblad import DeviceLearning, DeviceModel, ShadowData, digital_twin
-from qiskit_lindblad._device.prediction import expectation
+from qiskit_lindblad._engines import expectation
 
 CENTRE, FIELD, COUPLING = 63, 0.7, 0.5
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from ._device.compensation.layout import NoiseAwareLayout
     from ._device.compensation.passes import CompensateNoise
     from ._device.model import DeviceModel
+    from ._device.twin.backend import digital_twin
+    from ._estimators.learning import learn
     from ._frontend.analysis import LindbladianLearningAnalysis
     from ._frontend.building.layer_cover import covering_layers
     from ._frontend.device_analysis import DeviceLearningAnalysis
@@ -20,9 +22,7 @@ if TYPE_CHECKING:
     from ._frontend.experiment import LindbladianLearning
     from ._simulation.backend import LindbladSimulator
     from ._simulation.effects.gates import GateError
-    from ._simulation.twin.aer_twin import digital_twin
     from ._tools.changes import compare
-    from ._tools.learning import learn
     from ._tools.verification import verify
     from ._views.html.report import write_report
 
@@ -70,8 +70,8 @@ _HOMES = {
     "SlowNoise": "._core.generators.slow_noise",
     "compare": "._tools.changes",
     "covering_layers": "._frontend.building.layer_cover",
-    "digital_twin": "._simulation.twin.aer_twin",
-    "learn": "._tools.learning",
+    "digital_twin": "._device.twin.backend",
+    "learn": "._estimators.learning",
     "plan": "._design.planning",
     "verify": "._tools.verification",
     "write_report": "._views.html.report",

@@ -8,8 +8,12 @@ from places import ROOT
 
 ORDER = [
     "_algebra",
+    "_backend",
     "_core",
     "_forward _simulation _theory",
+    "_noise",
+    "_circuits",
+    "_engines",
     "_estimators",
     "_tools _design",
     "_device",

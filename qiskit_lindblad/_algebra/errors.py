@@ -49,3 +49,12 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise LindbladError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     return value
+
+
+def check_version(name: str, found: int, known: int) -> None:
+    """Refuse what a later release wrote."""
+    if found > known:
+        raise LindbladError(
+            f"{name} has format version {found}, and this release reads up to version {known}; "
+            "upgrade qiskit-lindblad."
+        )

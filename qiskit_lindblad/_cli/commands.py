@@ -73,7 +73,7 @@ def learn(arguments: Namespace) -> Outcome:
 
 def _learn_fit(data: "ShadowData", arguments: Namespace) -> Learned:
     from .._algebra.regions import SearchSpace
-    from .._tools import learning
+    from .._estimators import learning
 
     space = SearchSpace.named(
         data.physical_qubits, arguments.locality, arguments.hamiltonian_locality, arguments.edges

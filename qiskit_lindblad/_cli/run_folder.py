@@ -8,8 +8,8 @@ from itertools import count
 from pathlib import Path
 from typing import Self
 
-from .._algebra.errors import LindbladError
-from .._core.base.storage import atomic_write, check_version, open_to_read
+from .._algebra.errors import LindbladError, check_version
+from .._core.base.storage import atomic_write, open_to_read
 
 VERSION = 1
 JOBS, MODEL, REPORT = "run.json", "device.npz", "report.html"

@@ -8,7 +8,7 @@ from qiskit.transpiler import Target
 
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .base.backend_facts import SYMMETRIC_GATES
+from .._backend.properties import SYMMETRIC_GATES
 from .generators.slow_noise import SlowNoise
 from .layers.gate_noise import GateNoise
 from .model import Lindbladian

@@ -173,7 +173,7 @@ class LindbladFit(FitRecord, Stored):
         return summary.with_readout(summary.rows_of(self))
 
     def _pack(self) -> tuple[Header, dict[str, Array]]:
-        header, arrays = packing.pack_spread("spread", self._spread)
+        header, arrays = packing.pack_covariance("spread", self._spread)
         header |= {
             "model": packing.pack_model(self.model),
             "method": self.method,
@@ -191,9 +191,9 @@ class LindbladFit(FitRecord, Stored):
         if isinstance(self.slow_noise, LearnedSlowNoise):
             arrays["slow_noise"] = table_of(self.slow_noise)
         if self._gates is not None:
-            header["gates"], spreads = packing.pack_gates(self._gates.noises)
+            header["gates"], covariances = packing.pack_gates(self._gates.noises)
             header["gate_rows"] = packing.pack_rows(self._gates.rows)
-            arrays |= spreads
+            arrays |= covariances
         return header, arrays | {name: getattr(self, name) for name in SPAM}
 
     @classmethod
@@ -216,7 +216,7 @@ class LindbladFit(FitRecord, Stored):
             findings=packing.unpack_findings(header["findings"]),
             left_out=tuple(header["left_out"]),
             _space=SearchSpace(**space | {"qubits": tuple(space["qubits"]), "edges": edges}),
-            _spread=packing.unpack_spread("spread", header, arrays),
+            _spread=packing.unpack_covariance("spread", header, arrays),
             slow_noise=LearnedSlowNoise(arrays["slow_noise"]) if "slow_noise" in arrays else slow,
             layer=Layer.from_header(header["layer"]) if header.get("layer") else None,
             run=RunInfo.from_header(header.get("run")),

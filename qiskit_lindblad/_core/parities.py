@@ -36,29 +36,29 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
     rng = np.random.default_rng(0)
     rows = len(tallies_of(data).weights)
     draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[tallies_of(data).circuit]) % DRAWS
-    slot = tallies_of(data).circuit * DRAWS + draw
+    bucket = tallies_of(data).circuit * DRAWS + draw
     factor = (
         rng.choice([-1.0, 1.0], rows)
         * np.sqrt(tallies_of(data).weights)
         / data.shots[tallies_of(data).circuit]
     )
-    sums = _sums(data, [(), *parts], slot, factor.astype(np.float32), DRAWS)
+    sums = _sums(data, [(), *parts], bucket, factor.astype(np.float32), DRAWS)
     by_circuit = sums.reshape(len(data), DRAWS, -1).transpose(0, 2, 1)
     return by_circuit[:, 1:], by_circuit[:, :1]
 
 
 def _sums(
-    data: ShadowData, parts: Sequence[Region], slot: Array, factor: Array, slots: int
+    data: ShadowData, parts: Sequence[Region], bucket: Array, factor: Array, buckets: int
 ) -> Array:
-    """Weighted sums of parities, with so many ``slots`` for each circuit: (all slots, parts)."""
+    """Weighted sums of parities, with so many ``buckets`` a circuit: (all buckets, parts)."""
     used = sorted({q // 8 for part in parts for q in part}) or [0]
     place = {byte: 8 * j for j, byte in enumerate(used)}
     columns = np.full((max(1, *map(len, parts)), len(parts)), 8 * len(used))  # a zero bit pads
     for j, part in enumerate(parts):
         columns[: len(part), j] = [place[q // 8] + q % 8 for q in part]
-    result = np.zeros((len(data) * slots, len(parts)), factor.dtype)
+    result = np.zeros((len(data) * buckets, len(parts)), factor.dtype)
     step = 8 * max(32, _BLOCK_ELEMENTS // 8 // len(parts))
-    for start in range(0, len(slot), step):
+    for start in range(0, len(bucket), step):
         rows = slice(start, start + step)
         # Eight rows share a byte while the bits are combined.
         by_byte = np.ascontiguousarray(tallies_of(data).outcomes[rows][:, used].T)
@@ -66,8 +66,8 @@ def _sums(
         planes = np.vstack([planes.reshape(8 * len(used), -1), 0 * planes[0, :1]])
         packed = np.ascontiguousarray(np.bitwise_xor.reduce(planes[columns]).T)
         odd = (packed[:, None] >> _SHIFTS & 1).reshape(-1, len(parts))[: by_byte.shape[1]]
-        first = slot[rows].min()
-        own = slot[rows] - first
+        first = bucket[rows].min()
+        own = bucket[rows] - first
         sums = sparse.csc_array((factor[rows], own, np.arange(len(odd) + 1))) @ odd.astype(
             factor.dtype
         )

@@ -7,7 +7,7 @@ from typing import Self
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from .._core.base import backend_facts
+from .._backend import properties
 
 MAX_EXECUTIONS = 10_000_000  # circuits times shots, in one job
 MAX_JOB_SECONDS = 3 * 3600
@@ -23,7 +23,7 @@ _ALLOWANCE = 100e-6
 
 
 @dataclass(frozen=True)
-class Clock:
+class UsageRule:
     """What a run costs: jobs × ``per_job`` + shots × (``rep_delay`` + ``per_shot`` + wait)."""
 
     rep_delay: float = _REP_DELAY
@@ -41,13 +41,13 @@ class Clock:
         if backend is None:
             pause = _REP_DELAY if rep_delay is None else rep_delay
             return cls(pause, _allowance(pause))
-        published = backend_facts.configured(backend, "default_rep_delay")
-        if published is None and backend_facts.configured(backend, "rep_times"):
+        published = properties.configured(backend, "default_rep_delay")
+        if published is None and properties.configured(backend, "rep_times"):
             published = _USUAL_REP_TIME
         chosen = (rep_delay, published, getattr(backend.options, "rep_delay", None), _REP_DELAY)
         pause = float(next(value for value in chosen if value is not None))
         target = backend.target
-        steps = [(backend_facts.pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
+        steps = [(properties.pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
         length = sum(n * duration(target, name, qubits) for name, n in steps)
         per_job = 0.0 if published is None else _JOB_OVERHEAD
         return cls(pause, max(_allowance(pause), length), per_job)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._algebra.paulis import Array, Floats
 from .._core.base import settings
-from .slots import Slot
+from .circuit_group import CircuitGroup
 
 ALL_ON_EQUATOR_UP_TO = 8  # qubits; more would be entangled into one large cluster
 _ON_EQUATOR = 8  # settings: four preparations in two bases
@@ -19,11 +19,11 @@ def stratified(shape: tuple[int, int], rng: np.random.Generator) -> Floats:
     return rng.permuted(points, axis=0)
 
 
-def readout_slot(count: int, qubits: int, seed: int) -> Slot:
+def readout_group(count: int, qubits: int, seed: int) -> CircuitGroup:
     """Circuits in which each qubit starts in |0⟩ or |1⟩, equally often, and is read at once."""
     rng = np.random.default_rng([seed, 5])
     preps, bases = focused_settings((count, qubits), 0.0, 0.5, rng)
-    return Slot(0.0, preps.astype(np.uint8), bases.astype(np.uint8))
+    return CircuitGroup(0.0, preps.astype(np.uint8), bases.astype(np.uint8))
 
 
 def focused_settings(

@@ -17,12 +17,13 @@ import numpy as np
 from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
-from .._core.base import backend_facts, settings
-from .clock import Clock
+from .._backend import properties
+from .._core.base import settings
+from .circuit_group import Drawn
+from .clock import UsageRule
 from .echoes import USUAL_SHARE, EchoPlan, echo_groups, place_echoes
 from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings
 from .information import Qubits, Shares, variances
-from .slots import Drawn
 
 Times = tuple[float | None, float | None]
 """A qubit's T1 and T2 in seconds, with None for what is unknown."""
@@ -49,7 +50,7 @@ _WEIGHTS = (2, 5, 5, 5)
 _LARGE_SHIFT = 90  # the percentile, over the qubits, of the Σ|zz| that the delays must resolve
 
 
-class _Device(NamedTuple):
+class _TypicalQubits(NamedTuple):
     """A few qubits that stand for all; the medians of min(T1, T2) and of T1; a large Σ|zz|."""
 
     qubits: Qubits
@@ -105,7 +106,7 @@ def choose_design(
     zz: Mapping[Region, float] | None = None,
     *,
     edges: Iterable[Sequence[int]] | None = None,
-    overhead: float = Clock().overhead,
+    overhead: float = UsageRule().overhead,
     num_delays: int | None = None,
     max_delay: float | None = None,
     step: float = 0.0,
@@ -168,12 +169,12 @@ def _best(
 
 
 def _delay_choices(
-    device: _Device, num_delays: int | None, step: float, extra: int
+    device: _TypicalQubits, num_delays: int | None, step: float, extra: int
 ) -> Iterator[tuple[Floats, Sequence[float]]]:
     """Chebyshev delays, each set with the late ones that may follow it."""
     # The first delay is at most a quarter turn of the detuning, and half a turn of the known zz.
     first = 1 / (4 * _DETUNING * device.qubits.scale + 2 * device.shift)
-    longest = backend_facts.MAX_DELAY if step else math.inf
+    longest = properties.MAX_DELAY if step else math.inf
     for tail in (0,) if num_delays else range(_MOST_LATE + extra + 1):
         unit = settings.chebyshev_delays(1.0, (num_delays or NUM_DELAYS + extra) - tail)
         widest = first / unit[1]
@@ -223,7 +224,7 @@ def _design(
     return RunDesign(delays, shares[:, 0], shares[:, 1], shares[:, 2], echoes)
 
 
-def _describe(times: Sequence[Times], zz: Mapping[Region, float]) -> _Device:
+def _describe(times: Sequence[Times], zz: Mapping[Region, float]) -> _TypicalQubits:
     given = np.array(times, float).reshape(-1, 2)
     given[~((given > 0) & (given < math.inf))] = np.nan
     given = np.where(np.isnan(given), given[:, ::-1], given)
@@ -251,4 +252,4 @@ def _describe(times: Sequence[Times], zz: Mapping[Region, float]) -> _Device:
         row[: len(couplings[q])] = sorted(couplings[q], reverse=True)
     # The joint outcomes of a pair win back what one neighbour's beating takes.
     qubits = Qubits(given[chosen, 0], given[chosen, 1], near[:, 1:], scale)
-    return _Device(qubits, shorter, float(np.median(given[known, 0])), shift)
+    return _TypicalQubits(qubits, shorter, float(np.median(given[known, 0])), shift)

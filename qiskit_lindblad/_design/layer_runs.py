@@ -19,14 +19,14 @@ from qiskit.transpiler import Target
 
 from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
-from .._core.base import backend_facts
+from .._backend import properties
 from .._core.base import settings as codes
 from .._core.layers.clusters import WAITS, Cluster, Operation, closure
 from .._core.layers.known_terms import rotation_axis
 from .._core.layers.layer import Layer
 from .._core.layers.timing import on_grid, published, pulse_time
 from .._core.layers.variants import Variant, num_roles, parse_variant
-from .slots import Slot
+from .circuit_group import CircuitGroup
 
 # The exponent of the median cluster's decay at the last plain depth. On a 156-qubit Heron, 0.5
 # gave the better phases and 1 the better gate errors.
@@ -63,7 +63,7 @@ _EQUATOR: _Table = ((1, 1, 0), (1, 1, 0), (0, 0, 0))
 _POLES: _Table = ((0, 0, 0), (0, 0, 0), (0, 0, 1))
 
 
-class _Part(NamedTuple):
+class _Allocation(NamedTuple):
     """Circuits of one template, before they are counted and drawn."""
 
     share: float
@@ -74,7 +74,7 @@ class _Part(NamedTuple):
     table: _Table | None = _EVEN  # None: for a lone qubit, across the axis of its turn
 
 
-def layer_slots(
+def layer_groups(
     layer: Layer,
     qubits: Region,
     depths: Sequence[int] | Array,
@@ -83,7 +83,7 @@ def layer_slots(
     target: Target | None,
     *,
     only_these_depths: bool = False,
-) -> list[Slot]:
+) -> list[CircuitGroup]:
     """A layer's run: ``len(depths) * settings`` circuits, with variants where it can have any.
 
     Args:
@@ -103,21 +103,23 @@ def layer_slots(
         plain = plain if (settings - plain) * len(depths) >= _FEWEST_VARIANTS else settings
     preps, bases = codes.draw_settings(len(qubits), len(depths), plain, seed)
     rng = np.random.default_rng([seed, 3])
-    slots = []
+    groups = []
     for j, depth in enumerate(depths):
         rows = rng.permutation(plain)
-        slots.append(Slot(depth * layer.step, preps[j, rows], bases[j, rows], None, layer, depth))
+        groups.append(
+            CircuitGroup(depth * layer.step, preps[j, rows], bases[j, rows], None, layer, depth)
+        )
     if pulse is None or plain == settings:
-        return slots
+        return groups
     parts = list(_variant_parts(layer, depths[-1], _LAYER_ANGLES[size]))
     if only_these_depths:
         parts = [part._replace(depth=_nearest(part.depth, depths)) for part in parts]
-    return slots + _drawn(layer, qubits, parts, (settings - plain) * len(depths), pulse, rng)
+    return groups + _drawn(layer, qubits, parts, (settings - plain) * len(depths), pulse, rng)
 
 
-def device_slots(
+def device_groups(
     layers: Sequence[Layer], qubits: Region, settings: int, seed: int, target: Target
-) -> list[Slot]:
+) -> list[CircuitGroup]:
     """The gate part of a device's run: these layers, and ``sx`` and ``x`` on every qubit.
 
     The one-qubit layers are made here. Each has ``sx`` on qubits of which no two are coupled,
@@ -130,15 +132,15 @@ def device_slots(
         seed: Fixes the settings and the random pulses.
         target: The backend's target.
     """
-    rng, slots = np.random.default_rng([seed, 4]), []
+    rng, groups = np.random.default_rng([seed, 4]), []
     for layer in [*pulse_layers(qubits, target), *(x for x in layers if x.pairs)]:
         size, deepest = min(num_roles(layer), 2), default_depth(layer, target)
         count = round(_DEVICE_CIRCUITS[size] * max(settings, _FEWEST_DEVICE_SETTINGS))
         pulse, parts = pulse_time(layer, target), list(_plain_parts(layer, deepest))
         if pulse is not None:
             parts += _variant_parts(layer, deepest, _DEVICE_ANGLES[size])
-        slots += _drawn(layer, qubits, parts, count, pulse or 0.0, rng)
-    return slots
+        groups += _drawn(layer, qubits, parts, count, pulse or 0.0, rng)
+    return groups
 
 
 def pulse_layers(qubits: Region, target: Target) -> list[Layer]:
@@ -146,7 +148,7 @@ def pulse_layers(qubits: Region, target: Target) -> list[Layer]:
     able = [q for q in qubits if target.instruction_supported("sx", (q,))]
     graph = rx.PyGraph()
     node = dict(zip(able, graph.add_nodes_from(able), strict=True))
-    pairs = backend_facts.coupled_pairs(target, able) or []
+    pairs = properties.coupled_pairs(target, able) or []
     graph.add_edges_from_no_data([(node[a], node[b]) for a, b in pairs])
     colours = rx.two_color(graph) or rx.graph_greedy_color(graph)
     layers = []
@@ -173,10 +175,10 @@ def default_depth(layer: Layer, target: Target | None) -> float:
 def _decay(operation: Operation, target: Target) -> float:
     """The exponent by which an operation shrinks Pauli expectations, by the published values."""
     if operation.name == "delay":
-        times = [t for t in backend_facts.coherence_times(target, operation.qubits[0]) if t]
+        times = [t for t in properties.coherence_times(target, operation.qubits[0]) if t]
         return operation.params[0] / min(times, default=math.inf)
     error = published(target, operation, "error") or 0.0
-    return error / (1 - 0.5 ** len(operation.qubits)) * (error < backend_facts.USELESS_GATE)
+    return error / (1 - 0.5 ** len(operation.qubits)) * (error < properties.USELESS_GATE)
 
 
 def _whole(depth: float, layer: Layer) -> int:
@@ -209,15 +211,15 @@ def _ladder(layer: Layer, low: float, middle: float, deep: float) -> list[tuple[
     return [(low, 1 / 16), (middle, 1 / 4), (deep, 1)]
 
 
-def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Part]:
+def _plain_parts(layer: Layer, deepest: float) -> Iterator[_Allocation]:
     """Plain repetition in a device's run, with shares beside those of the variants."""
     last, table = _reach(layer, deepest), _PHASES if _keeps_z(layer) else None
-    yield _Part(0.05, 0)
+    yield _Allocation(0.05, 0)
     for share, part in _ladder(layer, 0.03, 0.07, 0.16):
-        yield _Part(share, _whole(part * last, layer), table=table)
+        yield _Allocation(share, _whole(part * last, layer), table=table)
 
 
-def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Part]:
+def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Allocation]:
     """The variants, with shares that add up to about 1 if the weight on ``angles`` is 1.
 
     The deepest of each kind have about the shares that minimise the variances of a Heron's gate
@@ -227,19 +229,19 @@ def _variant_parts(layer: Layer, deepest: float, angles: float) -> Iterator[_Par
     size, last = num_roles(layer), _reach(layer, deepest)
     none, every = (False,) * size, (True,) * size
     for odd in (1, 3):  # a dead gate, or a phase beyond π/2, is an identity after a whole cycle
-        yield _Part(0.025, odd, none)
+        yield _Allocation(0.025, odd, none)
     if size == 1 and layer.cycle == 2:  # no variant adds up the angle of an x gate's axis
-        yield from (_Part(0.1, depth, none, table=_EQUATOR) for depth in (1, 2))
+        yield from (_Allocation(0.1, depth, none, table=_EQUATOR) for depth in (1, 2))
     rungs = [(0.02 + 0.01 * angles, 1 / 16), (0.025 + 0.015 * angles, 1 / 4), (0.08 * angles, 1)]
     masks, fixed = _masks(layer), min(_DEEPEST_FIXED[size], last)
     for flips, (share, part) in product(masks, rungs):
-        yield _Part(share / len(masks), _whole(part * fixed, layer), flips, table=None)
+        yield _Allocation(share / len(masks), _whole(part * fixed, layer), flips, table=None)
     table = _PHASES if _is_crowded(layer) and _keeps_z(layer) else _ALIGNED
     for share, part in _ladder(layer, 0.04, 0.05, 0.5):
-        yield _Part(share, _whole(part * last, layer), random=True, table=table)
-    yield _Part(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=table)
+        yield _Allocation(share, _whole(part * last, layer), random=True, table=table)
+    yield _Allocation(0.16, _whole(1.5 * last, layer), random=True, bare=True, table=table)
     for share, part in rungs if size == 1 else rungs[:2]:
-        yield _Part(0.4 * share, _whole(part * last, layer), every, bare=True, table=None)
+        yield _Allocation(0.4 * share, _whole(part * last, layer), every, bare=True, table=None)
 
 
 def _masks(layer: Layer) -> list[tuple[bool, ...]]:
@@ -272,13 +274,13 @@ def _amplified(cluster: Cluster, flips: tuple[bool, ...]) -> Floats:
 def _drawn(
     layer: Layer,
     qubits: Region,
-    parts: Sequence[_Part],
+    parts: Sequence[_Allocation],
     circuits: int,
     pulse: float,
     rng: np.random.Generator,
-) -> list[Slot]:
+) -> list[CircuitGroup]:
     """Share out exactly so many circuits, and draw their settings and pulses."""
-    shares: dict[_Part, float] = {}
+    shares: dict[_Allocation, float] = {}
     whole = sum(part.share for part in parts)
     for part in parts:
         fewest = _FEWEST_ODD if part.depth % 2 else _FEWEST_IN_PART
@@ -287,18 +289,20 @@ def _drawn(
         shares[kind] = shares.get(kind, 0.0) + max(part.share, least)
     edges = np.cumsum([0, *shares.values()])
     counts = np.diff(np.round(circuits * edges / edges[-1])).astype(int).tolist()
-    slots = []
+    groups = []
     for part, count in zip(shares, counts, strict=True):
         if count:
             labels = _labels(part, count, pulse, rng)
             preps, bases = _settings(layer, qubits, part, labels or [""] * count, rng)
-            slots.append(
-                Slot(part.depth * layer.step, preps, bases, None, layer, part.depth, labels)
+            groups.append(
+                CircuitGroup(part.depth * layer.step, preps, bases, None, layer, part.depth, labels)
             )
-    return slots
+    return groups
 
 
-def _labels(part: _Part, count: int, pulse: float, rng: np.random.Generator) -> tuple[str, ...]:
+def _labels(
+    part: _Allocation, count: int, pulse: float, rng: np.random.Generator
+) -> tuple[str, ...]:
     if part.random:
         draws = rng.integers(_DRAWS, size=count).tolist()
         return tuple(Variant("", draw, part.bare, pulse).label for draw in draws)
@@ -310,7 +314,7 @@ def _labels(part: _Part, count: int, pulse: float, rng: np.random.Generator) -> 
 
 
 def _settings(
-    layer: Layer, qubits: Region, part: _Part, labels: Sequence[str], rng: np.random.Generator
+    layer: Layer, qubits: Region, part: _Allocation, labels: Sequence[str], rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Preparations and bases that suit each variant. Qubits without a gate stay on the Z axis."""
     home = {q: cluster for cluster in layer.clusters for q in cluster.qubits}
@@ -325,7 +329,9 @@ def _settings(
     return drawn // 3, drawn % 3
 
 
-def _of_gated(cluster: Cluster, part: _Part, paulis: Array, rng: np.random.Generator) -> Array:
+def _of_gated(
+    cluster: Cluster, part: _Allocation, paulis: Array, rng: np.random.Generator
+) -> Array:
     """The settings of a qubit of a cluster, in circuits with these fixed Paulis."""
     if part.table is not None or len(cluster.qubits) > 1:
         return _dealt(part.table or _EVEN, len(paulis), rng)

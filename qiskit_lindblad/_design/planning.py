@@ -27,10 +27,10 @@ from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
 from .._simulation.per_qubit import error_rates
 from .._theory import sample_counts, structure
-from .clock import MAX_EXECUTIONS, Clock
+from .circuit_group import Drawn
+from .clock import MAX_EXECUTIONS, UsageRule
 from .echoes import USUAL_SHARE, checked_share, echo_groups, place_echoes
 from .idle_runs import NUM_DELAYS
-from .slots import Drawn
 
 _MIN_SHOTS = 10  # fewer leave a circuit no usable frequency
 _MAX_DELAYS = 48  # the analysis slows in proportion
@@ -171,7 +171,7 @@ def plan(
         tuple(delays.tolist()),
         planner.settings,
         shots,
-        Clock().run(total, float(delays.mean()), math.ceil(total / MAX_EXECUTIONS)),
+        UsageRule().run(total, float(delays.mean()), math.ceil(total / MAX_EXECUTIONS)),
         found.rms / math.sqrt(total),
         _worst_error(found, delta) / math.sqrt(total),
         alpha,
@@ -206,7 +206,7 @@ class _Planner:
         """The delays of a run, and its errors on a sample of so many regions."""
         width, delays = len(self.space.qubits), _delays(window, self._frequency)
         t2 = [self._rough.t2(q) for q in range(width)]
-        echoes = place_echoes(delays, share, t2, Clock().overhead, self._groups)
+        echoes = place_echoes(delays, share, t2, UsageRule().overhead, self._groups)
         plain = Drawn.plain(*settings.draw_settings(width, len(delays), self.settings, 0))
         preps, bases, pulses = (x.reshape(-1, width) for x in echoes.added_to(plain, 0))
         circuits = Circuits.of(preps, bases, np.repeat(delays, self.settings), echoes=pulses)
@@ -219,7 +219,7 @@ class _Planner:
 
     def _cost(self, window: float, share: float) -> float:
         delays, found = self.predict(window, share, _REGIONS_TO_COMPARE)
-        return self.error(found) ** 2 * (Clock().overhead + float(delays.mean()))
+        return self.error(found) ** 2 * (UsageRule().overhead + float(delays.mean()))
 
     def best_window(self, share: float) -> float:
         """Walk downhill in device time, from a window that suits the fastest decay."""

@@ -9,20 +9,22 @@ import numpy as np
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import Key, Pauli, entry_keys, is_hamiltonian, key_paulis
-from .._core.base.calibration import Calibration
+from .._backend.calibration import Calibration
 from .._core.base.provenance import RunInfo
 from .._core.dynamics.averaging import moment_of
 from .._core.fit import LindbladFit
+from .._core.generators.covariance import Covariance
 from .._core.generators.jumps import PauliSum, kossakowski, relaxation, support
 from .._core.generators.slow_noise import SlowNoise
-from .._core.generators.spread import Spread
 from .._core.layers.gate_noise import GateNoise
 from .._core.model import from_sums, hamiltonian_of, jumps_of, set_omits_slow_noise
 from .._core.results.findings import Finding, qubit_text
 from .._core.results.quantities import RANK, published_row
-from .._core.results.record import GateResults, spread_of
+from .._core.results.record import covariance_of
 from .._core.results.row import Row
 from .._core.results.summary import rows_of
+from .._estimators.device import DeviceEstimates
+from .._estimators.gates.verdict import GateEstimates
 from .published import (
     GateKey,
     Times,
@@ -33,7 +35,7 @@ from .published import (
     published_gate,
     published_times,
 )
-from .record import ASSUMED_ERROR, DeviceRecord, scaling_spread
+from .record import ASSUMED_ERROR, DeviceRecord, scaling_covariance
 
 _FALLBACKS = {
     ("T1", "T2", "readout_error"): "T1, T2 or the readout error",
@@ -43,18 +45,19 @@ _FALLBACKS = {
 
 
 def assemble(
-    calibration: Calibration,
     run: RunInfo,
-    fit: LindbladFit | None = None,
-    gates: GateResults | None = None,
+    calibration: Calibration,
+    estimates: DeviceEstimates,
     findings: Iterable[Finding] = (),
 ) -> DeviceRecord:
-    """Join an idle fit, the gates' results and the published values."""
-    target = calibration.target
-    parts = _Parts(calibration, [*(fit.findings if fit else ()), *findings])
+    """Join what was measured and the published values."""
+    target, fit = calibration.target, estimates.fit
+    parts = _Parts(
+        calibration, [*(fit.findings if fit else ()), *estimates.gates.findings, *findings]
+    )
     if fit is not None:
         parts.add_fit(fit)
-    parts.add_gates(gates or GateResults())
+    parts.add_gates(estimates.gates)
     parts.fill()
     slow = SlowNoise(*parts.slow)
     idle = from_sums(target.num_qubits, parts.h, parts.jumps)
@@ -66,7 +69,7 @@ def assemble(
         parts.prep[0],
         parts.readout[0],
         target,
-        spread=_joined(parts.spreads),
+        spread=_joined(parts.covariances),
         prep_stderr=parts.prep[1],
         readout_stderr=parts.readout[1],
         rows=sorted(parts.rows.values(), key=lambda row: (RANK[row.name], row.gate, row.site)),
@@ -84,7 +87,7 @@ class _Parts:
         n = calibration.target.num_qubits
         self.h: PauliSum = {}
         self.jumps: list[PauliSum] = []
-        self.spreads: list[Spread] = []
+        self.covariances: list[Covariance] = []
         self.gates: dict[GateKey, GateNoise] = {}
         self.rows: dict[tuple[str, GateKey], Row] = {}
         self.slow: Floats = np.zeros((2, n))  # widths, splittings
@@ -108,7 +111,7 @@ class _Parts:
         for jump in (_renamed(jump, names) for jump in jumps_of(fit.model)):
             if len(sites := support(jump)) > 1 or sites[0] in timed:
                 self.jumps.append(jump)
-        self.spreads.append(_physical_spread(spread_of(fit), names, timed))
+        self.covariances.append(_physical_covariance(covariance_of(fit), names, timed))
         for j, q in enumerate(names):
             self.slow[:, q] = fit.slow_noise.width(j), fit.slow_noise.splitting(j)
             if self._known("readout_error", q):
@@ -118,7 +121,7 @@ class _Parts:
                 most = (chance + fit.readout_error[j].min()) / math.sqrt(3)
                 self.prep[:, q] = chance, np.fmin(fit.prep_stderr[j], most)
 
-    def add_gates(self, results: GateResults) -> None:
+    def add_gates(self, results: GateEstimates) -> None:
         self.gates |= {gate_key(gate.name, gate.qubits): gate for gate in results.noises}
         for row in results.rows:
             self._put(row)
@@ -157,7 +160,7 @@ class _Parts:
             self._put(row or published_row(name, (qubit,), time))
         for jump in relaxation(qubit, t1, t2):
             self.jumps.append(jump)
-            self.spreads.append(scaling_spread(dict(kossakowski([jump]))))
+            self.covariances.append(scaling_covariance(dict(kossakowski([jump]))))
 
     def _fill_coupling(self, pair: Region, hertz: float) -> None:
         z = [(q, 3) for q in pair]
@@ -166,7 +169,9 @@ class _Parts:
         both = {(z[0],): -1, (z[1],): -1, tuple(z): 1}  # |11⟩⟨11|, which moves no detuning
         terms: dict[Pauli, float] = {p: sign * np.pi * hertz / 2 for p, sign in both.items()}
         self.h |= {string: self.h.get(string, 0) + value for string, value in terms.items()}
-        self.spreads.append(scaling_spread({entry_keys((), p)[1]: v for p, v in terms.items()}))
+        self.covariances.append(
+            scaling_covariance({entry_keys((), p)[1]: v for p, v in terms.items()})
+        )
         self._put(published_row("zz", pair, hertz))
 
 
@@ -174,18 +179,20 @@ def _renamed(terms: PauliSum, names: Region) -> PauliSum:
     return {tuple(sorted((names[q], x) for q, x in string)): v for string, v in terms.items()}
 
 
-def _physical_spread(spread: Spread, names: Region, timed: set[int]) -> Spread:
+def _physical_covariance(covariance: Covariance, names: Region, timed: set[int]) -> Covariance:
     """A fit's covariance on physical qubits, without the jumps that published ones replace."""
     rows, keys, signs = [], [], []
-    for j, key in enumerate(spread.keys):
+    for j, key in enumerate(covariance.keys):
         moved, sign = _physical_key(key, names)
         own_jump = len(key[0]) == 1 and moment_of(key) is None and not is_hamiltonian(key)
         if not own_jump or moved[0][0] in timed:
             rows.append(j)
             keys.append(moved)
             signs.append(sign)
-    taken, column = spread.take(rows, keys), np.array(signs)[:, None]
-    return Spread(keys, taken.factor * column, None if taken.null is None else taken.null * column)
+    taken, column = covariance.take(rows, keys), np.array(signs)[:, None]
+    return Covariance(
+        keys, taken.factor * column, None if taken.null is None else taken.null * column
+    )
 
 
 def _physical_key(key: Key, names: Region) -> tuple[Key, int]:
@@ -200,20 +207,22 @@ def _physical_key(key: Key, names: Region) -> tuple[Key, int]:
     return (imag, sign) if imaginary else (real, 1)
 
 
-def _joined(spreads: Sequence[Spread]) -> Spread:
+def _joined(covariances: Sequence[Covariance]) -> Covariance:
     """The covariance of a sum of independent vectors."""
-    keys = list(dict.fromkeys(key for spread in spreads for key in spread.keys))
+    keys = list(dict.fromkeys(key for covariance in covariances for key in covariance.keys))
     number = {key: j for j, key in enumerate(keys)}
 
-    def side_by_side(blocks: Iterable[tuple[Spread, Floats]]) -> Floats:
+    def side_by_side(blocks: Iterable[tuple[Covariance, Floats]]) -> Floats:
         wide = [np.zeros((len(keys), 0))]
-        for spread, block in blocks:
+        for covariance, block in blocks:
             wide.append(np.zeros((len(keys), block.shape[1])))
-            wide[-1][[number[key] for key in spread.keys]] = block
+            wide[-1][[number[key] for key in covariance.keys]] = block
         return np.hstack(wide)
 
-    null = side_by_side((s, s.null) for s in spreads if s.null is not None)
-    return Spread(keys, side_by_side((s, s.factor) for s in spreads), null if null.size else None)
+    null = side_by_side((s, s.null) for s in covariances if s.null is not None)
+    return Covariance(
+        keys, side_by_side((s, s.factor) for s in covariances), null if null.size else None
+    )
 
 
 def _unpublished(

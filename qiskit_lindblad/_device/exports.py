@@ -15,13 +15,13 @@ from scipy import linalg
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import is_hamiltonian
-from .._core.base.backend_facts import SYMMETRIC_GATES
+from .._backend.properties import SYMMETRIC_GATES
+from .._circuits.channels import gate_matrix
 from .._core.base.notices import warn
 from .._core.generators.coefficients import terms_of
 from .._core.layers.gate_jumps import whole_error
 from .._core.layers.gate_noise import GateNoise
 from .._core.results.row import Row
-from .noisy_circuit.channels import gate_matrix
 from .record import DeviceRecord
 
 if TYPE_CHECKING:

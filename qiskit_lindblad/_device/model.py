@@ -10,9 +10,10 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import StagedPassManager, Target
 
+from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .._core.base.calibration import Calibration
+from .._backend.calibration import Calibration
 from .._core.base.notices import warn
 from .._core.base.provenance import published_run
 from .._core.base.storage import Stored
@@ -22,11 +23,11 @@ from .._core.results import display, summary
 from .._core.results.findings import Finding, grouped
 from .._core.results.packing import Header
 from .._core.results.row import Row
+from .._estimators.device import DeviceEstimates, estimate_device
 from . import exports, storing
 from .assembly import assemble
 from .compensation import passes, pipeline
 from .compensation.beliefs import DRIFT
-from .learning import learn_device
 from .prediction import questions
 from .prediction.budget_table import ErrorBudget
 from .prediction.questions import Observable
@@ -87,7 +88,10 @@ class DeviceModel(DeviceRecord, Stored):
             backend: A real or a fake backend.
         """
         calibration = Calibration.of(backend)
-        return cls._of(assemble(calibration, published_run(backend, None, calibration)), backend)
+        return cls._of(
+            assemble(published_run(backend, None, calibration), calibration, DeviceEstimates()),
+            backend,
+        )
 
     @classmethod
     def learn(
@@ -117,8 +121,16 @@ class DeviceModel(DeviceRecord, Stored):
         Raises:
             LindbladError: If nothing describes the data's backend, or it is of another one.
         """
-        options = edges, slow_noise, findings, executor, progress
-        return cls._of(learn_device(as_data(data), backend, *options), backend)
+        data = as_data(data)
+        if (calibration := data.run.calibration) is None:
+            if backend is None:
+                raise LindbladError(
+                    "The data does not record its backend's gates and published values, as that "
+                    "of DeviceLearning does; pass the backend too."
+                )
+            calibration = Calibration.of(backend)
+        estimates = estimate_device(data, calibration.target, edges, slow_noise, executor, progress)
+        return cls._of(assemble(data.run, calibration, estimates, findings), backend)
 
     @property
     def physical_qubits(self) -> Region:

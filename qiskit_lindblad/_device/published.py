@@ -10,12 +10,12 @@ from qiskit.transpiler import Target
 
 from .._algebra.paulis import letter
 from .._algebra.regions import Region
-from .._core.base.backend_facts import SYMMETRIC_GATES, USELESS_GATE, coherence_times
+from .._backend.properties import SYMMETRIC_GATES, USELESS_GATE, coherence_times
+from .._circuits.channels import gate_matrix
 from .._core.generators.jumps import PauliSum
 from .._core.layers.gate_jumps import depolarizing_jumps
 from .._core.layers.gate_noise import GateNoise
 from .._core.model import from_sums
-from .noisy_circuit.channels import gate_matrix
 
 GateKey = tuple[str, Region]
 Times = Mapping[int, tuple[float, float]]

@@ -10,11 +10,11 @@ import numpy as np
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import Key
-from .._core.base.backend_facts import SYMMETRIC_GATES
+from .._backend.properties import SYMMETRIC_GATES
 from .._core.base.provenance import RunInfo
 from .._core.device_noise import DeviceNoise
 from .._core.fit import LindbladFit
-from .._core.generators.spread import Spread
+from .._core.generators.covariance import Covariance
 from .._core.results.findings import Finding
 from .._core.results.row import Row
 
@@ -25,16 +25,16 @@ It is of the order by which coherence times and gate errors wander between calib
 """
 
 
-def scaling_spread(terms: Mapping[Key, float], relative: float = ASSUMED_ERROR) -> Spread:
+def scaling_covariance(terms: Mapping[Key, float], relative: float = ASSUMED_ERROR) -> Covariance:
     """The covariance of coefficients whose common scale has a relative error."""
-    return Spread(list(terms), relative * np.array(list(terms.values()))[:, None])
+    return Covariance(list(terms), relative * np.array(list(terms.values()))[:, None])
 
 
 @dataclass(eq=False, repr=False)
 class DeviceRecord(DeviceNoise):
     """The fields of a device's model, as ``DeviceModel`` describes them."""
 
-    spread: Spread | None = None
+    spread: Covariance | None = None
     prep_stderr: Floats | None = None
     readout_stderr: Floats | None = None
     rows: Sequence[Row] = ()

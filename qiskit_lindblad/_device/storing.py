@@ -19,7 +19,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._algebra.paulis import Array
-from .._core.base.calibration import build_target, describe_target
+from .._backend.calibration import build_target, describe_target
 from .._core.base.provenance import RunInfo
 from .._core.fit import LindbladFit
 from .._core.generators.slow_noise import SlowNoise
@@ -46,7 +46,7 @@ def pack(device: DeviceRecord) -> tuple[Header, dict[str, Array]]:
     arrays["slow_noise"] = np.array([(slow.width(q), slow.splitting(q)) for q in qubits]).T
     arrays |= {name: own for name in _BY_QUBIT if (own := getattr(device, name)) is not None}
     if device.spread is not None:
-        keys, factors = packing.pack_spread("spread", device.spread)
+        keys, factors = packing.pack_covariance("spread", device.spread)
         header, arrays = header | keys, arrays | factors
     if device.fit is not None:
         stream = io.BytesIO()
@@ -66,7 +66,7 @@ def unpack(header: Header, arrays: Mapping[str, Array]) -> DeviceRecord:
         arrays["prep_error"],
         arrays["readout_error"],
         build_target(header["target"]),
-        packing.unpack_spread("spread", header, arrays) if "spread_keys" in header else None,
+        packing.unpack_covariance("spread", header, arrays) if "spread_keys" in header else None,
         arrays.get("prep_stderr"),
         arrays.get("readout_stderr"),
         packing.unpack_rows(header["rows"]),

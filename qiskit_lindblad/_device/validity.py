@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._algebra.errors import LindbladError
-from .._core.base.backend_facts import coupled_pairs
+from .._backend.properties import coupled_pairs
 from .._core.generators.coefficients import terms_of
 from .._core.results.quantities import RANK, make_row
 from .._core.results.row import Row

@@ -11,8 +11,8 @@ from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import Key, Terms
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
+from .._core.generators.covariance import Covariance
 from .._core.generators.slow_noise import LearnedSlowNoise
-from .._core.generators.spread import Spread
 from .._core.model import Lindbladian
 from .._core.results.findings import Finding, qubit_text
 from .projection import Moved, project
@@ -27,8 +27,8 @@ class Estimates:
 
     coefficients: dict[Region, tuple[Array, Array, Array]]  # codes, values and errors
     selected: dict[Key, float]
-    spread: Spread  # for error bars
-    weights: Spread  # for the projection
+    covariance: Covariance  # for error bars
+    weights: Covariance  # for the projection
     spam: Array  # (value or error, qubits, P(1|0) or P(0|1) or preparation)
     findings: list[Finding]
     details: dict[str, object] = field(default_factory=dict)
@@ -57,8 +57,8 @@ def assemble(
         return estimate.get(key), stderr.get(key, np.inf)
 
     model, moves = project(found.selected, found.weights, unselected, n, norm, symmetry_z)
-    factor, far = _widened(found.spread, moves if norm == "weighted" else [], names)
-    spread = Spread(found.spread.keys, factor, found.spread.null).compact()
+    factor, far = _widened(found.covariance, moves if norm == "weighted" else [], names)
+    covariance = Covariance(found.covariance.keys, factor, found.covariance.null).compact()
     findings = [*found.findings, *far, *_undetermined(found, names)]
     findings += _without_dynamics(found, model, names, idling)
     spam = found.spam.copy()
@@ -76,20 +76,22 @@ def assemble(
         prep_error=spam[0, :, 2].clip(0, 1),
         prep_stderr=spam[1, :, 2],
         _space=space,
-        _spread=spread,
+        _spread=covariance,
         details=found.details,
         slow_noise=LearnedSlowNoise.unmeasured(n) if found.slow_noise is None else found.slow_noise,
         _instrument=found.instrument,
     )
 
 
-def _widened(spread: Spread, moves: list[Moved], names: Region) -> tuple[Array, list[Finding]]:
+def _widened(
+    covariance: Covariance, moves: list[Moved], names: Region
+) -> tuple[Array, list[Finding]]:
     """The noise draws, widened where the projection had to go far, and findings that say so."""
-    factor, findings = spread.factor.copy(), []
+    factor, findings = covariance.factor.copy(), []
     for move in moves:
         if move.distance > special.chdtri(move.entries, FALSE_ALARM / len(moves)):
             qubits = tuple(names[q] for q in move.qubits)
-            rows = sorted({j for q in move.qubits for j in spread.rows_by_qubit[q]})
+            rows = sorted({j for q in move.qubits for j in covariance.rows_by_qubit[q]})
             factor[rows] *= np.sqrt(move.distance / move.entries)
             message = (
                 f"On {qubit_text(qubits)} the estimate lies {np.sqrt(move.distance):.1f} standard "

@@ -14,7 +14,7 @@ from .._algebra.paulis import Array
 from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
 from .._core.generators import jumps as operators
-from .._core.generators.spread import Spread
+from .._core.generators.covariance import Covariance
 from .._core.model import Lindbladian, from_sums
 
 Block = tuple[Pauli, ...]
@@ -43,7 +43,7 @@ class Moved:
 
 def project(
     values: Mapping[Key, float],
-    spread: Spread,
+    covariance: Covariance,
     others: Callable[[Key], tuple[float, float]],
     num_qubits: int,
     norm: str,
@@ -53,7 +53,7 @@ def project(
 
     Args:
         values: The selected coefficients, with the diagonal entries that the others need.
-        spread: Their covariance.
+        covariance: Their covariance.
         others: The estimate and the error of a coefficient that was not selected.
         num_qubits: The width of the model.
         norm: ``"weighted"`` by the errors, or the paper's ``"max"``.
@@ -70,7 +70,7 @@ def project(
     jumps, moves = [], []
     for group, keys in members.items():
         selected = {key: values[key] for key in keys}
-        factor = spread.factor[[spread.row[key] for key in keys]]
+        factor = covariance.factor[[covariance.row[key] for key in keys]]
         best = _nearest(selected, factor, group, others, norm, symmetry_z)
         scale = max(map(abs, selected.values()))
         for block, matrix in best.matrices.items():
@@ -88,15 +88,15 @@ def _nearest(
     others: Callable[[Key], tuple[float, float]],
     norm: str,
     z: float,
-) -> "_Solution":
+) -> "_Projected":
     """Solve on the selected support, and widen that only as far as the estimate demands.
 
     Collective decay of three qubits is pairwise in G, yet no sum of two-qubit blocks. And a jump
     with many strings has weak entries without which its strong ones are not positive.
     """
 
-    def solve(blocks: list[Block], extra: Mapping[Key, tuple[float, float]]) -> _Solution:
-        return _Problem(selected, factor, extra, norm, z).solve(blocks)
+    def solve(blocks: list[Block], extra: Mapping[Key, tuple[float, float]]) -> _Projected:
+        return _ProjectionProblem(selected, factor, extra, norm, z).solve(blocks)
 
     keys = list(selected)
     local, joint = _blocks(keys, maximal(support for support, _ in keys)), _blocks(keys, [group])
@@ -118,10 +118,10 @@ def _nearest(
 
 
 def _narrowest(
-    solve: Callable[[Mapping[Key, tuple[float, float]]], "_Solution"],
+    solve: Callable[[Mapping[Key, tuple[float, float]]], "_Projected"],
     extra: Mapping[Key, tuple[float, float]],
-    widest: "_Solution",
-) -> "_Solution":
+    widest: "_Projected",
+) -> "_Projected":
     """The solution with the fewest of the ``extra`` entries that is plausible."""
     for cut in _CUTS:
         found = solve({k: v for k, v in extra.items() if abs(widest.values[k]) > cut * v[1]})
@@ -153,13 +153,13 @@ def _blocks(keys: Sequence[Key], regions: Sequence[Region]) -> list[Block]:
 
 
 @dataclass
-class _Solution:
+class _Projected:
     matrices: dict[Block, Array]
     distance: float
     values: dict[Key, float]
 
 
-class _Problem:
+class _ProjectionProblem:
     """The entries of G on one connected set of qubits."""
 
     def __init__(
@@ -207,7 +207,7 @@ class _Problem:
         fill = (np.append(phases, phases.conj()), (np.append(upper, lower), columns))
         return rows, sparse.csr_array(fill, (size**2, len(rows)), complex)
 
-    def solve(self, blocks: Sequence[Block]) -> _Solution:
+    def solve(self, blocks: Sequence[Block]) -> _Projected:
         """Find the positive blocks whose sum is nearest to the target."""
         layouts = [self._layout(block) for block in blocks]
         rows = np.concatenate([r for r, _ in layouts])
@@ -228,7 +228,7 @@ class _Problem:
                 np.fill_diagonal(matrix, matrix.trace() / 2)
             result[block] = matrix - min(np.linalg.eigvalsh(matrix)[0], 0) * np.eye(len(block))
         distance = float(np.sum((self.whiten @ (total - self.target)) ** 2))
-        return _Solution(result, distance, dict(zip(self.index, total.tolist(), strict=True)))
+        return _Projected(result, distance, dict(zip(self.index, total.tolist(), strict=True)))
 
     def _optimise(
         self, blocks: Sequence[Block], layouts: Sequence[tuple[Array, sparse.csr_array]]

@@ -19,7 +19,7 @@ class Scene:
         ties: What the tied ones among them stand for.
         qubits: Those that are observed, then the rest in order of distance.
         core: Unselected terms lie within this many of the first qubits. Observed qubits beyond
-            them are witnesses, measured along Z.
+            them are controls, measured along Z.
         parts: The sets of qubits whose parity is wanted.
         times: The distinct delays, rising.
         which: Each circuit's index into ``times``, rising.

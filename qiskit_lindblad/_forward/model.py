@@ -171,7 +171,7 @@ class Forward:
     def _by_rotation(self, qubit: int) -> Array:
         """(circuits, parts): the derivative by the angle of a qubit's echo pulses.
 
-        It is left out of the parities of more than two qubits, and of witnesses.
+        It is left out of the parities of more than two qubits, and of controls.
         """
         if not self._rotations:
             core = self._circuits.observed[: self._circuits.core]
@@ -180,8 +180,8 @@ class Forward:
             for region in maximal(p for p in self._parts if len(p) <= 2 and set(p) <= set(core)):
                 slopes = closed_form.rotation_slopes(scene, region, vectors)
                 for j, part in enumerate(subsets(region)):
-                    for slot, q in enumerate(region):
-                        self._rotations[q][:, self._parts.index(part)] = slopes[:, j, slot]
+                    for place, q in enumerate(region):
+                        self._rotations[q][:, self._parts.index(part)] = slopes[:, j, place]
         return self._rotations[qubit]
 
     def _evolves(self, key: Key) -> bool:
@@ -264,9 +264,9 @@ class Forward:
             if key in at:
                 result[j] = slopes.terms[at[key]]
             elif role is Role.AXIS_TILT:
-                slot = self._circuits.observed.index(q)
-                directions = self._axes[slot][1][key[1]]
-                result[j] = along_setting(slopes.measured[q], directions, self._bases[rows, slot])
+                place = self._circuits.observed.index(q)
+                directions = self._axes[place][1][key[1]]
+                result[j] = along_setting(slopes.measured[q], directions, self._bases[rows, place])
             elif role is Role.ECHO_ROTATION:
                 result[j] = self._by_rotation(q)[rows].T
             elif q in slopes.prepared and role not in _ONLY_CLOSED:

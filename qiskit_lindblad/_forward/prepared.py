@@ -31,7 +31,7 @@ class LocalCircuits:
 
     Attributes:
         qubits: Those that are observed, then the rest in order of distance.
-        core: Observed qubits beyond this many are witnesses: read along Z, or not at all.
+        core: Observed qubits beyond this many are controls: read along Z, or not at all.
         preps: (circuits, qubits).
         bases: (circuits, observed qubits).
         delays: In the inverse unit of the rates.

@@ -23,7 +23,7 @@ from .parameters import coefficients, generator
 from .string_pulses import Train, alike
 
 EXACT_STRINGS = 4096  # all of six qubits; a basis that closes within so many is used whole
-PREDICTION_STRINGS = 16384  # keeps a patch of a chain to about a second
+PREDICTION_STRINGS = 16384  # keeps a subsystem of a chain to about a second
 _PULSED_STRINGS = 8192  # each circuit with pulses needs an evolution of its own
 ROUGH_STRINGS = 3072  # errs by a few thousandths where the full basis is exact
 DERIVATIVE_STRINGS = 1024  # slopes only weigh the data, so they may be far rougher
@@ -46,7 +46,7 @@ def _unit_blocks(size: int) -> tuple[Array, Array]:
     return (string ^ shift) * side + string, table.transpose(0, 2, 1).astype(np.float32, order="C")
 
 
-class _Reader:
+class _EvolvedObservables:
     """The observables ``start`` on one basis, and its evolution in both pictures."""
 
     def __init__(self, basis: Basis, start: Array, dtype: type, tolerance: float = 0.0) -> None:
@@ -116,7 +116,10 @@ class StringEvolution:
     def _values(self, *bases: Basis, dtype: type = np.float64) -> Array:
         """(bases, circuits, parts). Each basis must start the first one."""
         first, tolerance = bases[0], 0.0 if dtype is np.float64 else _ROUNDING
-        readers = [_Reader(b, b.embed(self._seeds, self._columns), dtype, tolerance) for b in bases]
+        readers = [
+            _EvolvedObservables(b, b.embed(self._seeds, self._columns), dtype, tolerance)
+            for b in bases
+        ]
         paths = [reader.forward(reader.start, self._scene.times) for reader in readers]
         values = np.empty((len(bases), *self._index.shape))
         bloch: Array = self._bloch(first).astype(dtype)
@@ -208,9 +211,9 @@ class StringEvolution:
 
     def _family_order(self, strings: Array, region: Region) -> Array:
         """The order that sorts strings by their part on ``region``, and alike within each part."""
-        slots = positions(region, self._observed)
-        outside = strings[paulis.gather(strings, slots) == 0]
-        inside = paulis.scatter(np.arange(4 ** len(region)), slots)
+        places = positions(region, self._observed)
+        outside = strings[paulis.gather(strings, places) == 0]
+        inside = paulis.scatter(np.arange(4 ** len(region)), places)
         return lookup(strings, (inside[:, None] | outside).ravel())
 
     def slopes(
@@ -223,7 +226,7 @@ class StringEvolution:
         strings, shape = basis.strings, (len(scene.parts), count)
         orders = [self._family_order(strings, r) if len(dense) > 1 else None for r in dense]
         directions = self._directions(strings, keys)
-        reader = _Reader(basis, basis.embed(self._seeds, self._columns), np.float32)
+        reader = _EvolvedObservables(basis, basis.embed(self._seeds, self._columns), np.float32)
         quadrature = cache(partial(reader.forward.quadrature, error=self._node_error))
         bloch = self._bloch(basis).astype(np.float32)
         found = Slopes(
@@ -276,9 +279,9 @@ class StringEvolution:
     ) -> None:
         """Fill in the derivatives by prepared vectors; parities are linear in each."""
         for q, target in found.prepared.items():
-            slot, without = self._scene.qubits.index(q), bloch.copy()
-            without[:, slot] = 1
-            others, letters = expectations(strings, without), paulis.letter(strings, slot)
+            place, without = self._scene.qubits.index(q), bloch.copy()
+            without[:, place] = 1
+            others, letters = expectations(strings, without), paulis.letter(strings, place)
             for axis in range(3) if q in self.transverse else (2,):
                 own = letters == axis + 1
                 target[axis][:, rows] = np.take_along_axis(others[own].T @ final[own], index, 1).T
@@ -286,14 +289,14 @@ class StringEvolution:
     def _by_axes(self, found: Slopes, values: Array, rows: Array) -> None:
         """Likewise by measured axes, from the ``values`` of all observables."""
         for q, target in found.measured.items():
-            slot, measured = self._observed.index(q), self._measured[rows]
-            holds, blank = paulis.letter(measured, slot) > 0, measured & ~(3 << 2 * slot)
+            place, measured = self._observed.index(q), self._measured[rows]
+            holds, blank = paulis.letter(measured, place) > 0, measured & ~(3 << 2 * place)
             by_basis = [
-                np.take_along_axis(values, lookup(self._seeds, blank | x << 2 * slot), 1) * holds
+                np.take_along_axis(values, lookup(self._seeds, blank | x << 2 * place), 1) * holds
                 for x in (1, 2, 3)
             ]
             target[:, :, rows] = np.tensordot(
-                np.linalg.inv(self._scene.axes[slot]), by_basis, 1
+                np.linalg.inv(self._scene.axes[place]), by_basis, 1
             ).transpose(0, 2, 1)
 
 

@@ -14,9 +14,9 @@ from qiskit_experiments.framework import (
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
 from .._core.results.summary import rows_of, with_readout
-from .._design.slots import Slot
+from .._design.circuit_group import CircuitGroup
 from .._estimators.derivative.estimator import Choices
-from .._tools.learning import MIN_DELAYS, choose_method, learn
+from .._estimators.learning import MIN_DELAYS, choose_method, learn
 from .._views.content.expected_terms import extra_rows
 from .._views.figures import plots
 from .base_analysis import (
@@ -69,8 +69,8 @@ class LindbladianLearningAnalysis(RunAnalysis):
             ]
         return options
 
-    def _check(self, description: Description, slots: Sequence[Slot]) -> None:
-        names, num_delays = tuple(description["physical_qubits"]), len({s.delay for s in slots})
+    def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
+        names, num_delays = tuple(description["physical_qubits"]), len({s.delay for s in groups})
         options = self._arguments(names, description)
         space = SearchSpace.checked(len(names), *(options[name] for name in _FROM_EXPERIMENT))
         choices = Choices(**{name: options[name] for name in vars(Choices())})

@@ -21,7 +21,7 @@ from .._core.base.notices import warn
 from .._core.data import ShadowData
 from .._core.results.findings import Finding
 from .._core.results.row import Row
-from .._design.slots import Slot
+from .._design.circuit_group import CircuitGroup
 from .._estimators.parallel import LOGGER
 from .collecting.run_counts import Counts
 from .internals import figure_policy
@@ -71,7 +71,7 @@ class RunAnalysis(BaseAnalysis):
         carried = {n: v for n, v in description.get("analysis", {}).items() if n in self.options}
         return vars(self.options) | carried | self.config().options
 
-    def _check(self, description: Description, slots: Sequence[Slot]) -> None:
+    def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
         """Refuse options that would fail only after the shots are spent."""
         raise NotImplementedError
 
@@ -148,11 +148,11 @@ def figure_name(name: str, qubits: Sequence[int], experiment_data: ExperimentDat
 
 
 def check_before_run(
-    analysis: BaseAnalysis | None, description: Description, slots: Sequence[Slot]
+    analysis: BaseAnalysis | None, description: Description, groups: Sequence[CircuitGroup]
 ) -> None:
     """Let one of our analyses refuse a run."""
     if isinstance(analysis, RunAnalysis):
-        analysis._check(description, slots)
+        analysis._check(description, groups)
 
 
 def portable_options(analysis: BaseAnalysis | None) -> Arguments:

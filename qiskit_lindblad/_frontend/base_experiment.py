@@ -140,7 +140,7 @@ class LearningExperiment(BaseExperiment, Generic[P]):
         if budget is not None and work.seconds > budget:
             raise sizing.too_dear(work, budget, "leave out shots or num_settings")
         description = manifest.describe(protocol, vars(self.experiment_options))
-        check_before_run(self.analysis, description, protocol.timetable.slots)
+        check_before_run(self.analysis, description, protocol.timetable.groups)
         return description
 
     def _finalize(self) -> None:

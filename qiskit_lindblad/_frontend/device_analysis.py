@@ -9,7 +9,7 @@ from qiskit_experiments.framework import ArtifactData, ExperimentData, FigureDat
 from .._algebra.errors import LindbladError
 from .._algebra.regions import SearchSpace
 from .._core.results.summary import with_readout
-from .._design.slots import Slot
+from .._design.circuit_group import CircuitGroup
 from .._device.model import DeviceModel
 from .._views.figures import plots
 from .base_analysis import (
@@ -47,7 +47,7 @@ class DeviceLearningAnalysis(RunAnalysis):
         options.update_options(**_LEARN_OPTIONS, plot=True)
         return options
 
-    def _check(self, description: Description, slots: Sequence[Slot]) -> None:
+    def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
         edges = self.options.edges
         if not (isinstance(edges, str) and edges == "coupling_map"):
             SearchSpace.named(tuple(description["physical_qubits"]), None, None, edges)

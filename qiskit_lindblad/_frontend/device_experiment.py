@@ -6,7 +6,7 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import Options
 
 from .._algebra.errors import LindbladError
-from .._core.base.backend_facts import unusable_qubits
+from .._backend.properties import unusable_qubits
 from .base_experiment import LearningExperiment, checked_backend
 from .building.device_protocol import DeviceProtocol
 from .device_analysis import DeviceLearningAnalysis

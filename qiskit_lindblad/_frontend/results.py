@@ -21,7 +21,7 @@ from .._estimators.parallel import LOGGER
 from .building.timetable import Labels
 from .collecting.entries import read_result
 from .collecting.run_counts import Counts
-from .collecting.waiting import Outcome, fetch
+from .collecting.waiting import JobResult, fetch
 from .internals import JobData, before_threads_are_joined
 from .sending.interrupts import how_to_resume, show_ids
 from .sending.manifest import METADATA, experiment_of
@@ -34,7 +34,7 @@ _AWAITED: dict[Gate, tuple["LearningData", Job]] = {}
 class _Arrivals:
     """What only matters while jobs are on their way. It is not saved."""
 
-    fetches: dict[str, Future[Outcome]] = field(default_factory=dict)  # not yet taken in
+    fetches: dict[str, Future[JobResult]] = field(default_factory=dict)  # not yet taken in
     labels: dict[str, list[Labels]] = field(default_factory=dict)
     path: str | None = None
     wanted: bool = False  # at exit: by a callback of the user's, or by a timeout
@@ -68,7 +68,7 @@ class LearningData(JobData):
         self,
         labels: dict[str, list[Labels]],
         path: str | None,
-        fetches: dict[str, Future[Outcome]] | None = None,
+        fetches: dict[str, Future[JobResult]] | None = None,
     ) -> None:
         """Before jobs are added: what each holds, where counts go, and fetches under way."""
         self._arrivals.labels.update(labels)
@@ -92,7 +92,7 @@ class LearningData(JobData):
             fetching = arrivals.fetches[job_id]
         _AWAITED[gate] = self, job
 
-        def arrive(done: Future[Outcome]) -> None:
+        def arrive(done: Future[JobResult]) -> None:
             try:
                 self._take_in(job_id, done.result())
             finally:
@@ -103,7 +103,7 @@ class LearningData(JobData):
         fetching.add_done_callback(arrive)
         return gate
 
-    def _take_in(self, job_id: str, outcome: Outcome) -> None:
+    def _take_in(self, job_id: str, outcome: JobResult) -> None:
         with self._arrivals.lock:
             self._extend(outcome.entries)
             self._arrivals.fetches.pop(job_id, None)

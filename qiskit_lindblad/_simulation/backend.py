@@ -18,8 +18,9 @@ from qiskit_aer.jobs import AerJob
 from .._algebra.errors import LindbladError, whole_number
 from .._algebra.paulis import Array, Bools, Floats
 from .._algebra.regions import Region
-from .._core.base import backend_facts, settings
-from .._core.base import published_zz as published
+from .._backend import properties
+from .._backend import published_zz as published
+from .._core.base import settings
 from .._core.base.rounds import parse_rounds
 from .._core.circuits import Circuits, parse_echoes
 from .._core.data import ShadowData
@@ -39,14 +40,14 @@ from .effects.readout import Readout
 from .engine import Engine
 from .parsing import parse
 from .per_qubit import error_rates
-from .program import TICK, Program
+from .program import TICK, EventTable
 from .trajectories.sampler import TooLarge
 
 PerQubit = float | Sequence[float] | Array
 Course = PerQubit | Callable[[float], PerQubit]
 
 
-class _Run(NamedTuple):
+class _JobOptions(NamedTuple):
     """The options of one job."""
 
     shots: int
@@ -162,7 +163,7 @@ class LindbladSimulator(AerSimulator):
         couplings = published.published_zz(backend) if wanted else {}
         couplings = {pair: zz for pair, zz in couplings.items() if not base.zz(pair)}
         if readout_error is None:
-            readout_error = backend_facts.all_readout_errors(backend)
+            readout_error = properties.all_readout_errors(backend)
         model = base + _coupled(base.num_qubits, couplings)
         simulator = cls(model, readout_error, prep_error, seed, backend.target, **effects)
         targets.imitate(simulator, backend)
@@ -198,7 +199,7 @@ class LindbladSimulator(AerSimulator):
 
     def _shots(
         self,
-        program: Program,
+        program: EventTable,
         shots: int,
         rng: np.random.Generator,
         seconds: Floats,
@@ -307,14 +308,14 @@ class LindbladSimulator(AerSimulator):
         shots, memory, seed = (
             given.get(n, self.options[n]) for n in ("shots", "memory", "seed_simulator")
         )
-        options = _Run(whole_number("shots", shots), memory, seed, next_seed(self))
+        options = _JobOptions(whole_number("shots", shots), memory, seed, next_seed(self))
         binds = for_each(len(listed), parameter_binds)
         job = AerJob(self, str(uuid.uuid4()), self._simulate, listed, binds, options)
         job.submit()
         return job
 
     def _simulate(
-        self, circuits: list[QuantumCircuit], binds: list[Binds], options: _Run, job_id: str
+        self, circuits: list[QuantumCircuit], binds: list[Binds], options: _JobOptions, job_id: str
     ) -> Result:
         alike, owners, lengths = self._programs(circuits, binds)
         order, seconds = np.argsort(owners, kind="stable"), np.empty(len(owners))
@@ -322,7 +323,7 @@ class LindbladSimulator(AerSimulator):
         rng = np.random.default_rng(options.stream)
         results = {}
         for programs, rows in alike:
-            program = Program.stack(programs)
+            program = EventTable.stack(programs)
             if options.seed is not None:  # the runtime Sampler gives every circuit the same one
                 rng = np.random.default_rng([options.seed, program.fingerprint()])
             drawn = self._shots(program, options.shots, rng, seconds[rows])
@@ -342,9 +343,9 @@ class LindbladSimulator(AerSimulator):
 
     def _programs(
         self, circuits: list[QuantumCircuit], binds: list[Binds]
-    ) -> tuple[list[tuple[list[Program], list[int]]], list[int], list[float]]:
+    ) -> tuple[list[tuple[list[EventTable], list[int]]], list[int], list[float]]:
         """The programs that can run together, with their rows; each row's circuit and seconds."""
-        alike: dict[bytes, tuple[list[Program], list[int]]] = {}
+        alike: dict[bytes, tuple[list[EventTable], list[int]]] = {}
         owners: list[int] = []
         lengths: list[float] = []
         for circuit, values, copies in templates(circuits, binds):
@@ -373,7 +374,7 @@ def _relaxing(target: Target) -> Lindbladian:
     """The generator of a target's published T1 and T2."""
     jumps = []
     for q in range(target.num_qubits):
-        t1, t2 = (time or np.inf for time in backend_facts.coherence_times(target, q))
+        t1, t2 = (time or np.inf for time in properties.coherence_times(target, q))
         jumps += relaxation(q, t1, t2)
     return from_sums(target.num_qubits, {}, jumps)
 

@@ -16,7 +16,7 @@ from .dense import sampler
 from .dense.channels import Cache
 from .effects.drift import Conditions
 from .idle_terms import Feature, features, jump_rates, offending_terms
-from .program import Outcomes, Program
+from .program import EventTable, Outcomes
 from .trajectories import timeline, window
 from .trajectories.faults import Faults, clusters_of
 from .trajectories.sampler import IdleSampler, TooLarge, tilted_qubits
@@ -27,7 +27,7 @@ _NODES = 3  # a qubit's usual share of a quadrature
 _STEP_OVERHEAD = 2**10  # a dense step takes at least as long as so many elements do
 _AFFORDABLE = 2**24  # steps times elements: about a second, worth spending to be exact
 
-Plan = tuple[timeline.Timeline, Faults | None]
+Plan = tuple[timeline.PathTables, Faults | None]
 
 
 class Engine:
@@ -55,7 +55,11 @@ class Engine:
         self._features: dict[Region, dict[Feature, float]] = {}
 
     def run(
-        self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None = None
+        self,
+        program: EventTable,
+        shots: int,
+        rng: np.random.Generator,
+        now: Conditions | None = None,
     ) -> Outcomes:
         """Each measurement in order, with the bits that it finds."""
         if not program.measurements:
@@ -78,7 +82,7 @@ class Engine:
         bits = dict(found)
         return [(measurement, bits[measurement]) for measurement in program.measurements]
 
-    def _system(self, group: Region, part: Program) -> sampler.DenseSystem:
+    def _system(self, group: Region, part: EventTable) -> sampler.DenseSystem:
         leaky = tuple(sorted({a.qubits[0] for a in part.actions if a.kind == "leak"}))
         if (group, leaky) not in self._systems:
             self._systems[group, leaky] = sampler.DenseSystem(
@@ -103,7 +107,7 @@ class Engine:
         return components(used, [*coupled, *links])
 
     def _divide(
-        self, program: Program, groups: list[Region]
+        self, program: EventTable, groups: list[Region]
     ) -> tuple[dict[Region, Plan], list[Region]]:
         """The plans for the idle sampler, and the groups that are left for the dense one."""
         idle = [g for g in groups if self._general.isdisjoint(g)]
@@ -115,7 +119,7 @@ class Engine:
         plans = {g: plan for g in wanted if (plan := self._plan(program, g, [g]))}
         return plans, [g for g in groups if g not in plans]
 
-    def _is_echo(self, program: Program, group: Region) -> bool:
+    def _is_echo(self, program: EventTable, group: Region) -> bool:
         """Whether slow noise meets instant flips in mid-circuit, or too many timed pulses."""
         if self.slow[list(group)].any(axis=1).sum() <= _QUADRATURE_PREFERRED:
             return False
@@ -125,7 +129,7 @@ class Engine:
         flips = np.flatnonzero(part.each([bool(action.flips) for action in part.actions]))
         return bool(((part.times[flips] > 0) & (part.times[flips] < part.length)).any())
 
-    def _affordable(self, program: Program, group: Region) -> bool:
+    def _affordable(self, program: EventTable, group: Region) -> bool:
         """Whether the dense method would be quick."""
         if len(group) > sampler.MAX_QUBITS:
             return False
@@ -133,7 +137,7 @@ class Engine:
         elements = max(program.rows * 4 ** len(group), _STEP_OVERHEAD)
         return nodes * elements * len(program.on(group).which) <= _AFFORDABLE
 
-    def _plan(self, program: Program, qubits: Region, groups: Sequence[Region]) -> Plan | None:
+    def _plan(self, program: EventTable, qubits: Region, groups: Sequence[Region]) -> Plan | None:
         """How trajectories take some groups; None if they cannot, or need not approximate."""
         part = program.on(qubits)
         parts = window.split(part) if part.actions else None
@@ -153,14 +157,14 @@ class Engine:
         if qubits not in self._features:
             own = features(terms_of(self.model.subsystem(qubits, "ground")))
             self._features[qubits] = {
-                (kind, tuple(qubits[j] for j in slots)): value
-                for (kind, slots), value in own.items()
+                (kind, tuple(qubits[j] for j in wires)): value
+                for (kind, wires), value in own.items()
             }
         return self._features[qubits]
 
     def _sample_idle(
         self,
-        program: Program,
+        program: EventTable,
         qubits: Region,
         plan: Plan,
         shots: int,
@@ -171,6 +175,6 @@ class Engine:
         shift = np.zeros(shape) if now is None else now.shift[:, index]
         decay = np.ones(shape) if now is None else np.ascontiguousarray(now.decay[:, index])
         sampler = IdleSampler(*plan, self.prep_error[index], self.slow[index])
-        bits, slot = sampler.sample(shift, decay, shots, rng), {q: j for j, q in enumerate(qubits)}
-        measured = (m for m in program.measurements if m.qubits[0] in slot)
-        return [(measurement, bits[:, slot[measurement.qubits[0]]]) for measurement in measured]
+        bits, wire = sampler.sample(shift, decay, shots, rng), {q: j for j, q in enumerate(qubits)}
+        measured = (m for m in program.measurements if m.qubits[0] in wire)
+        return [(measurement, bits[:, wire[measurement.qubits[0]]]) for measurement in measured]

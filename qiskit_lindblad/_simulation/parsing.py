@@ -19,17 +19,17 @@ from .._algebra.paulis import Array, Bools, Floats, Ints
 from .._algebra.regions import Region
 from .._core.base.units import QISKIT_UNITS
 from .binding import Binds, bound_rows, count_rows, values_of
-from .effects.gate_set import GateSet, Part, Played
+from .effects.gate_set import GateEvent, GateSet, Played
 from .effects.gates import plain_name
 from .effects.pulses import rz
-from .program import SAME_TIME, TICK, Action, Program, tick_array, ticks
+from .program import SAME_TIME, TICK, Action, EventTable, tick_array, ticks
 
 
 class _Swept(Exception):
     """A parameter changes the timing, so the rows cannot share a program."""
 
 
-class _Waiting(NamedTuple):
+class _PendingGates(NamedTuple):
     """Instant one-qubit gates, multiplied up, and the sum of their ``rz`` angles."""
 
     unitary: Array
@@ -37,19 +37,21 @@ class _Waiting(NamedTuple):
     frame: Floats | float
 
 
-def parse(circuit: QuantumCircuit, binds: Binds, dt: float | None, gates: GateSet) -> list[Program]:
+def parse(
+    circuit: QuantumCircuit, binds: Binds, dt: float | None, gates: GateSet
+) -> list[EventTable]:
     """Schedule a circuit as soon as possible.
 
     All rows share one program, unless a parameter sets a delay or a gate that takes time.
     """
     rows = count_rows(circuit.parameters, binds)
     try:
-        return [_Schedule(circuit, binds, rows, dt, gates).program()]
+        return [_Parser(circuit, binds, rows, dt, gates).program()]
     except _Swept:
-        return [_Schedule(c, {}, 1, dt, gates).program() for c in bound_rows(circuit, binds)]
+        return [_Parser(c, {}, 1, dt, gates).program() for c in bound_rows(circuit, binds)]
 
 
-class _Schedule:
+class _Parser:
     """Goes through a circuit once, and notes what is played when."""
 
     def __init__(
@@ -63,10 +65,10 @@ class _Schedule:
         self.angle_numbers: dict[Hashable, int] = {}
         self.lengths: dict[Hashable, tuple[CircuitInstruction, int]] = {}  # of delays
         self.notes: list[int] = []  # in threes: the place in ``played``, the tick, the angle
-        self.waiting: dict[int, _Waiting] = {}  # from a qubit's first gate that mixes
+        self.waiting: dict[int, _PendingGates] = {}  # from a qubit's first gate that mixes
         self.prepared: dict[int, bool] = {}  # whether one with a gate has had its phase too
 
-    def program(self) -> Program:
+    def program(self) -> EventTable:
         self._run(self.circuit, range(self.circuit.num_qubits), range(self.circuit.num_clbits))
         self._align(tuple(self.waiting))
         numbers, angle = (np.array(self.notes[k::3], np.int64) for k in (0, 2))
@@ -84,7 +86,7 @@ class _Schedule:
         angles = _with_turning(actions, which, times, angle, np.array(self.angles))
         order = np.argsort(times, kind="stable")
         width = self.circuit.num_clbits
-        return Program(actions, which[order], times[order], angle[order], angles, width)
+        return EventTable(actions, which[order], times[order], angle[order], angles, width)
 
     def _run(self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]) -> None:
         number = dict(zip((*circuit.qubits, *circuit.clbits), (*qubits, *clbits), strict=True))
@@ -175,7 +177,7 @@ class _Schedule:
 
     def _play_once(self, action: Action, tick: int, angle: int = 0) -> None:
         self.notes += (len(self.played), tick, angle)
-        self.played.append(Played(action.qubits, 0, [Part(0, action, turns=True)]))
+        self.played.append(Played(action.qubits, 0, [GateEvent(0, action, turns=True)]))
 
     def _multiply(
         self, qubit: int, unitary: Array, ideal: Array | None = None, frame: Floats | float = 0.0
@@ -186,7 +188,7 @@ class _Schedule:
                     old.unitary if old.ideal is None else old.ideal
                 )
             unitary, frame = unitary @ old.unitary, frame + old.frame
-        self.waiting[qubit] = _Waiting(unitary, ideal, frame)
+        self.waiting[qubit] = _PendingGates(unitary, ideal, frame)
 
     def _rz(self, qubits: Region, value: ParameterExpression | float) -> None:
         q = qubits[0]
@@ -234,7 +236,7 @@ class _Schedule:
         return self.gates.play(step.name, qubits, _matrix(step, self.binds, self.rows))
 
     def _arising(
-        self, parts: Sequence[Part], which: Ints, numbers: Ints, starts: Array, note: Ints
+        self, parts: Sequence[GateEvent], which: Ints, numbers: Ints, starts: Array, note: Ints
     ) -> Bools:
         """Which events happen: an error may need another gate to run at the same time."""
         spans: dict[frozenset[int], list[tuple[int, int]]] = {}

@@ -116,7 +116,7 @@ Outcomes = list[tuple[Action, Bools]]
 
 
 @dataclass
-class Program:
+class EventTable:
     """Events in order of time: event j does ``actions[which[j]]`` at the tick ``times[j]``.
 
     Row ``angle[j]`` of ``angles`` has the event's ``rz`` angle in each row of the program. The
@@ -177,7 +177,7 @@ class Program:
         return int.from_bytes(digest.digest()[:8])
 
     @classmethod
-    def stack(cls, programs: Sequence["Program"]) -> "Program":
+    def stack(cls, programs: Sequence["EventTable"]) -> "EventTable":
         """Join programs of one structure."""
         first, sizes = programs[0], [program.rows for program in programs]
         if len(programs) == 1:
@@ -191,7 +191,7 @@ class Program:
         angles = np.hstack([p.angles[np.append(0, p.angle[turned])] for p in programs])
         return replace(first, actions=actions, angle=turned.cumsum() * turned, angles=angles)
 
-    def on(self, qubits: Sequence[int]) -> "Program":
+    def on(self, qubits: Sequence[int]) -> "EventTable":
         """The events on a set of qubits that no event joins to others, to its last measurement."""
         inside = set(qubits)
         mine = [action.qubits[0] in inside for action in self.actions]

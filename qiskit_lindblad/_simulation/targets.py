@@ -12,7 +12,7 @@ from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
-from .._core.base import backend_facts
+from .._backend import properties
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian
 from .effects.gate_set import GateSet, orders
@@ -39,7 +39,7 @@ def aer_configuration(name: str, target: Target) -> AerBackendConfiguration:
 def imitate(simulator: BackendV2, backend: BackendV2) -> None:
     """Give a simulator a backend's repetition delay and map, which no target holds."""
     for name in ("default_rep_delay", "rep_delay_range", "coords"):
-        if (value := backend_facts.configured(backend, name)) is not None:
+        if (value := properties.configured(backend, name)) is not None:
             setattr(simulator, name, value)
 
 

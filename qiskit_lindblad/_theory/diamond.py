@@ -15,7 +15,7 @@ from .._core.dynamics.exports import superop
 from .._core.fit import LindbladFit, as_fit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
-from .._core.results.record import space_of, spread_of
+from .._core.results.record import covariance_of, space_of
 
 EXACT_UP_TO = 4
 # The relative gap between a norm's two ends at which to stop, and the most rounds to spend on it:
@@ -169,9 +169,9 @@ def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "cla
         errors = terms_of(fit.stderr)
         offset = _sum_of_local_norms(_difference(terms_of(fit.model), terms_of(fit.estimate)))
     else:
-        spread = spread_of(fit)
-        sizes = np.linalg.norm(spread.factor, axis=1)
-        errors, offset = Terms.from_items(zip(spread.keys, sizes, strict=True)), 0.0
+        covariance = covariance_of(fit)
+        sizes = np.linalg.norm(covariance.factor, axis=1)
+        errors, offset = Terms.from_items(zip(covariance.keys, sizes, strict=True)), 0.0
     total = sum(_weights(s, codes) @ values for s, (codes, values) in errors.blocks.items())
     assumptions = [_ASSUMPTIONS[assume], "the errors are Gaussian, with the reported widths"]
     if fit.left_out or len(space_of(fit).qubits) < fit.model.num_qubits:

@@ -1,1 +1,1 @@
-"""Learning, planning, verification and comparison."""
+"""Verification and comparison of fits."""

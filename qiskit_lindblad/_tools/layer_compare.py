@@ -13,15 +13,15 @@ from .._core.dynamics.averaging import moment_of
 from .._core.fit import LindbladFit
 from .._core.generators import jumps as operators
 from .._core.generators.coefficients import Coefficients, Magnitudes, terms_of
+from .._core.generators.covariance import Covariance
 from .._core.generators.jumps import PauliSum
 from .._core.generators.slow_noise import LearnedSlowNoise, SlowNoise, table_of
-from .._core.generators.spread import Spread
 from .._core.layers.cycle_average import CycleAverage, Frame, is_lost, turned
 from .._core.layers.known_terms import LayerTerms, layer_terms
 from .._core.layers.layer import Layer
 from .._core.model import from_sums, hamiltonian_of, jumps_of
 from .._core.results.layer_fit import block_images
-from .._core.results.record import revised, spread_of
+from .._core.results.record import covariance_of, revised
 
 
 def comparable(before: LindbladFit, after: LindbladFit) -> tuple[LindbladFit, LindbladFit]:
@@ -63,9 +63,9 @@ def under_layer(idle: LindbladFit, layer: Layer) -> LindbladFit:
         model = model.subsystem(range(n))
 
     estimate, stderr = _averaged_estimates(idle, average)
-    spread = _averaged_spread(spread_of(idle), average, implied, n)
+    covariance = _averaged_covariance(covariance_of(idle), average, implied, n)
     return replace(
-        revised(idle, spread=spread),
+        revised(idle, covariance=covariance),
         model=model,
         estimate=Coefficients(estimate, n),
         stderr=Magnitudes(stderr, n),
@@ -83,12 +83,12 @@ def _refocused(noise: SlowNoise, echoed: Region) -> SlowNoise:
     return LearnedSlowNoise(table)
 
 
-def _averaged_spread(
-    spread: Spread, average: CycleAverage, implied: LayerTerms, num_qubits: int
-) -> Spread:
+def _averaged_covariance(
+    covariance: Covariance, average: CycleAverage, implied: LayerTerms, num_qubits: int
+) -> Covariance:
     """The covariance of the averaged model. A gate's rates that idling lacks are exactly zero."""
     weights: dict[Key, dict[int, float]] = defaultdict(dict)
-    for j, key in enumerate(spread.keys):
+    for j, key in enumerate(covariance.keys):
         slow = moment_of(key) is not None
         mean = {key: float(key[0][0] not in implied.echoed)} if slow else average({key: 1.0})
         for other, weight in () if is_lost(mean) else mean.items():
@@ -101,8 +101,8 @@ def _averaged_spread(
     def mixed(factor: Array) -> Array:
         return np.array([np.array([*w.values()]) @ factor[list(w)] for w in weights.values()])
 
-    null = None if spread.null is None else mixed(spread.null)
-    return Spread(list(weights), mixed(spread.factor), null)
+    null = None if covariance.null is None else mixed(covariance.null)
+    return Covariance(list(weights), mixed(covariance.factor), null)
 
 
 def _turned_sum(terms: PauliSum, frame: Frame) -> PauliSum:

@@ -16,7 +16,7 @@ from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
 from .._core.results.idle_results import ALL_PAIRS_UP_TO
-from .._core.results.record import live_qubits, space_of, spread_of
+from .._core.results.record import covariance_of, live_qubits, space_of
 from .._estimators.first_look import FirstLook
 from .._estimators.likelihood.comparison import dynamics
 from .._estimators.likelihood.inference.fixed_model import Checked, check
@@ -62,7 +62,7 @@ class Verification:
         return self.passed
 
 
-class _Verdict(NamedTuple):
+class _RegionTest(NamedTuple):
     qubits: Region
     passed: bool
     p_value: float
@@ -139,17 +139,17 @@ def _check_regions(
 ) -> list[Checked]:
     groups, near = problem.grouping(fitted, problem.regions), ByQubit(errors).near
     threads = max(1, runner.cores // len(groups))
-    patches = (problem.patch(group, fitted, threads=threads) for group in groups)
-    tasks = ((patch, near(patch.circuits.qubits)) for patch in patches)
+    subsystems = (problem.subsystem(group, fitted, threads=threads) for group in groups)
+    tasks = ((subsystem, near(subsystem.circuits.qubits)) for subsystem in subsystems)
     return [c for part in runner.map(check, tasks, len(groups), "Verifying") for c in part]
 
 
-def _verdict(found: Checked, names: Region, unit: float, level: float) -> _Verdict:
+def _verdict(found: Checked, names: Region, unit: float, level: float) -> _RegionTest:
     # Each test is calibrated alone, and the smaller of the two pays for both.
     tails = special.ndtr(-found.excess), 2 * found.terms * special.ndtr(-found.z)
     p_value = min(1.0, 2 * float(min(tails)))
     support, code = found.suspect
-    return _Verdict(
+    return _RegionTest(
         tuple(names[q] for q in found.region),
         p_value >= level,
         p_value,
@@ -194,8 +194,8 @@ def _errors(model: Lindbladian | LindbladFit, unit: float) -> dict[Key, float]:
     """The error of each of a fit's parameters, for times in units of ``unit`` seconds."""
     if not isinstance(model, LindbladFit):
         return {}
-    spread = spread_of(model)
-    sizes = zip(spread.keys, np.linalg.norm(spread.factor, axis=1), strict=True)
+    covariance = covariance_of(model)
+    sizes = zip(covariance.keys, np.linalg.norm(covariance.factor, axis=1), strict=True)
     return {key: float(size) * unit ** kind_of(key).power for key, size in sizes if size > 0}
 
 

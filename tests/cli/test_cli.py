@@ -19,7 +19,7 @@ from qiskit_lindblad._cli import demo, terminal
 from qiskit_lindblad._cli.circuit_files import read_circuit
 from qiskit_lindblad._cli.main import main
 from qiskit_lindblad._core.results.findings import Finding
-from qiskit_lindblad._tools import learning
+from qiskit_lindblad._estimators import learning
 
 
 def run(capsys, *arguments):

@@ -11,7 +11,8 @@ from timed_device import CIRCUITS, DT, Flaw, TimedDevice, ansatz, heron, memory,
 from qiskit_lindblad import LindbladError
 from qiskit_lindblad._core.layers.gate_noise import Measured
 from qiskit_lindblad._device.model import DeviceModel
-from qiskit_lindblad._device.prediction import budget, expectation
+from qiskit_lindblad._device.prediction import budget
+from qiskit_lindblad._engines import expectation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -21,11 +21,11 @@ from truth import System, all_circuits, chebyshev, dephasing, lowering, op
 
 from qiskit_lindblad import LindbladError, Lindbladian, ShadowData
 from qiskit_lindblad._algebra.terms import Terms
-from qiskit_lindblad._core.base.calibration import Calibration, describe_target
+from qiskit_lindblad._backend.calibration import Calibration, describe_target
 from qiskit_lindblad._core.base.provenance import RunInfo
 from qiskit_lindblad._core.generators.coefficients import terms_of
-from qiskit_lindblad._core.generators.spread import Spread
-from qiskit_lindblad._device.assembly import _physical_spread
+from qiskit_lindblad._core.generators.covariance import Covariance
+from qiskit_lindblad._device.assembly import _physical_covariance
 from qiskit_lindblad._device.model import DeviceModel
 
 
@@ -143,8 +143,8 @@ def test_a_covariance_follows_its_qubits_into_another_order():
     jump = op(2, ("X", [0], 1.0), ("YZ", [0, 1], 0.5j), ("Z", [1], 0.3 - 0.2j))
     h = op(2, ("XZ", [0, 1], 0.7))
     terms = dict(terms_of(System(h, [jump]).model).items())
-    spread = Spread(list(terms), np.array(list(terms.values()))[:, None])
-    moved = _physical_spread(spread, (4, 1), {1, 4})
+    spread = Covariance(list(terms), np.array(list(terms.values()))[:, None])
+    moved = _physical_covariance(spread, (4, 1), {1, 4})
     expected = System(h.apply_layout([4, 1], 5), [jump.apply_layout([4, 1], 5)]).model
     found = Terms.from_items(zip(moved.keys, moved.factor[:, 0], strict=True))
     assert dict(found.items()) == pytest.approx(dict(terms_of(expected).items()))

@@ -12,10 +12,10 @@ from timed_device import CIRCUITS, DT, Flaw, TimedDevice, ansatz, heron, memory,
 from qiskit_lindblad import LindbladError, Lindbladian, SlowNoise
 from qiskit_lindblad._algebra.terms import G_ZZ, H_Z, H_ZZ
 from qiskit_lindblad._core.dynamics.averaging import moment_keys
-from qiskit_lindblad._core.generators.spread import Spread
+from qiskit_lindblad._core.generators.covariance import Covariance
 from qiskit_lindblad._core.layers.gate_noise import Measured
 from qiskit_lindblad._device.model import DeviceModel
-from qiskit_lindblad._device.prediction import expectation
+from qiskit_lindblad._engines import expectation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -206,9 +206,9 @@ def test_errors_follow_the_covariance(either_way):
     change = np.array([300.0, -200.0, 100.0, 2e7])
     noise = DEVICE.noise()
     gate = noise["gates"]["cz", (0, 1)]
-    turn = Spread([((1,), 4)], np.array([[0.001]]))  # h[X] on its second qubit, which is zero
+    turn = Covariance([((1,), 4)], np.array([[0.001]]))  # h[X] on its second qubit, which is zero
     noise["gates"]["cz", (0, 1)] = replace(gate, spread=turn)
-    model = DeviceModel(**noise, spread=Spread(keys, change[:, None]))
+    model = DeviceModel(**noise, spread=Covariance(keys, change[:, None]))
 
     def idle(sign):
         t2, splitting = list(DEVICE.t2), dict(DEVICE.splitting)
@@ -234,11 +234,11 @@ def test_the_error_of_slow_noise_and_of_what_the_data_leaves_open():
     circuit = QuantumCircuit(1)
     circuit.sx(0)
     circuit.delay(10000)
-    model = DeviceModel(**noise, spread=Spread([key], np.array([[1e7]])))
+    model = DeviceModel(**noise, spread=Covariance([key], np.array([[1e7]])))
     angular, time = 2 * np.pi * 2e3, 10004 * DT
     slope = time * np.sin(angular * time) / (2 * angular)
     assert model.predict(circuit, "Y").stderr == pytest.approx(1e7 * slope, rel=1e-6)
-    model = DeviceModel(**noise, spread=Spread([key], np.array([[1e7]]), np.array([[1e7]])))
+    model = DeviceModel(**noise, spread=Covariance([key], np.array([[1e7]]), np.array([[1e7]])))
     assert model.predict(circuit, "Y").stderr == np.inf
 
 

@@ -159,5 +159,5 @@ def test_a_large_fake_gets_the_same_circuits_in_fewer_jobs():
     quick = protocol.without_repeats()
     assert (protocol.workload.jobs, quick.workload.jobs) == (3, 1)
     assert quick.workload.shots == protocol.workload.shots
-    for one, other in zip(protocol.timetable.slots, quick.timetable.slots, strict=True):
+    for one, other in zip(protocol.timetable.groups, quick.timetable.groups, strict=True):
         assert np.array_equal(one.preps, other.preps) and one.variants == other.variants

@@ -16,7 +16,7 @@ from qiskit_experiments.framework import ExperimentDecoder, ParallelExperiment
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_lindblad import LindbladError, LindbladianLearning, ShadowData, plan
-from qiskit_lindblad._design.clock import Clock
+from qiskit_lindblad._design.clock import UsageRule
 from qiskit_lindblad._frontend.building.workload import Costs, Workload
 
 MANILA = FakeManilaV2()
@@ -152,20 +152,20 @@ def test_a_layer_has_variants_unless_it_is_told_otherwise(options, varied):
         assert {circuit.metadata["depth"] for circuit, _ in pubs} == {0, 2, 8}
 
 
-def test_any_slots_fall_into_jobs_that_keep_the_limits_and_lose_no_circuit():
+def test_any_groups_fall_into_jobs_that_keep_the_limits_and_lose_no_circuit():
     rng = np.random.default_rng(0)
     for _ in range(60):
         count = int(rng.integers(1, 12))
         rows, limit = rng.integers(1, 90, count), int(10 ** rng.uniform(0, 3))
         instructions, operations, angles = (10 ** rng.uniform(0, 6.3, (3, count))).astype(int)
         costs = Costs(rng.uniform(0, 1e-3, count), instructions, operations, angles)
-        work = Workload(costs, rows, 1, 100, Clock(), None, limit, int(rng.integers(1, 4)))
+        work = Workload(costs, rows, 1, 100, UsageRule(), None, limit, int(rng.integers(1, 4)))
         pieces, steps, held = list(work.pieces()), [work.steps_of(s) for s in range(count)], []
         for piece in pieces:
-            slots = [s for s in range(count) for step in steps[s] if step in piece.steps]
-            held += (slots := slots[piece.places] if len(piece.steps) == 1 else slots)
-            assert 0 < len(slots) <= limit
-            assert instructions[slots].sum() <= 26.8e6 and angles[slots].sum() <= 4e6
+            groups = [s for s in range(count) for step in steps[s] if step in piece.steps]
+            held += (groups := groups[piece.places] if len(piece.steps) == 1 else groups)
+            assert 0 < len(groups) <= limit
+            assert instructions[groups].sum() <= 26.8e6 and angles[groups].sum() <= 4e6
         assert np.array_equal(np.bincount(held), rows)
         assert len(pieces) == work.jobs >= min(work.fewest_jobs, rows.max())
 

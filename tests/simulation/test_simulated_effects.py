@@ -28,7 +28,7 @@ from truth import (
 )
 
 from qiskit_lindblad import LindbladError, Lindbladian, LindbladSimulator, SlowNoise
-from qiskit_lindblad._core.base.published_zz import published_zz
+from qiskit_lindblad._backend.published_zz import published_zz
 from qiskit_lindblad._core.data import circuits_of, tallies_of
 from qiskit_lindblad._simulation.effects import quadrature
 from qiskit_lindblad._simulation.effects.gates import GateError

@@ -24,7 +24,7 @@ from truth import (
 )
 
 from qiskit_lindblad import LindbladError, Lindbladian, LindbladSimulator, digital_twin
-from qiskit_lindblad._core.base.compiled import compiled
+from qiskit_lindblad._algebra.compiled import compiled
 from qiskit_lindblad._simulation.trajectories.kernels import call
 
 

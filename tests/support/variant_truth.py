@@ -1,4 +1,4 @@
-"""Transmons that play a layer's real circuits, all rows of a slot at once, from Kraus operators.
+"""Transmons that play a layer's real circuits, all rows of a group at once, from Kraus operators.
 
 Between two barriers the gates act at the middle, and the idle generator all the time.
 """
@@ -19,7 +19,7 @@ from scipy.linalg import expm
 from qiskit_lindblad import ShadowData
 from qiskit_lindblad._core.circuits import Circuits
 from qiskit_lindblad._core.layers.from_circuit import plain_layer
-from qiskit_lindblad._design.layer_runs import layer_slots
+from qiskit_lindblad._design.layer_runs import layer_groups
 from qiskit_lindblad._frontend.building.layer_depths import layer_depths
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
@@ -142,10 +142,10 @@ class Transmons:
     def length(qubits):
         return PULSE if len(qubits) == 1 else PAIR
 
-    def _segments(self, slot):
+    def _segments(self, group):
         circuit, qubits = QuantumCircuit(self.n), range(self.n)
-        append_middle(circuit, slot, {q: q for q in qubits}, qubits, self.target)
-        angles = dict(zip(circuit.parameters, middle_angles(slot, slice(None)).T, strict=True))
+        append_middle(circuit, group, {q: q for q in qubits}, qubits, self.target)
+        angles = dict(zip(circuit.parameters, middle_angles(group, slice(None)).T, strict=True))
         segments = [[]]
         for item in circuit.data:
             if item.name == "barrier":
@@ -176,42 +176,42 @@ class Transmons:
             states, now = states @ wait, now + half
         return states
 
-    def chances(self, slot):
+    def chances(self, group):
         """(circuits, outcomes), with readout errors of 1% and 3%. The third level reads as 1."""
         kets, last = np.pad(KETS, ((0, 0), (0, self.levels - 2))), np.eye(self.levels)[2:]
-        first = np.array([reduce(np.kron, kets[row[::-1]]) for row in slot.preps])
+        first = np.array([reduce(np.kron, kets[row[::-1]]) for row in group.preps])
         states = (first[:, :, None] * first[:, None].conj()).reshape(len(first), -1)
         lines, segments = (
             product(*({f, -f} for f in self.splitting[: self.n])),
-            self._segments(slot),
+            self._segments(group),
         )
         states = np.mean([self._evolved(states, segments, np.array(x)) for x in lines], axis=0)
         axes = np.array([np.vstack([kets[2 * b : 2 * b + 2], last]) for b in range(3)]).conj()
-        turns = np.array([reduce(np.kron, axes[row[::-1]]) for row in slot.bases])
+        turns = np.array([reduce(np.kron, axes[row[::-1]]) for row in group.bases])
         found = np.einsum("cij,cjk,cik->ci", turns, states.reshape(turns.shape), turns.conj()).real
         read = np.array([[0.99, 0.03, 0.03], [0.01, 0.97, 0.97]])[:, : self.levels]
         return found @ reduce(np.kron, [read] * self.n).T
 
-    def slots(self, layer, settings=60, seed=0, count=8):
+    def groups(self, layer, settings=60, seed=0, count=8):
         """The default run of a circuit."""
         target, qubits = self.target, tuple(range(self.n))
         record = scheduled_layer(plain_layer(layer, qubits), target, 3)
         depths = layer_depths(record, target, count=count)
-        return layer_slots(record, qubits, depths, settings, seed, target)
+        return layer_groups(record, qubits, depths, settings, seed, target)
 
-    def data(self, slots, shots=1000, seed=0):
-        return counted(slots, np.concatenate(list(map(self.chances, slots))), shots, seed)
+    def data(self, groups, shots=1000, seed=0):
+        return counted(groups, np.concatenate(list(map(self.chances, groups))), shots, seed)
 
 
-def counted(slots, chances, shots, seed):
-    """Data from the chances of each circuit of some slots."""
+def counted(groups, chances, shots, seed):
+    """Data from the chances of each circuit of some groups."""
     counts = np.random.default_rng(seed).multinomial(shots, chances / chances.sum(1, keepdims=True))
     circuits = Circuits.of(
-        np.concatenate([s.preps for s in slots]),
-        np.concatenate([s.bases for s in slots]),
-        np.array([s.delay for s in slots for _ in s.preps]),
-        layers=[s.layer for s in slots for _ in s.preps],
-        variants=[label for s in slots for label in s.variants or [""] * len(s.preps)],
+        np.concatenate([s.preps for s in groups]),
+        np.concatenate([s.bases for s in groups]),
+        np.array([s.delay for s in groups for _ in s.preps]),
+        layers=[s.layer for s in groups for _ in s.preps],
+        variants=[label for s in groups for label in s.variants or [""] * len(s.preps)],
     )
     circuit, outcome = np.indices(counts.shape).reshape(2, -1)
     return ShadowData(circuits, circuit, outcome.astype(np.uint8)[:, None], counts.ravel() * 1.0)

@@ -63,10 +63,10 @@ def test_a_layers_variants_are_not_taken_for_plain_repetition():
     def device(phase):
         return Transmons(2, {("cz", (0, 1)): Fault({"ZZ": phase, "XI": 0.01}, depolarizing=0.004)})
 
-    slots = device(0.003).slots(layer, settings=30, count=6)
-    data, fresh = (device(0.003).data(slots, 500, seed) for seed in (0, 1))
+    groups = device(0.003).groups(layer, settings=30, count=6)
+    data, fresh = (device(0.003).data(groups, 500, seed) for seed in (0, 1))
     fit = learn(data)
-    assert verify(fit, fresh) and not verify(fit, device(0.004).data(slots, 500, 2))
+    assert verify(fit, fresh) and not verify(fit, device(0.004).data(groups, 500, 2))
     (panel,) = Comparison(fit, data, [0]).panels((0,))
     pulls = np.concatenate([(c.measured - c.predicted) / c.error for c in panel.traces])
     assert np.sqrt(np.mean(pulls**2)) < 1.5

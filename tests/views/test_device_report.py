@@ -9,7 +9,7 @@ import pytest
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_lindblad import DeviceModel, LindbladError, compare, verify
-from qiskit_lindblad._core.base.calibration import Calibration
+from qiskit_lindblad._backend.calibration import Calibration
 from qiskit_lindblad._core.base.provenance import published_run
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._core.results.quantities import make_row

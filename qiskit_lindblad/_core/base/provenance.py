@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 from qiskit.providers import BackendV2
 
 from ..._algebra.errors import LindbladError
-from . import backend_facts
-from .calibration import Calibration
-from .published_zz import published_zz
+from ..._backend import properties
+from ..._backend.calibration import Calibration
+from ..._backend.published_zz import published_zz
 
 _BY_QUBIT = ("T1", "T2", "readout_error")
 _BY_PAIR = ("zz", "gate_error")
@@ -161,9 +161,9 @@ def published_run(
     """
     target = backend.target
     qubits = range(target.num_qubits) if qubits is None else qubits
-    times = [(q, *backend_facts.coherence_times(target, q)) for q in qubits]
-    coords = backend_facts.configured(backend, "coords") or ()
-    readout = {q: backend_facts.published_error(target, "measure", q) for q in qubits}
+    times = [(q, *properties.coherence_times(target, q)) for q in qubits]
+    coords = properties.configured(backend, "coords") or ()
+    readout = {q: properties.published_error(target, "measure", q) for q in qubits}
     return RunInfo(
         backend=backend.name,
         date=datetime.now(UTC).isoformat(),
@@ -172,7 +172,7 @@ def published_run(
         T2={q: t2 for q, _, t2 in times if t2},
         readout_error={q: error for q, error in readout.items() if error},
         zz=published_zz(backend, qubits),
-        gate_error=backend_facts.pair_errors(target, qubits),
+        gate_error=properties.pair_errors(target, qubits),
         calibration=calibration,
     )
 

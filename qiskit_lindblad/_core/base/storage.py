@@ -18,7 +18,7 @@ from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 
-from ..._algebra.errors import LindbladError
+from ..._algebra.errors import LindbladError, check_version
 from ..._algebra.paulis import Array
 
 FilePath = str | os.PathLike[str]
@@ -241,12 +241,3 @@ def saved_format(stream: IO[bytes]) -> str | None:
             return str(json.loads(np.lib.format.read_array(member).tobytes())["format"])
     except DAMAGE:
         return None
-
-
-def check_version(name: str, found: int, known: int) -> None:
-    """Refuse what a later release wrote."""
-    if found > known:
-        raise LindbladError(
-            f"{name} has format version {found}, and this release reads up to version {known}; "
-            "upgrade qiskit-lindblad."
-        )

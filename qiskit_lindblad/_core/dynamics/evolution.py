@@ -148,13 +148,13 @@ class Propagator:
         )
         total = None
         for n in range(count):
-            slot = n % len(stored)
+            bucket = n % len(stored)
             if n < 2:
                 stored[n] = self._step @ state / 2 if n else state
             else:
-                np.add(self._step @ stored[slot - 1], stored[slot - 2], out=stored[slot])
-            if slot == len(stored) - 1 or n == count - 1:
-                part = weights[:, n - slot : n + 1] @ stored[: slot + 1].reshape(slot + 1, -1)
+                np.add(self._step @ stored[bucket - 1], stored[bucket - 2], out=stored[bucket])
+            if bucket == len(stored) - 1 or n == count - 1:
+                part = weights[:, n - bucket : n + 1] @ stored[: bucket + 1].reshape(bucket + 1, -1)
                 total = part if total is None else total + part
         return np.reshape(np.asarray(total), (len(times), *state.shape))
 

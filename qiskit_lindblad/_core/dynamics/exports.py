@@ -33,14 +33,14 @@ def reduce(
 ) -> tuple[PauliSum, list[PauliSum]]:
     """H and the jumps of the generator on ``keep``, with the other qubits in a fixed state."""
     ground = one_of("others", others, _SURROUNDINGS) == "ground"
-    slot = {q: j for j, q in enumerate(keep)}
+    place = {q: j for j, q in enumerate(keep)}
 
     def branches(terms: PauliSum) -> dict[Pauli, PauliSum]:
         """One operator for each orthogonal state in which the rest can be left."""
         found: dict[Pauli, PauliSum] = {}
         for string, value in terms.items():
-            inside = tuple(sorted((slot[q], x) for q, x in string if q in slot))
-            outside = tuple(pair for pair in string if pair[0] not in slot)
+            inside = tuple(sorted((place[q], x) for q, x in string if q in place))
+            outside = tuple(pair for pair in string if pair[0] not in place)
             if ground:  # X|0> = |1>, Y|0> = i|1> and Z|0> = |0>
                 value *= 1j ** sum(x == 2 for _, x in outside)
                 outside = tuple((q, 1) for q, x in outside if x != 3)

@@ -78,7 +78,7 @@ class Neighbourhood:
     def __init__(self, terms: Terms, qubits: Region) -> None:
         self.terms = terms
         self.qubits = qubits
-        self.slot = {q: j for j, q in enumerate(qubits)}
+        self.place = {q: j for j, q in enumerate(qubits)}
         self._actions: dict[Region, tuple[list[int], Array, Array]] = {}
 
     def active(self, strings: Array) -> list[int]:
@@ -89,13 +89,13 @@ class Neighbourhood:
     def _placed(
         self, support: Region, shifts: Array, table: Array
     ) -> tuple[list[int], Array, Array]:
-        inner = [j for j, q in enumerate(support) if q in self.slot]
-        slots = [self.slot[support[j]] for j in inner]
+        inner = [j for j, q in enumerate(support) if q in self.place]
+        places = [self.place[support[j]] for j in inner]
         if len(inner) == len(support):
-            return slots, paulis.scatter(shifts, slots), table
+            return places, paulis.scatter(shifts, places), table
         part = paulis.gather(shifts, inner)
-        placed = np.where(paulis.scatter(part, inner) == shifts, paulis.scatter(part, slots), -1)
-        return slots, placed, table[:, paulis.scatter(np.arange(4 ** len(inner)), inner)]
+        placed = np.where(paulis.scatter(part, inner) == shifts, paulis.scatter(part, places), -1)
+        return places, placed, table[:, paulis.scatter(np.arange(4 ** len(inner)), inner)]
 
     def _images(self, strings: Array) -> tuple[Array, Array, Array]:
         """The generator's non-zero entries, as (source index, target string, value)."""
@@ -103,8 +103,8 @@ class Neighbourhood:
         for support in self.terms.near(self.active(strings)).blocks:
             if support not in self._actions:
                 self._actions[support] = self._placed(support, *self.terms.action(support))
-            slots, shifts, table = self._actions[support]
-            values = table[:, paulis.gather(strings, slots)]
+            places, shifts, table = self._actions[support]
+            values = table[:, paulis.gather(strings, places)]
             which, source = np.nonzero(values)
             target = np.where(shifts[which] < 0, _BEYOND, strings[source] ^ shifts[which])
             parts.append((source, target, values[which, source]))
@@ -188,10 +188,10 @@ class Neighbourhood:
         factor = np.zeros(origin.shape, np.float32)
         for p, (support, code) in enumerate(keys):
             unit = unit_actions(np.array([code]), len(support))
-            slots, shifts, table = self._placed(support, *unit)
+            places, shifts, table = self._placed(support, *unit)
             if shifts[0] >= 0:
                 origin[p] = strings ^ shifts[0]
-                factor[p] = table[0, paulis.gather(origin[p], slots)]
+                factor[p] = table[0, paulis.gather(origin[p], places)]
         source = lookup(strings, origin)
         return source.clip(min=0), factor * (source >= 0)
 

@@ -14,8 +14,8 @@ from ..._algebra.regions import Region, qubit_list, shells
 from ..._algebra.terms import H_Z, Key, Pauli, Terms
 from ..base import settings
 from ..generators import jumps
+from ..generators.covariance import Covariance
 from ..generators.slow_noise import SlowNoise, moments
-from ..generators.spread import Spread
 from . import averaging
 from .evolution import Propagator
 from .neighbourhood import MAX_QUBITS, Basis, Neighbourhood, expectations, nearest_qubits
@@ -138,12 +138,12 @@ class _Question:
         return evolve(terms, core, seed, np.ones((1, 1)), self.time, self.tolerance, measure)
 
     def averaged(
-        self, terms: Terms, noise: SlowNoise, spread: Spread | None
+        self, terms: Terms, noise: SlowNoise, covariance: Covariance | None
     ) -> tuple[float, float, set[int], dict[Key, float]]:
         """The value under slow noise, its truncation error, the qubits reached, and its slopes."""
         found = self.evolved(terms, self.bloch)
         active, time = set(found.place.active(found.basis.strings)), np.array(self.time)
-        keys = [key for key in spread.keys if active.intersection(key[0])] if spread else []
+        keys = [key for key in covariance.keys if active.intersection(key[0])] if covariance else []
         slow = {q: moments(noise, q) for q in sorted(active) if noise.rms(q)}
         kept = {q: averaging.coherence(*pair, time) for q, pair in slow.items()}
         value, error, slopes = 0.0, 0.0, dict.fromkeys(keys, 0.0)
@@ -198,10 +198,10 @@ def predict(
     prep: str,
     t: float,
     tolerance: float,
-    spread: Spread | None = None,
+    covariance: Covariance | None = None,
     slow_noise: SlowNoise | None = None,
 ) -> Prediction:
-    """One expectation value. ``spread``, a fit's covariance, adds an error bar."""
+    """One expectation value. A fit's ``covariance`` adds an error bar."""
     strings = pauli_sum(observable)
     if observable.num_qubits != num_qubits:
         raise LindbladError(
@@ -222,7 +222,7 @@ def predict(
         core = tuple(q for q, _ in string)
         question = _Question(string, state, time, tolerance / len(strings) / abs(weight))
         own, own_error, active, own_slopes = question.averaged(
-            terms, slow_noise or SlowNoise(), spread
+            terms, slow_noise or SlowNoise(), covariance
         )
         depth = sum(1 for shell in shells(core, terms.touching) if active.intersection(shell))
         value, error = value + weight * own, error + abs(weight) * own_error
@@ -233,7 +233,7 @@ def predict(
     result = Prediction(value)
     result.truncation_error, result.converged = error, error <= tolerance
     result.radius, result.qubits = radius, tuple(sorted(reached))
-    result.stderr = None if spread is None else spread.error(slopes)
+    result.stderr = None if covariance is None else covariance.error(slopes)
     return result
 
 

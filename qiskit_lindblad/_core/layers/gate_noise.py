@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..._algebra.regions import Region
-from ..generators.spread import Spread
+from ..generators.covariance import Covariance
 from ..model import Lindbladian
 
 
@@ -44,7 +44,7 @@ class GateNoise:
     qubits: Region
     duration: float
     error: Lindbladian
-    spread: Spread | None = None
+    spread: Covariance | None = None
     params: tuple[float, ...] = ()
     turning_swap: Measured = Measured()
     leakage: Measured = Measured()

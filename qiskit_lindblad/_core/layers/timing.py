@@ -4,7 +4,7 @@ import math
 
 from qiskit.transpiler import Target
 
-from ..base import backend_facts
+from ..._backend import properties
 from .clusters import WAITS, Operation
 from .layer import Layer
 from .variants import roles
@@ -25,7 +25,7 @@ def on_grid(seconds: float, target: Target | None, up: bool = False) -> float:
     """The nearest time on the target's grid, or with ``up`` the next."""
     if target is None or target.dt is None:
         return float(f"{seconds:.12g}")  # so that 2 us and 2000 ns are the same layer
-    grid = backend_facts.delay_grid(target)
+    grid = properties.delay_grid(target)
     steps = seconds / (grid * target.dt)
     return float((math.ceil(steps - 1e-6) if up else round(steps)) * grid * target.dt)
 

@@ -22,7 +22,7 @@ from . import table_text
 from .frequencies import are_frequencies, parse_shots
 from .table_header import Header, NoHeader, find_header
 from .table_metadata import About
-from .table_rows import Rows
+from .table_rows import TableRows
 from .table_text import Source
 
 _LONGEST_CELL = 2**26  # characters; the metadata of a large device passes the csv module's default
@@ -92,13 +92,13 @@ def read_table(source: Source, stated: Stated) -> Table:
     return Table(circuits, counts, shots, first, shares, names, about.run)
 
 
-def _read_rows(name: str, text: str, stated: Stated) -> Rows:
+def _read_rows(name: str, text: str, stated: Stated) -> TableRows:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     lines = io.StringIO(text, newline=None)
     header = find_header(lines, name, stated.fixed)
     # Depths stay depths until the layer is known.
     units = Units(stated.unit, stated.dt, 1.0 if stated.unit in LAYERS else None)
-    rows = Rows(header, text, units, stated.select or {})
+    rows = TableRows(header, text, units, stated.select or {})
     reader, done = header.rows(lines), 0
     try:
         for cells in reader:
@@ -164,7 +164,9 @@ def _check_quote(cells: list[str], header: Header) -> None:
         )
 
 
-def _circuits(rows: Rows, layers: list[Layer | None], name: str, from_circuit: bool) -> Circuits:
+def _circuits(
+    rows: TableRows, layers: list[Layer | None], name: str, from_circuit: bool
+) -> Circuits:
     found = list(rows.circuits)
     preps, bases, delays = settings.parse_circuits(
         [s.prep for s in found], [s.basis for s in found], [s.delay for s in found]
@@ -191,7 +193,7 @@ def _circuits(rows: Rows, layers: list[Layer | None], name: str, from_circuit: b
     )
 
 
-def _counts(rows: Rows, name: str) -> tuple[list[dict[str, float]], bool]:
+def _counts(rows: TableRows, name: str) -> tuple[list[dict[str, float]], bool]:
     """Each circuit's values by outcome, and whether they are frequencies."""
     shares = rows.percent or rows.header.shares or are_frequencies(np.array([*rows.values]))
     largest, scale = max(rows.values, default=0), 1
@@ -212,7 +214,7 @@ def _counts(rows: Rows, name: str) -> tuple[list[dict[str, float]], bool]:
     return counts, shares
 
 
-def _shots(rows: Rows, given: int | None, name: str) -> Array | None:
+def _shots(rows: TableRows, given: int | None, name: str) -> Array | None:
     """The shots of each circuit, from the table or else from the caller."""
     column = [setting.shots for setting in rows.circuits]
     own = np.array(column, float) if all(column) else None
@@ -225,7 +227,7 @@ def _shots(rows: Rows, given: int | None, name: str) -> Array | None:
 
 
 def _fill_other_outcome(
-    rows: Rows, counts: list[dict[str, float]], shots: Array, shares: bool
+    rows: TableRows, counts: list[dict[str, float]], shots: Array, shares: bool
 ) -> None:
     """Complete a table that lists only one of the two outcomes of a single qubit."""
     outcomes = {bits for seen in counts for bits in seen}

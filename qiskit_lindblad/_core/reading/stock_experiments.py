@@ -46,7 +46,7 @@ class _Scan:
         return self.kind == "T2Hahn" and self.echoes % 2 == 0
 
 
-class _Reading(NamedTuple):
+class _QubitCircuit(NamedTuple):
     """One qubit's part in a circuit."""
 
     scan: _Scan
@@ -56,7 +56,7 @@ class _Reading(NamedTuple):
 
 def read_stock(results: Sequence["ExperimentData"]) -> Stock:
     """The circuits of all the runs. Qubits that wait equally long keep their joint counts."""
-    rows: list[tuple[list[_Reading], Mapping[str, int]]] = []
+    rows: list[tuple[list[_QubitCircuit], Mapping[str, int]]] = []
     skipped: set[str] = set()
     staggered = False
     for result in results:
@@ -112,7 +112,7 @@ def _scan(kind: str, metadata: Metadata, experiment: "BaseExperiment | None") ->
 
 def _readings(
     scan: _Scan, metadata: Metadata, clbits: Sequence[int] | None, skipped: set[str]
-) -> Iterator[_Reading]:
+) -> Iterator[_QubitCircuit]:
     """``clbits`` are the places of the scan's own in the whole circuit; None if they are those."""
     if scan.parts:
         places = metadata.get("composite_clbits") or [None] * len(metadata["composite_index"])
@@ -122,7 +122,7 @@ def _readings(
             bits = clbits if own is None else [c if clbits is None else clbits[c] for c in own]
             yield from _readings(scan.parts[j], inner, bits, skipped)
     elif scan.kind in _SETTINGS and "xval" in metadata:
-        yield _Reading(scan, float(metadata["xval"]), 0 if clbits is None else clbits[0])
+        yield _QubitCircuit(scan, float(metadata["xval"]), 0 if clbits is None else clbits[0])
     else:
         skipped.add(str(scan.kind))
 
@@ -148,7 +148,7 @@ def _report(found: int, skipped: list[str], staggered: bool) -> None:
         )
 
 
-def _circuits(groups: list[list[_Reading]], place: Mapping[int, int]) -> Circuits:
+def _circuits(groups: list[list[_QubitCircuit]], place: Mapping[int, int]) -> Circuits:
     shape = (len(groups), len(place))
     preps = np.full(shape, settings.GROUND, np.uint8)
     bases = np.full(shape, settings.UNREAD, np.uint8)
@@ -163,7 +163,7 @@ def _circuits(groups: list[list[_Reading]], place: Mapping[int, int]) -> Circuit
 
 
 def _rearranged(
-    group: list[_Reading], counts: Mapping[str, int], place: Mapping[int, int]
+    group: list[_QubitCircuit], counts: Mapping[str, int], place: Mapping[int, int]
 ) -> dict[str, int]:
     """The counts of some readings, with each qubit's bit in its own place."""
     found: Counter[str] = Counter()

@@ -94,7 +94,7 @@ def _bits(cell: str) -> tuple[str, bool]:
     return bits, False
 
 
-class Outcomes:
+class OutcomeReader:
     """Reads outcomes, and keeps the evidence on what the short ones mean.
 
     Attributes:

@@ -6,14 +6,13 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ..._algebra.errors import LindbladError
+from ..._algebra.errors import LindbladError, check_version
 from ..._algebra.regions import qubit_list
 from ..base.notices import listed, warn
 from ..base.provenance import RunInfo
-from ..base.storage import check_version
 from ..layers.layer import Layer
 from .table_header import METADATA, tidy
-from .table_rows import Rows
+from .table_rows import TableRows
 
 VERSION = 3
 _PLAIN_VERSION = 2  # that of a table which needs nothing newer, so that older releases read it
@@ -48,7 +47,7 @@ class About:
         return json.dumps({"version": version, **known}, separators=(",", ":"))
 
     @classmethod
-    def of(cls, rows: Rows, name: str) -> "About":
+    def of(cls, rows: TableRows, name: str) -> "About":
         """From a table's metadata, and its column of qubits."""
         records = [_parse(text, name) for text in _labels(rows, "metadata")] or [cls()]
         rows.check_single(name, all(len(record.layers) > 1 for record in records))
@@ -118,11 +117,11 @@ def _check_idle(tag: str, name: str) -> None:
         warn(f"{name} names the layer {tag!r}, but is read as idle qubits; give layer= (--layer).")
 
 
-def _labels(rows: Rows, role: str) -> list[str]:
+def _labels(rows: TableRows, role: str) -> list[str]:
     return [text for text in rows.labels.get(rows.header.index.get(role, -1), ()) if text]
 
 
-def _marked_qubits(rows: Rows, name: str) -> tuple[int, ...] | None:
+def _marked_qubits(rows: TableRows, name: str) -> tuple[int, ...] | None:
     text = next(iter(_labels(rows, "qubits")), "")
     names = tuple(map(int, re.findall(r"\d+", tidy(text).removesuffix(".0"))))
     if len(set(names)) == len(names) == rows.width:

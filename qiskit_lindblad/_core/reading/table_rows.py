@@ -10,7 +10,7 @@ from ..._algebra.errors import LindbladError
 from ..base import settings
 from ..base.notices import listed, warn
 from ..base.units import LAYERS, Units, split_unit, unit_name
-from .table_cells import Echoes, Numbers, Outcomes
+from .table_cells import Echoes, Numbers, OutcomeReader
 from .table_header import Header, plain, tidy
 
 MAX_QUBITS = 10_000
@@ -52,7 +52,7 @@ class Circuit:
     extras: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
-class Rows:
+class TableRows:
     """Rows that repeat a circuit and an outcome are further shots, and add up.
 
     Attributes:
@@ -72,7 +72,7 @@ class Rows:
         self.percent = False
         self.row = header.row
         self.width = 0
-        self.outcomes = Outcomes()
+        self.outcomes = OutcomeReader()
         self._echoes = Echoes()
         self._numbers = Numbers(header, text)
         self._names = [plain(title) for title in header.titles]

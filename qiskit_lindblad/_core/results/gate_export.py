@@ -11,7 +11,7 @@ from ..._algebra import paulis
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list, unname
 from ..._algebra.terms import Pauli, is_hamiltonian
-from ..base.backend_facts import SYMMETRIC_GATES
+from ..._backend.properties import SYMMETRIC_GATES
 from ..base.notices import listed, warn
 from ..dynamics.exports import pauli_lindblad_map, reduce
 from ..generators.coefficients import terms_of
@@ -134,10 +134,10 @@ def layer_map(
 def _restricted(
     terms: Iterable[tuple[str, list[int], float]], keep: Sequence[int]
 ) -> PauliLindbladMap:
-    slot = {q: j for j, q in enumerate(keep)}
+    place = {q: j for j, q in enumerate(keep)}
     rates: dict[tuple[tuple[int, str], ...], float] = {}
     for label, sites, rate in terms:
-        part = tuple(sorted((slot[q], x) for q, x in zip(sites, label, strict=True) if q in slot))
+        part = tuple(sorted((place[q], x) for q, x in zip(sites, label, strict=True) if q in place))
         if part and rate > 0:
             rates[part] = rates.get(part, 0.0) + rate
     kept = [("".join(x for _, x in p), [q for q, _ in p], rates[p]) for p in sorted(rates)]

@@ -18,7 +18,7 @@ from ..layers.known_terms import gate_axes, h_key, rotation_axis, whole_clusters
 from ..layers.layer import Layer
 from .findings import Finding
 from .idle_results import reported_pairs
-from .record import FitRecord, live_qubits, spread_of
+from .record import FitRecord, covariance_of, live_qubits
 
 UNMEASURED = (math.nan, math.inf)
 FAULTY = 0.1
@@ -26,7 +26,7 @@ FAULTY = 0.1
 _HIDDEN_FROM = ("gate_error", "coherent_error", "swap_angle")
 
 
-class Row(NamedTuple):
+class LayerResult(NamedTuple):
     """One result for one layer, on the fit's own qubit numbers."""
 
     name: str
@@ -55,41 +55,41 @@ def lacking_random() -> Finding:
     return Finding("plain_repetition", (), message, False, quantities=_HIDDEN_FROM)
 
 
-def layer_rows(fit: FitRecord, layer: Layer) -> list[Row]:
+def layer_rows(fit: FitRecord, layer: Layer) -> list[LayerResult]:
     """What the layer's average generator shows of one layer."""
     live = live_qubits(fit)
     average = CycleAverage(layer, fit.physical_qubits)
-    reader = _Reader(fit, average, layer.step)
-    rows = [Row("phase", (q,), *reader.phase(q)) for q in live]
+    reader = _LayerForms(fit, average, layer.step)
+    rows = [LayerResult("phase", (q,), *reader.phase(q)) for q in live]
     gates: dict[Region, Key] = {}
     for cluster in whole_clusters(layer, average, live):
         qubits = tuple(sorted(average.qubits(cluster)))
         rows += reader.gate_errors(qubits)
         gates |= gate_axes(cluster, average)
         if len(qubits) > 1:
-            rows.append(Row("leakage", qubits, *UNMEASURED))
+            rows.append(LayerResult("leakage", qubits, *UNMEASURED))
         elif (axis := rotation_axis(cluster.unitary)) is not None:
-            rows.append(Row("rotation_error", qubits, *reader.rotation_error(qubits, axis)))
+            rows.append(LayerResult("rotation_error", qubits, *reader.rotation_error(qubits, axis)))
     for pair, own in gates.items():
-        rows.append(Row("conditional_phase", pair, *reader.conditional_phase(own)))
-        rows.append(Row("swap_angle", pair, *reader.swap_angle(pair)))
+        rows.append(LayerResult("conditional_phase", pair, *reader.conditional_phase(own)))
+        rows.append(LayerResult("swap_angle", pair, *reader.swap_angle(pair)))
     others = (pair for pair in reported_pairs(fit) if pair not in gates)
-    rows += [Row("crosstalk", pair, *reader.crosstalk(pair)) for pair in others]
+    rows += [LayerResult("crosstalk", pair, *reader.crosstalk(pair)) for pair in others]
     return [row._replace(stderr=math.inf) if _aliased(fit, row) else row for row in rows]
 
 
-def _aliased(fit: FitRecord, row: Row) -> bool:
+def _aliased(fit: FitRecord, row: LayerResult) -> bool:
     """Whether the depths leave open a frequency that the row rests on."""
     names = [fit.physical_qubits[q] for q in row.qubits]
     return any(f.kind == "aliased" and f.bad and f.concerns(names, row.name) for f in fit.findings)
 
 
-class _Reader:
+class _LayerForms:
     """Reads linear functions of a fit's coefficients. T is the time of one layer."""
 
     def __init__(self, fit: FitRecord, average: CycleAverage, step: float) -> None:
         self.fit, self.average, self.step = fit, average, step
-        self.model, self.spread = terms_of(fit.model), spread_of(fit)
+        self.model, self.covariance = terms_of(fit.model), covariance_of(fit)
 
     def linear(self, weights: Mapping[Key, float]) -> tuple[float, float]:
         """T times a combination, and its error.
@@ -97,14 +97,14 @@ class _Reader:
         A coefficient that was not selected enters with its own estimate. Its correlations are not
         kept, so such errors add in full.
         """
-        fitted = {key: w for key, w in weights.items() if key in self.spread.row}
+        fitted = {key: w for key, w in weights.items() if key in self.covariance.row}
         rest = {key: w for key, w in weights.items() if key not in fitted}
         value = sum(w * self.model.get(key) for key, w in fitted.items())
         value += sum(w * terms_of(self.fit.estimate).get(key) for key, w in rest.items())
         loose = sum(
             abs(w) * terms_of(self.fit.stderr).get(key, math.inf) for key, w in rest.items()
         )
-        error = math.hypot(self.spread.error(fitted), loose)
+        error = math.hypot(self.covariance.error(fitted), loose)
         return (self.step * value + 0.0, self.step * error) if error < math.inf else UNMEASURED
 
     def phase(self, qubit: int) -> tuple[float, float]:
@@ -164,19 +164,19 @@ class _Reader:
         fitted = {key: weight for key in rates if key not in inside}
         return near, fitted, weight * math.hypot(*errors)
 
-    def gate_errors(self, qubits: Region) -> Iterator[Row]:
+    def gate_errors(self, qubits: Region) -> Iterator[LayerResult]:
         """The average gate infidelity of exp(T·L) on a cluster, and its two parts.
 
         With d = 2ⁿ it is near d/(d+1) (T tr G + T² Σ h²). The incoherent part is that of G alone.
         """
         share, step = 1 / (1 + 0.5 ** len(qubits)), self.step
-        rows = {j for q in qubits for j in self.spread.rows_by_qubit.get(q, ())}
-        keys = [key for j in sorted(rows) if moment_of(key := self.spread.keys[j]) is None]
+        rows = {j for q in qubits for j in self.covariance.rows_by_qubit.get(q, ())}
+        keys = [key for j in sorted(rows) if moment_of(key := self.covariance.keys[j]) is None]
         near, rates, loose = self._rates(qubits, keys, share * step)
         fields = [key for key in keys if is_hamiltonian(key) and set(key[0]) <= set(qubits)]
         slopes = {key: 2 * share * step**2 * self.model.get(key) for key in fields}
         curvature = (
-            math.sqrt(2) * share * sum(self.spread.error({key: step}) ** 2 for key in fields)
+            math.sqrt(2) * share * sum(self.covariance.error({key: step}) ** 2 for key in fields)
         )
         incoherent = _infidelity(near, qubits, step, coherent=False)
         wander = sum((math.pi * step * self.fit.slow_noise.rms(q)) ** 2 for q in qubits)
@@ -186,8 +186,8 @@ class _Reader:
             ("coherent_error", coherent, slopes, curvature),
             ("incoherent_error", incoherent, rates, loose),
         ):
-            error = math.hypot(self.spread.error(weights), extra)
-            yield Row(name, qubits, *((value, error) if error < math.inf else UNMEASURED))
+            error = math.hypot(self.covariance.error(weights), extra)
+            yield LayerResult(name, qubits, *((value, error) if error < math.inf else UNMEASURED))
 
 
 def _infidelity(

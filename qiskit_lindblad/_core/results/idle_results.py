@@ -14,7 +14,7 @@ from ..generators import linear_forms
 from ..generators.coefficients import terms_of
 from ..generators.slow_noise import LearnedSlowNoise, moments
 from .findings import Finding
-from .record import FitRecord, live_qubits, space_of, spread_of
+from .record import FitRecord, covariance_of, live_qubits, space_of
 from .row import ONE_SIDED_95, Found
 
 ALL_PAIRS_UP_TO = 8
@@ -25,8 +25,8 @@ _TWO_SIDED_95 = 1.96  # the slow noise's error is its 95% interval over this
 
 
 def _weights(fit: FitRecord, name: str, qubits: Region) -> dict[Key, float]:
-    spread = spread_of(fit)
-    keys = (spread.keys[j] for j in spread.rows_by_qubit.get(qubits[0], []))
+    covariance = covariance_of(fit)
+    keys = (covariance.keys[j] for j in covariance.rows_by_qubit.get(qubits[0], []))
     return {key: weight for key in keys if (weight := _weight(name, qubits, key))}
 
 
@@ -54,21 +54,21 @@ def linear(fit: FitRecord, name: str, qubits: Region) -> tuple[float, float]:
 
 
 def _error(fit: FitRecord, name: str, qubits: Region, unseen: list[float]) -> float:
-    spread = spread_of(fit)
-    if name == "zz" and (key := (tuple(sorted(qubits)), H_ZZ)) not in spread.row:
+    covariance = covariance_of(fit)
+    if name == "zz" and (key := (tuple(sorted(qubits)), H_ZZ)) not in covariance.row:
         error = np.hypot(terms_of(fit.estimate).get(key), terms_of(fit.stderr).get(key, np.inf))
         return float(2 / np.pi * error)
     weights = _weights(fit, name, qubits)
-    if not weights or any((qubits, code) not in spread.row for code in _NEEDED.get(name, ())):
+    if not weights or any((qubits, code) not in covariance.row for code in _NEEDED.get(name, ())):
         return math.inf
     unselected = _unselected_zz(fit, qubits[0]) if name == "detuning" else 0.0
-    return math.hypot(spread.error(weights), unselected, *unseen)
+    return math.hypot(covariance.error(weights), unselected, *unseen)
 
 
 def _unselected_zz(fit: FitRecord, qubit: int) -> float:
     """The size, beyond their noise, of the ZZ couplings that a detuning leaves out."""
     pairs = (s for s in terms_of(fit.estimate).touching.get(qubit, ()) if len(s) == 2)
-    keys = [key for pair in pairs if (key := (pair, H_ZZ)) not in spread_of(fit).row]
+    keys = [key for pair in pairs if (key := (pair, H_ZZ)) not in covariance_of(fit).row]
     excess = [terms_of(fit.estimate).get(k) ** 2 - terms_of(fit.stderr).get(k) ** 2 for k in keys]
     return float(np.sqrt(max(sum(x for x in excess if np.isfinite(x)), 0)) / np.pi)
 
@@ -133,11 +133,11 @@ def _ramsey_time(fit: FitRecord, site: Region) -> tuple[float, float]:
     time, slopes = ramsey_time(rate, *moments(fit.slow_noise, site[0]))
     if math.inf in (time, error):
         return time, math.inf
-    spread = spread_of(fit)
+    covariance = covariance_of(fit)
     weights = {key: weight * slopes[0] for key, weight in _weights(fit, "T2", site).items()}
     slow = zip(moment_keys(site[0]), slopes[1:], strict=True)
-    weights |= {key: slope for key, slope in slow if key in spread.row}
-    return time, spread.error(weights)
+    weights |= {key: slope for key, slope in slow if key in covariance.row}
+    return time, covariance.error(weights)
 
 
 def slow_sizes(fit: FitRecord, part: str) -> Iterator[Found]:

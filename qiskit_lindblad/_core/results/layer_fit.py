@@ -17,7 +17,7 @@ from ..layers.layer import Layer
 from ..model import Lindbladian, from_sums
 from .findings import Finding
 from .quantities import followers
-from .record import Fit, FitRecord, space_of, spread_of
+from .record import Fit, FitRecord, covariance_of, space_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +42,7 @@ def _undone(fit: FitRecord, layer: Layer) -> Lindbladian:
 
     Beside a qubit that was left in |0⟩, the fit has an rzz as a rotation of the other.
     """
-    fitted, undone = spread_of(fit).row, defaultdict[Key, float](float)
+    fitted, undone = covariance_of(fit).row, defaultdict[Key, float](float)
     for key, value in known_hamiltonian(layer, fit.physical_qubits).items():
         for part in [key] if key in fitted else [((q,), H_Z) for q in key[0]]:
             if part in fitted:

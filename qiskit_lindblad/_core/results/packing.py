@@ -32,7 +32,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._algebra.paulis import Array
-from ..generators.spread import Spread
+from ..generators.covariance import Covariance
 from ..layers.gate_noise import GateNoise, Measured
 from ..model import Lindbladian
 from .findings import Finding
@@ -70,18 +70,18 @@ def _tupled(value: object) -> object:
     return tuple(map(_tupled, value)) if isinstance(value, list) else value
 
 
-def pack_spread(name: str, spread: Spread) -> tuple[Header, dict[str, Array]]:
+def pack_covariance(name: str, covariance: Covariance) -> tuple[Header, dict[str, Array]]:
     """A covariance, under keys that begin with ``name``."""
-    arrays = {f"{name}_factor": spread.factor}
-    if spread.null is not None:
-        arrays[f"{name}_null"] = spread.null
-    return {f"{name}_keys": spread.keys}, arrays
+    arrays = {f"{name}_factor": covariance.factor}
+    if covariance.null is not None:
+        arrays[f"{name}_null"] = covariance.null
+    return {f"{name}_keys": covariance.keys}, arrays
 
 
-def unpack_spread(name: str, header: Header, arrays: Mapping[str, Array]) -> Spread:
-    """The inverse of :func:`pack_spread`."""
+def unpack_covariance(name: str, header: Header, arrays: Mapping[str, Array]) -> Covariance:
+    """The inverse of :func:`pack_covariance`."""
     keys = [(tuple(support), code) for support, code in header[f"{name}_keys"]]
-    return Spread(keys, arrays[f"{name}_factor"], arrays.get(f"{name}_null"))
+    return Covariance(keys, arrays[f"{name}_factor"], arrays.get(f"{name}_null"))
 
 
 def pack_model(model: Lindbladian) -> Header:
@@ -98,7 +98,7 @@ def pack_gates(noises: Iterable[GateNoise]) -> tuple[list[Header], dict[str, Arr
     """The errors of gates. All their covariances share one array."""
     listed, parts = [], [np.zeros(0)]
     for noise in noises:
-        keys, arrays = ({}, {}) if noise.spread is None else pack_spread("spread", noise.spread)
+        keys, arrays = ({}, {}) if noise.spread is None else pack_covariance("spread", noise.spread)
         parts += [array.ravel() for array in arrays.values()]
         listed.append(
             {f.name: getattr(noise, f.name) for f in fields(noise)}
@@ -121,7 +121,7 @@ def unpack_gates(listed: Iterable[Header], arrays: Mapping[str, Array]) -> tuple
             own[name] = flat.reshape(shape)
         parts: Header = {
             "error": unpack_model(entry["error"]),
-            "spread": unpack_spread("spread", entry["spread"], own) if own else None,
+            "spread": unpack_covariance("spread", entry["spread"], own) if own else None,
             "turning_swap": Measured(*entry["turning_swap"]),
             "leakage": Measured(*entry["leakage"]),
             "crosstalk": {tuple(pair): Measured(*phase) for pair, *phase in entry["crosstalk"]},

@@ -15,8 +15,8 @@ from ..._algebra.regions import Region, SearchSpace
 from ..._algebra.terms import Key, Terms
 from ..base.provenance import RunInfo
 from ..generators.coefficients import Coefficients, Magnitudes, terms_of
+from ..generators.covariance import Covariance
 from ..generators.slow_noise import SlowNoise
-from ..generators.spread import Spread
 from ..layers.gate_noise import GateNoise
 from ..layers.layer import Layer
 from ..model import Lindbladian, set_omits_slow_noise
@@ -57,7 +57,7 @@ class FitRecord:
     prep_error: Floats
     prep_stderr: Floats
     _space: SearchSpace
-    _spread: Spread
+    _spread: Covariance
     details: dict[str, Any] = field(default_factory=dict)
     slow_noise: SlowNoise = field(default_factory=SlowNoise)
     layer: Layer | None = None
@@ -87,7 +87,7 @@ def space_of(fit: FitRecord) -> SearchSpace:
     return fit._space
 
 
-def spread_of(fit: FitRecord) -> Spread:
+def covariance_of(fit: FitRecord) -> Covariance:
     """The covariance of the fitted parameters."""
     return fit._spread
 
@@ -106,7 +106,7 @@ def revised(
     fit: Fit,
     *,
     space: SearchSpace | None = None,
-    spread: Spread | None = None,
+    covariance: Covariance | None = None,
     instrument: dict[Key, float] | None = None,
     gates: GateResults | None = None,
 ) -> Fit:
@@ -114,7 +114,7 @@ def revised(
     return replace(
         fit,
         _space=fit._space if space is None else space,
-        _spread=fit._spread if spread is None else spread,
+        _spread=fit._spread if covariance is None else covariance,
         _instrument=fit._instrument if instrument is None else instrument,
         _gates=fit._gates if gates is None else gates,
     )
@@ -127,8 +127,8 @@ def live_qubits(fit: FitRecord) -> list[int]:
 
 def model_errors(fit: FitRecord) -> Terms:
     """The error of each term of the model: from the refit, where it took part."""
-    spread, loose = fit._spread, terms_of(fit.stderr)
+    covariance, loose = fit._spread, terms_of(fit.stderr)
     return Terms.from_items(
-        (key, spread.error({key: 1}) if key in spread.row else loose.get(key, np.inf))
+        (key, covariance.error({key: 1}) if key in covariance.row else loose.get(key, np.inf))
         for key, _ in terms_of(fit.model).items()
     )

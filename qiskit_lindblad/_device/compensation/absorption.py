@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.compiled import compiled
 from ..._algebra.paulis import Floats, Ints
-from ..._core.base.compiled import compiled
 from .beliefs import Beliefs
 from .phases import RZZ_RANGE, Trims, errors_by_step, gate_errors
-from .strings import Strings, Tables, supports
+from .strings import StringIndex, Tables, supports
 from .timed.operations import UNKNOWN, ZZ, Z
 from .timed.timeline import Timeline
 
@@ -51,7 +51,7 @@ class Absorbed(NamedTuple):
     cost: float
 
 
-class _Program(NamedTuple):
+class _RotationTable(NamedTuple):
     """Rows from the last to the first. Each rotates by a table, and then adds a value to a string.
 
     Either part is absent where ``table`` or ``value`` is −1.
@@ -64,7 +64,7 @@ class _Program(NamedTuple):
     value: Ints
 
 
-class _Errors(NamedTuple):
+class _Rotations(NamedTuple):
     """Rotations by ``angle`` about ``string``, each just before the row ``row`` of the moves."""
 
     row: Ints
@@ -76,7 +76,7 @@ class Absorber:
     """Fits trims for timelines on the same qubits and pairs."""
 
     def __init__(self, qubits: int, pairs: Sequence[tuple[int, int]], effort: Effort) -> None:
-        self._strings = Strings(supports(range(qubits), pairs, effort.triples))
+        self._strings = StringIndex(supports(range(qubits), pairs, effort.triples))
         self._z = np.array([self._strings.of_axis(Z, q, q) for q in range(qubits)], np.int64)
         self._zz = np.array([self._strings.of_axis(ZZ, *pair) for pair in pairs], np.int64)
         self._ground = self._strings.on_ground_state()
@@ -99,7 +99,7 @@ class Absorber:
         )
         return Absorbed(trims[moves.of_leg], angle, cost / 4)
 
-    def _errors(self, timeline: Timeline, beliefs: Beliefs, left: Trims) -> _Errors:
+    def _errors(self, timeline: Timeline, beliefs: Beliefs, left: Trims) -> _Rotations:
         tables = [
             [(self._strings.number(string), angle) for string, angle in errors.others]
             for errors in gate_errors(timeline, beliefs)
@@ -107,13 +107,15 @@ class Absorber:
         step, rows = errors_by_step(timeline, beliefs, tables, 2)
         steps = np.concatenate([step + 1, timeline.step[left.z_legs], left.zz_steps])
         strings = [rows[:, 0], self._z[timeline.qubit[left.z_legs]], self._zz[left.zz_pairs]]
-        return _Errors(
+        return _Rotations(
             np.searchsorted(timeline.moves.step, steps),
             np.concatenate(strings).astype(np.int64),
             np.concatenate([rows[:, 1], left.z_left, left.zz_left]),
         )
 
-    def _program(self, timeline: Timeline, free: Ints, errors: _Errors) -> tuple[_Program, Tables]:
+    def _program(
+        self, timeline: Timeline, free: Ints, errors: _Rotations
+    ) -> tuple[_RotationTable, Tables]:
         moves, n = timeline.moves, timeline.num_qubits
         unknown = np.isnan(moves.angle)
         shape = (UNKNOWN + 1, n, n, 2)
@@ -134,7 +136,7 @@ class Absorber:
         order = np.argsort(np.concatenate([errors.row, np.arange(len(table))]), kind="stable")
         needed = (np.concatenate(columns[0]) >= 0) | (np.concatenate(columns[-1]) >= 0)
         rows = order[needed[order]][::-1]
-        program = _Program._make(np.concatenate(column)[rows] for column in columns)
+        program = _RotationTable._make(np.concatenate(column)[rows] for column in columns)
         return program, self._strings.tables(rotations)
 
 
@@ -154,7 +156,7 @@ class _Residuals:
     """Maps trims and errors to the strings at the start, the leaks, and their effect on |0…0⟩."""
 
     def __init__(
-        self, program: _Program, tables: Tables, ground: tuple[Ints, Ints], trims: int
+        self, program: _RotationTable, tables: Tables, ground: tuple[Ints, Ints], trims: int
     ) -> None:
         self._program, self._tables, self.trims = program, tables, trims
         self._state, self._sign = ground[0], ground[1] * np.sqrt(1 - _ANY_STATE)
@@ -214,7 +216,9 @@ def _step_length(slope: float, curvature: float, trims: Floats, direction: Float
 
 
 @compiled
-def _carry(program: _Program, tables: Tables, values: Floats, out: Floats, strings: int) -> None:
+def _carry(
+    program: _RotationTable, tables: Tables, values: Floats, out: Floats, strings: int
+) -> None:
     """Carry the values to the start, in ``out[:strings]``. The leaks follow there, in turn."""
     first_pair, first_leak, pairs, leaks = tables
     at = strings
@@ -233,7 +237,7 @@ def _carry(program: _Program, tables: Tables, values: Floats, out: Floats, strin
 
 @compiled
 def _carry_transposed(
-    program: _Program, tables: Tables, values: Floats, out: Floats, x: Floats
+    program: _RotationTable, tables: Tables, values: Floats, out: Floats, x: Floats
 ) -> None:
     """The transpose of :func:`_carry`, into ``values``. ``x`` starts as ``out[:strings]``."""
     first_pair, first_leak, pairs, leaks = tables

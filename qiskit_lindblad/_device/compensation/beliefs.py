@@ -10,7 +10,7 @@ import numpy as np
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
 from ..._algebra.terms import H_ZZ, Key, Pauli, is_hamiltonian, key_paulis
-from ..._core.base.backend_facts import coupled_pairs, published_error
+from ..._backend.properties import coupled_pairs, published_error
 from ..._core.device_noise import DeviceNoise
 from ..._core.generators import linear_forms
 from ..._core.generators.coefficients import terms_of

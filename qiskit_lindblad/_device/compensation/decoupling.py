@@ -16,7 +16,7 @@ from .beliefs import Beliefs
 from .phases import Segments, Trims, absorbers, hidden
 from .placement import Sources, Waits, place
 from .timed.clock import listed_duration
-from .timed.operations import NATIVE, Operation, Role
+from .timed.operations import NATIVE, Boundary, PlacedOperation
 from .timed.timeline import PULSE, Room, Timeline, before
 
 # Gates between stretches scramble a phase only in part: in Trotter steps it goes on adding up. So
@@ -44,7 +44,7 @@ class Pulses(NamedTuple):
     cost: float
 
 
-class Planner:
+class PulsePlanner:
     """Chooses pulses for a timeline whose stretches have the ⟨Z⟩ ``means``."""
 
     def __init__(self, timeline: Timeline, beliefs: Beliefs, cut: Segments, means: Floats) -> None:
@@ -134,7 +134,7 @@ def _pulse_ticks(timeline: Timeline, beliefs: Beliefs) -> Ints:
 
 def _last_readout(timeline: Timeline) -> float:
     """When the measurement starts that ends the circuit, after which nothing matters; else inf."""
-    reads = timeline.role == Role.READ
+    reads = timeline.role == Boundary.READ
     ends = timeline.start + timeline.ticks
     if reads.any() and ends[reads].max() + timeline.clock.grid > ends[-1]:
         return float(timeline.start[reads].max())
@@ -144,10 +144,12 @@ def _last_readout(timeline: Timeline) -> float:
 def _after_last_measurement(timeline: Timeline) -> Bools:
     """Whether each leg follows a measurement that is final, and must stay so."""
     role = timeline.role[timeline.step]
-    acts = (role != Role.CLEAR) & (role != Role.FENCE)
+    acts = (role != Boundary.CLEAR) & (role != Boundary.FENCE)
     last = np.zeros(timeline.num_qubits, np.int64)
     last[timeline.qubit[acts]] = np.flatnonzero(acts)
-    return (role[last] == Role.READ)[timeline.qubit] & (np.arange(len(role)) > last[timeline.qubit])
+    return (role[last] == Boundary.READ)[timeline.qubit] & (
+        np.arange(len(role)) > last[timeline.qubit]
+    )
 
 
 def _grouped(owner: Ints, item: Ints) -> Ints:
@@ -160,7 +162,7 @@ def _grouped(owner: Ints, item: Ints) -> Ints:
 def room_for_echoes(timeline: Timeline, beliefs: Beliefs, cut: Segments, left: Trims) -> Room:
     """Where trains of ``cz`` that gather ZZ need gaps for pulses: at the start and midway."""
     room, widths = {}, _pulse_ticks(timeline, beliefs)
-    is_cz = ((timeline.role == Role.CZ) & ~timeline.boxed)[timeline.step]
+    is_cz = ((timeline.role == Boundary.CZ) & ~timeline.boxed)[timeline.step]
     opens = np.searchsorted(wait := before(timeline.ends_wait), wait)
     large = np.isin(cut.piece, left.zz_pieces[np.abs(left.zz_left) > _WORTH_ROOM])
     counts = before(is_cz)[cut.legs] - before(is_cz)[opens[cut.legs]]
@@ -178,7 +180,7 @@ def with_pulses(timeline: Timeline, pulses: Pulses, pulse_ticks: Ints) -> Timeli
     if not count:
         return timeline
     qubits, kind = np.unique(pulses.qubit, return_inverse=True)
-    added = [Operation("x", (q,), int(pulse_ticks[q]), NATIVE["x"]) for q in qubits.tolist()]
+    added = [PlacedOperation("x", (q,), int(pulse_ticks[q]), NATIVE["x"]) for q in qubits.tolist()]
     timeline = replace(
         timeline,
         operations=[*timeline.operations, *added],
@@ -194,7 +196,7 @@ def with_pulses(timeline: Timeline, pulses: Pulses, pulse_ticks: Ints) -> Timeli
     ).in_order()
 
     flipped = before((timeline.source == PULSE)[timeline.step]) % 2
-    in_cz = flipped * (timeline.role == Role.CZ)[timeline.step]
+    in_cz = flipped * (timeline.role == Boundary.CZ)[timeline.step]
     both = np.bincount(timeline.step, in_cz)
     other = both[timeline.step] - in_cz  # X·CZ·X is CZ and a Z on the other qubit
     phase = timeline.phase + np.pi / 2 * other.sum() + np.pi * np.count_nonzero(both == 2)

@@ -16,7 +16,7 @@ from qiskit.transpiler.passes import VF2PostLayout
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
-from ..._core.base.backend_facts import coherence_times, published_error, unusable_qubits
+from ..._backend.properties import coherence_times, published_error, unusable_qubits
 from ..._core.device_noise import DeviceNoise
 from ..exports import measured_target
 from ..record import DeviceRecord

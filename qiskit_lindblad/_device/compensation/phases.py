@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._algebra.paulis import Bools, Floats, Ints
 from .beliefs import Beliefs, GateErrors
-from .timed.operations import Role
+from .timed.operations import Boundary
 from .timed.timeline import Timeline, before, rows_for, runs
 
 # A pair counts as polarised below this value of (1 − ⟨Z⟩²)(1 − ⟨Z⟩²), which is the share of the
@@ -89,7 +89,7 @@ class Segments:
 
 def hidden(timeline: Timeline) -> Bools:
     """Whether the time before each leg is spent in a box whose content is not known."""
-    return (timeline.boxed & (timeline.role == Role.OPAQUE))[timeline.step]
+    return (timeline.boxed & (timeline.role == Boundary.OPAQUE))[timeline.step]
 
 
 def segments(
@@ -218,11 +218,11 @@ def within_bounds(timeline: Timeline, beliefs: Beliefs, angle: Floats) -> Floats
 def _discharged(timeline: Timeline, z: Floats) -> tuple[Floats, Ints, Floats]:
     """Carry Z phases to the next gate that would notice them, and cancel them there."""
     role, boxed = timeline.role[timeline.step], timeline.boxed[timeline.step]
-    after_wait = (timeline.gap > 0) & (role != Role.CLEAR)
-    slot = ~boxed & ((timeline.keeps != 1) | (role == Role.FENCE) | after_wait)
-    stops = np.flatnonzero(slot | timeline.ends_stretch)
+    after_wait = (timeline.gap > 0) & (role != Boundary.CLEAR)
+    spot = ~boxed & ((timeline.keeps != 1) | (role == Boundary.FENCE) | after_wait)
+    stops = np.flatnonzero(spot | timeline.ends_stretch)
     carried = np.zeros(len(z))
     carried[stops] = np.add.reduceat(z * timeline.sign, np.append(0, stops[:-1] + 1))
     carried *= timeline.sign * ~timeline.settled[timeline.stretch]
     left = np.flatnonzero(carried * boxed)
-    return -carried * slot, left, (carried[left] + np.pi) % (2 * np.pi) - np.pi
+    return -carried * spot, left, (carried[left] + np.pi) % (2 * np.pi) - np.pi

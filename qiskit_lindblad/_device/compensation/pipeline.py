@@ -15,7 +15,7 @@ from qiskit.transpiler.passes import ApplyLayout
 
 from ..._algebra.errors import whole_number
 from ..._algebra.regions import components
-from ..._core.base.backend_facts import USELESS_GATE, unusable_qubits
+from ..._backend.properties import USELESS_GATE, unusable_qubits
 from ..._core.device_noise import DeviceNoise
 from .beliefs import DRIFT
 from .layout import NoiseAwareLayout, pair_errors

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.compiled import compiled
 from ..._algebra.paulis import Bools, Floats, Ints
-from ..._core.base.compiled import compiled
 
 _COUNTS = (2, 4, 6, 8, 12, 16)
 _MOST = _COUNTS[-1]
@@ -93,9 +93,9 @@ def place(waits: Waits, sources: Sources, weights: Floats) -> tuple[Ints, Ints, 
     room = np.where(np.isfinite(waits.pulse_cost) & (np.diff(first) > 0), room, 0).astype(np.int64)
     starts, counts = np.zeros((count, _MOST)), np.zeros(count, np.int64)
     _descend(waits, sources, first, order // 2, room, totals, weight, starts, counts)
-    wait, slot = np.nonzero(np.arange(_MOST) < counts[:, None])
-    start = starts[wait, slot]
-    own = waits.pulse_cost[wait] + waits.flip_cost[wait] * start * (2 * (slot % 2) - 1)
+    wait, spot = np.nonzero(np.arange(_MOST) < counts[:, None])
+    start = starts[wait, spot]
+    own = waits.pulse_cost[wait] + waits.flip_cost[wait] * start * (2 * (spot % 2) - 1)
     return wait, start.astype(np.int64), weight * totals**2, float(own.sum())
 
 

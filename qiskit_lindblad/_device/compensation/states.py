@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra.compiled import compiled
 from ..._algebra.paulis import Complexes, Floats, Ints
-from ..._core.base.compiled import compiled
 from .timed.operations import MEASURE, RESET, UNKNOWN, ZZ, X, Z
 from .timed.timeline import Timeline
 

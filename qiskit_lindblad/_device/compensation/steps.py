@@ -61,7 +61,7 @@ def compensated(
             f"Compensation is made of virtual rz gates, and the device has none on qubit "
             f"{lacking[0]}; run the circuit as it is."
         )
-    search = _Search(timeline, Beliefs(device, qubits, drift), decouple)
+    search = _Compensator(timeline, Beliefs(device, qubits, drift), decouple)
     best = search.best(timeline)
     if decouple and best.room:
         best = min(best, search.best(reader.timeline(best.room)), key=attrgetter("cost"))
@@ -86,7 +86,7 @@ class _Option(NamedTuple):
     room: Room
 
 
-class _Search:
+class _Compensator:
     """Compensates the schedules of one circuit, with an effort that suits its size."""
 
     def __init__(self, timeline: Timeline, beliefs: Beliefs, decouple: bool) -> None:
@@ -107,7 +107,7 @@ class _Search:
     def _decoupled(self, timeline: Timeline, means: Floats) -> Iterator[tuple[Timeline, float]]:
         """The distinct ways of pulsing, each with its cost apart from known coherent errors."""
         cut = phases.segments(timeline, self._beliefs, self._pairs, means)
-        planner, seen = decoupling.Planner(timeline, self._beliefs, cut, means), set()
+        planner, seen = decoupling.PulsePlanner(timeline, self._beliefs, cut, means), set()
         for pulses in map(planner.plan, self._cautions):
             if (key := pulses.qubit.tobytes() + pulses.start.tobytes()) not in seen:
                 seen.add(key)

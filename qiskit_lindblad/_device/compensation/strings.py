@@ -54,7 +54,7 @@ def _where(size: int, *conditions: tuple[int, int]) -> Ints:
     return np.array([j for j, s in strings if all(s[at] == x for at, x in conditions)])
 
 
-class Strings:
+class StringIndex:
     """Numbers the strings that act on all qubits of one of ``followed``, a set with its subsets."""
 
     def __init__(self, followed: Sequence[Region]) -> None:

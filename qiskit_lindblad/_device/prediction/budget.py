@@ -12,11 +12,11 @@ import numpy as np
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
 from ..._algebra.terms import Pauli
-from ..noisy_circuit.parameters import Label
-from ..noisy_circuit.program import Program
-from . import leading_order
-from .dense import Dense
-from .expectation import SAMPLES_WORK, Piece, fits_dense, ideal_value, pieces
+from ..._circuits.program import Program
+from ..._engines import leading_order
+from ..._engines.dense import Dense
+from ..._engines.expectation import SAMPLES_WORK, Piece, fits_dense, ideal_value, pieces
+from ..._noise.parameters import Label
 
 _NODES = (2, 4, 8, 16, 32, 64)  # the last follows phases of about a hundred radians
 _CLOSURE = 0.01  # the share of the rows' sizes that their sum may miss the total by

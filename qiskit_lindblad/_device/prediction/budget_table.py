@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 
 from ..._core.results import words
-from ..noisy_circuit.parameters import SOURCES, Label
+from ..._noise.parameters import SOURCES, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,16 +13,16 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from ..._algebra.errors import LindbladError, positive
 from ..._algebra.regions import shells
 from ..._algebra.terms import Pauli
+from ..._circuits.caveats import caveats
+from ..._circuits.program import Program, build
+from ..._circuits.schedule import Schedule, schedule
 from ..._core.base.notices import warn
 from ..._core.dynamics.prediction import Prediction, pauli_sum
-from ..._core.dynamics.schedule import Schedule, schedule
 from ..._core.generators.coefficients import terms_of
-from ..noisy_circuit.program import Program, build
+from ..._engines.expectation import fits_dense, pieces
 from ..record import DeviceRecord
 from . import budget
 from .budget_table import ErrorBudget
-from .caveats import caveats
-from .expectation import fits_dense, pieces
 
 Observable: TypeAlias = SparsePauliOp | SparseObservable | PauliOperator | str
 

@@ -10,7 +10,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, subsets
 from ..._algebra.terms import Key, diagonals, entry_keys, parse_pauli, term_name
 from ..._core.data import ShadowData, circuits_of
-from ..._core.generators.spread import Spread
+from ..._core.generators.covariance import Covariance
 from ..._core.parities import parities, shot_noise
 from ..._core.results.findings import Finding, qubit_text
 from ..._forward import readout
@@ -19,7 +19,7 @@ from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
 from .polynomial import outlying_delays, regress
-from .region import DRAWS, Batch, Inverted, Options, RegionInput, invert_regions
+from .region import DRAWS, Inverted, RegionInput, RegionOptions, RegionResults, invert_regions
 from .shadows import Design, Shadows
 
 MAX_TERMS = 50_000_000  # their estimates and errors fill about a gigabyte
@@ -119,7 +119,7 @@ def estimate(
             f"{len(design.times)} are usable; lower it or leave it to the data."
         )
     window = data.delays[used[-1]]
-    options = Options(
+    options = RegionOptions(
         design,
         np.random.default_rng(0).permutation(len(used)) % DRAWS,
         thresholds,
@@ -215,7 +215,7 @@ class _Descent:
         used: Array,
         supports: Sequence[Region],
         supplied: dict[Region, set[int]] | None,
-        options: Options,
+        options: RegionOptions,
     ) -> None:
         self._supports, self._supplied, self._options = supports, supplied, options
         parts = sorted({part for support in supports for part in subsets(support)})
@@ -263,7 +263,7 @@ class _Descent:
             None if self._supplied is None else self._supplied[region],
         )
 
-    def _pass_down(self, batch: Batch) -> None:
+    def _pass_down(self, batch: RegionResults) -> None:
         for part, passed in batch.registers.items():
             self._registers[part] = self._registers.get(part, 0) + passed
         for result in (result for result in batch.regions if result.accepted):
@@ -300,12 +300,12 @@ def _collect(
     errors = np.full((2, data.num_qubits, 3), np.nan)
     errors[0, :, :2] = (spam[0] - [0, 1]) @ readout.TO_ERRORS.T
     errors[1, :, :2] = np.sqrt(spam[1] ** 2 @ readout.TO_ERRORS.T**2)
-    spread = Spread(list(rows), table)
+    covariance = Covariance(list(rows), table)
     return Estimates(
         {r.region: (r.codes, r.values / window, r.errors / window) for r in results},
         {key: float(row[0]) / window for key, row in accepted.items()},
-        spread,
-        replace(spread, factor=table[:, 1:]),
+        covariance,
+        replace(covariance, factor=table[:, 1:]),
         errors,
         findings,
         {

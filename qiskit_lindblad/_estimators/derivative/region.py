@@ -26,7 +26,7 @@ _SETTLED_SHARE, _SETTLED_Z = 0.1, 5.0  # of the largest slope and in σ: what a 
 
 
 @dataclass
-class Options:
+class RegionOptions:
     """The choices that all regions share. Rates are in units of the inverse window."""
 
     design: Design
@@ -71,23 +71,23 @@ class Inverted:
 
 
 @dataclass
-class Batch:
+class RegionResults:
     """The results of several regions, with what they pass down added up."""
 
     regions: list[Inverted] = field(default_factory=list)
     registers: dict[Region, Array] = field(default_factory=dict)
 
 
-def invert_regions(task: tuple[Options, list[RegionInput]]) -> Batch:
+def invert_regions(task: tuple[RegionOptions, list[RegionInput]]) -> RegionResults:
     """Process regions of one size."""
     options, inputs = task
-    batch = Batch()
+    batch = RegionResults()
     for item in inputs:
         batch.regions.append(_invert(options, item, batch.registers))
     return batch
 
 
-def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
+def _slopes(options: RegionOptions, item: RegionInput) -> tuple[Array, Regression]:
     """The generator's transfer matrix with its noise, flattened."""
     design = options.design
     undo = np.linalg.inv(readout.tensor([readout.mixing(*row) for row in item.spam]))[1:]
@@ -111,17 +111,17 @@ def _slopes(options: Options, item: RegionInput) -> tuple[Array, Regression]:
     # Scatter among circuits includes the choice of settings, which stops being noise as the
     # design becomes complete. Shot noise stays.
     coverage = design.coverage[design.delay, None, None]
-    slot = shadows.entry * DRAWS
+    first = shadows.entry * DRAWS
     bucket = options.bucket[:, None, None]
     size = len(means) * DRAWS
     noise = np.bincount(
-        (slot + bucket).ravel(), (pull * residual * np.sqrt(1 - coverage)).ravel(), size
+        (first + bucket).ravel(), (pull * residual * np.sqrt(1 - coverage)).ravel(), size
     )
     if item.shot_noise is not None:
         shot = undo[:, 1:] @ item.shot_noise
         pull = pull * shadows.signs * np.sqrt(coverage)
         for j in range(shot.shape[2]):
-            target = slot + (bucket + 1 + 15 * j) % DRAWS
+            target = first + (bucket + 1 + 15 * j) % DRAWS
             noise += np.bincount(target.ravel(), (pull * shot[:, :, j : j + 1]).ravel(), size)
     result = np.empty((len(means), 2 + DRAWS), np.float32)
     result[:, 0], result[:, 2:] = fit.slope, noise.reshape(-1, DRAWS)
@@ -147,7 +147,7 @@ def _next_order(fit: Regression, times: Array) -> Array:
 
 
 def _thresholded(
-    options: Options, chi: Array, errors: Array, codes: Array, size: int
+    options: RegionOptions, chi: Array, errors: Array, codes: Array, size: int
 ) -> tuple[Array, Array]:
     """Whether each of ``codes`` is above its threshold, and whether it is in the guard band."""
     threshold: Array | float
@@ -163,7 +163,7 @@ def _thresholded(
     return magnitude > threshold, np.abs(magnitude - threshold) <= width
 
 
-def _invert(options: Options, item: RegionInput, below: dict[Region, Array]) -> Inverted:
+def _invert(options: RegionOptions, item: RegionInput, below: dict[Region, Array]) -> Inverted:
     region, size = item.region, len(item.region)
     side = 4**size
     slopes, fit = _slopes(options, item)

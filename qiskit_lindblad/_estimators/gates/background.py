@@ -11,7 +11,7 @@ from ..._algebra import paulis
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region, by_qubit
 from ..._algebra.terms import H_ZZ, Terms
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.generators.coefficients import terms_of
 from ..._core.generators.jumps import relaxation
 from ..._core.generators.slow_noise import SlowNoise
@@ -67,9 +67,9 @@ class Background:
         number = {q: j for j, q in enumerate(qubits)}
         jumps = []
         for q, j in number.items():
-            t1, t2 = (t or np.inf for t in backend_facts.coherence_times(target, q))
+            t1, t2 = (t or np.inf for t in properties.coherence_times(target, q))
             jumps += relaxation(j, t1, t2)
-        pairs = backend_facts.coupled_pairs(target, qubits) or []
+        pairs = properties.coupled_pairs(target, qubits) or []
         couplings = {tuple(sorted(number[q] for q in pair)): np.inf for pair in pairs}
         terms = terms_of(from_sums(len(qubits), {}, jumps))
         return cls(terms, True, number, SlowNoise(), np.zeros(len(qubits)), couplings, target)

@@ -10,7 +10,7 @@ from ..._core.results.record import FitRecord
 from ..parallel import Runner
 from .background import Background
 from .tasks import LayerTasks
-from .verdict import Outcome, learn_cluster
+from .verdict import GateEstimates, learn_cluster
 
 
 def learn_gates(
@@ -20,7 +20,7 @@ def learn_gates(
     *,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Outcome:
+) -> GateEstimates:
     """Each gate's own error, with its rows and findings, from every layer in the data.
 
     Rows are for the gate's own duration, and include the idling meanwhile. A gate whose circuits
@@ -42,12 +42,12 @@ def learn_gates(
         noises, rows, findings = learn_layers(layers, runner)
     # On a backend without x, the pulses between the repeats were pairs of sx.
     noises = [noise for noise in noises if noise.name in target]
-    return Outcome(noises, [row for row in rows if row.gate in target], findings)
+    return GateEstimates(noises, [row for row in rows if row.gate in target], findings)
 
 
-def learn_layers(layers: list[LayerTasks], runner: Runner) -> Outcome:
+def learn_layers(layers: list[LayerTasks], runner: Runner) -> GateEstimates:
     """The results of every cluster of some layers."""
-    count, whole = sum(len(layer.clusters) for layer in layers), Outcome([], [], [])
+    count, whole = sum(len(layer.clusters) for layer in layers), GateEstimates([], [], [])
     for outcome in runner.map(learn_cluster, chain(*layers), count, "Gates"):
         whole.noises.extend(outcome.noises)
         whole.rows.extend(outcome.rows)

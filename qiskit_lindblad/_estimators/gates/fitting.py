@@ -10,9 +10,9 @@ from scipy import linalg
 from ..._algebra.paulis import Bools, Complexes, Floats
 from ..._forward.gates.cluster_model import ClusterModel
 from ..._forward.gates.space import pauli_matrices
-from .linearised import Linearised
+from .linearised import LinearisedCluster
 from .priors import Prior
-from .tasks import Task
+from .tasks import ClusterTask
 
 SHALLOW = 32
 """The depth up to which slow noise and neighbours cannot excuse a misfit."""
@@ -39,7 +39,7 @@ _STRAY = 0.02  # the RMS miss in plain repetition from which its decay could bia
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ClusterFit:
     """A cluster's fitted parameters.
 
     Attributes:
@@ -65,11 +65,11 @@ class _Trial(NamedTuple):
     """Where a start has led, and how far its expectation values miss."""
 
     miss: float
-    point: Linearised
+    point: LinearisedCluster
     values: Floats
 
 
-def fit_cluster(task: Task) -> Solution:
+def fit_cluster(task: ClusterTask) -> ClusterFit:
     """Fit a gate as one that works. If that misfits, try errors of any size, and take the better.
 
     The first circuits are too few to say much of every term, and only the assumption of a small
@@ -88,7 +88,7 @@ def fit_cluster(task: Task) -> Solution:
 class _Fitter:
     """Maximises a cluster's likelihood, by Gauss-Newton steps with multinomial weights."""
 
-    def __init__(self, task: Task, model: ClusterModel, prior: Prior) -> None:
+    def __init__(self, task: ClusterTask, model: ClusterModel, prior: Prior) -> None:
         self._task, self._model, self._prior = task, model, prior
         self._batches = task.circuits.batches
         self._batch = np.repeat(np.arange(len(self._batches)), [b.count for b in self._batches])
@@ -100,7 +100,7 @@ class _Fitter:
         angles += [coupling.place + np.arange(2) for coupling in task.couplings]
         self._angles = np.concatenate(angles)
 
-    def solve(self) -> Solution:
+    def solve(self) -> ClusterFit:
         """Fit the cluster."""
         first, *later = self._stages()
         _, point, values = self.opening
@@ -114,7 +114,7 @@ class _Fitter:
         misses = self._misses(values, len(self._batches)) * ~self._held
         shallow = max(first, sum(batch.depth <= SHALLOW for batch in self._batches))
         miss = float(np.linalg.norm(misses[:shallow]))
-        return Solution(values, self._free, covariance, noise, misses, miss, settled)
+        return ClusterFit(values, self._free, covariance, noise, misses, miss, settled)
 
     def _stages(self) -> list[int]:
         """The number of batches in each stage."""
@@ -126,15 +126,17 @@ class _Fitter:
             stages.append(int((depths <= limit).sum()))
         return stages
 
-    def _point(self, values: Floats, stage: int, wanted: Bools) -> Linearised:
+    def _point(self, values: Floats, stage: int, wanted: Bools) -> LinearisedCluster:
         chances, slopes = self._model.outcomes(values, stage, wanted)
         counts, batch = self._task.counts[: len(chances)], self._batch[: len(chances)]
         precision, centre = self._prior.precision(values), self._prior.centre
-        return Linearised(values, wanted.copy(), chances, slopes, counts, batch, precision, centre)
+        return LinearisedCluster(
+            values, wanted.copy(), chances, slopes, counts, batch, precision, centre
+        )
 
     def _descend(
-        self, values: Floats, stage: int, enough: float, point: Linearised | None = None
-    ) -> tuple[Linearised, Floats, bool]:
+        self, values: Floats, stage: int, enough: float, point: LinearisedCluster | None = None
+    ) -> tuple[LinearisedCluster, Floats, bool]:
         """The last point, the values after its step, and whether that step was small."""
         point = point or self._first_point(values, stage)
         for _ in range(_MOST_STEPS):
@@ -147,7 +149,7 @@ class _Fitter:
             point = better
         return point, point.values, False
 
-    def _first_point(self, values: Floats, stage: int) -> Linearised:
+    def _first_point(self, values: Floats, stage: int) -> LinearisedCluster:
         """Noise in a shallower stage can leave rates that blow up here; those start afresh."""
         point = self._point(values, stage, self._free)
         if np.abs(point.chances).max() < 2:
@@ -156,7 +158,9 @@ class _Fitter:
         fresh[fields] = values[fields]
         return self._point(fresh, stage, self._free)
 
-    def _advance(self, point: Linearised, step: Floats, stage: int) -> Linearised | None:
+    def _advance(
+        self, point: LinearisedCluster, step: Floats, stage: int
+    ) -> LinearisedCluster | None:
         """The point after the step, or after the first of its halves that lowers the cost."""
         cost = point.cost(point.values, point.chances, self._loose)
         whole = self._point(point.values + step, stage, self._free)
@@ -168,7 +172,7 @@ class _Fitter:
                 return self._point(values, stage, self._free)
         return None
 
-    def _reweigh(self, point: Linearised) -> None:
+    def _reweigh(self, point: LinearisedCluster) -> None:
         system = point.system(self._free, self._loose)
         self._scatter = point.scatter(system, self._loose) * ~self._held
 
@@ -188,7 +192,9 @@ class _Fitter:
         self._reweigh(best.point)
         return best
 
-    def _deeper(self, point: Linearised, values: Floats, stage: int) -> tuple[Linearised, Floats]:
+    def _deeper(
+        self, point: LinearisedCluster, values: Floats, stage: int
+    ) -> tuple[LinearisedCluster, Floats]:
         """Take in the next batches, each once its phases are foreseen well enough not to slip.
 
         A batch that never is stays out, since it would fit as well a whole turn away.
@@ -259,14 +265,14 @@ class _Fitter:
         plain = [batch.turns is None and batch.depth > 0 for batch in self._batches]
         return bool(self._scatter[plain].max(initial=0) > _STRAY**2)
 
-    def _turns(self, point: Linearised) -> bool:
+    def _turns(self, point: LinearisedCluster) -> bool:
         """Whether some turning error is clear."""
         system = point.system(self._free, self._loose)
         z = (point.values[self._free] + system.step) / np.sqrt(np.diag(system.inverse))
         turning = np.isin(np.flatnonzero(self._free), self._model.errors.turning)
         return bool((z[turning] > _TURNING_Z).any())
 
-    def _select(self, values: Floats) -> tuple[Linearised, Floats, bool]:
+    def _select(self, values: Floats) -> tuple[LinearisedCluster, Floats, bool]:
         """Settle on all circuits, adding the candidates whose scores are significant."""
         stage, wanted = len(self._batches), self._prior.free | self._prior.candidates
         if self._plain_misfits():

@@ -13,7 +13,7 @@ _MOST_LEVERAGE = 0.75  # taken for any circuit, when its residual is scaled up f
 
 
 @dataclass(eq=False)
-class Linearised:
+class LinearisedCluster:
     """Frequencies f, chances p and slopes, with Var f = p·(1/shots + scatter).
 
     Attributes:

@@ -9,7 +9,7 @@ from ..._algebra.paulis import Bools, Floats, Ints
 from ..._forward.gates import spam
 from ..._forward.gates.errors import errors_of_size
 from ..._forward.gates.space import pauli_matrices, transfer_matrix
-from .tasks import Task
+from .tasks import ClusterTask
 
 # Standard deviations, for one gate.
 ANY = 1.0  # of a faulty gate's H and rates: no assumption at all
@@ -44,7 +44,7 @@ class Prior:
         strays: Those that are fitted if plain repetition misfits, so that it gives only phases.
     """
 
-    def __init__(self, task: Task, working: bool) -> None:
+    def __init__(self, task: ClusterTask, working: bool) -> None:
         self.working = working
         self._task, self._errors = task, errors_of_size(len(task.qubits))
         errors = self._errors

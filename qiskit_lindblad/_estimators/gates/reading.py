@@ -12,8 +12,8 @@ from ..._algebra import paulis
 from ..._algebra.paulis import Complexes, Floats, Ints
 from ..._algebra.regions import Region
 from ..._algebra.terms import Key, Pauli, entry_keys
+from ..._core.generators.covariance import Covariance
 from ..._core.generators.jumps import from_block
-from ..._core.generators.spread import Spread
 from ..._core.layers.clusters import Operation
 from ..._core.layers.gate_noise import GateNoise, Measured
 from ..._core.layers.known_terms import rotation_axis
@@ -21,9 +21,9 @@ from ..._core.model import from_sums
 from ..._forward.gates.errors import Generators, errors_of_size, joined
 from ..._forward.gates.sloped import exponential
 from ..._forward.gates.space import transfer_matrix
-from .fitting import Solution
+from .fitting import ClusterFit
 from .priors import ANY
-from .tasks import Task
+from .tasks import ClusterTask
 
 CLEAR_Z = 3.0
 """The standard errors from which leakage or a turning swap counts as found."""
@@ -35,7 +35,7 @@ _UNMEASURED = Measured(math.nan, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class FittedGate:
     """One gate of a fitted cluster: the layer's, or the pulse between its repeats.
 
     Attributes:
@@ -48,8 +48,8 @@ class Reading:
         turning: Whether it has the turning errors.
     """
 
-    task: Task
-    solution: Solution
+    task: ClusterTask
+    solution: ClusterFit
     gate: Operation
     seconds: float
     unitary: Complexes
@@ -59,14 +59,14 @@ class Reading:
     turning: bool
 
     @classmethod
-    def of_layer(cls, task: Task, solution: Solution) -> Self:
+    def of_layer(cls, task: ClusterTask, solution: ClusterFit) -> Self:
         """The cluster's own gate."""
         errors, unitary = errors_of_size(len(task.qubits)), task.circuits.unitary
         own = (joined(errors.gate, errors.turned), errors.terms.places, errors.codes)
         return cls(task, solution, task.gate, task.seconds, unitary, *own, True)
 
     @classmethod
-    def of_pulse(cls, task: Task, solution: Solution) -> Self:
+    def of_pulse(cls, task: ClusterTask, solution: ClusterFit) -> Self:
         """The ``x`` of a cluster of one qubit."""
         errors, seconds = errors_of_size(1), max(b.seconds for b in task.circuits.batches)
         pulse, gate = errors.pulses[0], Operation("x", task.qubits)
@@ -246,7 +246,7 @@ class Reading:
         letters = ((place, paulis.letter(index, j)) for j, place in enumerate(places))
         return tuple(sorted(pair for pair in letters if pair[1]))
 
-    def _spread(self) -> Spread:
+    def _covariance(self) -> Covariance:
         fitted = self.solution.free[self.terms]
         keys: list[Key] = []
         signs = []
@@ -257,7 +257,7 @@ class Reading:
             signs.append(sign if row > column else 1)
         places = self.terms[fitted]
         variances, vectors = np.linalg.eigh(self.solution.covariance[np.ix_(places, places)])
-        return Spread(keys, np.array(signs)[:, None] * vectors * np.sqrt(variances.clip(0)))
+        return Covariance(keys, np.array(signs)[:, None] * vectors * np.sqrt(variances.clip(0)))
 
     def noise(self) -> GateNoise:
         """The nearest valid generator with the same infidelity, and what is no part of one."""
@@ -273,7 +273,9 @@ class Reading:
         h = {string: complex(value) for string, value in zip(strings, chi[1:, 0], strict=True)}
         error = from_sums(self._size, h, from_block(strings, block, _NEGLIGIBLE))
         name, qubits, params = self.gate
-        noise = GateNoise(name, qubits, self.seconds, error, self._spread(), params, swap, leakage)
+        noise = GateNoise(
+            name, qubits, self.seconds, error, self._covariance(), params, swap, leakage
+        )
         return replace(noise, crosstalk=dict(self._crosstalk()))
 
     def _crosstalk(self) -> Iterator[tuple[Region, Measured]]:

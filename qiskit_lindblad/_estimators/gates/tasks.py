@@ -10,7 +10,8 @@ import numpy as np
 from ..._algebra import paulis
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
-from ..._core.base import backend_facts, settings
+from ..._backend import properties
+from ..._core.base import settings
 from ..._core.data import ShadowData, circuits_of, tallies_of
 from ..._core.layers.clusters import WAITS, Cluster, Operation
 from ..._core.layers.known_terms import interactions
@@ -54,7 +55,7 @@ class Coupling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class ClusterTask:
     """All that the fit of one cluster needs. Times are in layers.
 
     Attributes:
@@ -88,7 +89,7 @@ class Task:
     couplings: Sequence[Coupling]
 
 
-class _Fields:
+class _FieldList:
     """The fields of one cluster, as they are collected."""
 
     def __init__(self, size: int) -> None:
@@ -134,15 +135,15 @@ class LayerTasks:
     def _each(self, by_batch: Sequence[float]) -> Floats:
         return np.repeat(np.array(by_batch, float), [batch.count for batch in self.batches])
 
-    def __iter__(self) -> Iterator[Task]:
+    def __iter__(self) -> Iterator[ClusterTask]:
         return map(self._task, self.clusters)
 
-    def _task(self, cluster: Cluster) -> Task:
+    def _task(self, cluster: Cluster) -> ClusterTask:
         known, step, size = self._known, self.layer.step, len(cluster.qubits)
         columns, numbers = ([x[q] for q in cluster.qubits] for x in (self._column, known.number))
         h, dissipator = (step * part for part in known.generator(numbers))
         gate, seconds = self._gate(cluster)
-        found = _Fields(size)
+        found = _FieldList(size)
         self._add_slow_noise(cluster, found)
         self._add_neighbours(cluster, found)
         errors = errors_of_size(size)
@@ -157,7 +158,7 @@ class LayerTasks:
             self._bases[:, columns],
             found.fields,
         )
-        return Task(
+        return ClusterTask(
             cluster.qubits,
             gate,
             interactions(cluster),
@@ -189,7 +190,7 @@ class LayerTasks:
         flat = np.bincount(width * self._circuit + outcome, self._weights, width * len(self._preps))
         return np.asarray(flat, float).reshape(-1, width)
 
-    def _add_slow_noise(self, cluster: Cluster, found: _Fields) -> None:
+    def _add_slow_noise(self, cluster: Cluster, found: _FieldList) -> None:
         known, layer = self._known, self.layer
         unseen = 2 * np.pi * _SLOW_HERTZ * layer.duration if layer.duration else _UNTIMED_SLOW
         for role, q in enumerate(cluster.qubits):
@@ -219,7 +220,7 @@ class LayerTasks:
                     links[other,].append((role, other))
         return links
 
-    def _add_neighbours(self, cluster: Cluster, found: _Fields) -> None:
+    def _add_neighbours(self, cluster: Cluster, found: _FieldList) -> None:
         every, own = [], []
         for qubits, links in self._links(cluster).items():
             other = self._home[qubits[0]].unitary if qubits[0] in self._home else None
@@ -251,7 +252,7 @@ class LayerTasks:
                 fields.Field(fields.steady, np.array(every), np.array(own), nothing)
             )
 
-    def _couple(self, qubit: int, neighbour: int, found: _Fields) -> list[int]:
+    def _couple(self, qubit: int, neighbour: int, found: _FieldList) -> list[int]:
         """The places of a pair's phases in a layer and in a round of pulses."""
         rate, error = self._known.phase_rate(*(self._known.number[q] for q in (qubit, neighbour)))
         static = rate * self.layer.step
@@ -296,7 +297,7 @@ class LayerTasks:
     def _published_flips(self, gate: Operation) -> float:
         """γ in a gate that depolarises by its published error, if that is known and sound."""
         error = published(self._known.target, gate, "error") or 0.0
-        return error / (2 - 2 * 0.5 ** len(gate.qubits)) * (error < backend_facts.USELESS_GATE)
+        return error / (2 - 2 * 0.5 ** len(gate.qubits)) * (error < properties.USELESS_GATE)
 
     def _bloch(self, qubit: int) -> Floats:
         """A physical qubit's Pauli expectations at the start. One without results was in |0⟩."""

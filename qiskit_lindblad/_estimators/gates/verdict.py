@@ -12,9 +12,9 @@ from ..._core.results.gate_results import FAULTY, lacking_random
 from ..._core.results.quantities import QUANTITIES, make_row
 from ..._core.results.row import Row
 from ..._forward.gates.errors import errors_of_size
-from .fitting import SHALLOW, Solution, fit_cluster
-from .reading import Reading, is_clear
-from .tasks import Task
+from .fitting import SHALLOW, ClusterFit, fit_cluster
+from .reading import FittedGate, is_clear
+from .tasks import ClusterTask
 
 _GATE_ROWS = tuple(q.name for q in QUANTITIES.values() if q.of_gates and q.name != "crosstalk")
 # The RMS miss of expectation values in a batch of variants from which the model is not trusted.
@@ -23,7 +23,7 @@ _MISFIT = 0.15
 _TURNING_SWING = 4.0  # a turning angle moves a periodic circuit's outcomes by up to this multiple
 
 
-class Outcome(NamedTuple):
+class GateEstimates(NamedTuple):
     """The gates of some clusters, their rows, and the findings on them."""
 
     noises: list[GateNoise]
@@ -31,14 +31,14 @@ class Outcome(NamedTuple):
     findings: list[Finding]
 
 
-def learn_cluster(task: Task) -> Outcome:
+def learn_cluster(task: ClusterTask) -> GateEstimates:
     """Fit one cluster. Beside a known idle generator, one qubit's pulse has results too."""
     solution = fit_cluster(task)
-    readings = [Reading.of_layer(task, solution)]
+    readings = [FittedGate.of_layer(task, solution)]
     if task.apart and len(task.qubits) == 1 and any(b.bare for b in task.circuits.batches):
-        readings.append(Reading.of_pulse(task, solution))
+        readings.append(FittedGate.of_pulse(task, solution))
     shared = list(_doubts(readings[0], solution))
-    outcome = Outcome([], [], list(shared))
+    outcome = GateEstimates([], [], list(shared))
     for reading in readings:
         rows, noise = reading.rows(), reading.on_its_axis().noise()
         error = next(value for name, _, value in rows if name == "gate_error")
@@ -51,7 +51,7 @@ def learn_cluster(task: Task) -> Outcome:
 
 
 def _rows(
-    reading: Reading, found: Sequence[tuple[str, Region, Measured]], findings: list[Finding]
+    reading: FittedGate, found: Sequence[tuple[str, Region, Measured]], findings: list[Finding]
 ) -> Iterator[Row]:
     """In a device's table a qubit has several gates, so a ``phase`` names its partner second."""
     task = reading.task
@@ -65,7 +65,7 @@ def _place(name: str, qubits: Region) -> str:
     return f"{'layer' if name == 'layer' else f'{name} gate'} on {qubit_text(qubits)}"
 
 
-def _doubts(reading: Reading, solution: Solution) -> Iterator[Finding]:
+def _doubts(reading: FittedGate, solution: ClusterFit) -> Iterator[Finding]:
     """What the counts lack, and where the model fails them.
 
     Deep periodic circuits are not judged: the errors allow for their misses. Nor are those of depth

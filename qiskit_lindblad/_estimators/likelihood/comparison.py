@@ -64,7 +64,7 @@ def own_outcomes(
     model = Model(dynamics(fit, problem.unit) | _instrument(fit), {})
     problem.measured.means(problem.regions)
     for q in qubits:
-        patch = Layout.patch(problem, [(q,)], model)
-        forward = Forward(patch.parameters, {}, patch.circuits, [(q,)])
+        subsystem = Layout.subsystem(problem, [(q,)], model)
+        forward = Forward(subsystem.parameters, {}, subsystem.circuits, [(q,)])
         measured = np.where(forward.valid((q,)), problem.means((q,), model), np.nan)
         yield measured[:, 0], forward.predict((q,))[:, 0]

@@ -59,7 +59,7 @@ class Attempt:
 
 
 @dataclass
-class Setting:
+class FitContext:
     """What stays the same throughout a fit."""
 
     data: ShadowData
@@ -153,7 +153,7 @@ def _admit_fields(start: Start, seeds: Seeds, expected: Expected) -> None:
             del start.parameters[pair, H_XX], start.parameters[pair, H_YY]
 
 
-def estimate(setting: Setting) -> Estimates:
+def estimate(setting: FitContext) -> Estimates:
     """Run the likelihood method."""
     space, names, used = setting.space, setting.data.physical_qubits, np.arange(len(setting.data))
     edges: Collection[Region] | None = space.edges
@@ -206,7 +206,7 @@ def _left_out(delay: float) -> Finding:
     return Finding("outlying_delay", (), message, bad=False)
 
 
-def _screen(setting: Setting, screen: Screen, used: Ints) -> tuple[set[Region], Attempt]:
+def _screen(setting: FitContext, screen: Screen, used: Ints) -> tuple[set[Region], Attempt]:
     """Nominate pairs from the counts, and then from the residuals of a fit, until none is new."""
     alone = [(q,) for q in setting.live]
     singles = Problem(

@@ -25,9 +25,9 @@ from ..._forward.parameters import (
 from ..parallel import Runner
 from .comparison import dynamics
 from .inference.all_coefficients import Examined, examine
-from .layout import Layout, Model, Patch
+from .layout import Layout, Model, Subsystem
 from .solving.equations import ridge
-from .solving.linear import Linearised, linearise
+from .solving.linear import LinearisedRegion, linearise
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of a neighbour's preparation contrast
@@ -62,22 +62,22 @@ def sample_regions(space: SearchSpace, terms: Terms, count: int) -> list[Region]
     return chosen
 
 
-def _examine(task: tuple[Patch, Mapping[Key, float]]) -> list[Examined]:
-    patch, errors = task
+def _examine(task: tuple[Subsystem, Mapping[Key, float]]) -> list[Examined]:
+    subsystem, errors = task
     return [
-        examine(region, patch, {**errors, **_prep_errors(region, patch)}, region.residual)
-        for region in linearise(patch, True)
+        examine(region, subsystem, {**errors, **_prep_errors(region, subsystem)}, region.residual)
+        for region in linearise(subsystem, True)
     ]
 
 
-def _prep_errors(region: Linearised, patch: Patch) -> dict[Key, float]:
+def _prep_errors(region: LinearisedRegion, subsystem: Subsystem) -> dict[Key, float]:
     """What the sparse model leaves of the preparation contrast of a region's own qubits.
 
     Times a strong coupling, that error can exceed every other in the dense fit.
     """
-    fitted = [j for j, key in enumerate(region.keys) if key in patch.parameters]
+    fitted = [j for j, key in enumerate(region.keys) if key in subsystem.parameters]
     keys = [region.keys[j] for j in fitted]
-    damping = np.diag([ridge(key, patch.parameters, 1.0) for key in keys])
+    damping = np.diag([ridge(key, subsystem.parameters, 1.0) for key in keys])
     covariance = np.linalg.inv(region.information[np.ix_(fitted, fitted)] + damping)
     return {
         key: min(float(variance) ** 0.5, _PREP_ERROR)
@@ -111,7 +111,7 @@ def forecast(
     model = Model(parameters, {})
     groups = problem.grouping(model, regions)
     threads = max(1, runner.cores // len(groups))
-    tasks = ((problem.patch(group, model, threads=threads), errors) for group in groups)
+    tasks = ((problem.subsystem(group, model, threads=threads), errors) for group in groups)
     variances: dict[int, list[Array]] = {}
     for results in runner.map(_examine, tasks, len(groups), "Planning"):
         for result in results:

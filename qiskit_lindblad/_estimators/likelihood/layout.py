@@ -51,7 +51,7 @@ class Observed:
 
 
 @dataclass
-class Patch:
+class Subsystem:
     """Regions that are evolved together, with everything that a worker needs for them."""
 
     observed: list[Observed]
@@ -157,7 +157,7 @@ class Layout:
 
     def _observed(self, region: Region, core: int) -> Observed:
         parts = subsets(region)
-        if len(region) > core:  # a pair with its witnesses
+        if len(region) > core:  # a pair with its controls
             sharing = np.array([1 + self.sharing[tuple(sorted(part))] for part in parts])
             return Observed(region, [], sharing, {})
         k, candidates = self.space.locality, None
@@ -172,19 +172,19 @@ class Layout:
             tuple(q for q in region if self._speaker[q] == region),
         )
 
-    def witnessing(self, region: Region) -> Array:
-        """The circuits in which a pair is on the equator, and a witness tells how it was turned."""
+    def conditioning(self, region: Region) -> Array:
+        """The circuits in which a pair is on the equator, and a control tells how it was turned."""
         pair, others = list(region[:2]), list(region[2:])
         coherent = (self.preps[:, pair] < settings.GROUND) & (self.bases[:, pair] < settings.Z_AXIS)
         seen = (self.bases[:, others] == settings.Z_AXIS).any(axis=1)
         return np.flatnonzero(coherent.all(axis=1) & seen & (self.delays > 0))
 
-    def patch(
+    def subsystem(
         self, regions: Sequence[Region], model: Model, window: float = 1.0, threads: int = 1
-    ) -> Patch:
-        """The patch of some regions, for delays up to ``window``.
+    ) -> Subsystem:
+        """The subsystem of some regions, for delays up to ``window``.
 
-        A region that is not among :attr:`regions` is a pair followed by its witnesses.
+        A region that is not among :attr:`regions` is a pair followed by its controls.
         """
         rows = np.arange(np.searchsorted(self.delays, window, "right"))
         seen = list(dict.fromkeys(q for region in regions for q in region))
@@ -192,7 +192,7 @@ class Layout:
         idle = len(regions) == 1 and model.in_closed_form(regions[0])
         qubits = model.reach(seen, 2 if idle else None)
         if len(seen) > core:
-            rows = self.witnessing(regions[0])
+            rows = self.conditioning(regions[0])
         bases = self.bases[:, seen][rows]
         bases[:, core:][bases[:, core:] != settings.Z_AXIS] = settings.UNREAD
         parameters = model.table.near(qubits)
@@ -208,7 +208,7 @@ class Layout:
             self.echoes[:, list(qubits)][rows] if self.pulsed else None,
             None if self._turns is None else self._turns[:, list(qubits)][rows],
         )
-        return Patch(
+        return Subsystem(
             [self._observed(region, core) for region in regions],
             circuits,
             rows,

@@ -12,7 +12,7 @@ from ..._core.data import ShadowData, circuits_of
 from ..._core.parities import parities, shot_noise
 from ..._forward import readout
 from ..._forward.parameters import Role, crosstalk_entry, role_of
-from .layout import Counted, Layout, Model, Patch
+from .layout import Counted, Layout, Model, Subsystem
 
 
 class Parities:
@@ -87,21 +87,21 @@ class Problem(Layout):
                     means[:, hit] -= size * self.measured.means(sources)
         return means[self._keep]
 
-    def patch(
+    def subsystem(
         self, regions: Sequence[Region], model: Model, window: float = 1.0, threads: int = 1
-    ) -> Patch:
+    ) -> Subsystem:
         """As for a layout, with the counts."""
         if not self._counted:
             self.measured.count(list(self.sharing))
             self._counted = True
-        patch = super().patch(regions, model, window, threads)
-        rows, core = np.arange(len(self.measured.data))[self._keep], patch.circuits.core
-        rows = rows[patch.rows]
-        for item in patch.observed:
+        subsystem = super().subsystem(regions, model, window, threads)
+        rows, core = np.arange(len(self.measured.data))[self._keep], subsystem.circuits.core
+        rows = rows[subsystem.rows]
+        for item in subsystem.observed:
             item.counted = Counted(
-                self.means(item.region, model, core)[patch.rows],
+                self.means(item.region, model, core)[subsystem.rows],
                 self.measured.signed(subsets(item.region))[rows],
                 self.measured.total[rows],
                 circuits_of(self.measured.data).rounds[rows],
             )
-        return patch
+        return subsystem

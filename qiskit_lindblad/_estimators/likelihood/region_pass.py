@@ -1,4 +1,4 @@
-"""One patch's part of a pass: linearise, propose what is missing, and return the equations."""
+"""One subsystem's part of a pass: linearise, propose what is missing, and return the equations."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -8,25 +8,25 @@ import numpy as np
 from ..._algebra.terms import Key
 from .frequencies.relaxation import excess_rms
 from .inference.all_coefficients import Examined, examine
-from .layout import Observed, Patch
+from .layout import Observed, Subsystem
 from .selection.propose import Proposer, Rules
 from .solving.equations import Equations, Scatter, ridge
-from .solving.linear import Linearised, linearise
+from .solving.linear import LinearisedRegion, linearise
 
 
 @dataclass
-class Task:
-    """A patch, and what to do with it.
+class RegionTask:
+    """A subsystem, and what to do with it.
 
     Attributes:
-        patch: The regions and the parameters.
+        subsystem: The regions and the parameters.
         rules: What may be proposed.
         frozen: The parameters that are not fitted.
         dense: Whether every term is tried, and not only the likely ones.
         errors: Those of the joint fit, if the regions are also to be examined.
     """
 
-    patch: Patch
+    subsystem: Subsystem
     rules: Rules
     frozen: Collection[Key]
     dense: bool
@@ -34,7 +34,7 @@ class Task:
 
 
 @dataclass
-class Outcome:
+class RegionResult:
     """What one region returns. ``misfit`` is each qubit's RMS residual beyond shot noise."""
 
     equations: Equations
@@ -42,28 +42,28 @@ class Outcome:
     misfit: dict[int, float]
 
 
-def run(task: Task) -> list[Outcome]:
-    """Work through each region of a patch."""
-    patch, rules = task.patch, task.rules
+def run(task: RegionTask) -> list[RegionResult]:
+    """Work through each region of a subsystem."""
+    subsystem, rules = task.subsystem, task.rules
 
     def wanted(item: Observed) -> list[Key]:
-        return rules.likely(item) + rules.rare(item, patch, task.dense)
+        return rules.likely(item) + rules.rare(item, subsystem, task.dense)
 
-    regions = linearise(patch, task.dense, wanted, task.frozen)
+    regions = linearise(subsystem, task.dense, wanted, task.frozen)
     return [_run(region, task) for region in regions]
 
 
-def _run(region: Linearised, task: Task) -> Outcome:
-    parameters, window = task.patch.parameters, task.patch.circuits.delays[-1]
+def _run(region: LinearisedRegion, task: RegionTask) -> RegionResult:
+    parameters, window = task.subsystem.parameters, task.subsystem.circuits.delays[-1]
     fitted = [
         j for j, key in enumerate(region.keys) if key in parameters and key not in task.frozen
     ]
     precision = np.array([ridge(key, parameters, window) for key in region.keys])
     fit, examined, dephasing = Scatter(region, fitted, precision), None, {}
     if task.errors is not None and region.item.owners:
-        examined = examine(region, task.patch, task.errors, fit.left)
+        examined = examine(region, task.subsystem, task.errors, fit.left)
     if len(fitted) < len(region.keys):
-        proposer = Proposer(region, task.patch, fit, precision, task.rules)
+        proposer = Proposer(region, task.subsystem, fit, precision, task.rules)
         if added := proposer.run():
             fit = Scatter(region, fitted + added, precision)
         dephasing = proposer.dephasing()
@@ -75,4 +75,4 @@ def _run(region: Linearised, task: Task) -> Outcome:
         read = region.valid[:, j]
         predicted = region.predicted[read, j]
         misfit[q] = excess_rms(predicted + region.miss[read, j], predicted, region.effective[read])
-    return Outcome(equations, examined, misfit)
+    return RegionResult(equations, examined, misfit)

@@ -31,7 +31,7 @@ from .inference.all_coefficients import Examined
 from .layout import ByQubit, Model
 from .problem import Problem
 from .search_memory import Kept
-from .selection import witnesses
+from .selection import conditioning
 from .selection.propose import Rules, is_unlikely
 from .selection.prune import Pruned, Pruner
 from .selection.window import next_window
@@ -43,7 +43,7 @@ Group = tuple[Region, ...]
 _PINNED = 1e-4  # the width of a prior that holds a parameter where it is
 _UNREAD_PRIOR = 3.0  # radians over the window, beyond its value: keeps a spectator's rate finite
 _ANCHOR = 1.0  # radians over the window: binds only along a direction that the data leaves open
-_MANY = 12  # patches; with more, the first pass saves time by leaving out pulse errors
+_MANY = 12  # subsystems; with more, the first pass saves time by leaving out pulse errors
 _QUICK_DRAWS = NOISE_DRAWS // 4  # errors good to 5% do for all but the last passes
 _TWICE = 2  # what has happened so often will go on happening, and must be stopped
 
@@ -72,7 +72,7 @@ class Start:
 
 
 @dataclass
-class Found:
+class SearchState:
     """The state of the search after a pass."""
 
     parameters: Parameters
@@ -85,7 +85,7 @@ class Found:
 
 
 @dataclass
-class _Plan:
+class _PassPlan:
     """What one pass works on.
 
     Attributes:
@@ -105,7 +105,7 @@ class _Plan:
     rough: bool
 
     def examines(self, group: Group) -> bool:
-        """Whether a patch's regions are examined."""
+        """Whether a subsystem's regions are examined."""
         return self.unready is not None and all(q not in self.unready for q in chain(*group))
 
 
@@ -138,7 +138,7 @@ class Search:
         self._gross: dict[int, float] = {}  # the qubits that misfit grossly in the last pass
         self._kept: dict[Group, Kept] = {}
         self._busy: set[int] = set()  # qubits with terms beyond the likely ones
-        self._witnessed: list[Region] = []
+        self._conditioned: list[Region] = []
         self._errors: dict[Key, float] = {}
         self._joined: dict[Key, int] = {}  # the pass after which each parameter came in
         self._window = 1.0  # that of the last pass
@@ -174,7 +174,7 @@ class Search:
         ends = {q for key in couplings if is_unlikely(key) for q in key[0]}
         return {q for region in self.problem.regions if not ends.isdisjoint(region) for q in region}
 
-    def settle(self) -> Found:
+    def settle(self) -> SearchState:
         """Fit all delays with the likely parameters only."""
         for _ in range(tuning.FINAL_PASSES):
             found = self.step()
@@ -182,11 +182,11 @@ class Search:
                 break
         return found
 
-    def step(self) -> Found:
+    def step(self) -> SearchState:
         """One pass of :meth:`settle`."""
         return self._pass(1.0, self.problem.regions, self._start.frozen)
 
-    def finish(self) -> Found:
+    def finish(self) -> SearchState:
         """Fit all delays, try every term, and examine every region."""
         regions, frozen = self.problem.regions, self._start.frozen
         found, pending = self.step(), None
@@ -199,15 +199,19 @@ class Search:
                 break
         return found
 
-    def _look_closer(self, found: Found, pairs: set[Region]) -> None:
-        """Fit hints of correlated dephasing with witnesses. Pruning then decides."""
-        if hints := witnesses.hints(found.joint, found.pruned.solution, pairs):
+    def _look_closer(self, found: SearchState, pairs: set[Region]) -> None:
+        """Fit hints of correlated dephasing with controls. Pruning then decides."""
+        if hints := conditioning.hints(found.joint, found.pruned.solution, pairs):
             model, problem = Model(self.parameters, self._start.ties), self.problem
             self._joined |= dict.fromkeys(hints, self.passes)
             self.parameters = dict.fromkeys(hints, 0.0) | self.parameters
             if all(len(group) == 1 for group in problem.grouping(model, problem.regions)):
-                wide = [witnesses.witnessed(pair, model, problem.space.qubits) for pair, _ in hints]
-                self._witnessed += [region for region in wide if len(problem.witnessing(region))]
+                wide = [
+                    conditioning.conditioned(pair, model, problem.space.qubits) for pair, _ in hints
+                ]
+                self._conditioned += [
+                    region for region in wide if len(problem.conditioning(region))
+                ]
                 problem.measured.count([part for region in wide for part in subsets(region)])
 
     def _dephasing_pairs(self) -> set[Region]:
@@ -241,12 +245,12 @@ class Search:
                 priors[key] = (0.0, _UNREAD_PRIOR + abs(value))
         return priors
 
-    def _work(self, plan: _Plan) -> list[Kept]:
-        """Bring every patch up to date."""
+    def _work(self, plan: _PassPlan) -> list[Kept]:
+        """Bring every subsystem up to date."""
         model = Model(self.parameters, self._start.ties)
-        self._witnessed = [r for r in self._witnessed if (r[:2], G_Z_Z) in self.parameters]
-        groups = [*((r,) for r in self._witnessed), *self.problem.grouping(model, plan.regions)]
-        examining = {g: g[0] not in self._witnessed and plan.examines(g) for g in groups}
+        self._conditioned = [r for r in self._conditioned if (r[:2], G_Z_Z) in self.parameters]
+        groups = [*((r,) for r in self._conditioned), *self.problem.grouping(model, plan.regions)]
+        examining = {g: g[0] not in self._conditioned and plan.examines(g) for g in groups}
         stale = {g: examining[g] for g in groups if not self._is_current(g, model, examining[g])}
         rules = replace(self._rules, pulses=self.passes > 1 or len(groups) < _MANY)
         self._renew(stale, model, plan, rules)
@@ -258,21 +262,21 @@ class Search:
             return False
         return kept.holds(model, self._errors, self._joined)
 
-    def _renew(self, stale: dict[Group, bool], model: Model, plan: _Plan, rules: Rules) -> None:
-        """Linearise some patches anew. ``stale`` says of each whether it is also examined."""
+    def _renew(self, stale: dict[Group, bool], model: Model, plan: _PassPlan, rules: Rules) -> None:
+        """Linearise some subsystems anew. ``stale`` says of each whether it is also examined."""
         limits = ByQubit({**rules.limits, **dict.fromkeys(plan.barred, np.inf)})
         errors, used = ByQubit(self._errors), []
 
-        def task(group: Group) -> region_pass.Task:
+        def task(group: Group) -> region_pass.RegionTask:
             threads = max(1, self._runner.cores // len(stale))
-            patch = self.problem.patch(group, model, plan.window, threads)
-            qubits, seen = patch.circuits.qubits, patch.circuits.observed
-            used.append(patch.parameters)
-            patch.rough = plan.rough or not self._gross.keys().isdisjoint(seen)
-            return region_pass.Task(
-                patch,
+            subsystem = self.problem.subsystem(group, model, plan.window, threads)
+            qubits, seen = subsystem.circuits.qubits, subsystem.circuits.observed
+            used.append(subsystem.parameters)
+            subsystem.rough = plan.rough or not self._gross.keys().isdisjoint(seen)
+            return region_pass.RegionTask(
+                subsystem,
                 replace(rules, limits=limits.near(seen)),
-                plan.frozen.intersection(patch.parameters),
+                plan.frozen.intersection(subsystem.parameters),
                 stale[group] or not self._busy.isdisjoint(seen),
                 errors.near(qubits) if stale[group] else None,
             )
@@ -288,7 +292,9 @@ class Search:
         What the model lacks is then reported, and not dressed up as terms. Terms that the
         search started with stay. Says whether any went.
         """
-        misfit = {q: x for patch in kept for o in patch.outcomes for q, x in o.misfit.items()}
+        misfit = {
+            q: x for subsystem in kept for o in subsystem.outcomes for q, x in o.misfit.items()
+        }
         gross = {q: x for q, x in misfit.items() if x > tuning.GROSS_RESIDUAL and q in self._busy}
         self._strikes.update(
             q for q, x in gross.items() if x > tuning.PROGRESS * self._gross.get(q, np.inf)
@@ -307,13 +313,13 @@ class Search:
         regions: list[Region],
         frozen: Collection[Key],
         unready: Collection[int] | None = None,
-    ) -> Found:
+    ) -> SearchState:
         """Propose what each region lacks, refit all together, and drop what is not needed."""
         self.passes += 1
         pulses, perfect = self._idealise_crowded()
         rejected = _repeated(self._rejections)
         rough, self._window = min(window, self._window) < 1, window
-        plan = _Plan(window, regions, {*frozen, *perfect}, pulses | rejected, unready, rough)
+        plan = _PassPlan(window, regions, {*frozen, *perfect}, pulses | rejected, unready, rough)
         kept = self._work(plan)
         if window == 1 and self._give_up(kept):
             kept = self._work(plan)
@@ -328,9 +334,11 @@ class Search:
         LOGGER.debug(
             "Pass %d: %d parameters, %d unsettled", self.passes, len(joint.keys), len(unsettled)
         )
-        examined = [o.examined for patch in kept for o in patch.outcomes if o.examined is not None]
+        examined = [
+            o.examined for subsystem in kept for o in subsystem.outcomes if o.examined is not None
+        ]
         far = move.qubits_beyond(tuning.NEAR_STEP)
-        return Found(self.parameters, joint, pruned, far, unsettled, examined, self.passes)
+        return SearchState(self.parameters, joint, pruned, far, unsettled, examined, self.passes)
 
     def _idealise_crowded(self) -> tuple[set[Key], Parameters]:
         """Give crowded qubits perfect pulses. Returns the errors that went, and what is held."""
@@ -340,12 +348,14 @@ class Search:
         self.parameters = {k: v for k, v in self.parameters.items() if k not in pulses} | perfect
         return pulses, perfect
 
-    def _joint(self, kept: list[Kept], plan: _Plan) -> Joint:
+    def _joint(self, kept: list[Kept], plan: _PassPlan) -> Joint:
         free = {key: value for key, value in self.parameters.items() if key not in plan.frozen}
-        each = (patch.equations(self.parameters, plan.frozen, self.passes) for patch in kept)
+        each = (
+            subsystem.equations(self.parameters, plan.frozen, self.passes) for subsystem in kept
+        )
         return Joint(free, list(chain(*each)), self._priors(plan.window, free), plan.window)
 
-    def _prune(self, joint: Joint, plan: _Plan) -> Pruned:
+    def _prune(self, joint: Joint, plan: _PassPlan) -> Pruned:
         """Select, and keep the bars and errors that result for the next pass."""
         permanent = (key for key in self._start.permanent if key not in plan.frozen)
         pruned = Pruner(
@@ -368,7 +378,7 @@ class Search:
             pruned = steps.with_resting(joint, pruned, _repeated(self._rests))
         return steps.without_gain(joint, pruned, self._start.physical)
 
-    def _advance(self, joint: Joint, pruned: Pruned, plan: _Plan) -> list[Key]:
+    def _advance(self, joint: Joint, pruned: Pruned, plan: _PassPlan) -> list[Key]:
         """Take the step. Returns the parameters that came in."""
         before = self.parameters
         self.parameters = {key: before[key] for key in plan.frozen if key in before}

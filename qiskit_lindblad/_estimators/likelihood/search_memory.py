@@ -8,14 +8,14 @@ import numpy as np
 from ..._algebra.terms import Key
 from ..._forward.parameters import Parameters, is_readout, is_term, value_of
 from .layout import Model
-from .region_pass import Outcome
+from .region_pass import RegionResult
 from .solving import steps
 from .solving.equations import Equations
 
 
 @dataclass
 class Kept:
-    """A patch's outcomes.
+    """A subsystem's outcomes.
 
     Attributes:
         parameters: Those about which it was linearised.
@@ -25,7 +25,7 @@ class Kept:
     """
 
     parameters: Parameters
-    outcomes: list[Outcome]
+    outcomes: list[RegionResult]
     examined: bool
     number: int
 
@@ -65,6 +65,6 @@ class Kept:
 
 
 def _alters(new: Parameters, keys: Collection[Key]) -> bool:
-    """Whether new parameters near a patch call for columns that its ``keys`` lack."""
+    """Whether new parameters near a subsystem call for columns that its ``keys`` lack."""
     read = {q for key in keys if is_readout(key) for q in key[0]}
     return any(is_term(key) and value or not read.isdisjoint(key[0]) for key, value in new.items())

@@ -70,8 +70,8 @@ PROGRESS = 0.8
 CROWDED = 40
 """With more joint terms on a qubit, sparsity cannot fix the gauge of its preparation."""
 DEPHASING_HINT, DEPHASING_CLEAR = 1.8, 7.0
-"""Between these z scores, correlated dephasing is worth a refit with witnesses, which is slow."""
-WITNESSES, SCRAMBLING = 3, 0.3
+"""Between these z scores, correlated dephasing is worth a refit with controls, which is slow."""
+CONTROLS, SCRAMBLING = 3, 0.3
 """The most neighbours read with a pair, and the phase over the window that makes one matter."""
 VAGUE_HEATING = 0.1
 """Heating that is neither seen nor bounded below this share of the decay is taken as none."""

@@ -60,7 +60,7 @@ def batches_of(depths: Ints, labels: Sequence[str]) -> tuple[Ints, list[Batch]]:
     return np.array(order), batches
 
 
-class Evolution:
+class BatchEvolution:
     """A batch on one cluster: some matrices in turn, each followed by every circuit's own phases.
 
     Single precision halves the time, and its rounding acts like an error of 1e-7 in each gate.

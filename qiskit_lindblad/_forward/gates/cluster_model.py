@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..._algebra import paulis
 from ..._algebra.paulis import Array, Bools, Complexes, Floats, Ints
-from .batches import Batch, Evolution
+from .batches import Batch, BatchEvolution
 from .errors import Generators, errors_of_size, joined
 from .fields import Dephasing, Field
 from .sloped import Powers, Sloped, exponential
@@ -55,7 +55,7 @@ class ClusterModel:
         self.circuits, size = circuits, circuits.preps.shape[1]
         self.errors = errors_of_size(size)
         self.space = self.errors.space
-        self._evolutions = [Evolution(batch, self.space) for batch in circuits.batches]
+        self._evolutions = [BatchEvolution(batch, self.space) for batch in circuits.batches]
         self._dephasing = Dephasing(circuits.fields, size, len(circuits.preps))
         self._ideal = self.space.lift(transfer_matrix(circuits.unitary))
         self._waits: dict[float, Floats] = {}

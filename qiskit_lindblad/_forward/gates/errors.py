@@ -50,7 +50,7 @@ class Pulse:
     waited: Generators
 
 
-class Errors:
+class ClusterParameters:
     """Every parameter that clusters of one size share. Angles and rates are for one gate.
 
     Attributes:
@@ -156,6 +156,6 @@ class Errors:
 
 
 @cache
-def errors_of_size(size: int) -> Errors:
+def errors_of_size(size: int) -> ClusterParameters:
     """The one table of the parameters of clusters of so many qubits."""
-    return Errors(size)
+    return ClusterParameters(size)

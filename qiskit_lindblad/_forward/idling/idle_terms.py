@@ -75,11 +75,11 @@ def _toggled_terms(order: Order, flipped: int) -> Array:
 
 
 @cache
-def _rotations(order: Order, slot: int) -> Array:
+def _rotations(order: Order, place: int) -> Array:
     """Like :func:`_unit_terms`, with a column for each qubit, of which one is a radian about X."""
     size = len(order)
-    own = paulis.all_codes(size) == paulis.join(1 << 2 * slot, 0, size)
-    return _unit_terms(order)[:, own] * np.eye(size, dtype=np.float32)[slot] / 2
+    own = paulis.all_codes(size) == paulis.join(1 << 2 * place, 0, size)
+    return _unit_terms(order)[:, own] * np.eye(size, dtype=np.float32)[place] / 2
 
 
 @cache
@@ -295,9 +295,9 @@ class Response:
         parts, found = subsets(self.region), []
         for j, order, _ in _waves(len(self.region)):
             weight = np.full(len(rows), 1.0 + any(order), complex)
-            for q, slot in zip(parts[j], positions(parts[j], self.region), strict=True):
+            for q, place in zip(parts[j], positions(parts[j], self.region), strict=True):
                 x, y, z = self.axes[q][rows].T
-                weight *= (x - 1j * order[slot] * y) / 2 if order[slot] else z
+                weight *= (x - 1j * order[place] * y) / 2 if order[place] else z
             found.append(weight.astype(np.complex64))
         return found
 

@@ -1,4 +1,4 @@
-"""The circuits: prepare, run a slot's sequence between barriers, measure."""
+"""The circuits: prepare, run a group's sequence between barriers, measure."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -10,12 +10,12 @@ from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Bools, Floats
-from ..._core.base import backend_facts
+from ..._backend import properties
+from ..._design.circuit_group import CircuitGroup
 from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES, duration
-from ..._design.slots import Slot
 from .layer_schedule import MiddleCost, append_middle, middle_angles, middle_cost
-from .timetable import Block, Timetable
-from .workload import Costs, Piece
+from .timetable import RowRange, Timetable
+from .workload import Costs, JobShare
 
 Pub = tuple[QuantumCircuit, Floats]
 
@@ -37,12 +37,12 @@ def on_grid(delays: Floats, target: Target | None, halved: Bools | bool = False)
     """Round delays to a target's grid, and their halves if ``halved``. They must stay distinct."""
     if target is None or target.dt is None:
         return delays
-    if delays[-1] > backend_facts.MAX_DELAY:
+    if delays[-1] > properties.MAX_DELAY:
         raise LindbladError(
             f"The longest delay is {delays[-1]:g} s, above the limit of "
-            f"{backend_facts.MAX_DELAY:g} s; give delays in seconds, such as 40e-6."
+            f"{properties.MAX_DELAY:g} s; give delays in seconds, such as 40e-6."
         )
-    step, parts = backend_facts.delay_grid(target) * target.dt, np.where(halved, 2, 1)
+    step, parts = properties.delay_grid(target) * target.dt, np.where(halved, 2, 1)
     rounded = np.round(delays / step / parts) * parts * step
     if len(np.unique(rounded)) < len(delays):
         raise LindbladError(
@@ -52,36 +52,38 @@ def on_grid(delays: Floats, target: Target | None, halved: Bools | bool = False)
     return rounded
 
 
-def slot_costs(slots: Sequence[Slot], active: Sequence[int], target: Target | None) -> Costs:
-    """What a circuit of each slot costs. One that no job could hold is refused."""
+def group_costs(
+    groups: Sequence[CircuitGroup], active: Sequence[int], target: Target | None
+) -> Costs:
+    """What a circuit of each group costs. One that no job could hold is refused."""
     rows = []
-    for slot in slots:
-        middle = MiddleCost(slot.delay, 0 if slot.echoes is None else _ECHO_INSTRUCTIONS, 0, 0)
-        if slot.layer is not None:
-            middle = middle_cost(slot, active, target)
+    for group in groups:
+        middle = MiddleCost(group.delay, 0 if group.echoes is None else _ECHO_INSTRUCTIONS, 0, 0)
+        if group.layer is not None:
+            middle = middle_cost(group, active, target)
         instructions = middle.instructions + _SETTING_INSTRUCTIONS
-        _check_limits(slot, instructions)
+        _check_limits(group, instructions)
         angles = middle.parameters + _TURNS.shape[1] * len(active)
         rows.append((middle.seconds, instructions, middle.operations, angles))
     return Costs(*map(np.array, zip(*rows, strict=True)))
 
 
-def _check_limits(slot: Slot, instructions: int) -> None:
-    operations = () if slot.layer is None else slot.layer.operations
-    gates = slot.depth * sum(len(op.qubits) == 2 and op.name != "barrier" for op in operations)
+def _check_limits(group: CircuitGroup, instructions: int) -> None:
+    operations = () if group.layer is None else group.layer.operations
+    gates = group.depth * sum(len(op.qubits) == 2 and op.name != "barrier" for op in operations)
     for count, limit, what in (
         (instructions, MAX_INSTRUCTIONS, "control instructions on one qubit"),
         (gates, MAX_PAIR_GATES, "two-qubit gates"),
     ):
         if count > limit:
             raise LindbladError(
-                f"A circuit of {slot.depth:,} layers needs {count:,} {what}, above IBM's limit "
+                f"A circuit of {group.depth:,} layers needs {count:,} {what}, above IBM's limit "
                 f"of {limit:,}; use lower depths."
             )
 
 
 class Templates:
-    """The parametrised circuit of each slot, and the jobs that are made from them.
+    """The parametrised circuit of each group, and the jobs that are made from them.
 
     Args:
         timetable: The run.
@@ -105,11 +107,11 @@ class Templates:
         self._places, self._active = list(active), [list(wires)[j] for j in active]
         self._own = [wires[q] for q in self._active]
         self._native = target if native else None
-        pulse = "sx" if self._native is None else backend_facts.pulse_name(target)
+        pulse = "sx" if self._native is None else properties.pulse_name(target)
         self._turn = None if pulse in ("sx", None) else _phased_turn(target, str(pulse))
         empty = QuantumCircuit(QuantumRegister(width, "q"), ClassicalRegister(len(wires), "c"))
         self._start, self._end = self._ends(empty)
-        self._circuits = [self._build(slot) for slot in timetable.slots]
+        self._circuits = [self._build(group) for group in timetable.groups]
         if self._native is not None:
             if waiting := [c for c in self._circuits if "delay" in c.count_ops()]:
                 _require(target, {"delay": _used(min(waiting, key=len))["delay"]})
@@ -118,7 +120,7 @@ class Templates:
             _require(target, _used(self._circuits[0]))
 
     def _ends(self, empty: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
-        """The preparation and the measurement, which all slots share."""
+        """The preparation and the measurement, which all groups share."""
         start, end = empty.copy(), empty.copy()
         count = (_TURNS if self._turn is None else _PHASES).shape[1]
         angles = ParameterVector("angle", count * len(self._own))
@@ -137,18 +139,18 @@ class Templates:
         end.measure(self._own, self._places)
         return start, end
 
-    def _build(self, slot: Slot) -> QuantumCircuit:
-        gated = () if slot.layer is None else slot.layer.qubits
+    def _build(self, group: CircuitGroup) -> QuantumCircuit:
+        gated = () if group.layer is None else group.layer.qubits
         fence = self._own + [self._wires[q] for q in gated if q not in self._active]
         circuit = self._start.copy()
         circuit.barrier(fence)
-        if slot.layer is not None:
-            append_middle(circuit, slot, self._wires, self._active, self._target)
-        elif slot.echoes is not None:
-            pulsed = zip(self._wires, slot.echoes, strict=True)
-            self._echo(circuit, slot.delay, [q for q, count in pulsed if count])
+        if group.layer is not None:
+            append_middle(circuit, group, self._wires, self._active, self._target)
+        elif group.echoes is not None:
+            pulsed = zip(self._wires, group.echoes, strict=True)
+            self._echo(circuit, group.delay, [q for q, count in pulsed if count])
         else:
-            self._wait(circuit, slot.delay)
+            self._wait(circuit, group.delay)
         circuit.barrier(fence)
         circuit.compose(self._end, inplace=True, copy=False)
         return circuit
@@ -164,7 +166,7 @@ class Templates:
         whole = self._turn is None and (
             native is None or all(native.instruction_supported("x", (q,)) for q in pulsed)
         )
-        quarter = "sx" if native is None else backend_facts.pulse_name(native) or "sx"
+        quarter = "sx" if native is None else properties.pulse_name(native) or "sx"
         length = duration(target, "x", pulsed) if whole else 2 * duration(target, quarter, pulsed)
         if seconds <= length:
             raise LindbladError(
@@ -182,29 +184,29 @@ class Templates:
         circuit.barrier(self._own)
         self._wait(circuit, half)
 
-    def _angles(self, block: Block) -> Floats:
+    def _angles(self, block: RowRange) -> Floats:
         """The values of a template's parameters, one row for each circuit."""
-        slot = self._timetable.slots[block.slot]
-        preps, bases = (x[block.rows][:, self._places] for x in (slot.preps, slot.bases))
+        group = self._timetable.groups[block.group]
+        preps, bases = (x[block.rows][:, self._places] for x in (group.preps, group.bases))
         angles = np.concatenate([_PREPARE[preps], _MEASURE[bases]], axis=2)
         angles = angles @ _TURNS if self._turn is None else angles @ _PHASES % (2 * np.pi)
         angles = angles.reshape(len(preps), -1)
         # Parameters are sorted by name, so those of the pulses come last.
         return (
-            angles if slot.layer is None else np.hstack([angles, middle_angles(slot, block.rows)])
+            angles if group.layer is None else np.hstack([angles, middle_angles(group, block.rows)])
         )
 
-    def bound(self, piece: Piece | None = None) -> Iterator[QuantumCircuit]:
+    def bound(self, piece: JobShare | None = None) -> Iterator[QuantumCircuit]:
         """A job's circuits, or all, in time order."""
         for block in self._timetable.blocks(piece, bound=True):
-            circuit = self._circuits[block.slot].assign_parameters(self._angles(block)[0])
+            circuit = self._circuits[block.group].assign_parameters(self._angles(block)[0])
             circuit.metadata = self._timetable.labels(block, bound=True)
             yield circuit
 
-    def pubs(self, piece: Piece) -> Iterator[Pub]:
-        """A job's PUBs, in time order: one for each round and slot."""
+    def pubs(self, piece: JobShare) -> Iterator[Pub]:
+        """A job's PUBs, in time order: one for each round and group."""
         for block in self._timetable.blocks(piece, bound=False):
-            circuit = self._circuits[block.slot].copy()
+            circuit = self._circuits[block.group].copy()
             circuit.metadata = self._timetable.labels(block, bound=False)
             yield circuit, self._angles(block)
 

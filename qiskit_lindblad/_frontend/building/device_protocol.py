@@ -7,16 +7,16 @@ from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.layers.from_circuit import plain_layer
 from ..._core.layers.layer import Layer
-from ..._design.focus import readout_slot
+from ..._design.circuit_group import CircuitGroup
+from ..._design.focus import readout_group
 from ..._design.idle_runs import RunDesign
-from ..._design.layer_runs import device_slots
-from ..._design.slots import Slot
+from ..._design.layer_runs import device_groups
 from . import sizing
 from .backends import needs_bound
-from .circuits import slot_costs
+from .circuits import group_costs
 from .layer_cover import PairGate, broken_pairs, layers_of, pair_gates
 from .layer_schedule import scheduled_layer
 from .options import Edges
@@ -54,7 +54,7 @@ class DeviceProtocol(Protocol):
         """The unusable qubits. A run of all usable ones names those of the whole backend."""
         if self.target is None or not self.options.skip_unusable:
             return {}
-        unusable = backend_facts.unusable_qubits(self.target, range(self.target.num_qubits))
+        unusable = properties.unusable_qubits(self.target, range(self.target.num_qubits))
         if len({*unusable, *self.qubits}) == self.target.num_qubits:
             return unusable
         return {q: why for q, why in unusable.items() if q in self.qubits}
@@ -83,8 +83,8 @@ class DeviceProtocol(Protocol):
     @cached_property
     def layers(self) -> list[Layer]:
         """See :class:`Protocol`."""
-        slots = self._slots(self.workload.settings)
-        return list(dict.fromkeys(slot.layer for slot in slots if slot.layer is not None))
+        groups = self._groups(self.workload.settings)
+        return list(dict.fromkeys(group.layer for group in groups if group.layer is not None))
 
     @cached_property
     def _idle(self) -> RunDesign:
@@ -105,19 +105,19 @@ class DeviceProtocol(Protocol):
         sizer = Sizer(self._load, nominal, _FEWEST, self.shots)
         return sizer.filling(budget or sizing.LONGEST_DEFAULT, len(self.qubits))
 
-    def _draw(self, settings: int) -> list[Slot]:
-        """The gates' slots, as many idle circuits as their share holds, and those for readout."""
+    def _draw(self, settings: int) -> list[CircuitGroup]:
+        """The gates' groups, as many idle circuits as their share holds, and those for readout."""
         delays, seed, overhead = self._delays_of(self._idle), self.options.seed, self.clock.overhead
-        gates = device_slots(self._covering, tuple(self.active), settings, seed, self.target)
+        gates = device_groups(self._covering, tuple(self.active), settings, seed, self.target)
         count = settings
         if gates:
-            rows = [len(slot.preps) for slot in gates]
-            seconds = (overhead + slot_costs(gates, self.active, self.target).seconds) @ rows
+            rows = [len(group.preps) for group in gates]
+            seconds = (overhead + group_costs(gates, self.active, self.target).seconds) @ rows
             count = round(seconds * _IDLE_SHARE / (1 - _IDLE_SHARE) / (overhead + delays).sum())
         count = max(count, FEWEST_SETTINGS[self.localities[1]])
-        slots = self._idle.settings(count, seed).slots(delays) + gates
-        reads = round(_READOUT * sum(len(slot.preps) for slot in slots))
-        return [*slots, readout_slot(reads, len(self.active), seed)]
+        groups = self._idle.settings(count, seed).groups(delays) + gates
+        reads = round(_READOUT * sum(len(group.preps) for group in groups))
+        return [*groups, readout_group(reads, len(self.active), seed)]
 
 
 def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, PairGate]:
@@ -125,7 +125,7 @@ def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, Pa
     turned = {
         pair: PairGate(name, qubits[::-1])
         for pair, (name, qubits) in gates.items()
-        if name not in backend_facts.SYMMETRIC_GATES and qubits[::-1] in target[name]
+        if name not in properties.SYMMETRIC_GATES and qubits[::-1] in target[name]
     }
     broken = broken_pairs(target, turned)
     return {pair: gate for pair, gate in turned.items() if pair not in broken}

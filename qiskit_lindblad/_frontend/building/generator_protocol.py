@@ -8,12 +8,13 @@ import numpy as np
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array, Floats, Ints
 from ..._algebra.regions import SearchSpace
-from ..._core.base import backend_facts, settings
+from ..._backend import properties
+from ..._core.base import settings
 from ..._core.layers.layer import Layer
+from ..._design.circuit_group import CircuitGroup, Drawn
 from ..._design.echoes import echo_groups, place_echoes
 from ..._design.idle_runs import NUM_DELAYS, RunDesign
-from ..._design.layer_runs import layer_slots
-from ..._design.slots import Drawn, Slot
+from ..._design.layer_runs import layer_groups
 from . import sizing
 from .backends import is_local, needs_bound
 from .circuits import on_grid
@@ -100,7 +101,7 @@ class GeneratorProtocol(Protocol):
             return 1 / (4 * self.options.alpha * self.localities[1])
         window = self.options.max_delay
         if window is None and self.target is not None:
-            window = backend_facts.default_window(self.target, self.active)
+            window = properties.default_window(self.target, self.active)
         if window is None:
             raise LindbladError(
                 "No backend publishes coherence times for these qubits, so give max_delay, in "
@@ -143,25 +144,25 @@ class GeneratorProtocol(Protocol):
         work = sizer.default([min(budget, limit) for budget in budgets], timeless)
         return replace(work, shots=min(work.shots, sizing.DEFAULT_SHOTS)) if partly_given else work
 
-    def _draw(self, settings: int) -> list[Slot]:
+    def _draw(self, settings: int) -> list[CircuitGroup]:
         seed, share = self.options.seed, self.options.echo_share
         if self._chosen is not None:
-            return self._chosen.settings(settings, seed).slots(self.delays)
+            return self._chosen.settings(settings, seed).groups(self.delays)
         if self.layer is not None and self.depths is not None and self._has_variants:
             listed = self.options.depths is not None
             size = self.depths, settings, seed, self.target
-            return layer_slots(self.layer, tuple(self.active), *size, only_these_depths=listed)
+            return layer_groups(self.layer, tuple(self.active), *size, only_these_depths=listed)
         preps, bases = _even_settings(len(self.active), len(self.delays), settings, seed)
         if self.depths is not None:
             rows = zip(self.delays.tolist(), preps, bases, self.depths.tolist(), strict=True)
-            return [Slot(t, p, b, layer=self.layer, depth=depth) for t, p, b, depth in rows]
+            return [CircuitGroup(t, p, b, layer=self.layer, depth=depth) for t, p, b, depth in rows]
         drawn = Drawn.plain(preps, bases)
         if share:
             groups = echo_groups(len(self.active), self._neighbours)
             t2 = [t2 for _, t2 in self._times]
             plan = place_echoes(self.delays, share, t2, self.clock.overhead, groups)
             drawn = plan.added_to(drawn, seed)
-        return drawn.slots(self.delays)
+        return drawn.groups(self.delays)
 
 
 def _even_settings(qubits: int, delays: int, count: int, seed: int) -> tuple[Array, Array]:

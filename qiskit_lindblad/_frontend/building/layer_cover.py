@@ -10,7 +10,7 @@ from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.base.notices import listed, warn
 
 _GATES = ("cz", "ecr", "cx")
@@ -46,7 +46,7 @@ def covering_layers(
     target = backend.target
     chosen = range(target.num_qubits) if physical_qubits is None else physical_qubits
     qubits = qubit_list("physical_qubits", chosen, target.num_qubits)
-    unusable = backend_facts.unusable_qubits(target, qubits) if skip_unusable else {}
+    unusable = properties.unusable_qubits(target, qubits) if skip_unusable else {}
     gates = pair_gates(target, [q for q in qubits if q not in unusable])
     if skip_unusable and (broken := broken_pairs(target, gates)):
         warn(
@@ -86,7 +86,7 @@ def broken_pairs(target: Target, gates: Mapping[Region, PairGate]) -> dict[Regio
 
 def _is_broken(target: Target, gate: PairGate) -> bool:
     error = getattr(target[gate.name][gate.qubits], "error", None)
-    return bool((error or 0.0) > backend_facts.USELESS_GATE)
+    return bool((error or 0.0) > properties.USELESS_GATE)
 
 
 def layers_of(

@@ -20,13 +20,13 @@ from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.layers.clusters import WAITS, Operation, instruction
 from ..._core.layers.from_circuit import DELAY_IN_SAMPLES
 from ..._core.layers.layer import Layer
 from ..._core.layers.timing import flip, on_grid, published
 from ..._core.layers.variants import Variant, num_roles, parse_variant, roles
-from ..._design.slots import Slot
+from ..._design.circuit_group import CircuitGroup
 
 MAX_CYCLE = 48  # beyond it, a gate of today's quality leaves too few depths with any signal
 # What IBM's control system spends on each operation. Any other counts as the dearest gate.
@@ -88,7 +88,7 @@ def _native(operation: Operation, target: Target | None) -> Operation:
         )
     if not target.instruction_supported(name, qubits):
         turned = target.instruction_supported(name, qubits[::-1])
-        if turned and name in backend_facts.SYMMETRIC_GATES:
+        if turned and name in properties.SYMMETRIC_GATES:
             return _native(Operation(name, qubits[::-1], params), target)
         remedy = f"it has it on {list(qubits[::-1])}" if turned else "choose qubits that have it"
         raise LindbladError(f"The backend lacks {name} on qubits {list(qubits)}; {remedy}.")
@@ -111,7 +111,7 @@ def _native_delay(name: str, length: float, target: Target | None) -> float:
                 "it in seconds, as in delay(2, qubit, unit='us')."
             )
         length *= dt
-    if dt and length > backend_facts.MAX_DELAY:
+    if dt and length > properties.MAX_DELAY:
         raise LindbladError(f"The layer has a delay of {length:g} s; check its unit.")
     return on_grid(length, target)
 
@@ -169,30 +169,30 @@ class MiddleCost(NamedTuple):
 
 def append_middle(
     circuit: QuantumCircuit,
-    slot: Slot,
+    group: CircuitGroup,
     wires: Mapping[int, int],
     spectators: Sequence[int],
     target: Target | None,
 ) -> None:
-    """Append a slot's layers and pulses, with a barrier between each two and none at the ends.
+    """Append a group's layers and pulses, with a barrier between each two and none at the ends.
 
     The free angles are one vector named ``pulse``, whose values :func:`middle_angles` gives.
 
     Args:
         circuit: The circuit to extend.
-        slot: A slot with a layer.
+        group: A group with a layer.
         wires: The circuit's qubit for each physical one.
         spectators: Physical qubits that wait meanwhile, if the layer does not touch them.
         target: The backend's target, or None.
     """
-    layer, variant = _template(slot)
-    writer = _Writer(circuit, wires, sorted({*spectators, *layer.qubits}), target)
+    layer, variant = _template(group)
+    writer = _LayerWriter(circuit, wires, sorted({*spectators, *layer.qubits}), target)
     gates = None if variant.bare else writer.block(_written(layer, spectators, target))
     flips = writer.block(_flips(layer, variant, spectators, target))
     role = roles(layer)
-    angles = ParameterVector("pulse", _num_angles(slot))
+    angles = ParameterVector("pulse", _num_angles(group))
     width = num_roles(layer)
-    for index in range(slot.depth):
+    for index in range(group.depth):
         if gates is not None:
             writer.fence()
             writer.add(gates)
@@ -206,45 +206,47 @@ def append_middle(
             writer.turn(role, angles[start + width : start + 2 * width])
 
 
-def middle_angles(slot: Slot, rows: slice) -> Floats:
-    """The values of the vector ``pulse`` for some of a slot's circuits: (rows, parameters)."""
-    layer, variant = _template(slot)
-    if not _num_angles(slot):
-        return np.zeros((len(slot.preps[rows]), 0))
-    turns = np.array([parse_variant(x).quarter_turns(slot.depth) for x in slot.variants[rows]])
+def middle_angles(group: CircuitGroup, rows: slice) -> Floats:
+    """The values of the vector ``pulse`` for some of a group's circuits: (rows, parameters)."""
+    layer, variant = _template(group)
+    if not _num_angles(group):
+        return np.zeros((len(group.preps[rows]), 0))
+    turns = np.array([parse_variant(x).quarter_turns(group.depth) for x in group.variants[rows]])
     used = turns if variant.random else turns[:, :1, 1:]
     signed = (used[..., : num_roles(layer)] + 1) % 4 - 1
     return np.pi / 2 * signed.reshape(len(turns), -1)
 
 
-def middle_cost(slot: Slot, spectators: Sequence[int], target: Target | None) -> MiddleCost:
+def middle_cost(
+    group: CircuitGroup, spectators: Sequence[int], target: Target | None
+) -> MiddleCost:
     """The size of what :func:`append_middle` appends, without building it."""
-    layer, variant = _template(slot)
+    layer, variant = _template(group)
     turns = [Operation("rz", (q,)) for q in roles(layer)] * (bool(variant.label) + variant.random)
     gates = [] if variant.bare else _written(layer, spectators, target)
     repeat = [*gates, *_flips(layer, variant, spectators, target), *turns]
     seconds = variant.seconds + (0.0 if variant.bare else layer.duration or 0.0)
     fences = (not variant.bare) + any(variant.flips)
     return MiddleCost(
-        slot.depth * seconds,
-        slot.depth * _instructions(repeat),
-        slot.depth * (len(repeat) + fences),
-        _num_angles(slot),
+        group.depth * seconds,
+        group.depth * _instructions(repeat),
+        group.depth * (len(repeat) + fences),
+        _num_angles(group),
     )
 
 
-def _template(slot: Slot) -> tuple[Layer, Variant]:
-    """A slot's layer, and a variant that differs from each of its others only in angles."""
-    if slot.layer is None:
-        raise ValueError("The slot is a wait, and has no layer.")
-    return slot.layer, parse_variant(slot.variants[0] if slot.variants else "")
+def _template(group: CircuitGroup) -> tuple[Layer, Variant]:
+    """A group's layer, and a variant that differs from each of its others only in angles."""
+    if group.layer is None:
+        raise ValueError("The group is a wait, and has no layer.")
+    return group.layer, parse_variant(group.variants[0] if group.variants else "")
 
 
-def _num_angles(slot: Slot) -> int:
-    layer, variant = _template(slot)
-    if not (variant.label and slot.depth):
+def _num_angles(group: CircuitGroup) -> int:
+    layer, variant = _template(group)
+    if not (variant.label and group.depth):
         return 0
-    return num_roles(layer) * (2 * slot.depth if variant.random else 1)
+    return num_roles(layer) * (2 * group.depth if variant.random else 1)
 
 
 def _flips(
@@ -259,7 +261,7 @@ def _flips(
     return _padded(flips, target, sorted({*spectators, *layer.qubits}), variant.seconds)[0]
 
 
-class _Writer:
+class _LayerWriter:
     """Appends blocks of operations on physical qubits to a circuit."""
 
     def __init__(

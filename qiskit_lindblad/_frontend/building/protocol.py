@@ -1,4 +1,4 @@
-"""What an experiment's options come to on a backend: its qubits, slots, sizes and circuits."""
+"""What an experiment's options come to on a backend: its qubits, groups, sizes and circuits."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,15 +13,15 @@ from qiskit.transpiler import Target
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region, SearchSpace
-from ..._core.base import backend_facts
-from ..._core.base.published_zz import published_zz
+from ..._backend import properties
+from ..._backend.published_zz import published_zz
 from ..._core.layers.layer import Layer
-from ..._design.clock import Clock
+from ..._design.circuit_group import CircuitGroup
+from ..._design.clock import UsageRule
 from ..._design.idle_runs import RunDesign, choose_design
-from ..._design.slots import Slot
 from . import sizing
 from .backends import seed_gap
-from .circuits import Templates, on_grid, slot_costs
+from .circuits import Templates, group_costs, on_grid
 from .options import Edges, LearningOptions
 from .timetable import Timetable
 from .workload import Workload
@@ -53,7 +53,7 @@ class Protocol(ABC):
     rep_delay: float | None = None
     time_limit: float | None = None
     even: bool = False
-    _drawn: dict[int, list[Slot]] = field(default_factory=dict, init=False, repr=False)
+    _drawn: dict[int, list[CircuitGroup]] = field(default_factory=dict, init=False, repr=False)
 
     experiment: ClassVar[str]
     """The name of the class whose run this is."""
@@ -75,8 +75,8 @@ class Protocol(ABC):
         """The sizes. Those that are given stay, and the others follow from the budget."""
 
     @abstractmethod
-    def _draw(self, settings: int) -> list[Slot]:
-        """The slots of a run of this size, with a column for each active qubit."""
+    def _draw(self, settings: int) -> list[CircuitGroup]:
+        """The groups of a run of this size, with a column for each active qubit."""
 
     @property
     def nominal_circuits(self) -> int:
@@ -106,7 +106,7 @@ class Protocol(ABC):
         """The backend's edges among the qubits."""
         if self.target is None:
             return None
-        pairs = backend_facts.coupled_pairs(self.target, self.qubits)
+        pairs = properties.coupled_pairs(self.target, self.qubits)
         return None if pairs is None else [list(pair) for pair in pairs]
 
     @property
@@ -126,7 +126,7 @@ class Protocol(ABC):
         """The qubits that stay in |0⟩, each with the reason."""
         if self.target is None or not self.options.skip_unusable:
             return {}
-        return backend_facts.unusable_qubits(self.target, self.qubits)
+        return properties.unusable_qubits(self.target, self.qubits)
 
     @cached_property
     def active(self) -> list[int]:
@@ -144,16 +144,16 @@ class Protocol(ABC):
         return [j for j, q in enumerate(self.qubits) if q not in self.left_out]
 
     @cached_property
-    def clock(self) -> Clock:
+    def clock(self) -> UsageRule:
         """The backend's timing."""
-        return Clock.of(self.backend, self.qubits, self.rep_delay)
+        return UsageRule.of(self.backend, self.qubits, self.rep_delay)
 
     @cached_property
     def _times(self) -> list[tuple[float | None, float | None]]:
         """The published T1 and T2 of each active qubit."""
         if self.target is None:
             return [(None, None)] * len(self.active)
-        return [backend_facts.coherence_times(self.target, q) for q in self.active]
+        return [properties.coherence_times(self.target, q) for q in self.active]
 
     @cached_property
     def _neighbours(self) -> Edges | None:
@@ -172,25 +172,25 @@ class Protocol(ABC):
             edges=self._neighbours,
             overhead=self.clock.overhead,
             num_delays=self.options.num_delays,
-            step=backend_facts.delay_grid(target) * target.dt if target and target.dt else 0.0,
+            step=properties.delay_grid(target) * target.dt if target and target.dt else 0.0,
             echo_share=echo_share,
         )
 
     def _delays_of(self, design: RunDesign) -> Floats:
         return on_grid(design.delays, self.target, halved=design.echoes.plain < 1)
 
-    def _slots(self, settings: int) -> list[Slot]:
+    def _groups(self, settings: int) -> list[CircuitGroup]:
         if settings not in self._drawn:
             self._drawn[settings] = self._draw(settings)
         return self._drawn[settings]
 
     def _load(self, settings: int) -> Workload:
         """The run with this number of settings, and with the given or the default shots."""
-        slots = self._slots(settings)
-        caps = (backend_facts.max_shots(self.backend), seed_gap(self.backend))
+        groups = self._groups(settings)
+        caps = (properties.max_shots(self.backend), seed_gap(self.backend))
         return Workload(
-            slot_costs(slots, self.active, self.target),
-            np.array([len(slot.preps) for slot in slots]),
+            group_costs(groups, self.active, self.target),
+            np.array([len(group.preps) for group in groups]),
             settings,
             self.shots or sizing.DEFAULT_SHOTS,
             self.clock,
@@ -214,8 +214,8 @@ class Protocol(ABC):
     def timetable(self) -> Timetable:
         """The circuits, and their order."""
         work, places = self.workload, self._places
-        slots = [slot.widened(places, len(self.qubits)) for slot in self._slots(work.settings)]
-        return Timetable(slots, self.layers, work, self.options.seed)
+        groups = [group.widened(places, len(self.qubits)) for group in self._groups(work.settings)]
+        return Timetable(groups, self.layers, work, self.options.seed)
 
     def templates(self, physical: bool, bound: bool) -> Templates:
         """The circuits, on the backend's qubits and in its gates if ``physical``."""
@@ -231,6 +231,6 @@ class Protocol(ABC):
             )
         wires = {q: q if physical else j for j, q in enumerate(self.qubits)}
         width = max(wires.values()) + 1
-        if physical and target is not None and backend_facts.has_layout(target):
+        if physical and target is not None and properties.has_layout(target):
             width = target.num_qubits
         return Templates(self.timetable, wires, self._places, width, target, physical)

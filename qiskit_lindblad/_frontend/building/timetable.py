@@ -9,8 +9,8 @@ import numpy as np
 from ..._algebra.paulis import Ints
 from ..._core.base import settings
 from ..._core.layers.layer import Layer
-from ..._design.slots import Slot
-from .workload import Piece, Workload
+from ..._design.circuit_group import CircuitGroup
+from .workload import JobShare, Workload
 
 Labels = dict[str, Any]
 """The metadata of a circuit or a PUB."""
@@ -22,64 +22,64 @@ SHARED_LABELS = ("xval", "round", "depth", "layer", "echoes")
 """What all rows of a PUB share."""
 
 
-class Block(NamedTuple):
-    """Some rows of one slot, which run together."""
+class RowRange(NamedTuple):
+    """Some rows of one group, which run together."""
 
-    slot: int
+    group: int
     rows: slice
     round: int
 
 
 class Timetable:
-    """The circuits of a run in the order of time. Each step visits the slots in its own order.
+    """The circuits of a run in the order of time. Each step visits the groups in its own order.
 
     Args:
-        slots: The run, with a column for each of the experiment's qubits.
+        groups: The run, with a column for each of the experiment's qubits.
         layers: The run's layers, by whose places its circuits name them.
         work: Its sizes.
         seed: Fixes the orders.
     """
 
     def __init__(
-        self, slots: Sequence[Slot], layers: Sequence[Layer], work: Workload, seed: int
+        self, groups: Sequence[CircuitGroup], layers: Sequence[Layer], work: Workload, seed: int
     ) -> None:
-        self.slots, self._work = slots, work
-        self._layers = [None if s.layer is None else layers.index(s.layer) for s in slots]
-        self._order = shuffles(work.steps, len(slots), [seed, 1])
-        # For each step and slot, the rows that ran before it.
+        self.groups, self._work = groups, work
+        self._layers = [None if s.layer is None else layers.index(s.layer) for s in groups]
+        self._order = shuffles(work.steps, len(groups), [seed, 1])
+        # For each step and group, the rows that ran before it.
         self._done = np.column_stack(
             [
                 np.searchsorted(work.steps_of(s), np.arange(work.steps + 1))
-                for s in range(len(slots))
+                for s in range(len(groups))
             ]
         )
 
-    def blocks(self, piece: Piece | None, bound: bool) -> Iterator[Block]:
+    def blocks(self, piece: JobShare | None, bound: bool) -> Iterator[RowRange]:
         """A job's circuits, or those of all: one by one if ``bound``, or else round by round."""
         steps, rounds = self._work.steps, self._work.rounds
-        piece = piece or Piece(0, 0, range(steps), slice(None))
+        piece = piece or JobShare(0, 0, range(steps), slice(None))
         for turn, members in groupby(piece.steps, lambda step: step * rounds // steps):
             run = list(members)
             for first, last in zip(run, run, strict=True) if bound else [(run[0], run[-1])]:
                 start, stop = self._done[first].tolist(), self._done[last + 1].tolist()
                 present = [s for s in self._order[first].tolist() if stop[s] > start[s]]
                 for s in present[piece.places]:
-                    yield Block(s, slice(start[s], stop[s]), turn + piece.sweep * rounds)
+                    yield RowRange(s, slice(start[s], stop[s]), turn + piece.sweep * rounds)
 
-    def labels(self, block: Block, bound: bool) -> Labels:
+    def labels(self, block: RowRange, bound: bool) -> Labels:
         """The metadata of a block's bound circuit, or of its PUB."""
-        slot = self.slots[block.slot]
-        shared: Labels = {"xval": float(slot.delay), "round": block.round}
-        if slot.layer is not None:
-            shared |= {"depth": int(slot.depth), "layer": self._layers[block.slot]}
-        if slot.echoes is not None:
-            shared["echoes"] = "".join(map(str, slot.echoes[::-1].tolist()))
+        group = self.groups[block.group]
+        shared: Labels = {"xval": float(group.delay), "round": block.round}
+        if group.layer is not None:
+            shared |= {"depth": int(group.depth), "layer": self._layers[block.group]}
+        if group.echoes is not None:
+            shared["echoes"] = "".join(map(str, group.echoes[::-1].tolist()))
         rows = {
-            "preps": settings.to_labels(slot.preps[block.rows], settings.PREP_LETTERS),
-            "bases": settings.to_labels(slot.bases[block.rows], settings.BASIS_LETTERS),
+            "preps": settings.to_labels(group.preps[block.rows], settings.PREP_LETTERS),
+            "bases": settings.to_labels(group.bases[block.rows], settings.BASIS_LETTERS),
         }
-        if slot.variants:
-            rows["variants"] = list(slot.variants[block.rows])
+        if group.variants:
+            rows["variants"] = list(group.variants[block.rows])
         if bound:
             return shared | {ROW_LABELS[name]: column[0] for name, column in rows.items()}
         # A plain ExperimentData refuses a PUB of several rows without this flag.

@@ -1,7 +1,7 @@
 """How large a run is, what it costs, and how it splits into rounds and jobs.
 
-A run goes in steps. Its largest slots have one circuit in every step, and the circuits of the
-others are spread evenly. Rounds and jobs are stretches of steps, so each has some of every slot.
+A run goes in steps. Its largest groups have one circuit in every step, and the circuits of the
+others are spread evenly. Rounds and jobs are stretches of steps, so each has some of every group.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._algebra.paulis import Floats, Ints
-from ..._design.clock import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS, Clock
+from ..._design.clock import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS, UsageRule
 
 _MARGIN = 5 / 6  # of the service's time limit, since the estimate is rough
 _CIRCUITS_PER_JOB = 100_000
@@ -23,11 +23,11 @@ _ANGLES_PER_JOB = 4_000_000  # 32 MB before compression; IBM has given 64 MB as 
 _OPERATIONS_PER_JOB = 2_000_000  # in the layers of its templates
 _ROUNDS = 10  # enough to tell drift from shot noise, at a tenth of the run each
 _FEWEST_ROUNDS = 3  # each round sends the layers again, so deep ones get fewer rounds
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples keep small slots out of each other's steps
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples keep small groups out of each other's steps
 
 
 class Costs(NamedTuple):
-    """What one circuit of each slot costs.
+    """What one circuit of each group costs.
 
     Attributes:
         seconds: Between its preparation and its measurement.
@@ -42,7 +42,7 @@ class Costs(NamedTuple):
     angles: Ints
 
 
-class Piece(NamedTuple):
+class JobShare(NamedTuple):
     """One job: some steps, or some places in the order of one step."""
 
     sweep: int
@@ -56,7 +56,7 @@ class Workload:
     """The sizes of a run, and the limits on one job.
 
     Attributes:
-        rows: The number of circuits in each slot.
+        rows: The number of circuits in each group.
         settings: The size that they were drawn for, to which they are about proportional.
         shots: For each circuit.
         fewest_jobs: So many jobs are sent even where one would do.
@@ -67,7 +67,7 @@ class Workload:
     rows: Ints
     settings: int
     shots: int
-    clock: Clock
+    clock: UsageRule
     max_shots: int | None = None
     max_circuits: int | None = None
     fewest_jobs: int = 1
@@ -88,10 +88,10 @@ class Workload:
         """The number of steps."""
         return int(self.rows.max())
 
-    def steps_of(self, slot: int) -> Ints:
-        """The step in which each circuit of a slot runs."""
-        rows = int(self.rows[slot])
-        return (np.arange(rows) * self.steps + int(slot * _GOLDEN % 1 * self.steps)) // rows
+    def steps_of(self, group: int) -> Ints:
+        """The step in which each circuit of a group runs."""
+        rows = int(self.rows[group])
+        return (np.arange(rows) * self.steps + int(group * _GOLDEN % 1 * self.steps)) // rows
 
     @property
     def wait(self) -> float:
@@ -114,7 +114,7 @@ class Workload:
         return max(1, int(min(by_shots, _CIRCUITS_PER_JOB, self.max_circuits or math.inf)))
 
     def _circuits_in(self, steps: int) -> Ints:
-        """The most circuits of each slot that so many steps in a row can hold."""
+        """The most circuits of each group that so many steps in a row can hold."""
         return -(-self.rows * steps // self.steps)
 
     def _overfills(self, steps: int) -> bool:
@@ -197,12 +197,12 @@ class Workload:
         shots = math.ceil(self.shots / self.sweeps)
         return self.clock.run(min(held, self.circuits_per_job) * shots, self.wait, 1)
 
-    def pieces(self) -> Iterator[Piece]:
-        """The jobs, in order. Each holds every slot, unless it may hold fewer circuits."""
+    def pieces(self) -> Iterator[JobShare]:
+        """The jobs, in order. Each holds every group, unless it may hold fewer circuits."""
         sweeps, sizes = self.sweeps, self._step_sizes()
         width = len(self.rows) if self._steps_per_job else self.circuits_per_job
         for sweep in range(sweeps):
             shots = self.shots // sweeps + (sweep < self.shots % sweeps)
             for span in self._spans():
                 for place in range(0, sizes[span.start], width):
-                    yield Piece(sweep, shots, span, slice(place, place + width))
+                    yield JobShare(sweep, shots, span, slice(place, place + width))

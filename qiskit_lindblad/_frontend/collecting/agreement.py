@@ -3,8 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..._algebra.errors import LindbladError
-from ..._core.base.storage import check_version
+from ..._algebra.errors import LindbladError, check_version
 from ..internals import Entry
 from ..sending.manifest import (
     MANIFEST,

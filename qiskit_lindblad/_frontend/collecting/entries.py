@@ -14,14 +14,14 @@ from ..._algebra.paulis import Array
 from ..building.timetable import ROW_LABELS, SHARED_LABELS, Labels
 from ..internals import Entry
 from ..sending.manifest import MANIFEST
-from .waiting import Outcome
+from .waiting import JobResult
 
 TIMING = "timing"  # the key, in a job's first entry
 
 
 def read_result(
     result: Result | PrimitiveResult, job_id: str | None, sent: Sequence[Labels] | None = None
-) -> Outcome:
+) -> JobResult:
     """Read the result of a sampler or of a backend's ``run``.
 
     ``sent`` is the metadata of each circuit or PUB as it was submitted. It labels the counts, by
@@ -41,14 +41,14 @@ def read_result(
         raise LindbladError("it holds no circuit")
     if spans := _spans(getattr(result, "metadata", None) or {}, labels):
         entries[0][TIMING] = spans
-    return Outcome(entries)
+    return JobResult(entries)
 
 
-def _read_circuits(result: Result, job_id: str | None, sent: Sequence[Labels] | None) -> Outcome:
+def _read_circuits(result: Result, job_id: str | None, sent: Sequence[Labels] | None) -> JobResult:
     parts = result.results or []
     good = [j for j, part in enumerate(parts) if part.success and "counts" in result.data(j)]
     if not good:
-        return Outcome([], f"Job {job_id} failed ({result.status or 'it returned no counts'}).")
+        return JobResult([], f"Job {job_id} failed ({result.status or 'it returned no counts'}).")
     headers = [getattr(part, "header", None) for part in parts]
     returned = [
         h.get("metadata") if isinstance(h, Mapping) else getattr(h, "metadata", None)
@@ -70,7 +70,7 @@ def _read_circuits(result: Result, job_id: str | None, sent: Sequence[Labels] | 
             entries[-1]["memory"] = memory
     lost = len(parts) - len(good)
     failure = f"Job {job_id} failed in {lost} of its circuits ({result.status})."
-    return Outcome(entries, failure if lost else None)
+    return JobResult(entries, failure if lost else None)
 
 
 def _labels(

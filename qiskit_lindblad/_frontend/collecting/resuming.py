@@ -22,7 +22,7 @@ from ..sending.interrupts import show_ids
 from ..sending.manifest import Description
 from .agreement import Records, carried, check_agreement, other_qubits
 from .entries import read_result
-from .waiting import Outcome, fetch, job_state
+from .waiting import JobResult, fetch, job_state
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ class Retrieval:
         self.ids = list(dict.fromkeys([job_ids] if isinstance(job_ids, str) else job_ids))
         self.jobs: list[Job] = []
         self.failures: list[str] = []
-        self.fetches: dict[str, Future[Outcome]] = {}
+        self.fetches: dict[str, Future[JobResult]] = {}
         for job_id in self.ids:
             try:
                 self.jobs.append(service.job(job_id))
@@ -185,7 +185,7 @@ def _device(job: Job) -> BackendV2 | None:
     return None
 
 
-def _read(result: Result | PrimitiveResult, job_id: str, sent: list[Labels] | None) -> Outcome:
+def _read(result: Result | PrimitiveResult, job_id: str, sent: list[Labels] | None) -> JobResult:
     try:
         return read_result(result, job_id)
     except LindbladError:

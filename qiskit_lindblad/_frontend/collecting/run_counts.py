@@ -6,10 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._algebra.errors import LindbladError
+from ..._algebra.errors import LindbladError, check_version
 from ..._core.base import settings
 from ..._core.base.provenance import RunInfo, Span
-from ..._core.base.storage import check_version
 from ..._core.circuits import Circuits, parse_echoes
 from ..._core.data import ShadowData
 from ..._core.layers.layer import Layer

@@ -23,14 +23,14 @@ _LONGEST_REASON = 300  # characters of an error that a message quotes
 _UNREACHABLE = "unreachable"
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     """What a job gave: an entry for each circuit, and what went wrong, if anything."""
 
     entries: list[Entry]
     failure: str | None = None
 
 
-Reader = Callable[[Result | PrimitiveResult], Outcome]
+Reader = Callable[[Result | PrimitiveResult], JobResult]
 
 
 def job_state(job: Job) -> str | None:
@@ -44,22 +44,22 @@ def job_state(job: Job) -> str | None:
     return str(getattr(status, "name", status)).upper()
 
 
-def fetch(job: Job, read: Reader) -> Future[Outcome]:
+def fetch(job: Job, read: Reader) -> Future[JobResult]:
     """Wait for a job and read its result, in a thread that does not hold up Python's exit."""
-    future: Future[Outcome] = Future()
+    future: Future[JobResult] = Future()
 
     def work() -> None:
         try:
             outcome = _wait(job, read)
         except Exception as error:
-            outcome = Outcome([], f"Job {job.job_id()} gave a result that is unusable ({error}).")
+            outcome = JobResult([], f"Job {job.job_id()} gave a result that is unusable ({error}).")
         future.set_result(outcome)
 
     threading.Thread(target=work, name=f"lindblad-{job.job_id()}", daemon=True).start()
     return future
 
 
-def _wait(job: Job, read: Reader) -> Outcome:
+def _wait(job: Job, read: Reader) -> JobResult:
     name, downloads, pause = f"Job {job.job_id()}", 0, FIRST_PAUSE
     while True:
         started, problem = time.monotonic(), "the answer was empty"
@@ -74,16 +74,16 @@ def _wait(job: Job, read: Reader) -> Outcome:
             return read(result)
         state = job_state(job)
         if state == "ERROR":
-            return Outcome([], f"{name} failed ({problem}).")
+            return JobResult([], f"{name} failed ({problem}).")
         if state == "CANCELLED":
-            return Outcome([], f"{name} was cancelled.")
+            return JobResult([], f"{name} was cancelled.")
         if time.monotonic() - started > LONGEST_PAUSE:
             pause = FIRST_PAUSE
         if state not in (*_PENDING, _UNREACHABLE):
             pause = FIRST_PAUSE * 2**downloads
             downloads += 1
             if downloads == _DOWNLOADS:
-                return Outcome(
+                return JobResult(
                     [],
                     f"{name} could not be read ({problem}). The service has not called it "
                     "failed, so do not pay for it again: fetch it with resume().",

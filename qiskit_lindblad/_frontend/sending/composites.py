@@ -8,9 +8,9 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import BaseExperiment, BatchExperiment, ParallelExperiment
 
 from ..._algebra.errors import LindbladError
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.base.notices import warn
-from ..._design.clock import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS, Clock
+from ..._design.clock import MAX_EXECUTIONS, MAX_INSTRUCTIONS, MAX_JOB_SECONDS, UsageRule
 from ..building.backends import is_ibm, is_local, is_mock, needs_bound
 from ..building.protocol import Protocol
 from ..internals import Parent, circuit_limit, count_circuits, runs_directly
@@ -50,7 +50,7 @@ def check_child(
     shots = options.shots or sampler_shots(sampler) or _unasked_shots(protocol, sampler, direct)
     alone, clock = (
         protocol.workload,
-        Clock.of(backend, composite.physical_qubits, options.rep_delay),
+        UsageRule.of(backend, composite.physical_qubits, options.rep_delay),
     )
     own = clock.run(alone.circuits * shots, alone.wait, 1)
     if own > (budget := protocol.options.device_time or own) * (1 + ROUNDING):
@@ -117,9 +117,9 @@ def _check_options(
 
 
 def _check_jobs(
-    submissions: list[tuple[Load, int | None]], backend: BackendV2, shots: int, clock: Clock
+    submissions: list[tuple[Load, int | None]], backend: BackendV2, shots: int, clock: UsageRule
 ) -> None:
-    if shots > (cap := backend_facts.max_shots(backend) or shots):
+    if shots > (cap := properties.max_shots(backend) or shots):
         raise LindbladError(
             f"{backend.name} takes at most {cap:,} shots, and a composite does not split them; "
             f"got {shots:,}. Use fewer shots and more settings."

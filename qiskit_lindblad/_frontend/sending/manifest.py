@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, TypedDict
 
 from ..._algebra.errors import LindbladError
-from ..._core.base.calibration import Calibration
+from ..._backend.calibration import Calibration
 from ..._core.base.provenance import RunInfo, published_run
 from ..building.options import Edges
 from ..building.protocol import Protocol

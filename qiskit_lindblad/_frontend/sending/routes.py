@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import IBMBackend, SamplerV2
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from ..._algebra.errors import LindbladError
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.base.notices import warn
 from ..._simulation.backend import LindbladSimulator
 from ..building.backends import is_ibm, is_local
@@ -159,7 +159,7 @@ def _to_backend(backend: BackendV2, options: RunOptions, active: int) -> Route:
     if local:
         check_aer_size(backend, active)
     if isinstance(backend, FakeBackendV2) and any(
-        None in backend_facts.coherence_times(backend.target, q) for q in range(backend.num_qubits)
+        None in properties.coherence_times(backend.target, q) for q in range(backend.num_qubits)
     ):
         warn(
             f"{backend.name} lacks a qubit's coherence times, and its own run() then applies no "

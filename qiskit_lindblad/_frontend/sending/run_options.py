@@ -15,7 +15,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..._algebra.errors import LindbladError, positive, whole_number
-from ..._core.base import backend_facts
+from ..._backend import properties
 from ..._core.base.notices import warn
 from ..._design.clock import MAX_JOB_SECONDS
 from ..internals import sampler_backend
@@ -134,10 +134,10 @@ def _plain(name: str, value: object, backend: BackendV2 | None) -> Any:
 def checked_rep_delay(value: object, backend: BackendV2 | None) -> float:
     """Return ``value``, which must be a repetition delay that the backend allows."""
     seconds = positive("rep_delay", value, or_zero=True)
-    dynamic = backend_facts.configured(backend, "dynamic_reprate_enabled")
-    if dynamic is False and not backend_facts.configured(backend, "simulator"):
+    dynamic = properties.configured(backend, "dynamic_reprate_enabled")
+    if dynamic is False and not properties.configured(backend, "simulator"):
         raise LindbladError("The backend repeats its shots at a fixed rate; drop rep_delay.")
-    low, high = backend_facts.configured(backend, "rep_delay_range") or (0, 1)
+    low, high = properties.configured(backend, "rep_delay_range") or (0, 1)
     if not low * (1 - ROUNDING) <= seconds <= high * (1 + ROUNDING):
         raise LindbladError(
             f"rep_delay is in seconds, and must lie from {low:g} to {high:g} on this backend; "

@@ -20,7 +20,7 @@ from ..effects import leakage
 from ..effects.drift import faster_decay
 from ..idle_terms import jump_rates
 from ..program import TICK, Drive
-from .steps import Branch, Map, Repeat, Step, Wait, identity
+from .steps import Branch, InstantChannel, Repeat, Step, Wait, identity
 
 _MATRICES_UP_TO = 3  # qubits; a whole channel then costs less than a series on a few vectors
 _DOUBLE_UP_TO = 6  # qubits; beyond, time goes with the bytes that are moved
@@ -33,7 +33,7 @@ Matrix: TypeAlias = Array | sparse.csr_array
 Kept = TypeVar("Kept", bound=Matrix | Propagator)
 
 
-class Setting(NamedTuple):
+class QubitOffsets(NamedTuple):
     """Each qubit's frequency offset in Hz, and the factor on its decay."""
 
     shift: tuple[float, ...]
@@ -80,7 +80,7 @@ class Channels:
         self.sizes, self.length = sizes, math.prod(sizes)
         self.qubits, self.size = qubits, len(qubits)
         self._terms, self._cache = terms_of(model.subsystem(qubits, "ground")), cache
-        self.steady = Setting((0.0,) * self.size, (1.0,) * self.size)
+        self.steady = QubitOffsets((0.0,) * self.size, (1.0,) * self.size)
 
     def _kept(self, make: Callable[..., Kept], *arguments: Hashable) -> Kept:
         key = (self.qubits, self.sizes, make.__name__, arguments)
@@ -91,12 +91,12 @@ class Channels:
         matrix = basis.matrix.T
         if leakage.SIZE in self.sizes:
             matrix = leakage.lift(sparse.csr_array(matrix), self.sizes)
-            for slot in np.flatnonzero(decays & (np.array(self.sizes) == leakage.SIZE)).tolist():
-                matrix = matrix + jump_rates(terms, slot)[1] * self._on(slot, leakage.RETURN)
+            for wire in np.flatnonzero(decays & (np.array(self.sizes) == leakage.SIZE)).tolist():
+                matrix = matrix + jump_rates(terms, wire)[1] * self._on(wire, leakage.RETURN)
         return matrix.toarray() if self.size <= _MATRICES_UP_TO else sparse.csr_array(matrix)
 
-    def _on(self, slot: int, matrix: Array) -> sparse.csr_array:
-        low, high = math.prod(self.sizes[:slot]), math.prod(self.sizes[slot + 1 :])
+    def _on(self, wire: int, matrix: Array) -> sparse.csr_array:
+        low, high = math.prod(self.sizes[:wire]), math.prod(self.sizes[wire + 1 :])
         return sparse.kron(
             sparse.eye_array(high), sparse.kron(matrix, sparse.eye_array(low)), "csr"
         )
@@ -111,48 +111,48 @@ class Channels:
             terms = faster_decay(terms, np.array(decay))
         return self._matrix(terms, decays=drive is None)
 
-    def _one_hertz(self, slot: int) -> Matrix:
-        return self._matrix(Terms.from_items([(((slot,), H_Z), -np.pi)]))
+    def _one_hertz(self, wire: int) -> Matrix:
+        return self._matrix(Terms.from_items([(((wire,), H_Z), -np.pi)]))
 
-    def _generator(self, drives: tuple[Drive, ...], setting: Setting) -> Matrix:
+    def _generator(self, drives: tuple[Drive, ...], setting: QubitOffsets) -> Matrix:
         total = self._kept(self._part, None, setting.decay)
         for drive in drives:
             total = total + self._kept(self._part, drive, setting.decay)
-        for slot, hertz in enumerate(setting.shift):
+        for wire, hertz in enumerate(setting.shift):
             if hertz:
-                total = total + hertz * self._kept(self._one_hertz, slot)
+                total = total + hertz * self._kept(self._one_hertz, wire)
         return total
 
-    def _propagator(self, drives: tuple[Drive, ...], setting: Setting) -> Propagator:
+    def _propagator(self, drives: tuple[Drive, ...], setting: QubitOffsets) -> Propagator:
         # Single precision leaves errors near 10⁻⁶, below the noise of any run that fits in memory.
         precision = (np.float32, 1e-7) if self.size > _DOUBLE_UP_TO else (np.float64, 0.0)
         return Propagator(self._generator(drives, setting), *precision)
 
-    def _channel(self, wait: Wait, setting: Setting) -> Array:
+    def _channel(self, wait: Wait, setting: QubitOffsets) -> Array:
         exponent = self._generator(wait.drives, setting) * (wait.ticks * TICK)
         if np.abs(exponent).max() > MAX_PHASE:  # the series refuses this, with the likely cause
             Propagator(sparse.csr_array(exponent))(np.eye(len(exponent)), np.ones(1))
         return linalg.expm(exponent.T)
 
     def apply(
-        self, state: Array, steps: Sequence[Step], rows: Array | None, setting: Setting
+        self, state: Array, steps: Sequence[Step], rows: Array | None, setting: QubitOffsets
     ) -> Array:
         """Evolve a state of shape (rows, branches, 4, ..., 4), with qubit 0 last."""
         for step in steps:
             if isinstance(step, Wait):
                 state = self._wait(state, step, setting)
-            elif isinstance(step, Map):
+            elif isinstance(step, InstantChannel):
                 matrix = step.transfer if step.transfer.ndim == 2 else step.transfer[rows]
-                state = _apply(state, matrix, step.slots)
+                state = _apply(state, matrix, step.wires)
             elif isinstance(step, Branch):
-                size = self.sizes[step.slot]
-                parts = [_apply(state, p[:size, :size], [step.slot]) for p in _PROJECT]
+                size = self.sizes[step.wire]
+                parts = [_apply(state, p[:size, :size], [step.wire]) for p in _PROJECT]
                 state = np.stack(parts, axis=2).reshape(len(state), -1, *self.sizes[::-1])
             else:
                 state = self._repeat(state, step, setting)
         return state
 
-    def _wait(self, state: Array, wait: Wait, setting: Setting) -> Array:
+    def _wait(self, state: Array, wait: Wait, setting: QubitOffsets) -> Array:
         flat = state.reshape(-1, self.length)
         if self.size <= _MATRICES_UP_TO:
             return (flat @ self._kept(self._channel, wait, setting)).reshape(state.shape)
@@ -160,7 +160,7 @@ class Channels:
         columns = evolve(np.ascontiguousarray(flat.T), np.array([wait.ticks * TICK]))[0]
         return columns.T.reshape(state.shape)
 
-    def _repeat(self, state: Array, repeat: Repeat, setting: Setting) -> Array:
+    def _repeat(self, state: Array, repeat: Repeat, setting: QubitOffsets) -> Array:
         """Apply a power of the cycle's channel, by repeated squaring."""
         key = (self.qubits, self.sizes, tuple(map(identity, repeat.cycle)), setting)
         length = self.length
@@ -178,8 +178,8 @@ class Channels:
         return flat.reshape(state.shape)
 
 
-def _apply(state: Array, transfer: Array, slots: Sequence[int]) -> Array:
-    axes = [state.ndim - 1 - slot for slot in reversed(slots)]
+def _apply(state: Array, transfer: Array, wires: Sequence[int]) -> Array:
+    axes = [state.ndim - 1 - wire for wire in reversed(wires)]
     order = [0, *axes, *(axis for axis in range(1, state.ndim) if axis not in axes)]
     moved = state.transpose(order)
     result = transfer @ moved.reshape(len(state), transfer.shape[-1], -1)

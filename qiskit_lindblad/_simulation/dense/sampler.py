@@ -17,9 +17,9 @@ from ..._core.model import Lindbladian
 from ..effects import leakage, quadrature
 from ..effects.drift import Conditions
 from ..effects.quadrature import Rule
-from ..program import SAME_TIME, TICK, Action, Outcomes, Program
-from .channels import Cache, Channels, Setting
-from .steps import Branch, Map, Step, Wait, fold, unroll, with_third_levels
+from ..program import SAME_TIME, TICK, Action, EventTable, Outcomes
+from .channels import Cache, Channels, QubitOffsets
+from .steps import Branch, InstantChannel, Step, Wait, fold, unroll, with_third_levels
 
 MAX_QUBITS = 10
 _MAX_ELEMENTS = 2**25  # of one state with all its branches: 270 MB
@@ -52,7 +52,7 @@ class DenseSystem:
         self._start = reduce(np.kron, vectors[::-1]).reshape(1, 1, *self.sizes[::-1])
 
     def sample(
-        self, program: Program, shots: int, rng: np.random.Generator, now: Conditions | None
+        self, program: EventTable, shots: int, rng: np.random.Generator, now: Conditions | None
     ) -> Outcomes:
         """Each measurement of a program on these qubits, with its bits of shape (rows, shots)."""
         size = len(self.qubits)
@@ -90,7 +90,7 @@ class DenseSystem:
             for k, action in enumerate(order)
         ]
 
-    def _settings(self, rows: int, now: Conditions | None) -> Iterator[tuple[Array, Setting]]:
+    def _settings(self, rows: int, now: Conditions | None) -> Iterator[tuple[Array, QubitOffsets]]:
         """The rows that share the state of the drift, with that state."""
         if now is None:
             yield np.arange(rows), self.channels.steady
@@ -98,7 +98,7 @@ class DenseSystem:
         for moment in np.unique(now.moment):
             same = np.flatnonzero(now.moment == moment)
             shift, decay = (x[same[0], list(self.qubits)].tolist() for x in (now.shift, now.decay))
-            yield same, Setting(tuple(shift), tuple(decay))
+            yield same, QubitOffsets(tuple(shift), tuple(decay))
 
     def _average(self, steps: list[Step], time: float, shots: int) -> list[Rule]:
         """Each qubit's rule for averaging over slow noise.
@@ -112,22 +112,24 @@ class DenseSystem:
         if not waits or not noisy:
             return rules
         turned = self._turned(steps[waits[0] : waits[-1] + 1]).intersection(noisy)
-        for slot in noisy:
-            width, splitting = self.slow[slot].tolist()
-            if slot in turned:
+        for wire in noisy:
+            width, splitting = self.slow[wire].tolist()
+            if wire in turned:
                 error = quadrature.tolerance(shots) / len(turned)
-                rules[slot] = quadrature.offsets(width, splitting, time, error)
+                rules[wire] = quadrature.offsets(width, splitting, time, error)
             else:
                 turn = 2 * np.pi * time
                 factor = np.exp(-((turn * width) ** 2) / 2) * np.cos(turn * splitting)
-                steps.insert(waits[-1] + 1, Map((slot,), np.diag([1, factor, factor, 1])))
+                steps.insert(
+                    waits[-1] + 1, InstantChannel((wire,), np.diag([1, factor, factor, 1]))
+                )
         return rules
 
     def _turned(self, steps: Sequence[Step]) -> set[int]:
         """The qubits whose Z rotations do not commute with all these steps."""
-        found = {step.slot for step in steps if isinstance(step, Branch)}
-        for step in {id(step): step for step in steps if isinstance(step, Map)}.values():
-            found.update(quadrature.not_commuting(step.transfer, step.slots))
+        found = {step.wire for step in steps if isinstance(step, Branch)}
+        for step in {id(step): step for step in steps if isinstance(step, InstantChannel)}.values():
+            found.update(quadrature.not_commuting(step.transfer, step.wires))
         drives = {drive for step in steps if isinstance(step, Wait) for drive in step.drives}
         for drive in (None, *drives):
             found.update(quadrature.turning(self.channels.terms(drive)))
@@ -138,12 +140,12 @@ class DenseSystem:
         steps: Sequence[Step],
         measured: Sequence[int],
         elements: int,
-        setting: Setting,
+        setting: QubitOffsets,
         rows: Array,
         offsets: Sequence[float],
     ) -> Array:
         """The probability of each outcome in some rows, at given frequency offsets."""
-        setting = Setting(tuple(np.add(setting.shift, offsets).tolist()), setting.decay)
+        setting = QubitOffsets(tuple(np.add(setting.shift, offsets).tolist()), setting.decay)
 
         def batch(some: Array) -> Array:
             start = np.repeat(self._start, len(some), axis=0)
@@ -191,7 +193,7 @@ def _shot_by_shot(
     return drawn.reshape(len(rows), shots)
 
 
-def _measurements(program: Program) -> tuple[list[Action], list[Action]]:
+def _measurements(program: EventTable) -> tuple[list[Action], list[Action]]:
     """The measurements that need a branch of their own, and those that nothing follows."""
     last = np.zeros(len(program.actions), np.int64)
     last[program.which] = np.arange(len(program.which))
@@ -205,8 +207,8 @@ def _measurements(program: Program) -> tuple[list[Action], list[Action]]:
 
 
 def _read(state: Array, measured: Sequence[int]) -> Array:
-    """The chance of each outcome, of shape (rows, outcomes), with the first slot highest."""
-    axes = [state.ndim - 1 - slot for slot in measured]
+    """The chance of each outcome, of shape (rows, outcomes), with the first wire highest."""
+    axes = [state.ndim - 1 - wire for wire in measured]
     chances = np.moveaxis(state, axes, range(2, 2 + len(axes)))
     while chances.ndim > 2 + len(axes):
         chances = chances[..., :: leakage.LEAKED].sum(axis=-1)  # I, and the third level

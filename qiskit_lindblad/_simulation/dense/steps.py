@@ -11,7 +11,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions
 from ..effects import leakage
 from ..effects.pulses import rz
-from ..program import Action, Drive, Program
+from ..program import Action, Drive, EventTable
 
 _PERIODS_TRIED = 64  # recurrences of a step within one cycle; XY4 on five qubits has about 20
 
@@ -23,10 +23,10 @@ class Wait(NamedTuple):
     drives: tuple[Drive, ...]
 
 
-class Map(NamedTuple):
+class InstantChannel(NamedTuple):
     """An instant channel: a Pauli transfer matrix, or one for each row."""
 
-    slots: Region
+    wires: Region
     transfer: Array
     source: Action | None = None
 
@@ -34,17 +34,17 @@ class Map(NamedTuple):
 class Branch(NamedTuple):
     """A measurement that something follows."""
 
-    slot: int
+    wire: int
 
 
 class Repeat(NamedTuple):
     """A cycle of waits and maps that are the same in every row."""
 
-    cycle: list[Wait | Map]
+    cycle: list[Wait | InstantChannel]
     times: int
 
 
-Step = Wait | Map | Branch | Repeat
+Step = Wait | InstantChannel | Branch | Repeat
 
 
 @cache
@@ -62,7 +62,7 @@ def transfer(unitaries: Array) -> Array:
 
 
 def unroll(
-    program: Program, qubits: Region, fresh: Sequence[Array], final: Collection[Action]
+    program: EventTable, qubits: Region, fresh: Sequence[Array], final: Collection[Action]
 ) -> list[Step]:
     """The steps of a program, without the measurements in ``final``."""
     walk = _Walk(program, qubits, fresh)
@@ -79,12 +79,12 @@ def unroll(
 class _Walk:
     """Collects steps. The instant gates that follow one another on a qubit become one."""
 
-    def __init__(self, program: Program, qubits: Region, fresh: Sequence[Array]) -> None:
+    def __init__(self, program: EventTable, qubits: Region, fresh: Sequence[Array]) -> None:
         self.program, self.qubits, self.fresh = program, qubits, fresh
         self.steps: list[Step] = []
         self.running: list[tuple[int, Drive]] = []
         self.waiting: dict[int, list[tuple[int, int]]] = {}  # actions and their angles
-        self.known: dict[Hashable, Map] = {}
+        self.known: dict[Hashable, InstantChannel] = {}
         self.now = 0
 
     def wait_until(self, time: int) -> None:
@@ -103,12 +103,12 @@ class _Walk:
             self.waiting.setdefault(action.qubits[0], []).append((number, angle))
         else:
             self.play(action.qubits)
-            slots = tuple(positions(action.qubits, self.qubits))
+            wires = tuple(positions(action.qubits, self.qubits))
             if action.kind == "measure":
-                self.steps.append(Branch(slots[0]))
+                self.steps.append(Branch(wires[0]))
                 return
             if number not in self.known:
-                self.known[number] = Map(slots, self._channel(action, slots), action)
+                self.known[number] = InstantChannel(wires, self._channel(action, wires), action)
             self.steps.append(self.known[number])
 
     def play(self, qubits: Sequence[int]) -> None:
@@ -116,7 +116,7 @@ class _Walk:
             if gates := tuple(self.waiting.pop(q, ())):
                 if gates not in self.known:
                     whole = reduce(np.matmul, [self._unitary(*gate) for gate in reversed(gates)])
-                    self.known[gates] = Map((self.qubits.index(q),), transfer(whole))
+                    self.known[gates] = InstantChannel((self.qubits.index(q),), transfer(whole))
                 self.steps.append(self.known[gates])
 
     def _unitary(self, number: int, angle: int) -> Array:
@@ -125,37 +125,37 @@ class _Walk:
             return action.unitary
         return rz(values[0] if (values == values[0]).all() else values)
 
-    def _channel(self, action: Action, slots: Region) -> Array:
+    def _channel(self, action: Action, wires: Region) -> Array:
         if action.kind == "gate":
             return transfer(action.unitary)
         if action.kind == "reset":
-            return np.outer(self.fresh[slots[0]], [1, 0, 0, 0])
+            return np.outer(self.fresh[wires[0]], [1, 0, 0, 0])
         # A leak is put in with the third levels. Until then it is a map that commutes with Z too.
-        return np.diag([1.0] + [1 - action.chance] * (4 ** len(slots) - 1))
+        return np.diag([1.0] + [1 - action.chance] * (4 ** len(wires) - 1))
 
 
 def with_third_levels(steps: Sequence[Step], sizes: Sequence[int]) -> list[Step]:
     """The same steps on qubits whose vectors have these lengths."""
-    maps = {id(step): step for step in steps if isinstance(step, Map)}
-    lifted = {key: _lifted(step, [sizes[j] for j in step.slots]) for key, step in maps.items()}
+    maps = {id(step): step for step in steps if isinstance(step, InstantChannel)}
+    lifted = {key: _lifted(step, [sizes[j] for j in step.wires]) for key, step in maps.items()}
     return [lifted.get(id(step), step) for step in steps]
 
 
-def _lifted(step: Map, sizes: Sequence[int]) -> Map:
+def _lifted(step: InstantChannel, sizes: Sequence[int]) -> InstantChannel:
     if leakage.SIZE not in sizes:
         return step
     if step.source is not None and step.source.kind == "leak":
-        return Map(step.slots, leakage.leak(step.source.chance, sizes))
+        return InstantChannel(step.wires, leakage.leak(step.source.chance, sizes))
     matrix = leakage.lift_dense(step.transfer, sizes)
     if step.source is not None and step.source.kind == "reset":
         matrix[:, leakage.LEAKED] = matrix[:, 0]
-    return Map(step.slots, matrix)
+    return InstantChannel(step.wires, matrix)
 
 
 def identity(step: Step) -> Hashable:
     """Equal for steps that do the same in every row, and unique for any other."""
-    if isinstance(step, Map) and step.transfer.ndim == 2:
-        return step.slots, step.transfer.tobytes()
+    if isinstance(step, InstantChannel) and step.transfer.ndim == 2:
+        return step.wires, step.transfer.tobytes()
     return step if isinstance(step, Wait) else object()
 
 
@@ -171,7 +171,7 @@ def fold(steps: list[Step], fewest: int) -> list[Step]:
         start += low
         if not times:
             return steps[low:high]
-        cycle = [s for s in steps[start : start + period] if isinstance(s, Wait | Map)]
+        cycle = [s for s in steps[start : start + period] if isinstance(s, Wait | InstantChannel)]
         return [*within(low, start), Repeat(cycle, times), *within(start + period * times, high)]
 
     return within(0, len(steps))

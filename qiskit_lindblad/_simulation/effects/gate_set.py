@@ -14,7 +14,7 @@ from scipy import linalg
 from ..._algebra.errors import LindbladError, positive
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, qubit_list
-from ..._core.base.backend_facts import SYMMETRIC_GATES
+from ..._backend.properties import SYMMETRIC_GATES
 from ..._core.generators import jumps
 from ..._core.generators.coefficients import terms_of
 from ..._core.model import Lindbladian, as_model, from_sums
@@ -29,7 +29,7 @@ Times = dict[str, dict[Region | None, float]]
 """Seconds by gate and qubits, where None stands for any qubits."""
 
 
-class Part(NamedTuple):
+class GateEvent(NamedTuple):
     """An event of a gate, timed from the gate's start."""
 
     tick: int
@@ -44,7 +44,7 @@ class Played:
 
     qubits: Region
     duration: int
-    parts: list[Part]
+    parts: list[GateEvent]
 
     @cached_property
     def bare(self) -> bool:
@@ -123,14 +123,14 @@ class GateSet:
         if key in self.played:
             return self.played[key]
         gate = self._action(qubits, meant, duration)
-        parts = [Part(0, gate)]
+        parts = [GateEvent(0, gate)]
         for number, error in enumerate(self.errors.get((name, qubits), ())):
             only_with = tuple(error.only_with or ())
             during = self._during(error, f"{name} {qubits} error {number}", gate)
-            parts += [Part(0, action, only_with) for action in during]
-            parts += [Part(duration, action, only_with) for action in _after(error, meant)]
+            parts += [GateEvent(0, action, only_with) for action in during]
+            parts += [GateEvent(duration, action, only_with) for action in _after(error, meant)]
         if (sequel := self.sequels.get((name, qubits))) is not None:
-            parts += [Part(duration, action) for action in _sequel(name, qubits, sequel)]
+            parts += [GateEvent(duration, action) for action in _sequel(name, qubits, sequel)]
             duration += ticks(sequel.seconds)
         played = Played(qubits, duration, parts)
         if key is not None:
@@ -154,8 +154,8 @@ class GateSet:
         phases[phases < 1e-9 - np.pi] = np.pi
         action = SparsePauliOp.from_operator(-(vectors * phases) @ vectors.conj().T, 1e-12, 1e-12)
         h = jumps.from_sparse_list(
-            (label, [qubits[j] for j in slots], value.real / (duration * TICK))
-            for label, slots, value in action.to_sparse_list()
+            (label, [qubits[j] for j in wires], value.real / (duration * TICK))
+            for label, wires, value in action.to_sparse_list()
             if label
         )
         label = f"{qubits} {duration} {hashlib.sha256(matrix.tobytes()).hexdigest()[:16]}"

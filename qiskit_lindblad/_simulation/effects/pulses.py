@@ -5,7 +5,7 @@ import numpy as np
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
 from ..per_qubit import numbers
-from ..program import ROUNDING, Action, Program, ticks
+from ..program import ROUNDING, Action, EventTable, ticks
 
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
 _X = np.array([[0, 1], [1, 0]], complex)
@@ -75,7 +75,9 @@ class PulseErrors:
         angle = angle * (1 + self.over_rotation[qubits[0]] / (np.pi / 2))
         return rz(-2 * frame) @ _pulse(azimuth, angle, self.tilt[qubits[0]])
 
-    def shadow_program(self, preps: Array, bases: Array, seconds: float, echoes: Array) -> Program:
+    def shadow_program(
+        self, preps: Array, bases: Array, seconds: float, echoes: Array
+    ) -> EventTable:
         """The program that prepares, waits and measures, with a row for each setting.
 
         Qubit q takes n = ``echoes[q]`` pulses, at the times (k − ½)·seconds/n.
@@ -96,7 +98,7 @@ class PulseErrors:
         events += [(at, flips[q]) for at, q in pulses]
         events += [(end, Action("gate", (q,), measure[q, bases[:, q]])) for q in qubits]
         events += [(end, Action("measure", (q,), clbit=q)) for q in qubits]
-        return Program.of(events, len(preps))
+        return EventTable.of(events, len(preps))
 
     def _flip(self, qubit: int) -> Action:
         played = self.distort(_X, (qubit,))

@@ -7,8 +7,8 @@ import numpy as np
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, qubit_list
-from ..per_qubit import error_rates, spread
-from ..program import SAME_TIME, Outcomes, Program
+from ..per_qubit import broadcast, error_rates
+from ..program import SAME_TIME, EventTable, Outcomes
 
 
 class Readout:
@@ -43,7 +43,7 @@ class Readout:
 
     def report(
         self,
-        program: Program,
+        program: EventTable,
         found: Outcomes,
         shots: int,
         rng: np.random.Generator,
@@ -69,7 +69,7 @@ class Readout:
 
 
 def _shifts(value: object) -> Array:
-    shifts = spread(value, (2,)).astype(np.float32)
+    shifts = broadcast(value, (2,)).astype(np.float32)
     if not (np.abs(shifts) <= 1).all():
         raise LindbladError(
             "readout_crosstalk must be the rise in a qubit's readout error, from -1 to 1, or a "

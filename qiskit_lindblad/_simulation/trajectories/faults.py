@@ -24,7 +24,7 @@ from ..dense.steps import transfer
 from ..effects import leakage
 from ..program import ROUNDING, TICK, Action
 from .middle import Middle
-from .timeline import Timeline
+from .timeline import PathTables
 
 _LARGEST = 2  # qubits in a cluster
 _DRAWS = 32  # of the slow noise and the neighbours, for a circuit with few faults
@@ -39,9 +39,9 @@ _SIZES = (leakage.SIZE,) * _LARGEST
 def clusters_of(middle: Middle, tilted: Bools) -> list[Region] | None:
     """The sets of qubits that gates join and that have a fault, or None if one is too large."""
     used = np.flatnonzero(np.bincount(middle.which)).tolist()
-    faulty = {q for j in used if middle.roles[j].fault for q in middle.slots[j]}
+    faulty = {q for j in used if middle.roles[j].fault for q in middle.wires[j]}
     faulty.update(np.flatnonzero(tilted.any(axis=0)).tolist())
-    joined = [middle.slots[j] for j in used if _joins(middle.actions[j], middle.roles[j].fault)]
+    joined = [middle.wires[j] for j in used if _joins(middle.actions[j], middle.roles[j].fault)]
     clusters = components(sorted(faulty), joined)
     return None if any(len(cluster) > _LARGEST for cluster in clusters) else clusters
 
@@ -60,7 +60,7 @@ class Faults:
             trajectory then means nothing, and its couplings must be left out of the others'.
     """
 
-    def __init__(self, line: Timeline, clusters: Sequence[Region], tilted: Bools) -> None:
+    def __init__(self, line: PathTables, clusters: Sequence[Region], tilted: Bools) -> None:
         self.tilted = tilted
         self.line, middle = line, line.middle
         self.members = np.array([(*cluster, -1)[:2] for cluster in clusters], np.int64)
@@ -84,9 +84,9 @@ class Faults:
         leaks = middle.each([action.kind == "leak" for action in middle.actions])
         self._sizes = np.where(self.members < 0, 1, 4 + np.isin(self.members, middle.first[leaks]))
 
-    def _stop_of(self, slots: Ints, events: Ints) -> Ints:
+    def _stop_of(self, wires: Ints, events: Ints) -> Ints:
         """The first stop of each qubit's cluster that does not come before an event."""
-        return np.searchsorted(self._keys, self.cluster[slots] * self._span + events)
+        return np.searchsorted(self._keys, self.cluster[wires] * self._span + events)
 
     def _stops(self) -> tuple[tuple[Ints, Ints, Ints, Ints], tuple[Ints, Ints, Ints, Array]]:
         """Where each cluster's stops begin, with their knots, signs and faults; and the faults."""
@@ -107,26 +107,26 @@ class Faults:
         middle = self.line.middle
         if number < 0 or not middle.roles[number].fault:
             return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32)
-        slots = list(middle.slots[number])
-        sizes = tuple(self._sizes[self.cluster[slots[0]]].tolist())
-        return _fault(middle.actions[number], tuple(self.place[slots].tolist()), sizes)
+        wires = list(middle.wires[number])
+        sizes = tuple(self._sizes[self.cluster[wires[0]]].tolist())
+        return _fault(middle.actions[number], tuple(self.place[wires].tolist()), sizes)
 
     def _kept(self) -> Floats:
         """(stops, 3): what depolarising leaves of the first qubit, the second, and both."""
         middle = self.line.middle
         chance = middle.each([a.chance * (a.kind == "depolarize") for a in middle.actions])
         events = np.flatnonzero((chance > 0) & (self.cluster[middle.first] >= 0))
-        slots = middle.first[events]
-        kind = np.where(slots == middle.second[events], self.place[slots], 2)
+        wires = middle.first[events]
+        kind = np.where(wires == middle.second[events], self.place[wires], 2)
         kept = np.ones((len(self._keys), 3))
-        np.multiply.at(kept, (self._stop_of(slots, events), kind), 1 - chance[events])
+        np.multiply.at(kept, (self._stop_of(wires, events), kind), 1 - chance[events])
         return kept
 
     def _turns(self) -> sparse.csr_array:
         """The map from the table of angles to each qubit's rotation before each stop."""
-        event, slot, weight, row, table = self.line.turns
-        own = self.cluster[slot] >= 0
-        places = 2 * self._stop_of(slot[own], event[own]) + self.place[slot[own]]
+        event, wire, weight, row, table = self.line.turns
+        own = self.cluster[wire] >= 0
+        places = 2 * self._stop_of(wire[own], event[own]) + self.place[wire[own]]
         return sparse.csr_array(
             (2 * weight[own], (places, row[own])), (2 * len(self._keys), len(table))
         )

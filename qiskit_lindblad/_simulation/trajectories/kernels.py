@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..._algebra.compiled import compiled
 from ..._algebra.paulis import Array
-from ..._core.base.compiled import compiled
 from ..effects.leakage import LEAKED, SIZE
 
 Result = TypeVar("Result")

@@ -14,13 +14,13 @@ import numpy as np
 from ..._algebra.paulis import Array, Floats, Ints
 from ..._core.generators.coefficients import terms_of
 from ..idle_terms import Feature, features, offending_terms
-from ..program import ROUNDING, TICK, Action, Drive, Program
+from ..program import ROUNDING, TICK, Action, Drive, EventTable
 from .window import Window
 
 _WALSH = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / 4
 
 
-class Role(NamedTuple):
+class Treatment(NamedTuple):
     """How the trajectories take an action.
 
     A gate is exp(−i(aZ₀ + bZ₁ + cZ₀Z₁)), perhaps an X, and perhaps a fault: the part that
@@ -33,42 +33,42 @@ class Role(NamedTuple):
 
 
 class Turns(NamedTuple):
-    """Event ``event[j]`` does exp(−iaZ) on ``slot[j]``, with a = ``weight[j]·table[row[j]]``."""
+    """Event ``event[j]`` does exp(−iaZ) on ``wire[j]``, with a = ``weight[j]·table[row[j]]``."""
 
     event: Ints
-    slot: Ints
+    wire: Ints
     weight: Floats
     row: Ints
     table: Floats
 
 
 @lru_cache(maxsize=4096)
-def _drive_role(drive: Drive, size: int) -> Role | None:
+def _drive_role(drive: Drive, size: int) -> Treatment | None:
     terms = terms_of(drive.model)
     if not offending_terms(terms):
-        return Role(rates=features(terms))
-    return Role(fault=True) if drive.under is not None and size <= 2 else None
+        return Treatment(rates=features(terms))
+    return Treatment(fault=True) if drive.under is not None and size <= 2 else None
 
 
-def role_of(action: Action) -> Role | None:
+def role_of(action: Action) -> Treatment | None:
     """An action's role, or None if it has no place in a middle."""
     if action.drive is not None and not action.unitary.size:
         return _drive_role(action.drive, len(action.qubits))
     if not action.unitary.size:
-        return Role(fault=action.kind == "leak")
+        return Treatment(fault=action.kind == "leak")
     meant, fault = action.meant, action.ideal is not None or action.flips is None
     if len(action.qubits) > 2 or (fault and action.unitary.ndim == 3):
         return None
     if action.flips is None:
-        return Role(fault=True)
+        return Treatment(fault=True)
     if len(action.qubits) == 1:
         ratio = meant[..., 1 - action.flips, 1] / meant[..., int(action.flips), 0]
-        return Role((np.angle(ratio) / 2, 0.0, 0.0), fault=fault)
+        return Treatment((np.angle(ratio) / 2, 0.0, 0.0), fault=fault)
     one = meant if meant.ndim == 2 else meant[0]
     if np.abs(meant - np.diag(np.diag(one))).max() > ROUNDING:
         return None
     a, b, c = (-_WALSH @ np.angle(np.diag(one))).tolist()
-    return Role((a, b, c), fault=fault)
+    return Treatment((a, b, c), fault=fault)
 
 
 class Middle:
@@ -77,7 +77,7 @@ class Middle:
     Attributes:
         actions: The program's.
         roles: Each action's.
-        slots: Each action's qubits, as 0, 1, 2, ...
+        wires: Each action's qubits, as 0, 1, 2, ...
         which: Each event's action.
         first: Each event's first qubit.
         second: Its second, or its first again.
@@ -87,18 +87,22 @@ class Middle:
     """
 
     def __init__(
-        self, program: Program, window: Window, slot: Mapping[int, int], roles: Sequence[Role]
+        self,
+        program: EventTable,
+        window: Window,
+        wire: Mapping[int, int],
+        roles: Sequence[Treatment],
     ) -> None:
-        self.actions, self.roles, self.size = program.actions, roles, len(slot)
-        self.slots = [tuple([slot[q] for q in action.qubits]) for action in program.actions]
+        self.actions, self.roles, self.size = program.actions, roles, len(wire)
+        self.wires = [tuple([wire[q] for q in action.qubits]) for action in program.actions]
         delay = np.array(list(map(_delay, self.actions, roles)), program.times.dtype)
         times = program.times[window.middle] + delay[program.which[window.middle]]
         order = np.argsort(times, kind="stable")
         events, times = window.middle[order], np.minimum(times[order], window.end)
         self.which, self._angle = program.which[events], program.angle[events]
         self._angles = program.angles
-        self.first = self.each([slots[0] for slots in self.slots])
-        self.second = self.each([slots[:2][-1] for slots in self.slots])
+        self.first = self.each([wires[0] for wires in self.wires])
+        self.second = self.each([wires[:2][-1] for wires in self.wires])
         self.flips = np.flatnonzero(self.each([bool(action.flips) for action in self.actions]))
         self._flip_keys = np.sort(self._keys(self.first[self.flips], self.flips))
         self.driving = np.flatnonzero(self.each([role.rates is not None for role in roles]))
@@ -108,13 +112,13 @@ class Middle:
         """Each event's value, from each action's."""
         return np.array(values)[self.which]
 
-    def _keys(self, slots: Ints, events: Ints | int) -> Ints:
-        return slots * (len(self.which) + 1) + events
+    def _keys(self, wires: Ints, events: Ints | int) -> Ints:
+        return wires * (len(self.which) + 1) + events
 
-    def sign_before(self, slots: Ints, events: Ints) -> Ints:
+    def sign_before(self, wires: Ints, events: Ints) -> Ints:
         """The sign of each qubit's Z just before an event."""
         flips, earlier = (
-            np.searchsorted(self._flip_keys, self._keys(slots, x)) for x in (events, 0)
+            np.searchsorted(self._flip_keys, self._keys(wires, x)) for x in (events, 0)
         )
         return 1 - 2 * ((flips - earlier) & 1)
 
@@ -157,8 +161,8 @@ class Middle:
             if at != now:
                 level, now = 0, at
             if noisy[number]:
-                met.update(self.slots[number])
-            elif not level or not met.isdisjoint(self.slots[number]):
+                met.update(self.wires[number])
+            elif not level or not met.isdisjoint(self.wires[number]):
                 level, met = level + 1, set()
             found.append(level)
         levels = np.zeros(len(moment), np.int64)
@@ -180,12 +184,12 @@ class Middle:
         row = np.where(virtual, self._angle, rows[self.which])
         other = self.each([role.angles[1] for role in self.roles])
         one, two = np.flatnonzero(weight), np.flatnonzero(other)
-        event, slot = np.append(one, two), np.append(self.first[one], self.second[two])
-        signed = np.append(weight[one], other[two]) * self.sign_before(slot, event)
-        return Turns(event, slot, signed, row[event], np.concatenate(table))
+        event, wire = np.append(one, two), np.append(self.first[one], self.second[two])
+        signed = np.append(weight[one], other[two]) * self.sign_before(wire, event)
+        return Turns(event, wire, signed, row[event], np.concatenate(table))
 
 
-def _delay(action: Action, role: Role) -> int:
+def _delay(action: Action, role: Treatment) -> int:
     """The ticks after its start at which an action counts."""
     if action.unitary.size:
         return action.duration // 2

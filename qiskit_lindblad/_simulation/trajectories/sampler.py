@@ -17,7 +17,7 @@ from ..._algebra.paulis import Array, Bools
 from ..._algebra.regions import Region
 from ..program import ROUNDING
 from .faults import Faults
-from .timeline import Timeline
+from .timeline import PathTables
 
 MAX_WIDTH = 16  # qubits held entangled: each shot then has 65,536 amplitudes
 _MAX_ELEMENTS = 2**22  # amplitudes in one batch of shots: 34 MB
@@ -31,7 +31,7 @@ class TooLarge(LindbladError):
 
 
 @dataclass
-class _Factor:
+class _Superposition:
     qubits: Region
     tensor: Array  # one axis of size 2 for each qubit, then shots
 
@@ -40,7 +40,7 @@ class IdleSampler:
     """Draws the shots of a timeline."""
 
     def __init__(
-        self, line: Timeline, faults: Faults | None, prep_error: Array, slow: Array
+        self, line: PathTables, faults: Faults | None, prep_error: Array, slow: Array
     ) -> None:
         """``slow`` has each qubit's width and splitting in Hz."""
         n, self.faults, self._hertz = len(prep_error), faults, slow
@@ -149,7 +149,7 @@ class IdleSampler:
     ) -> Array:
         """Fill in the bits of the qubits in superposition, one qubit at a time."""
         shots = state.shape[1]
-        pending: dict[int, list[_Factor]] = {q: [] for q in order}
+        pending: dict[int, list[_Superposition]] = {q: [] for q in order}
         rank = {q: j for j, q in enumerate(order)}
         turns = after.astype(np.complex64)
         every = np.arange(shots)
@@ -158,7 +158,7 @@ class IdleSampler:
             factors = pending.pop(q)
             for p, coupling in self.neighbours[q].items():
                 if p in pending:
-                    factors.append(_Factor((q, p), _coupling_gate(coupling)))
+                    factors.append(_Superposition((q, p), _coupling_gate(coupling)))
             later = sorted({p for f in factors for p in f.qubits} - {q}, key=rank.__getitem__)
             if not later:
                 for f in factors:
@@ -176,13 +176,15 @@ class IdleSampler:
             bits[q] = one = draw[q] * size[0] ** 2 < (1 - draw[q]) * size[1] ** 2
             pick = np.array([~one, one]) / (size + np.float32(1e-30))
             both = rotated.reshape(tensor.shape)
-            pending[later[0]].append(_Factor(tuple(later), both[0] * pick[0] + both[1] * pick[1]))
+            pending[later[0]].append(
+                _Superposition(tuple(later), both[0] * pick[0] + both[1] * pick[1])
+            )
         weight = np.abs(turns[last] @ amplitudes[[rank[q] for q in last]]) ** 2
         bits[last] = draw[last] * weight.sum(axis=1) < weight[:, 1]
         return bits
 
 
-def tilted_qubits(line: Timeline) -> Bools:
+def tilted_qubits(line: PathTables) -> Bools:
     """(rows, qubits): those a little off the Z axis, if superposing them would entangle many."""
     amplitude = line.off_axis()
     tilted = (amplitude > ROUNDING) & (amplitude < _TILTED)
@@ -195,7 +197,7 @@ def tilted_qubits(line: Timeline) -> Bools:
         return tilted
 
 
-def _neighbours(line: Timeline) -> list[dict[int, float]]:
+def _neighbours(line: PathTables) -> list[dict[int, float]]:
     """Each qubit's neighbours, with the whole angle of their ZZ."""
     found: list[dict[int, float]] = [{} for _ in range(line.middle.size)]
     for (a, b), angle in zip(line.pairs.tolist(), line.coupling[:, -1].tolist(), strict=True):

@@ -10,15 +10,15 @@ from ..._algebra.paulis import Array, Floats, Ints
 from ..._algebra.regions import Region, components
 from ..effects.pulses import rz
 from ..idle_terms import Feature
-from ..program import Program
-from .middle import Middle, Role, Turns, role_of
+from ..program import EventTable
+from .middle import Middle, Treatment, Turns, role_of
 from .window import Window
 
 _CERTAIN = 50.0  # the hazard of an event with probability 1
 
 
 @dataclass
-class Timeline:
+class PathTables:
     """What qubits 0, 1, 2, ... undergo. Time is cut into steps, and tables hold a value at each
     knot between them; within a step they are linear.
     """
@@ -41,8 +41,8 @@ class Timeline:
 
     def field(self) -> Floats:
         """(rows, qubits): the whole of ∫h[Z]dt, with the phases of gates."""
-        _, slot, weight, row, table = self.turns
-        sums = sparse.coo_array((weight, (slot, row)), (self.middle.size, len(table)))
+        _, wire, weight, row, table = self.turns
+        sums = sparse.coo_array((weight, (wire, row)), (self.middle.size, len(table)))
         return (sums @ table).reshape(self.middle.size, -1).T + self.precession[:, -1]
 
     def off_axis(self) -> Floats:
@@ -61,19 +61,19 @@ class Timeline:
 
 
 def build(
-    program: Program, window: Window, qubits: Region, rates: Mapping[Feature, float]
-) -> Timeline | None:
+    program: EventTable, window: Window, qubits: Region, rates: Mapping[Feature, float]
+) -> PathTables | None:
     """The tables under a model with these rates, or None if the middle holds other gates."""
     inside = np.bincount(program.which[window.middle], minlength=len(program.actions)) > 0
-    found = [role_of(a) if x else Role() for a, x in zip(program.actions, inside, strict=True)]
+    found = [role_of(a) if x else Treatment() for a, x in zip(program.actions, inside, strict=True)]
     roles = [role for role in found if role is not None]
     if len(roles) < len(found):
         return None
-    slot = {q: j for j, q in enumerate(qubits)}
-    middle = Middle(program, window, slot, roles)
-    amounts = _Amounts(middle, slot, rates)
-    before, wrong_start = _product(program, window.opening, slot)
-    after, wrong_end = _product(program, window.closing, slot)
+    wire = {q: j for j, q in enumerate(qubits)}
+    middle = Middle(program, window, wire, roles)
+    amounts = _Amounts(middle, wire, rates)
+    before, wrong_start = _product(program, window.opening, wire)
+    after, wrong_end = _product(program, window.closing, wire)
     flipped, sign = middle.sign[:, -1] < 0, middle.sign
     after[:, flipped] = after[:, flipped, :, ::-1]
     singles: list[Region] = [(q,) for q in range(len(qubits))]
@@ -81,7 +81,7 @@ def build(
     pairs, coupling = _couplings(middle, amounts)
     dephased = amounts.places("g")
     strings = amounts.places("string")
-    return Timeline(
+    return PathTables(
         middle,
         before,
         after,
@@ -104,14 +104,14 @@ class _Amounts:
     """Each rate of the model and the drives, times the length of each step."""
 
     def __init__(
-        self, middle: Middle, slot: Mapping[int, int], rates: Mapping[Feature, float]
+        self, middle: Middle, wire: Mapping[int, int], rates: Mapping[Feature, float]
     ) -> None:
         self._sign, self._index = middle.sign, dict[Feature, int]()
         drives, drive = np.unique(middle.which[middle.driving], return_inverse=True)
         rows, columns, values = [], [], []
         for column, found in enumerate([rates, *(middle.roles[j].rates or {} for j in drives)]):
             for (kind, qubits), value in found.items():
-                feature = (kind, tuple([slot[q] for q in qubits]))
+                feature = (kind, tuple([wire[q] for q in qubits]))
                 rows.append(self._index.setdefault(feature, len(self._index)))
                 columns.append(column)
                 values.append(value)
@@ -137,32 +137,32 @@ class _Amounts:
 def _couplings(middle: Middle, amounts: _Amounts) -> tuple[list[Region], Floats]:
     """The coupled pairs, and the angle of each one's ZZ in each step."""
     angles = [role.angles[2] for role in middle.roles]
-    gated = {j: tuple(sorted(middle.slots[j])) for j, angle in enumerate(angles) if angle}
+    gated = {j: tuple(sorted(middle.wires[j])) for j, angle in enumerate(angles) if angle}
     pairs = sorted({*(s for s in amounts.places("h") if len(s) == 2), *gated.values()})
     coupling, place = amounts.signed("h", pairs), {pair: j for j, pair in enumerate(pairs)}
     pair = middle.each([place[gated[j]] if j in gated else -1 for j in range(len(angles))])
     events = np.flatnonzero(pair >= 0)
-    signs = (middle.sign_before(slots[events], events) for slots in (middle.first, middle.second))
+    signs = (middle.sign_before(wires[events], events) for wires in (middle.first, middle.second))
     signed = middle.each(angles)[events] * next(signs) * next(signs)
     np.add.at(coupling, (pair[events], middle.knot[events] - 1), signed)
     return pairs, coupling
 
 
 def _product(
-    program: Program, events: Sequence[int], slot: Mapping[int, int]
+    program: EventTable, events: Sequence[int], wire: Mapping[int, int]
 ) -> tuple[Array, Floats]:
     """Each qubit's gates multiplied up, and the chance that their noise flips its bit."""
-    totals: list[Array] = [np.eye(2)] * len(slot)
-    kept = np.ones(len(slot))
+    totals: list[Array] = [np.eye(2)] * len(wire)
+    kept = np.ones(len(wire))
     for j in events:
         action = program.actions[program.which[j]]
-        q = slot[action.qubits[0]]
+        q = wire[action.qubits[0]]
         kept[q] *= 1 - action.chance
         if action.kind == "rz":
             totals[q] = rz(program.angles[program.angle[j]]) @ totals[q]
         elif action.unitary.size:
             totals[q] = action.unitary @ totals[q]
-    stacked = np.empty((program.rows, len(slot), 2, 2), complex)
+    stacked = np.empty((program.rows, len(wire), 2, 2), complex)
     for q, total in enumerate(totals):
         stacked[:, q] = total
     return stacked, (1 - kept) / 2
@@ -171,9 +171,9 @@ def _product(
 def _kicks(middle: Middle) -> tuple[Floats, Ints, Ints]:
     kicking = [action.kind == "depolarize" for action in middle.actions]
     events = np.flatnonzero(middle.each(kicking))
-    sizes = [len(slots) * kick for slots, kick in zip(middle.slots, kicking, strict=True)]
+    sizes = [len(wires) * kick for wires, kick in zip(middle.wires, kicking, strict=True)]
     width = max(*sizes, 1)
-    padded = np.array([(*slots, *[-1] * width)[:width] for slots in middle.slots], np.int64)
+    padded = np.array([(*wires, *[-1] * width)[:width] for wires in middle.wires], np.int64)
     with np.errstate(divide="ignore"):
         hazard = -np.log1p(-middle.each([action.chance for action in middle.actions])[events])
     return hazard.clip(max=_CERTAIN).cumsum(), middle.knot[events], padded[middle.which[events]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.paulis import Ints
-from ..program import SAME_TIME, Program
+from ..program import SAME_TIME, EventTable
 
 _MOST_PULSES = 4  # timed gates that may open or close a qubit's circuit, and count as instant
 _PULSES_OF_A_GATE = 2  # any one-qubit gate takes two sx: so many open or close a longer train
@@ -33,13 +33,13 @@ class _Wire:
     back: int = 0  # from where on ``tail`` must close
 
 
-def split(program: Program) -> Window | None:
+def split(program: EventTable) -> Window | None:
     """The parts of a program, or None if its qubits do not open and close at one time."""
     wires = _wires(program)
     return None if wires is None else _Splitter(program).split(wires)
 
 
-def _wires(program: Program) -> list[_Wire] | None:
+def _wires(program: EventTable) -> list[_Wire] | None:
     """Each qubit's wire, or None if something follows a measurement, or there is a reset."""
     count, actions = len(program.which), program.actions
     if any(action.kind == "reset" for action in actions):
@@ -64,7 +64,7 @@ def _wires(program: Program) -> list[_Wire] | None:
 
 
 class _Splitter:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: EventTable) -> None:
         self.program, self.times = program, program.times
         self.slack = int(SAME_TIME * program.length)
         lengths = np.array([action.duration for action in program.actions], self.times.dtype)

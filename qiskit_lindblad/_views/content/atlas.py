@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
-from ..._core.base.backend_facts import coupled_pairs
+from ..._backend.properties import coupled_pairs
 from ..._core.results import words
 from ..._core.results.findings import Finding
 from ..._tools.results import Results

@@ -46,7 +46,7 @@ class Effect:
 
 
 @dataclass(frozen=True)
-class Search:
+class Sensitivity:
     """How well one kind of effect was looked for.
 
     Attributes:
@@ -96,7 +96,7 @@ def _kinds(size: int) -> dict[str, tuple[str, list[int]]]:
     return kinds
 
 
-def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
+def searches(fit: LindbladFit, effects: list[Effect]) -> list[Sensitivity]:
     """Every kind of unexpected effect that the fit has estimates of.
 
     The size that would have been found is (z + 1.645)·σ, where σ is the largest error among the
@@ -112,7 +112,7 @@ def searches(fit: LindbladFit, effects: list[Effect]) -> list[Search]:
             for pick in (np.median, np.max)
         )
         found = sum(effect.kind == kind for effect in effects)
-        result.append(Search(kind, found, len(sizes), len(listed) - len(sizes), middle, worst))
+        result.append(Sensitivity(kind, found, len(sizes), len(listed) - len(sizes), middle, worst))
     return sorted(result, key=lambda s: (*LIKELIEST, s.kind).index(s.kind))
 
 

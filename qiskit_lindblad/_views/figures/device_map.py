@@ -31,7 +31,7 @@ _ON_QUBITS = ("T1", "phase", "slow_noise", "T2", "detuning")
 _ON_PAIRS = ("gate_error", "conditional_phase")
 
 
-class _Map(NamedTuple):
+class _MapContent(NamedTuple):
     """The quantities on the qubits and on the pairs of one map."""
 
     nodes: Series | None
@@ -71,7 +71,7 @@ def device_map(atlas: Atlas) -> Figure:
     return figure
 
 
-def _maps(atlas: Atlas) -> list[_Map]:
+def _maps(atlas: Atlas) -> list[_MapContent]:
     known = [s for s in atlas.series.values() if s.sizes]
     known = [s for s in known if s.readings] or known
     singles = [s for s in known if not (s.on_pairs or s.gate)]
@@ -81,7 +81,7 @@ def _maps(atlas: Atlas) -> list[_Map]:
     else:
         links = _named(pairs, *_ON_PAIRS) or _named(pairs, "zz")
     maps = zip_longest(_named(singles, *_ON_QUBITS)[:2], links[:2])
-    return [_Map(*shown) for shown in maps] or [_Map(None, None)]
+    return [_MapContent(*shown) for shown in maps] or [_MapContent(None, None)]
 
 
 def _named(listed: list[Series], *names: str) -> list[Series]:
@@ -157,7 +157,7 @@ def _heading(axes: Axes, atlas: Atlas) -> None:
     axes.set_axis_off()
 
 
-def _legend(axes: Axes, atlas: Atlas, maps: list[_Map]) -> None:
+def _legend(axes: Axes, atlas: Atlas, maps: list[_MapContent]) -> None:
     ring = partial(Line2D, [], [], marker="o", linestyle="", markersize=9, mfc=_UNKNOWN)
     keys = {}
     if any(effect.qubits not in atlas.strays for effect in atlas.effects):

@@ -14,7 +14,7 @@ from ..._core.results.record import space_of
 from ..._tools.results import Results
 from ..content.atlas import Atlas
 from ..content.attention import Item
-from ..content.effects import LIKELIEST, Search
+from ..content.effects import LIKELIEST, Sensitivity
 from ..content.series import Series, by_group
 from ..content.trends import FALSE_ALARM, History, date_text, visible_change
 from . import tables
@@ -35,7 +35,9 @@ def _hint(text: str) -> Element:
 
 def _search_box() -> Element:
     example = "Search: 12, 12-13, bad, published"
-    return tag("input.search.scripted", type="search", placeholder=example, aria_label="Search")
+    return tag(
+        "input.search.scripted", type="search", placeholder=example, aria_label="Sensitivity"
+    )
 
 
 def header(heading: str, atlas: Atlas) -> Element:
@@ -49,7 +51,7 @@ def header(heading: str, atlas: Atlas) -> Element:
     return tag("header", tag("h1", heading), verdict if results.measured else None, switch)
 
 
-def attention(items: Sequence[Item], found: Sequence[Search]) -> Element:
+def attention(items: Sequence[Item], found: Sequence[Sensitivity]) -> Element:
     """The list, and the likeliest effects that were not found."""
     notes = [item for item in items if item.level == "note"]
     urgent = len(notes) < len(items)
@@ -257,7 +259,7 @@ def _trend(series: Series, history: History, tests: int) -> Element:
     return tag("div.card", tag("h3", series.label), chart, _hint(text))
 
 
-def searches(fit: LindbladFit | None, found: Sequence[Search]) -> Element | None:
+def searches(fit: LindbladFit | None, found: Sequence[Sensitivity]) -> Element | None:
     """How well each kind of unexpected effect was looked for."""
     if fit is None:
         return None

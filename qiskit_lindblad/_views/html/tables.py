@@ -106,10 +106,10 @@ def _remarks(atlas: Atlas, site: Region, columns: list[Series]) -> Element:
     return tag("td.remarks", ", ".join(texts), data_sort=-10 * spoilt - len(texts))
 
 
-def searches(found: Sequence[effects.Search]) -> Element:
+def searches(found: Sequence[effects.Sensitivity]) -> Element:
     """Each kind of effect, with the size that would have been seen."""
 
-    def row(search: effects.Search) -> Content:
+    def row(search: effects.Sensitivity) -> Content:
         verdict = "none found" if search.places else "undetermined"
         blind = f"; undetermined on {search.blind:,}" * bool(search.blind and search.places)
         cells = [

@@ -22,7 +22,7 @@ from qiskit_lindblad._core.layers.cycle_average import CycleAverage
 from qiskit_lindblad._core.layers.from_circuit import plain_layer
 from qiskit_lindblad._core.layers.known_terms import layer_terms
 from qiskit_lindblad._core.layers.layer import Layer
-from qiskit_lindblad._design.slots import Slot
+from qiskit_lindblad._design.circuit_group import CircuitGroup
 from qiskit_lindblad._frontend.building.layer_depths import layer_depths, plain_depths
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
@@ -139,8 +139,8 @@ def test_repeated_layers_last_as_long_as_qiskit_schedules_them(eagle):
     one = circuit(4, ("sx", 0), ("ecr", 1, 0), ("x", 2), ("delay", 101, 2, "ns"))
     layer = record(one, qubits, target)
     repeated = QuantumCircuit(eagle.num_qubits)
-    slot = Slot(0.0, np.zeros((1, 4)), np.zeros((1, 4)), layer=layer, depth=layer.cycle)
-    append_middle(repeated, slot, {q: q for q in qubits}, qubits, target)
+    group = CircuitGroup(0.0, np.zeros((1, 4)), np.zeros((1, 4)), layer=layer, depth=layer.cycle)
+    append_middle(repeated, group, {q: q for q in qubits}, qubits, target)
     scheduled = transpile(repeated, eagle, optimization_level=0, scheduling_method="alap")
     assert scheduled.estimate_duration(target) == pytest.approx(layer.cycle * layer.duration)
     for q in qubits:  # no time is left implicit, on the spectator either
@@ -153,7 +153,7 @@ def test_repeated_layers_last_as_long_as_qiskit_schedules_them(eagle):
             if item.name != "barrier"
         )
         assert seconds == pytest.approx(layer.cycle * layer.duration)
-    assert middle_cost(slot, (), target).instructions == layer.cycle * (2 + 5)
+    assert middle_cost(group, (), target).instructions == layer.cycle * (2 + 5)
 
 
 def test_default_depths_are_whole_cycles_and_follow_the_published_error():

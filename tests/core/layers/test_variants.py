@@ -14,8 +14,8 @@ from qiskit_lindblad import LindbladError
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._core.layers.timing import pulse_time
 from qiskit_lindblad._core.layers.variants import Variant, parse_variant
-from qiskit_lindblad._design.layer_runs import device_slots, layer_slots
-from qiskit_lindblad._design.slots import Slot
+from qiskit_lindblad._design.circuit_group import CircuitGroup
+from qiskit_lindblad._design.layer_runs import device_groups, layer_groups
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
     middle_angles,
@@ -27,10 +27,12 @@ CZ = Layer((("cz", (2, 0)),), PAIR)
 
 
 def built(label, depth):
-    slot = Slot(depth * PAIR, np.zeros((1, 3)), np.zeros((1, 3)), None, CZ, depth, (label,))
+    group = CircuitGroup(
+        depth * PAIR, np.zeros((1, 3)), np.zeros((1, 3)), None, CZ, depth, (label,)
+    )
     middle = QuantumCircuit(3)
-    append_middle(middle, slot, {0: 0, 1: 1, 2: 2}, range(3), DEVICE.target)
-    return middle.assign_parameters(middle_angles(slot, slice(None))[0]), slot
+    append_middle(middle, group, {0: 0, 1: 1, 2: 2}, range(3), DEVICE.target)
+    return middle.assign_parameters(middle_angles(group, slice(None))[0]), group
 
 
 def test_a_label_means_the_same_pulses_for_ever():
@@ -57,8 +59,8 @@ def test_a_fixed_variant_plays_its_paulis_by_role(letters):
     "label", ["", "fixed-ZI", "fixed-XI@36", "random-5@36", "bare-random-5@36"]
 )
 def test_the_cost_is_that_of_the_circuit(label):
-    middle, slot = built(label, 6)
-    cost = middle_cost(slot, range(3), DEVICE.target)
+    middle, group = built(label, 6)
+    cost = middle_cost(group, range(3), DEVICE.target)
     ticks = {"cz": 20, "x": 9, "rz": 0, "barrier": 0}
     prices = {"cz": 5, "x": 2, "rz": 1, "delay": 1, "barrier": 0}
     spent = []
@@ -83,16 +85,16 @@ def test_random_pulses_leave_no_virtual_turn_at_a_gate():
 
 def test_a_run_has_the_circuits_that_were_asked_for_and_every_kind():
     depths = [0, 2, 10, 40, 100]
-    slots = layer_slots(CZ, (0, 1, 2), depths, 150, 0, DEVICE.target)
-    labels = [label for slot in slots for label in slot.variants]
-    assert sum(len(slot.preps) for slot in slots) == 750
-    assert [slot.depth for slot in slots if not slot.variants] == depths
+    groups = layer_groups(CZ, (0, 1, 2), depths, 150, 0, DEVICE.target)
+    labels = [label for group in groups for label in group.variants]
+    assert sum(len(group.preps) for group in groups) == 750
+    assert [group.depth for group in groups if not group.variants] == depths
     kinds = {label.rsplit("-", 1)[0] for label in labels}
     assert kinds == {"fixed", "random", "bare-fixed", "bare-random"}
-    assert any(slot.depth % 2 for slot in slots) and len(slots) < 20
+    assert any(group.depth % 2 for group in groups) and len(groups) < 20
     assert max(Counter(x for x in labels if "random" in x).values()) == 1
-    kept = layer_slots(CZ, (0, 1, 2), depths, 150, 0, DEVICE.target, only_these_depths=True)
-    assert {slot.depth for slot in kept} == set(depths) and any(s.variants for s in kept)
+    kept = layer_groups(CZ, (0, 1, 2), depths, 150, 0, DEVICE.target, only_these_depths=True)
+    assert {group.depth for group in kept} == set(depths) and any(s.variants for s in kept)
 
 
 def test_plain_repetition_stays_where_variants_cannot_apply():
@@ -100,19 +102,19 @@ def test_plain_repetition_stays_where_variants_cannot_apply():
     without_x = GenericBackendV2(3, ["cz", "r"], seed=0).target
     assert pulse_time(CZ, DEVICE.target) == pytest.approx(PULSE)
     for layer, target, settings in ((echo, DEVICE.target, 90), (CZ, without_x, 90), (CZ, None, 6)):
-        slots = layer_slots(layer, (0, 1, 2), [0, 2, 8], settings, 0, target)
-        assert [(len(slot.preps), slot.variants) for slot in slots] == [(settings, ())] * 3
+        groups = layer_groups(layer, (0, 1, 2), [0, 2, 8], settings, 0, target)
+        assert [(len(group.preps), group.variants) for group in groups] == [(settings, ())] * 3
 
 
 def test_a_backend_without_x_plays_two_sx():
     target = GenericBackendV2(3, ["cz", "sx", "rz"], seed=0).target
-    slot = layer_slots(CZ, (0, 1, 2), [0, 2, 8], 90, 0, target)[-1]
+    group = layer_groups(CZ, (0, 1, 2), [0, 2, 8], 90, 0, target)[-1]
     middle = QuantumCircuit(3)
-    append_middle(middle, slot, {0: 0, 1: 1, 2: 2}, range(3), target)
-    assert middle.count_ops()["sx"] == 4 * slot.depth and "x" not in middle.count_ops()
+    append_middle(middle, group, {0: 0, 1: 1, 2: 2}, range(3), target)
+    assert middle.count_ops()["sx"] == 4 * group.depth and "x" not in middle.count_ops()
     assert pulse_time(CZ, target) >= 2 * target["sx"][(0,)].duration
 
 
 def test_a_device_run_pulses_every_qubit_but_never_two_coupled_ones():
-    layers = {slot.layer for slot in device_slots([CZ], (0, 1, 2), 150, 0, DEVICE.target)}
+    layers = {group.layer for group in device_groups([CZ], (0, 1, 2), 150, 0, DEVICE.target)}
     assert sorted(layer.qubits for layer in layers - {CZ}) == [(0, 1), (2,)] and CZ in layers

@@ -11,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.stats import norm
 
 from qiskit_lindblad import LindbladFit, Lindbladian, compare
-from qiskit_lindblad._core.generators.spread import Spread
+from qiskit_lindblad._core.generators.covariance import Covariance
 from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._core.results import display
@@ -92,7 +92,7 @@ def test_a_layers_average_is_never_shown_as_the_qubits_own(pair_fit):
 
 def test_what_the_variants_found_is_listed_and_saved(pair_fit):
     error = Lindbladian(SparsePauliOp("ZX", 0.01), [SparsePauliOp("IY", 0.02)])
-    spread = Spread([((0, 1), 5), ((0,), 3)], np.arange(6.0).reshape(2, 3), np.ones((2, 1)))
+    spread = Covariance([((0, 1), 5), ((0,), 3)], np.arange(6.0).reshape(2, 3), np.ones((2, 1)))
     cz = GateNoise("cz", (1, 0), 7e-8, error, spread, leakage=Measured(2e-4, 1e-5))
     noises = (replace(cz, crosstalk={(1, 2): Measured(1e-3, 2e-4)}), replace(cz, spread=None), cz)
     found = (make_row("leakage", (0, 1), 2e-4, 1e-5), make_row("gate_error", (1, 0), 0.25, 1e-4))

@@ -12,8 +12,8 @@ from qiskit.quantum_info import Operator, Statevector, random_unitary
 from qiskit.transpiler import PassManager, Target
 
 from qiskit_lindblad import CompensateNoise, LindbladError
-from qiskit_lindblad._core.dynamics.schedule import schedule
-from qiskit_lindblad._core.dynamics.trims import trim_angles
+from qiskit_lindblad._circuits.schedule import schedule
+from qiskit_lindblad._circuits.trims import trim_angles
 from qiskit_lindblad._device.compensation import states
 from qiskit_lindblad._device.compensation.timed import operations
 from qiskit_lindblad._device.compensation.timed.reading import read

@@ -17,7 +17,7 @@ from qiskit.transpiler.passes import (
 )
 
 from qiskit_lindblad._algebra.terms import H_Z
-from qiskit_lindblad._core.generators.spread import Spread
+from qiskit_lindblad._core.generators.covariance import Covariance
 from qiskit_lindblad._core.layers.gate_noise import Measured
 from qiskit_lindblad._core.results.row import Row
 from qiskit_lindblad._device.compensation import steps
@@ -242,8 +242,8 @@ def test_a_detuning_is_weighed_by_its_error(stderr, quality, share):
     ("changes", "share"),
     [
         ({}, 1),
-        ({"spread": Spread([((0,), H_Z)], np.array([[0.0025]]))}, 0.75),
-        ({"spread": Spread([((0,), H_Z)], np.array([[0.006]]))}, 0),
+        ({"spread": Covariance([((0,), H_Z)], np.array([[0.0025]]))}, 0.75),
+        ({"spread": Covariance([((0,), H_Z)], np.array([[0.006]]))}, 0),
         ({"good": False}, 0),
         ({"params": (0.3,)}, 0),
     ],

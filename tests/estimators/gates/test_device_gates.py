@@ -12,7 +12,7 @@ from qiskit_lindblad._algebra.terms import key_paulis
 from qiskit_lindblad._core.data import circuits_of, subset
 from qiskit_lindblad._core.generators.coefficients import terms_of
 from qiskit_lindblad._core.layers.layer import Layer
-from qiskit_lindblad._design.layer_runs import device_slots
+from qiskit_lindblad._design.layer_runs import device_groups
 from qiskit_lindblad._estimators.gates.device import learn_gates
 
 FAULTS = {
@@ -34,7 +34,7 @@ def run():
     jumps += [dephasing(2, [q], 0.5 / DEVICE.t2[q] - 0.25 / DEVICE.t1[q]) for q in (0, 1)]
     waits = random_circuits(2, np.linspace(0, 4, 7) ** 2 * 2e-6, 60, 0)
     idle = System(op(2, *h, ("ZZ", [0, 1], quarter)), jumps).data(waits, 20_000, 0)
-    data = DEVICE.data(device_slots([LAYER], (0, 1), 100, 0, DEVICE.target), 3000)
+    data = DEVICE.data(device_groups([LAYER], (0, 1), 100, 0, DEVICE.target), 3000)
     fit = learn(idle)
     return data, fit, learn_gates(data, fit, DEVICE.target)
 

@@ -19,7 +19,7 @@ def run(gate, fault, shots=600, settings=60, **physics):
     name, *arguments = gate
     qubits = tuple(x for x in arguments if isinstance(x, int))
     device = Transmons(2, PULSES | {(name, qubits): fault}, **{"published": 8e-3} | physics)
-    data = device.data(device.slots(circuit(2, gate), settings), shots)
+    data = device.data(device.groups(circuit(2, gate), settings), shots)
     return data, device.infidelity(name, qubits, tuple(arguments[: -len(qubits)])), device
 
 
@@ -170,7 +170,7 @@ def test_other_gates(gate, label):
 @pytest.mark.parametrize("name", ["x", "sx"])
 def test_a_pulse_has_its_rotation_error_with_or_without_variants(name):
     device = Transmons(1, {(name, (0,)): Fault({"X": -0.009, "Y": 0.004}, 2e-3)}, published=8e-3)
-    data = device.data(device.slots(circuit(1, (name, 0))), 2000)
+    data = device.data(device.groups(circuit(1, (name, 0))), 2000)
     found = rows(learn(data))
     assert near(found["rotation_error", (0,)], -0.018, 0.01)
     assert near(found["gate_error", (0,)], device.infidelity(name, (0,)), 0.05)
@@ -198,7 +198,7 @@ def test_counts_by_depth_may_have_odd_ones():
 def test_a_strongly_coupled_spectator_is_not_charged_to_the_gate():
     faults = PULSES | {("cz", PAIRED): Fault({"IX": 0.01, "IZ": 0.005}, 2e-3)}
     device = Transmons(3, faults, zz={(1, 2): 60e3}, published=8e-3)
-    fit = learn(device.data(device.slots(circuit(3, ("cz", 0, 1)), count=6), 1000))
+    fit = learn(device.data(device.groups(circuit(3, ("cz", 0, 1)), count=6), 1000))
     assert near(rows(fit)["gate_error", PAIRED], device.infidelity("cz", PAIRED), 0.05)
     turn = 0.01 + 2 * np.pi * 7e3 * PAIR
     assert near(rows(fit)["phase", (1,)], turn, 0.1)

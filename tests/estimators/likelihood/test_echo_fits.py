@@ -13,7 +13,7 @@ from truth import chebyshev, dephasing, terms
 from qiskit_lindblad import LindbladFit, learn, verify
 from qiskit_lindblad._algebra.terms import G_ZZ, H_Z
 from qiskit_lindblad._estimators.likelihood.comparison import own_outcomes
-from qiskit_lindblad._estimators.likelihood.inference.widening import Outcomes, Widening
+from qiskit_lindblad._estimators.likelihood.inference.widening import OutcomeKind, Widening
 from qiskit_lindblad._forward.parameters import DECAY, HEATING
 
 T1, T2, DETUNING, READOUT = 230e-6, 170e-6, 6e3, (0.01, 0.025)
@@ -151,8 +151,8 @@ def test_without_echoes_such_a_misfit_spoils_t2_but_not_t1():
 
 def test_widening_scales_the_error_of_each_time_by_its_own_factor():
     widening = Widening(echoed=[0])
-    widening.raise_to((0,), 3.0, Outcomes.ECHO)
-    widening.raise_to((0,), 5.0, Outcomes.FREE)
+    widening.raise_to((0,), 3.0, OutcomeKind.ECHO)
+    widening.raise_to((0,), 5.0, OutcomeKind.FREE)
     index = {((0,), code): j for j, code in enumerate((DECAY, HEATING, G_ZZ, H_Z))}
     rates = np.array([[1, 1, 0, 0], [0.5, 0.5, 2, 0], [0, 0, 0, 1]])  # 1/T1, 1/T2, the frequency
     assert rates @ widening.matrix(index).toarray() == pytest.approx(rates * [[1], [3], [5]])

@@ -36,10 +36,10 @@ def true_background(device):
 
 def modelled(device, *gates):
     """The model of the first cluster at the true parameters, and the true chances."""
-    slots = device.slots(circuit(device.n, *gates), 24, count=5)
-    chances = np.concatenate(list(map(device.chances, slots)))
-    data = counted(slots, chances, 10**14, 0)
-    task = next(iter(LayerTasks(data, slots[0].layer, true_background(device))))
+    groups = device.groups(circuit(device.n, *gates), 24, count=5)
+    chances = np.concatenate(list(map(device.chances, groups)))
+    data = counted(groups, chances, 10**14, 0)
+    task = next(iter(LayerTasks(data, groups[0].layer, true_background(device))))
     model, values = ClusterModel(task.circuits), Prior(task, working=True).centre.copy()
     errors, fault = model.errors, device.faults[gates[0][0], gates[0][1:]]
     for label, value in fault.h.items():

@@ -7,7 +7,7 @@ from qiskit.transpiler import Target
 
 from ...._algebra.errors import LindbladError
 from ...._algebra.regions import Region
-from ...._core.base.backend_facts import delay_grid
+from ...._backend.properties import delay_grid
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _FINEST_TICK = 1e-12  # seconds, for a target without a sample time

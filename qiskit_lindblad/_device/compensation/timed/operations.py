@@ -28,7 +28,7 @@ _QUARTER = math.pi / 2
 _NEGLIGIBLE = 1e-9  # radians, or entries of a unitary: rounding errors
 
 
-class Role(IntEnum):
+class Boundary(IntEnum):
     """How an operation bounds the waits around it."""
 
     GATE = 0
@@ -40,7 +40,7 @@ class Role(IntEnum):
 
 
 @dataclass(frozen=True)
-class Action:
+class IdealAction:
     """The ideal effect of an operation, on whichever qubits.
 
     Attributes:
@@ -49,29 +49,33 @@ class Action:
         keeps: For each qubit, 1 if it keeps Z, −1 if it turns Z into −Z, and otherwise 0.
     """
 
-    role: Role
+    role: Boundary
     moves: Sequence[Move]
     keeps: Sequence[int]
 
 
 @dataclass(frozen=True)
-class Operation:
+class PlacedOperation:
     """An operation in its place: on physical ``qubits``, for ``ticks`` of the schedule's clock."""
 
     name: str
     qubits: Region
     ticks: int
-    action: Action
+    action: IdealAction
 
 
-def _on_each(role: Role, width: int, axis: int) -> Action:
-    return Action(role, [(axis, j, j, math.nan) for j in range(width)], [0] * width)
+def _on_each(role: Boundary, width: int, axis: int) -> IdealAction:
+    return IdealAction(role, [(axis, j, j, math.nan) for j in range(width)], [0] * width)
 
 
 @cache
-def marker(role: Role, width: int) -> Action:
+def marker(role: Boundary, width: int) -> IdealAction:
     """The action of a barrier, a fence or an opaque operation."""
-    return _on_each(role, width, UNKNOWN) if role == Role.OPAQUE else Action(role, (), [1] * width)
+    return (
+        _on_each(role, width, UNKNOWN)
+        if role == Boundary.OPAQUE
+        else IdealAction(role, (), [1] * width)
+    )
 
 
 def _zx(angle: float) -> list[Move]:
@@ -84,17 +88,19 @@ def _zx(angle: float) -> list[Move]:
 
 
 NATIVE = {
-    "rz": Action(Role.GATE, [(Z, 0, 0, OWN_ANGLE)], [1]),
-    "rx": Action(Role.GATE, [(X, 0, 0, OWN_ANGLE)], [0]),
-    "rzz": Action(Role.GATE, [(ZZ, 0, 1, OWN_ANGLE)], [1, 1]),
-    "sx": Action(Role.GATE, [(X, 0, 0, _QUARTER)], [0]),
-    "x": Action(Role.GATE, [(X, 0, 0, math.pi)], [-1]),
-    "cz": Action(
-        Role.CZ, [(ZZ, 0, 1, -_QUARTER), (Z, 0, 0, _QUARTER), (Z, 1, 1, _QUARTER)], [1, 1]
+    "rz": IdealAction(Boundary.GATE, [(Z, 0, 0, OWN_ANGLE)], [1]),
+    "rx": IdealAction(Boundary.GATE, [(X, 0, 0, OWN_ANGLE)], [0]),
+    "rzz": IdealAction(Boundary.GATE, [(ZZ, 0, 1, OWN_ANGLE)], [1, 1]),
+    "sx": IdealAction(Boundary.GATE, [(X, 0, 0, _QUARTER)], [0]),
+    "x": IdealAction(Boundary.GATE, [(X, 0, 0, math.pi)], [-1]),
+    "cz": IdealAction(
+        Boundary.CZ, [(ZZ, 0, 1, -_QUARTER), (Z, 0, 0, _QUARTER), (Z, 1, 1, _QUARTER)], [1, 1]
     ),
-    "cx": Action(Role.GATE, [*_zx(-_QUARTER), (Z, 0, 0, _QUARTER), (X, 1, 1, _QUARTER)], [1, 0]),
-    "ecr": Action(Role.GATE, [*_zx(_QUARTER), (X, 0, 0, math.pi)], [-1, 0]),
-    "id": marker(Role.CLEAR, 1),
+    "cx": IdealAction(
+        Boundary.GATE, [*_zx(-_QUARTER), (Z, 0, 0, _QUARTER), (X, 1, 1, _QUARTER)], [1, 0]
+    ),
+    "ecr": IdealAction(Boundary.GATE, [*_zx(_QUARTER), (X, 0, 0, math.pi)], [-1, 0]),
+    "id": marker(Boundary.CLEAR, 1),
 }
 """The gates that need no decomposition."""
 
@@ -102,33 +108,33 @@ HAS_OWN_ANGLE = frozenset({"rz", "rx", "rzz"})
 WITHOUT_PARAMETERS = NATIVE.keys() - HAS_OWN_ANGLE
 
 
-def action_of(operation: Instruction) -> Action:
+def action_of(operation: Instruction) -> IdealAction:
     """The action of anything but a delay, a box or control flow."""
     name, width = operation.name, operation.num_qubits
     if name in NATIVE:
         return NATIVE[name]
     if name == "barrier":
-        return marker(Role.CLEAR, width)
+        return marker(Boundary.CLEAR, width)
     if "reset" in name:
-        return _on_each(Role.READ, width, RESET)
+        return _on_each(Boundary.READ, width, RESET)
     if name.startswith("measure"):
-        return _on_each(Role.READ, width, MEASURE)
+        return _on_each(Boundary.READ, width, MEASURE)
     if width > 2 or operation.is_parameterized():
-        return marker(Role.OPAQUE, width)
+        return marker(Boundary.OPAQUE, width)
     try:
         return _decomposed(Operator(operation).data)
     except QiskitError:
-        return marker(Role.OPAQUE, width)
+        return marker(Boundary.OPAQUE, width)
 
 
-def _decomposed(unitary: Complexes) -> Action:
+def _decomposed(unitary: Complexes) -> IdealAction:
     if len(unitary) == 2:
         moves, zs = _euler(unitary, 0), [MATRICES[3]]
     else:
         moves, zs = _weyl(unitary), [np.diag([1, -1, 1, -1]), np.diag([1, 1, -1, -1])]
     overlaps = (np.trace(z @ unitary @ z @ unitary.conj().T).real / len(z) for z in zs)
     keeps = [round(x) if abs(x) > 1 - _NEGLIGIBLE else 0 for x in overlaps]
-    return Action(Role.GATE, [move for move in moves if abs(move[3]) > _NEGLIGIBLE], keeps)
+    return IdealAction(Boundary.GATE, [move for move in moves if abs(move[3]) > _NEGLIGIBLE], keeps)
 
 
 def _euler(unitary: Complexes, j: int) -> list[Move]:

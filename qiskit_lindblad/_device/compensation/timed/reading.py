@@ -11,19 +11,19 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Bit, BoxOp, CircuitInstruction
 from qiskit.transpiler import Target
 
+from ...._algebra.compiled import compiled
 from ...._algebra.errors import LindbladError
 from ...._algebra.paulis import Ints
 from ...._algebra.regions import Region
-from ...._core.base.compiled import compiled
+from ...._circuits.trims import read_label
 from ...._core.base.notices import warn
-from ...._core.dynamics.trims import read_label
 from .clock import Clock, listed_duration
 from .operations import (
     HAS_OWN_ANGLE,
     WITHOUT_PARAMETERS,
-    Action,
-    Operation,
-    Role,
+    Boundary,
+    IdealAction,
+    PlacedOperation,
     action_of,
     marker,
 )
@@ -81,8 +81,8 @@ class Reader:
         self._qubits = tuple(range(circuit.num_qubits))
         self._wires = tuple(range(circuit.num_qubits + circuit.num_clbits))
         self._waited, self._turned = [0] * circuit.num_qubits, [0.0] * circuit.num_qubits
-        self._operations: list[Operation] = []
-        self._actions: dict[Hashable, Action] = {}
+        self._operations: list[PlacedOperation] = []
+        self._actions: dict[Hashable, IdealAction] = {}
         self._kinds: dict[Hashable, int] = {}
         self._kind: list[int] = []
         self._source: list[int] = []
@@ -92,7 +92,7 @@ class Reader:
         self._boxed: list[range] = []
         self._holds: list[tuple[int, int]] = []  # a step, and a wire that it takes without a leg
         self._read(circuit, self._wires)
-        self._mark(Role.FENCE, self._qubits)
+        self._mark(Boundary.FENCE, self._qubits)
 
     def _read(self, circuit: QuantumCircuit, wires: Sequence[int]) -> None:
         """Add the steps of a circuit whose qubits and classical bits are ``wires``."""
@@ -117,8 +117,8 @@ class Reader:
     ) -> None:
         if not _is_timed(instruction):
             self.kept.update([instruction.name] if qubits else [])
-            self._mark(Role.FENCE, self._qubits)  # all qubits meet before it, and after it
-            self._mark(Role.OPAQUE, qubits, source, self._wires)
+            self._mark(Boundary.FENCE, self._qubits)  # all qubits meet before it, and after it
+            self._mark(Boundary.OPAQUE, qubits, source, self._wires)
         elif instruction.name == "delay":
             delay = instruction.operation
             self._waited[qubits[0]] += self._clock.ticks(delay.duration, delay.unit)
@@ -139,10 +139,10 @@ class Reader:
             self._waited[q], self._turned[q] = 0, 0.0
 
     def _mark(
-        self, role: Role, qubits: Region, source: int = NO_SOURCE, holds: Region = ()
+        self, role: Boundary, qubits: Region, source: int = NO_SOURCE, holds: Region = ()
     ) -> None:
         """Add a step that takes no time."""
-        self._operations.append(Operation("", qubits, 0, marker(role, len(qubits))))
+        self._operations.append(PlacedOperation("", qubits, 0, marker(role, len(qubits))))
         self._add(len(self._operations) - 1, source, holds=holds)
 
     def _gate(
@@ -159,7 +159,7 @@ class Reader:
             if gate not in self._actions:
                 self._actions[gate] = action_of(instruction.operation)
             kind = self._kinds[gate, qubits] = len(self._operations)
-            self._operations.append(Operation(name, qubits, ticks, self._actions[gate]))
+            self._operations.append(PlacedOperation(name, qubits, ticks, self._actions[gate]))
         self._add(kind, source, angle, clbits)
 
     def _ticks(self, name: str, qubits: Region) -> int:
@@ -180,7 +180,7 @@ class Reader:
 
         An annotation, such as a twirl, changes what runs, so then only the duration counts.
         """
-        role, outer = Role.OPAQUE if box.annotations else Role.FENCE, self._in_box
+        role, outer = Boundary.OPAQUE if box.annotations else Boundary.FENCE, self._in_box
         self._mark(role, qubits, source, clbits)
         step, leg, holds = len(self._kind), len(self._waits), len(self._holds)
         self._in_box = True

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...._algebra.paulis import Array, Bools, Floats, Ints
 from .clock import Clock
-from .operations import OWN_ANGLE, Operation, Role, Z
+from .operations import OWN_ANGLE, Boundary, PlacedOperation, Z
 
 NO_SOURCE, PULSE = -1, -2
 """The ``source`` of a step that is not written out, and of an ``x`` that was inserted."""
@@ -85,7 +85,7 @@ class Timeline:
     """
 
     clock: Clock
-    operations: Sequence[Operation]
+    operations: Sequence[PlacedOperation]
     kind: Ints
     source: Ints
     start: Ints
@@ -131,13 +131,13 @@ class Timeline:
 
     @cached_property
     def role(self) -> Ints:
-        """Each step's ``Role``."""
+        """Each step's ``Boundary``."""
         return np.array([op.action.role for op in self.operations], np.int64)[self.kind]
 
     @cached_property
     def time(self) -> Floats:
         """When each step acts: a gate at its centre, and a measurement as it starts."""
-        return np.where(self.role == Role.READ, 0, self.ticks / 2) + self.start
+        return np.where(self.role == Boundary.READ, 0, self.ticks / 2) + self.start
 
     def previous(self, values: Array) -> Array:
         """For each leg, the value of the leg before it on its qubit, or zero."""
@@ -168,7 +168,7 @@ class Timeline:
     @cached_property
     def settled(self) -> Bools:
         """Whether each stretch starts the circuit or follows a measurement, and so has no phase."""
-        return self.previous(self.role[self.step] != Role.READ)[self._opens_stretch] == 0
+        return self.previous(self.role[self.step] != Boundary.READ)[self._opens_stretch] == 0
 
     @property
     def _opens_stretch(self) -> Ints:
@@ -177,13 +177,13 @@ class Timeline:
     @cached_property
     def ends_wait(self) -> Bools:
         """Whether each leg is one that a pair of pulses may not enclose."""
-        passable = (self.role == Role.CLEAR) | (self.role == Role.CZ)
+        passable = (self.role == Boundary.CLEAR) | (self.role == Boundary.CZ)
         return (self.boxed | ~passable)[self.step]
 
     @cached_property
     def touched(self) -> Bools:
         """Whether anything is done to each qubit. The others stay in |0⟩."""
-        marks = (self.role == Role.CLEAR) | (self.role == Role.FENCE)
+        marks = (self.role == Boundary.CLEAR) | (self.role == Boundary.FENCE)
         return np.bincount(self.qubit, ~marks[self.step]) > 0
 
     @cached_property

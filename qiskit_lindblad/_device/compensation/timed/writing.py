@@ -10,7 +10,7 @@ from qiskit.circuit.library import RXGate, RZGate, RZZGate, XGate
 from qiskit.transpiler import Target
 
 from ...._algebra.paulis import Array, Floats
-from ...._core.dynamics.trims import trim_label
+from ...._circuits.trims import trim_label
 from .clock import Clock
 from .operations import WITHOUT_PARAMETERS
 from .timeline import PULSE, Timeline

@@ -40,7 +40,7 @@ _EVALUATIONS = 30  # twice what a start on the right branch needs
 _TOLERANCE = 1e-4  # relative; the joint fit does the rest
 
 
-class Outcomes(NamedTuple):
+class FreeScan(NamedTuple):
     """One qubit's circuits without pulses."""
 
     times: Floats
@@ -61,7 +61,7 @@ class Outcomes(NamedTuple):
 
 
 @dataclass
-class Drive:
+class SteadyDrive:
     """A field w, the rates Γ₁ and Γ₂ − Γ₁/2, and the readout.
 
     Attributes:
@@ -92,7 +92,7 @@ class Drive:
 class _Cells:
     """Outcomes, averaged over the circuits that share a delay and a setting."""
 
-    def __init__(self, rows: Outcomes, sign: float, ground: float) -> None:
+    def __init__(self, rows: FreeScan, sign: float, ground: float) -> None:
         self.rows, self.ground, self.usual = rows, ground, np.array([0, sign * TYPICAL_CONTRAST])
         self.times, which = np.unique(rows.times, return_inverse=True)
         used, setting = np.unique(3 * rows.preps.astype(int) + rows.bases, return_inverse=True)
@@ -109,7 +109,7 @@ class _Cells:
         return excess_rms(self.rows.measured, predicted.ravel()[self.cell], self.rows.shots)
 
     def predicted(self, values: Floats) -> Floats:
-        """(settings, delays), for the numbers of a :class:`Drive` in their order."""
+        """(settings, delays), for the numbers of a :class:`SteadyDrive` in their order."""
         (x, y, z), (decay, dephasing, offset, contrast) = values[:3], values[3:]
         fading, pull = dephasing + decay / 2, decay * self.ground
         matrix = [[-fading, -z, y, 0], [z, -fading, -x, 0], [-y, x, -decay, pull], [0, 0, 0, 0]]
@@ -135,7 +135,7 @@ class _Cells:
         cross = waves.reshape(len(waves), -1) @ overlap.reshape(len(axes), -1).T
         return np.sum(self.weight * self.mean**2) + power - 2 * cross
 
-    def unsigned(self, drive: Drive) -> tuple[int, ...]:
+    def unsigned(self, drive: SteadyDrive) -> tuple[int, ...]:
         """The components of a field that change in some mirror image which fits as well."""
         rest = drive.decay, drive.dephasing, drive.offset, drive.contrast
         signs = np.array(list(product((1, -1), repeat=3)))
@@ -144,7 +144,7 @@ class _Cells:
         tied = chi2 < chi2[0] + tuning.RIVAL * max(1.0, chi2[0] / np.count_nonzero(self.weight))
         return tuple(np.flatnonzero((signs[tied] < 0).any(axis=0)).tolist())
 
-    def fit(self, field: Floats, damping: float, free: list[int]) -> Drive:
+    def fit(self, field: Floats, damping: float, free: list[int]) -> SteadyDrive:
         """A local fit, in which the components ``free`` of the field move."""
         values, moving = np.array([*field, damping, damping / 2, *self.usual]), [*free, 3, 4, 5, 6]
 
@@ -163,7 +163,7 @@ class _Cells:
             self.residual(self.predicted(values)),
             values[3:],
         )
-        return Drive(
+        return SteadyDrive(
             values[:3],
             decay,
             dephasing,
@@ -198,7 +198,9 @@ def _candidates(cells: _Cells, axes: Floats, span: Range) -> list[tuple[Floats, 
     return [(strengths[j] * axes[axis], dampings[damping]) for j, axis, damping in places]
 
 
-def find_drive(rows: Outcomes, sign: float, allowed: float, ground: float = 1.0) -> Drive | None:
+def find_drive(
+    rows: FreeScan, sign: float, allowed: float, ground: float = 1.0
+) -> SteadyDrive | None:
     """The field that explains some outcomes to the RMS residual ``allowed``, if one does.
 
     ``sign`` is that of the readout's contrast, and ``ground`` the Z value that decay leads to.
@@ -224,7 +226,9 @@ def find_drive(rows: Outcomes, sign: float, allowed: float, ground: float = 1.0)
     return best if best.strength > least else None
 
 
-def _simplest(preferred: list[Drive], others: list[Drive], count: int, span: Range) -> Drive | None:
+def _simplest(
+    preferred: list[SteadyDrive], others: list[SteadyDrive], count: int, span: Range
+) -> SteadyDrive | None:
     """Of the fits that are about as good as any, the slowest; a ``preferred`` one if possible."""
     if not preferred + others:
         return None

@@ -30,7 +30,7 @@ _SOME_DECAY = 0.05  # stands in where no outcome along Z tells the rate
 _TINY = 1e-30  # avoids 0/0 where the quotient is finite or unused
 
 
-class Rows(NamedTuple):
+class FringeData(NamedTuple):
     """Circuits on the equator, in order of delay."""
 
     which: Ints  # indices into the distinct delays
@@ -54,7 +54,7 @@ class Fringe:
         unequal: Whether a is.
     """
 
-    rows: Rows
+    rows: FringeData
     links: dict[int, Link]
     relaxation: Relaxation
     added: Floats
@@ -132,11 +132,11 @@ class Fringes:
         """Whether a coupling is significant."""
         return abs(self.couplings[pair]) > SHOWN * self.errors.get(pair, 0.0)
 
-    def rows(self, qubit: int) -> Rows:
+    def rows(self, qubit: int) -> FringeData:
         """A qubit's circuits within the window."""
         rows = self.fringes[qubit].rows
         stop = int(np.searchsorted(rows.which, len(self.times)))
-        return Rows(*(column[:stop] for column in rows))  # type: ignore[arg-type]
+        return FringeData(*(column[:stop] for column in rows))  # type: ignore[arg-type]
 
     def range(self, site: Region) -> Range | None:
         """That of the delays in the window at which a qubit's frequency or a coupling shows."""
@@ -148,7 +148,7 @@ class Fringes:
         times = self.times[which]
         return Range.of(times) if times.any() else None
 
-    def factors(self, qubit: int, rows: Rows) -> dict[Region, Complexes]:
+    def factors(self, qubit: int, rows: FringeData) -> dict[Region, Complexes]:
         """For each coupling that is fitted, M and its derivative by Ω in each circuit."""
         links, count = self.fringes[qubit].links, len(rows.which)
         return {
@@ -157,21 +157,21 @@ class Fringes:
             if self.couplings[pair] or pair in self.varied
         }
 
-    def coupled(self, qubit: int, rows: Rows, without: Collection[Region] = ()) -> Complexes:
+    def coupled(self, qubit: int, rows: FringeData, without: Collection[Region] = ()) -> Complexes:
         """u·Π M in each circuit, ``without`` the factors of some couplings."""
         factors = self.factors(qubit, rows)
         return np.prod([rows.phase, *(factors[p][0] for p in factors if p not in without)], axis=0)
 
-    def _both(self, rows: Rows) -> tuple[Floats, Bools, Ints]:
+    def _both(self, rows: FringeData) -> tuple[Floats, Bools, Ints]:
         """Each delay without pulses and then with them, and each row's place among those."""
         count = len(self.times)
         return np.tile(self.times, 2), np.arange(2 * count) < count, rows.which + count * ~rows.free
 
-    def _own(self, qubit: int, rows: Rows) -> Complexes:
+    def _own(self, qubit: int, rows: FringeData) -> Complexes:
         times, free, place = self._both(rows)
         return own_factor(self.fringes[qubit].values, times, free)[place]
 
-    def predicted(self, qubit: int, rows: Rows) -> Floats:
+    def predicted(self, qubit: int, rows: FringeData) -> Floats:
         """The mean outcomes."""
         values, wave = (
             self.fringes[qubit].values,
@@ -193,7 +193,7 @@ class Fringes:
         """The unit in which differences of :meth:`chi2` count: its mean for a row, at least 1."""
         return max(1.0, self.chi2(*qubits) / max(sum(len(self.rows(q).which) for q in qubits), 1))
 
-    def linearised(self, qubit: int, rows: Rows) -> tuple[Floats, Floats, list[Region]]:
+    def linearised(self, qubit: int, rows: FringeData) -> tuple[Floats, Floats, list[Region]]:
         """Predictions, their slopes by the qubit's values and by some couplings, and those."""
         own, factors = self.fringes[qubit], self.factors(qubit, rows)
         values, (t, free, place) = own.values, self._both(rows)

@@ -43,23 +43,23 @@ _SIDES = (0, 1, -1)  # the centre stays, or one of the two lines
 class _Profile:
     """One qubit's drop in χ² for trial factors, with its offset and amplitude fitted.
 
-    The qubit's own factor is the same for all rows in a slot: one delay, with pulses or without.
+    The qubit's own factor is the same for all rows in a bucket: one delay, with pulses or without.
     """
 
     def __init__(self, fringes: Fringes, qubit: int, without: Region | None = None) -> None:
         """``without`` is the coupling whose factor is on trial."""
         self.own, rows = fringes.fringes[qubit], fringes.rows(qubit)
         base = fringes.coupled(qubit, rows, [without or ()]) * np.sign(self.own.values[AMPLITUDE])
-        slots, cell = np.unique(2 * rows.which + ~rows.free, return_inverse=True)
+        buckets, cell = np.unique(2 * rows.which + ~rows.free, return_inverse=True)
         self.times, self.free, self._window = (
-            fringes.times[slots // 2],
-            slots % 2 == 0,
+            fringes.times[buckets // 2],
+            buckets % 2 == 0,
             fringes.times[-1],
         )
         if without is not None:
-            slot, cell = cell, self.own.links[sum(without) - qubit].cell[: len(cell)]
+            bucket, cell = cell, self.own.links[sum(without) - qubit].cell[: len(cell)]
             self._firsts = np.unique(
-                slot[np.unique(cell, return_index=True)[1]], return_index=True
+                bucket[np.unique(cell, return_index=True)[1]], return_index=True
             )[1]
         self._total = rows.shots.sum() + _OFFSET_SHOTS
         centred = rows.measured - self.own.relaxation.offset
@@ -70,7 +70,7 @@ class _Profile:
         self.sums = [summed(cell, rows.shots * x) for x in each]
 
     def folded(self, factors: Complexes) -> list[Complexes]:
-        """The sums for each slot, with the trial ``factors`` (trials, cells) of the coupling."""
+        """The sums for each bucket, with the trial ``factors`` (trials, cells) of the coupling."""
         powers = (factors, factors, factors.real**2 + factors.imag**2, factors**2)
         return [
             np.add.reduceat(power * total, self._firsts, axis=1)
@@ -84,7 +84,7 @@ class _Profile:
         return [values] if np.array_equal(values, mild) else [values, mild]
 
     def turns(self, frequencies: Floats) -> Complexes:
-        """(frequencies, slots): the phase factors, which an echo undoes."""
+        """(frequencies, buckets): the phase factors, which an echo undoes."""
         return np.exp(1j * frequencies[:, None] * (self.times * self.free))
 
     def __call__(

@@ -13,7 +13,7 @@ from ...._forward.parameters import Parameters
 from ...first_look import FirstLook
 from .. import tuning
 from . import lines
-from .drives import H_X, H_XX, H_Y, H_YY, Drive, Outcomes, find_drive
+from .drives import H_X, H_XX, H_Y, H_YY, FreeScan, SteadyDrive, find_drive
 from .fringes import (
     AMPLITUDE,
     FADING,
@@ -58,7 +58,7 @@ class Seeds:
 
     parameters: Parameters
     tipped: set[int]
-    drives: dict[Region, Drive]
+    drives: dict[Region, SteadyDrive]
     fringes: Fringes
     known: dict[Region, float]
     unexplained: set[int] = field(default_factory=set)
@@ -111,7 +111,7 @@ def find_seeds(
 
 def _drives(
     traces: Traces, look: FirstLook, restless: Mapping[int, float], pairs: Collection[Region]
-) -> dict[Region, Drive]:
+) -> dict[Region, SteadyDrive]:
     """The fields that explain the RMS misfits ``restless`` of plain relaxation.
 
     A fringe gives a qubit's frequency, after which a weak field is within one linear step.
@@ -122,7 +122,7 @@ def _drives(
         for q, misfit in restless.items()
         if misfit > bars[not traces.outcomes(q).blind and bool(traces.coherent(q).any())]
     }
-    found: dict[Region, Drive] = {}
+    found: dict[Region, SteadyDrive] = {}
     for pair in pairs:
         if all(q in allowed and traces.outcomes(q).blind for q in pair) and (
             rows := traces.swapping(pair)
@@ -134,12 +134,16 @@ def _drives(
     return found
 
 
-def _explaining(site: Region, rows: Outcomes, look: FirstLook, bar: float) -> dict[Region, Drive]:
+def _explaining(
+    site: Region, rows: FreeScan, look: FirstLook, bar: float
+) -> dict[Region, SteadyDrive]:
     sign, ground = -1.0 if look.inverted(site[0]) else 1.0, float(len(site) == 1)
     return {site: drive} if (drive := find_drive(rows, sign, bar, ground)) else {}
 
 
-def _first_values(idle: Mapping[int, Relaxation], drives: Mapping[Region, Drive]) -> Parameters:
+def _first_values(
+    idle: Mapping[int, Relaxation], drives: Mapping[Region, SteadyDrive]
+) -> Parameters:
     """Each qubit's relaxation and readout, and what a field on it says of its coherence."""
     values: Parameters = {}
     for q, own in idle.items():

@@ -10,12 +10,12 @@ from ...._algebra.paulis import Bools, Floats, Ints
 from ...._algebra.regions import Region
 from ...._core.base import settings
 from ...._core.circuits import Circuits
-from .drives import Outcomes
-from .fringes import Fringe, Rows
+from .drives import FreeScan
+from .fringes import Fringe, FringeData
 from .links import Link
 from .relaxation import Relaxation, excess_rms, relaxation
 
-_MOST_WITNESSES = 4  # each doubles the rows
+_MOST_CONTROLS = 4  # each doubles the rows
 _OPPOSED = 0.03  # a covariance of outcomes that is beyond readout crosstalk
 _FEWEST_SHOTS = 25  # in a row; with fewer, its noise would hide every misfit
 
@@ -77,13 +77,13 @@ class Traces:
         added = (own.echoes[:, qubits] > 0) | (own.osc_freq[:, qubits] != 0)
         return (~added & (own.bases[:, qubits] != settings.UNREAD)).all(axis=1)
 
-    def outcomes(self, qubit: int) -> Outcomes:
+    def outcomes(self, qubit: int) -> FreeScan:
         """A qubit's plain circuits."""
         rows, own = self._plain([qubit]), self.circuits
         preps, bases, seen = own.preps[rows, qubit], own.bases[rows, qubit], self.means([(qubit,)])
-        return Outcomes(self.delays[rows], preps, bases, seen[rows, 0], self.shots[rows])
+        return FreeScan(self.delays[rows], preps, bases, seen[rows, 0], self.shots[rows])
 
-    def swapping(self, pair: Region) -> Outcomes | None:
+    def swapping(self, pair: Region) -> FreeScan | None:
         """A pair's |01⟩ and |10⟩ as one qubit, if its outcomes along Z go against each other."""
         a, b = pair
         rows = self._plain([a, b]) & self.along_z(a) & self.along_z(b)
@@ -94,15 +94,15 @@ class Traces:
         if np.mean(first * second - both) < _OPPOSED:
             return None
         preps, bases = self.circuits.preps[rows, a], self.circuits.bases[rows, a]
-        return Outcomes(self.delays[rows], preps, bases, (first - second) / 2, self.shots[rows])
+        return FreeScan(self.delays[rows], preps, bases, (first - second) / 2, self.shots[rows])
 
     def fringe(
         self, qubit: int, near: Sequence[int], known: Mapping[int, Relaxation], times: Floats
     ) -> Fringe:
         """A qubit's circuits on the equator, beside the neighbours ``near``."""
         rows = np.flatnonzero(self.coherent(qubit))
-        witnesses = self._witnesses(rows, [p for p in near if p in known])
-        rows, measured, shots, outcomes = self._split(qubit, rows, witnesses)
+        controls = self._controls(rows, [p for p in near if p in known])
+        rows, measured, shots, outcomes = self._split(qubit, rows, controls)
         which, pulses = np.searchsorted(times, self.delays[rows]), self.circuits.echoes[:, qubit]
         links = {
             p: Link(
@@ -120,9 +120,11 @@ class Traces:
         added = 2 * np.pi * self.circuits.osc_freq[rows, qubit] * self.circuits.delays[-1]
         phase = phase * np.exp(1j * added * times[which])
         free = pulses[rows] == 0
-        return Fringe(Rows(which, phase, measured, shots, free), links, known[qubit], added[free])
+        return Fringe(
+            FringeData(which, phase, measured, shots, free), links, known[qubit], added[free]
+        )
 
-    def _witnesses(self, rows: Ints, near: Sequence[int]) -> list[int]:
+    def _controls(self, rows: Ints, near: Sequence[int]) -> list[int]:
         """The neighbours that most of some circuits read along Z, and whose outcome is open."""
         room = int(np.log2(max(float(np.median(self.shots[rows])) / _FEWEST_SHOTS, 1)))
         found = [
@@ -130,15 +132,15 @@ class Traces:
             for p in near
             if self.along_z(p)[rows].mean() > 0.5 and (self.start(p)[rows] < 1).any()
         ]
-        return found[: min(room, _MOST_WITNESSES)]
+        return found[: min(room, _MOST_CONTROLS)]
 
     def _split(
-        self, qubit: int, rows: Ints, witnesses: Sequence[int]
+        self, qubit: int, rows: Ints, controls: Sequence[int]
     ) -> tuple[Ints, Floats, Floats, dict[int, Ints]]:
-        """Divide circuits by the witnesses' outcomes: each row's circuit, mean, shots, outcomes."""
-        parts = [sum(x, ()) for x in product(*([(), (q,)] for q in (qubit, *witnesses)))]
+        """Divide circuits by the controls' outcomes: each row's circuit, mean, shots, outcomes."""
+        parts = [sum(x, ()) for x in product(*([(), (q,)] for q in (qubit, *controls)))]
         table, outcomes = self.means(parts)[rows], dict[int, Ints]()
-        for p in reversed(witnesses):
+        for p in reversed(controls):
             read = self.along_z(p)[rows]
             source = np.repeat(np.arange(len(rows)), 1 + read)
             outcome = np.where(np.diff(source, prepend=-1), 1, -1) * read[source]
@@ -149,6 +151,6 @@ class Traces:
                 {q: x[source] for q, x in outcomes.items()} | {p: outcome},
             )
         shots = table[:, 0] * self.shots[rows]
-        kept = (shots >= _FEWEST_SHOTS) | (table[:, 0] >= 0.5 ** (len(witnesses) + 1))
+        kept = (shots >= _FEWEST_SHOTS) | (table[:, 0] >= 0.5 ** (len(controls) + 1))
         measured = table[kept, 1] / table[kept, 0]
         return rows[kept], measured, shots[kept], {q: x[kept] for q, x in outcomes.items()}

@@ -11,9 +11,9 @@ from ...._algebra.paulis import Array
 from ...._algebra.regions import Region, positions, subsets
 from ...._algebra.terms import Key, Terms, is_hamiltonian
 from ...._forward.parameters import Role, generator, kind_of, role_of, tells_echo_apart
-from ..layout import ByQubit, Observed, Patch
+from ..layout import ByQubit, Observed, Subsystem
 from ..solving.equations import ridge
-from ..solving.linear import NOISE_DRAWS, Linearised, sketch
+from ..solving.linear import NOISE_DRAWS, LinearisedRegion, sketch
 from ..solving.matrices import cholesky, gram
 from .qubit_tests import QubitTests, qubit_tests
 
@@ -55,19 +55,21 @@ class Examined:
     qubits: list[QubitTests]
 
 
-def _precision(region: Linearised, patch: Patch, errors: Mapping[Key, float]) -> Array:
+def _precision(
+    region: LinearisedRegion, subsystem: Subsystem, errors: Mapping[Key, float]
+) -> Array:
     """How firmly each column is held.
 
     The region's own readout, pulses and slow noise are as free as in the joint fit. Terms
     elsewhere, and the preparation, are known from it. What is not selected stays at zero, and so
     do the tied parameters that the region's own terms repeat.
     """
-    widths = [_width(key, region.item, patch, errors) for key in region.keys[region.own :]]
+    widths = [_width(key, region.item, subsystem, errors) for key in region.keys[region.own :]]
     return np.append(np.zeros(region.own), np.maximum(widths, _HELD) ** -2.0)
 
 
-def _width(key: Key, item: Observed, patch: Patch, errors: Mapping[Key, float]) -> float:
-    parameters, kind, role = patch.parameters, kind_of(key), role_of(key)
+def _width(key: Key, item: Observed, subsystem: Subsystem, errors: Mapping[Key, float]) -> float:
+    parameters, kind, role = subsystem.parameters, kind_of(key), role_of(key)
     held_at_zero = role is Role.VARIANCE or tells_echo_apart(key)
     if key not in parameters or (held_at_zero and not parameters[key]):
         return 0.0
@@ -79,7 +81,9 @@ def _width(key: Key, item: Observed, patch: Patch, errors: Mapping[Key, float]) 
     return _KNOWN_WITHIN * errors.get(key, 0.0)
 
 
-def _trend(region: Linearised, chosen: list[int], root: Array, left: Array) -> tuple[float, int]:
+def _trend(
+    region: LinearisedRegion, chosen: list[int], root: Array, left: Array
+) -> tuple[float, int]:
     """The χ² and degrees of freedom of letting the terms ``chosen`` grow with the delay."""
     trends = np.take(region.jacobian, chosen[:_TRENDS], axis=2)
     trends = (trends * region.delays.astype(np.float32)[:, None, None]).reshape(left.size, -1)
@@ -89,15 +93,19 @@ def _trend(region: Linearised, chosen: list[int], root: Array, left: Array) -> t
     return float(pull @ inverse @ pull), round(len(pull) - damping @ inverse.diagonal())
 
 
-def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left: Array) -> Examined:
+def examine(
+    region: LinearisedRegion, subsystem: Subsystem, errors: Mapping[Key, float], left: Array
+) -> Examined:
     """Examine a region. ``left`` are its residuals after a step in the selected parameters."""
     keys, own, size = region.keys, region.own, len(region.keys)
-    qubits = [qubit_tests(region, q, left, patch) for q in region.item.speaks_for]
-    terms = generator(ByQubit(patch.parameters).near(region.region), patch.ties)
-    chosen = [j for j, key in enumerate(keys[:own]) if key in patch.parameters or terms.get(key)]
+    qubits = [qubit_tests(region, q, left, subsystem) for q in region.item.speaks_for]
+    terms = generator(ByQubit(subsystem.parameters).near(region.region), subsystem.ties)
+    chosen = [
+        j for j, key in enumerate(keys[:own]) if key in subsystem.parameters or terms.get(key)
+    ]
     matrix, residual = region.matrix, region.residual.ravel()
     information = region.information.copy()
-    precision = _precision(region, patch, errors)
+    precision = _precision(region, subsystem, errors)
     precision[:own] = _RIDGE**-2 + _ROUNDING * np.diag(information)[:own]
     information[np.diag_indices(size)] += precision
     root = linalg.lapack.dtrtri(cholesky(information), lower=1)[0].T  # covariance: root @ root.T
@@ -144,7 +152,7 @@ def examine(region: Linearised, patch: Patch, errors: Mapping[Key, float], left:
 
 
 def _shares(
-    region: Linearised, step: Array, root: Array, precision: Array, terms: Terms
+    region: LinearisedRegion, step: Array, root: Array, precision: Array, terms: Terms
 ) -> dict[Region, Share]:
     own, root = region.own, root.astype(np.float32)
     covariance = root[:own] @ root.T
@@ -173,7 +181,7 @@ def _shares(
     return shares
 
 
-def _peel(region: Linearised, table: Array) -> dict[Region, tuple[Array, Array]]:
+def _peel(region: LinearisedRegion, table: Array) -> dict[Region, tuple[Array, Array]]:
     """This region's share of Algorithm 1, applied to the rows of ``table``.
 
     A region sees a subset's terms plus their diagonal extensions. The regions that hold the

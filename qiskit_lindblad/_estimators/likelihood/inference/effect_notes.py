@@ -9,13 +9,13 @@ from ...._algebra.terms import G_Z_Z, Key
 from ...._core.results.findings import Finding, qubit_text
 from ...._forward.frequency_noise import FrequencyNoise
 from ...._forward.parameters import VARIANCE, Role, is_noise_shape, role_of
-from ..search import Found
+from ..search import SearchState
 
 _CLEAR = 3.5  # z score: above the bar for fitting an effect, so that chance seldom raises a note
 _SLOW_ROWS = ("T2", "T2star", "quasi_static", "parity_splitting")
 
 
-def effect_notes(found: Found, unit: float, names: Region) -> Iterator[Finding]:
+def effect_notes(found: SearchState, unit: float, names: Region) -> Iterator[Finding]:
     """One note for each qubit or pair that has such an effect. ``unit`` is the longest delay."""
     solution, values = found.pruned.solution, found.parameters
     clear = [key for key, j in found.joint.index.items() if solution.scores[j] > _CLEAR]

@@ -17,11 +17,11 @@ from ...._forward.parameters import DECAY, HEATING, Role, role_of
 from ...assembly import FALSE_ALARM
 from .. import tuning
 from ..problem import Problem
-from ..search import Found
+from ..search import SearchState
 from .effect_notes import effect_notes
 from .qubit_tests import QubitTests, Variation
-from .region_tests import Verdict
-from .widening import ROWS, Outcomes, Widening
+from .region_tests import RegionVerdict
+from .widening import ROWS, OutcomeKind, Widening
 
 _TESTS_OF_A_QUBIT = 4  # kinds of test, which share the false alarms
 _TOUCHED = 0.003  # the p-value from which a kind of outcome shares in a qubit's misfit
@@ -29,10 +29,10 @@ _NOTICEABLE = 1 / 3  # of the largest residual: a misfit of the decay then names
 _FROM_THE_START = 0.6  # of the residual, for the first delays to misfit about as much as all
 _NOTED_TRUNCATION = 1e-3  # in an expectation value: the shot noise of a million shots
 _SHOWN_BY = {
-    "decay": Outcomes.POPULATION,
-    "echo": Outcomes.ECHO,
-    "dephasing": Outcomes.FREE,
-    "frequency": Outcomes.FREE,
+    "decay": OutcomeKind.POPULATION,
+    "echo": OutcomeKind.ECHO,
+    "dephasing": OutcomeKind.FREE,
+    "frequency": OutcomeKind.FREE,
 }
 _PATTERNS = {
     "decay": "Its population does not relax exponentially, as when it swaps with an unseen "
@@ -54,10 +54,10 @@ _CAUSES = {
     "measure it. Terms that would have a smaller effect are not looked for.",
 }
 _SPARED = {
-    Outcomes.POPULATION: "",
-    Outcomes.ECHO: " T1 stands.",
-    Outcomes.FREE: " T1 stands, and T2 is the echo's: the noise is neither fast nor slow, or moves "
-    "between circuits.",
+    OutcomeKind.POPULATION: "",
+    OutcomeKind.ECHO: " T1 stands.",
+    OutcomeKind.FREE: " T1 stands, and T2 is the echo's: the noise is neither fast nor slow, or "
+    "moves between circuits.",
 }
 
 
@@ -74,8 +74,8 @@ class Assessment:
     def __init__(
         self,
         problem: Problem,
-        found: Found,
-        verdicts: list[Verdict],
+        found: SearchState,
+        verdicts: list[RegionVerdict],
         names: Region,
         slow_noise: bool,
         idle: Collection[int],
@@ -108,7 +108,7 @@ class Assessment:
         qubits: Region,
         size: float,
         cause: str,
-        reach: Outcomes = Outcomes.POPULATION,
+        reach: OutcomeKind = OutcomeKind.POPULATION,
     ) -> Finding:
         names, bad = tuple(self._names[q] for q in qubits), size > tuning.MISFIT_THAT_MATTERS
         bad &= kind != "pulse_errors"  # those go by the setting, so the scatter holds them
@@ -119,7 +119,7 @@ class Assessment:
         )
         return Finding(kind, names, message, bad, size, ROWS[reach])
 
-    def _missing_terms(self, verdicts: list[Verdict]) -> Iterator[Finding]:
+    def _missing_terms(self, verdicts: list[RegionVerdict]) -> Iterator[Finding]:
         told: set[Region] = set()
         culprits = [(v.outside, v) for v in verdicts if v.outside]
         for outside, verdict in sorted(culprits, key=lambda pair: -pair[0].z):
@@ -145,7 +145,7 @@ class Assessment:
             own = (self._tests[q].residual for q in support if q in self._tests)
             yield self._misfit("not_local", support, max([verdict.residual, *own]), cause)
 
-    def _of_qubit(self, test: QubitTests, verdicts: list[Verdict]) -> Iterator[Finding]:
+    def _of_qubit(self, test: QubitTests, verdicts: list[RegionVerdict]) -> Iterator[Finding]:
         q, shown = test.qubit, {n: v for n, v in test.by_delay.items() if v.p_value < self._level}
         if min([1.0, *(v.p_value for v in test.drift.values())]) < self._level:
             self._blamed.add(q)
@@ -158,18 +158,18 @@ class Assessment:
             size = max(sizes.values())
             grave = [kind for kind in sizes if sizes[kind] > tuning.MISFIT_THAT_MATTERS]
             kind, cause = self._cause(test, shown, size, [v for v in verdicts if q in v.region])
-            reach = min(grave or sizes) if kind != "outlying_delay" else Outcomes.POPULATION
+            reach = min(grave or sizes) if kind != "outlying_delay" else OutcomeKind.POPULATION
             yield self._misfit(kind, (q,), size, cause, reach)
 
-    def _reach(self, qubit: int, kind: Outcomes) -> Outcomes:
+    def _reach(self, qubit: int, kind: OutcomeKind) -> OutcomeKind:
         """The first kind of outcome whose results a misfit of ``kind`` spoils."""
         if qubit not in self._idle:
-            return Outcomes.POPULATION
-        return kind if qubit in self._echoed else min(kind, Outcomes.ECHO)
+            return OutcomeKind.POPULATION
+        return kind if qubit in self._echoed else min(kind, OutcomeKind.ECHO)
 
-    def _widen(self, test: QubitTests, shown: dict[str, Variation]) -> dict[Outcomes, float]:
+    def _widen(self, test: QubitTests, shown: dict[str, Variation]) -> dict[OutcomeKind, float]:
         """Widen what rests on the outcomes that misfit. Returns their residuals, by their reach."""
-        sizes: dict[Outcomes, float] = {}
+        sizes: dict[OutcomeKind, float] = {}
         worst = min(test.by_kind, key=lambda kind: test.by_kind[kind].p_value)
         for kind, misfit in test.by_kind.items():
             own = {name: v for name, v in test.by_delay.items() if _SHOWN_BY[name] is kind}
@@ -183,7 +183,11 @@ class Assessment:
         return sizes
 
     def _cause(
-        self, test: QubitTests, shown: dict[str, Variation], size: float, verdicts: list[Verdict]
+        self,
+        test: QubitTests,
+        shown: dict[str, Variation],
+        size: float,
+        verdicts: list[RegionVerdict],
     ) -> tuple[str, str]:
         """The kind of a qubit's misfit, and its likely cause in words."""
         kind, cause = "misfit", _CAUSES["misfit"]
@@ -207,7 +211,7 @@ class Assessment:
             return "too_fast", other if swaps or not early else _CAUSES["too_fast"]
         return kind, cause
 
-    def _of_regions(self, verdicts: list[Verdict]) -> Iterator[Finding]:
+    def _of_regions(self, verdicts: list[RegionVerdict]) -> Iterator[Finding]:
         """Misfits that only the joint outcomes show."""
         for verdict in verdicts:
             region = verdict.region
@@ -219,7 +223,7 @@ class Assessment:
                 kind = "pulse_errors" if pulses and verdict.kind == "misfit" else verdict.kind
                 yield self._misfit(kind, region, verdict.residual, _CAUSES[kind])
 
-    def _weak_terms(self, verdicts: list[Verdict]) -> None:
+    def _weak_terms(self, verdicts: list[RegionVerdict]) -> None:
         """Many terms that are each too weak to select still move the selected ones."""
         for verdict, region in zip(verdicts, self._found.examined, strict=True):
             chi2, dof = region.remainder

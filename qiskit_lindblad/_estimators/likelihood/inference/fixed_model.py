@@ -8,9 +8,9 @@ import numpy as np
 from ...._algebra.regions import Region
 from ...._algebra.terms import Key
 from ...._forward.parameters import is_noise_shape, kind_of
-from ..layout import Patch
+from ..layout import Subsystem
 from ..solving.equations import ridge
-from ..solving.linear import Linearised, linearise
+from ..solving.linear import LinearisedRegion, linearise
 from ..solving.matrices import Conditioned
 
 _LEAST_LEFT = 1e-4  # of a term's information; less is rounding error
@@ -30,13 +30,13 @@ class Checked:
     terms: int
 
 
-def check(task: tuple[Patch, Mapping[Key, float]]) -> list[Checked]:
-    """Test each region of a patch, given the errors of the model's parameters."""
-    patch, errors = task
-    return [_check(region, patch, errors) for region in linearise(patch, dense=True)]
+def check(task: tuple[Subsystem, Mapping[Key, float]]) -> list[Checked]:
+    """Test each region of a subsystem, given the errors of the model's parameters."""
+    subsystem, errors = task
+    return [_check(region, subsystem, errors) for region in linearise(subsystem, dense=True)]
 
 
-def _check(region: Linearised, patch: Patch, errors: Mapping[Key, float]) -> Checked:
+def _check(region: LinearisedRegion, subsystem: Subsystem, errors: Mapping[Key, float]) -> Checked:
     """Score tests for every term of the region, and χ² for whatever they miss.
 
     Parameters with an error, as those of a fit have, may move within it. Pulses, readout and the
@@ -46,7 +46,7 @@ def _check(region: Linearised, patch: Patch, errors: Mapping[Key, float]) -> Che
     widths = {j: errors[key] for j, key in enumerate(region.keys) if key in errors}
     for j, key in enumerate(region.keys):
         if not kind_of(key).power or is_noise_shape(key) or not set(key[0]) <= set(region.region):
-            widths[j] = ridge(key, patch.parameters, 1.0) ** -0.5
+            widths[j] = ridge(key, subsystem.parameters, 1.0) ** -0.5
     precision = np.zeros(len(region.keys))
     precision[list(widths)] = np.array(list(widths.values())) ** -2
     state = Conditioned(region.matrix, region.residual.ravel(), list(widths), precision)

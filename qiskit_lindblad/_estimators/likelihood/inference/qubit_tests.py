@@ -16,10 +16,10 @@ from ...._algebra.terms import G_ZZ, H_Z, Key
 from ...._core.base import settings
 from ...._forward.parameters import DECAY, Ties, coefficients
 from .. import tuning
-from ..layout import Patch
+from ..layout import Subsystem
 from ..selection.pulse_doubt import zz_in_pulses
-from ..solving.linear import Linearised, excess
-from .widening import Outcomes
+from ..solving.linear import LinearisedRegion, excess
+from .widening import OutcomeKind
 
 _BLOCKS = 12  # the most that rounds are joined into; each then still has circuits at every delay
 _EVIDENT = 0.01  # below this p-value a change between rounds is taken out of the residuals
@@ -74,7 +74,7 @@ class QubitTests:
     drift: dict[str, Variation]
     by_delay: dict[str, Variation]
     p_value: float
-    by_kind: dict[Outcomes, Misfit]
+    by_kind: dict[OutcomeKind, Misfit]
     early: Misfit
     pulses: float
 
@@ -84,7 +84,7 @@ class QubitTests:
         return max(misfit.residual for misfit in self.by_kind.values())
 
 
-def _slopes(region: Linearised, qubit: int, ties: Ties) -> Array:
+def _slopes(region: LinearisedRegion, qubit: int, ties: Ties) -> Array:
     """The whitened derivatives by the qubit's detuning, dephasing and decay."""
     site, at = (qubit,), {key: j for j, key in enumerate(region.keys)}
     found = np.zeros((*region.residual.shape, 3))
@@ -131,16 +131,18 @@ def _without(label: Array, columns: Array, z: Array) -> tuple[Array, Array]:
     return left, kept
 
 
-def qubit_tests(region: Linearised, qubit: int, left: Array, patch: Patch) -> QubitTests:
+def qubit_tests(
+    region: LinearisedRegion, qubit: int, left: Array, subsystem: Subsystem
+) -> QubitTests:
     """Test a qubit, given the whitened residuals ``left`` of a region that holds it."""
-    parity, slot = subsets(region.region).index((qubit,)), region.region.index(qubit)
+    parity, place = subsets(region.region).index((qubit,)), region.region.index(qubit)
     rows = region.valid[:, parity]
-    plain = region.plain(np.dstack([left, _slopes(region, qubit, patch.ties)]))[rows, parity]
+    plain = region.plain(np.dstack([left, _slopes(region, qubit, subsystem.ties)]))[rows, parity]
     mean, shots = region.predicted[rows, parity].clip(-1, 1), region.effective[rows]
     true, groups = 1 - mean**2, region.groups[rows]
     sigma = np.sqrt((true + 2 * tuning.OUTCOME_FLOOR) / shots)
-    along_z = region.bases[rows, slot] == settings.Z_AXIS
-    echoed = region.echoed[rows, slot] & ~along_z
+    along_z = region.bases[rows, place] == settings.Z_AXIS
+    echoed = region.echoed[rows, place] & ~along_z
     free = ~along_z & ~echoed
     z, turning, fading, decaying = plain.T / sigma
     slopes = {"frequency": turning * free, "dephasing": fading * free, "decay": decaying * along_z}
@@ -153,7 +155,7 @@ def qubit_tests(region: Linearised, qubit: int, left: Array, patch: Patch) -> Qu
     def misfit(part: Array) -> Misfit:
         return _misfit(z[part] ** 2, usual[part], variance[part], sigma[part] ** 2)
 
-    kinds = {Outcomes.POPULATION: along_z, Outcomes.ECHO: echoed, Outcomes.FREE: free}
+    kinds = {OutcomeKind.POPULATION: along_z, OutcomeKind.ECHO: echoed, OutcomeKind.FREE: free}
     return QubitTests(
         qubit,
         drift,
@@ -161,7 +163,7 @@ def qubit_tests(region: Linearised, qubit: int, left: Array, patch: Patch) -> Qu
         misfit(np.arange(len(z))).p_value,
         {kind: misfit(part) for kind, part in kinds.items()},
         misfit(groups < _EARLY_GROUPS),
-        zz_in_pulses(patch, (qubit,)),
+        zz_in_pulses(subsystem, (qubit,)),
     )
 
 
@@ -175,7 +177,7 @@ def _misfit(squares: Array, usual: Array, variance: Array, scale: Array) -> Misf
 
 
 def _drift(
-    region: Linearised, rows: Array, slopes: Mapping[str, Array], z: Array, sigma: Array
+    region: LinearisedRegion, rows: Array, slopes: Mapping[str, Array], z: Array, sigma: Array
 ) -> tuple[dict[str, Variation], Array, Array]:
     """The changes between rounds, the residuals that they leave, and the share of variance left."""
     counted, whole = region.item.counted, np.ones(len(z))

@@ -19,7 +19,7 @@ from .all_coefficients import Examined
 
 _ALL_TESTED_UP_TO = 400  # qubits; beyond, only regions that misfit are tested against all qubits
 _WINDOWS = (1.0, 0.3, 0.1)
-_LEAST_SPREAD = 1 / 3  # of the information: a sum of few squares may be small by chance
+_LEAST_COVARIANCE = 1 / 3  # of the information: a sum of few squares may be small by chance
 _LEAST_DIRECTIONS = 12  # one qubit's terms
 _SUSPECTS = 200  # the strongest dependences, among which one beyond the search space is sought
 # A delay is singled out among at least so many, if its surplus of χ² is these multiples of all
@@ -37,7 +37,7 @@ class Outside:
 
 
 @dataclass
-class Verdict:
+class RegionVerdict:
     """A region's misfit; ``kind`` is None if there is none."""
 
     region: Region
@@ -59,14 +59,14 @@ def dependence(
     whatever else the model gets wrong. Shorter windows catch partners that precess.
     """
     best, rate = np.zeros((2, scores.shape[1], bloch.shape[1]), np.float32)
-    total, known, spread = np.zeros((3, *best.shape), np.float32)
+    total, known, covariance = np.zeros((3, *best.shape), np.float32)
     ends = np.searchsorted(delays[: len(scores)], [-1.0, *sorted(_WINDOWS)], "right")
     for rows in map(slice, ends[:-1], ends[1:]):
         squares = np.abs(bloch[rows])
         total += scores[rows].T @ bloch[rows]
         known += information[rows].T @ squares + 1e-20
-        spread += (scores[rows] ** 2).T @ squares
-        z = np.abs(total) / np.sqrt(np.maximum(spread, known * _LEAST_SPREAD))
+        covariance += (scores[rows] ** 2).T @ squares
+        z = np.abs(total) / np.sqrt(np.maximum(covariance, known * _LEAST_COVARIANCE))
         rate = np.where(z > best, total / known, rate)
         best = np.maximum(best, z)
     return best, rate
@@ -87,7 +87,7 @@ class Judge:
         self._fitted = {key[0] for key in parameters} | set(problem.space.supports)
         self._look = look
 
-    def __call__(self, found: Examined) -> Verdict:
+    def __call__(self, found: Examined) -> RegionVerdict:
         """Judge a region."""
         trend, dof = found.trend
         changing = dof > 0 and trend > special.chdtri(dof, self._level)
@@ -96,7 +96,7 @@ class Judge:
         if changing or scattered or self._bloch.shape[1] <= 3 * _ALL_TESTED_UP_TO:
             outside = self._outside(found)
         if not (changing or scattered or outside):
-            return Verdict(found.region, 1.0)
+            return RegionVerdict(found.region, 1.0)
 
         # A misfit that is smooth in the settings can hide in the fitted directions too, so the
         # errors grow with its size in one direction, not only with χ² per degree of freedom.
@@ -106,7 +106,7 @@ class Judge:
         widening = np.sqrt(
             max(found.dispersion, trend / max(dof, 1), 1 + surplus.sum() / directions)
         )
-        verdict = Verdict(found.region, float(widening), "misfit", found.residual)
+        verdict = RegionVerdict(found.region, float(widening), "misfit", found.residual)
         verdict.dispersion = max(found.dispersion, 1.0)
         if found.residual > tuning.MISFIT_THAT_MATTERS:
             verdict.erratic = tuple(filter(self._look.erratic, found.region))

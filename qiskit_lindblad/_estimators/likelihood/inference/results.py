@@ -11,8 +11,8 @@ from ...._algebra.paulis import Array
 from ...._algebra.regions import Region
 from ...._algebra.terms import G_ZZ, H_Z, Key, diagonals
 from ...._core.dynamics.averaging import QUARTIC, VARIANCE
+from ...._core.generators.covariance import Covariance
 from ...._core.generators.slow_noise import LearnedSlowNoise, table_of
-from ...._core.generators.spread import Spread
 from ...._forward import readout
 from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import (
@@ -33,14 +33,14 @@ from ...thresholds import Thresholds
 from .. import tuning
 from ..layout import ByQubit
 from ..problem import Problem
-from ..search import Found
+from ..search import SearchState
 from .all_coefficients import Share
 from .echo_times import EchoTime, echo_time
 from .findings import Assessment
-from .region_tests import Verdict
+from .region_tests import RegionVerdict
 from .slow_limits import slow_figures
 from .sparse_model import SparseModel
-from .widening import Outcomes
+from .widening import OutcomeKind
 
 _PULSES = (
     Role.PHASE,
@@ -54,14 +54,14 @@ _PULSES = (
 )
 
 
-def outlying_delay(verdicts: list[Verdict]) -> int | None:
+def outlying_delay(verdicts: list[RegionVerdict]) -> int | None:
     """The delay that most regions blame, if they do."""
     blamed = Counter(v.delay for v in verdicts if v.delay is not None).most_common(1)
     return blamed[0][0] if blamed and 2 * blamed[0][1] > len(verdicts) else None
 
 
 def _all_coefficients(
-    found: Found, verdicts: list[Verdict], unit: float
+    found: SearchState, verdicts: list[RegionVerdict], unit: float
 ) -> dict[Region, tuple[Array, Array, Array]]:
     """Add up the regions' shares of every coefficient."""
     totals: dict[Region, Share] = {}
@@ -84,7 +84,7 @@ def _all_coefficients(
     }
 
 
-def _spam(found: Found, model: SparseModel, live: Region, num_qubits: int) -> Array:
+def _spam(found: SearchState, model: SparseModel, live: Region, num_qubits: int) -> Array:
     """Readout and preparation errors, with all of it read as readout unless the data says not."""
     joint, free = found.joint, model.sparse
     preps = {q: joint.index.get(((q,), PREP)) for q in live}
@@ -105,7 +105,7 @@ def _spam(found: Found, model: SparseModel, live: Region, num_qubits: int) -> Ar
     return spam
 
 
-def _instrument(found: Found, model: SparseModel, unit: float) -> dict[Key, float]:
+def _instrument(found: SearchState, model: SparseModel, unit: float) -> dict[Key, float]:
     """What predictions of counts need beside the model and its slow noise, in seconds."""
     return {
         key: float(model.values[j]) / unit ** kind_of(key).power
@@ -115,7 +115,7 @@ def _instrument(found: Found, model: SparseModel, unit: float) -> dict[Key, floa
 
 
 def _slow_noise(
-    found: Found, model: SparseModel, assessment: Assessment, n: int, unit: float
+    found: SearchState, model: SparseModel, assessment: Assessment, n: int, unit: float
 ) -> LearnedSlowNoise:
     index, solution = found.joint.index, model.unselected
     fading = IdleModel(found.parameters).fading
@@ -151,8 +151,8 @@ def _to_coefficients(
 
 def conclude(
     problem: Problem,
-    found: Found,
-    verdicts: list[Verdict],
+    found: SearchState,
+    verdicts: list[RegionVerdict],
     thresholds: Thresholds,
     idle: Collection[int],
     ties: Ties,
@@ -175,13 +175,13 @@ def conclude(
         codes, estimates, _ = every[(q,)]
         estimates[np.searchsorted(codes, G_ZZ)] += echoes[q].shift / unit
     spam = _spam(found, model, live, len(names))
-    spam[1] *= [[assessment.widening.of((q,), Outcomes.POPULATION)] for q in range(len(names))]
+    spam[1] *= [[assessment.widening.of((q,), OutcomeKind.POPULATION)] for q in range(len(names))]
     instrument = _instrument(found, model, unit)
     return Estimates(
         every,
         _selected(keys, convert @ (values + shifts)),
-        Spread(keys, np.hstack([noise @ model.free.factor, more]), noise @ model.free.null),
-        Spread(keys, noise @ model.sparse.factor),
+        Covariance(keys, np.hstack([noise @ model.free.factor, more]), noise @ model.free.null),
+        Covariance(keys, noise @ model.sparse.factor),
         spam,
         assessment.findings,
         _details(found, verdicts, instrument, names, unit),
@@ -190,7 +190,7 @@ def conclude(
     )
 
 
-def _reported(found: Found, model: SparseModel, live: Region) -> list[int]:
+def _reported(found: SearchState, model: SparseModel, live: Region) -> list[int]:
     """The parameters that have a place in the fit's covariance.
 
     Of an unread qubit only its couplings are kept; its neighbours cannot be predicted without.
@@ -205,7 +205,7 @@ def _reported(found: Found, model: SparseModel, live: Region) -> list[int]:
     ]
 
 
-def _safe_values(found: Found, model: SparseModel) -> Array:
+def _safe_values(found: SearchState, model: SparseModel) -> Array:
     """The model's values. Where the search did not settle, the last damped ones are safer."""
     values = model.values.copy()
     stuck = {q for key, z in found.unsettled.items() if z > tuning.MOVING for q in key[0]}
@@ -221,7 +221,7 @@ def _selected(keys: list[Key], values: Array) -> dict[Key, float]:
     return {k: v for k, v in terms.items() if all(d in terms for d in diagonals(k))}
 
 
-def _echo_times(found: Found, values: Array) -> dict[int, EchoTime]:
+def _echo_times(found: SearchState, values: Array) -> dict[int, EchoTime]:
     """For each qubit whose noise may have a shape."""
     own = {k: float(values[j]) for k, j in found.joint.index.items() if len(k[0]) == 1}
     shaped = {key[0][0] for key in own if is_noise_shape(key)}
@@ -229,7 +229,9 @@ def _echo_times(found: Found, values: Array) -> dict[int, EchoTime]:
     return {q: echo_time(table[q], q) for q in sorted(shaped) if ((q,), G_ZZ) in own}
 
 
-def _as_echoes(found: Found, echoes: Mapping[int, EchoTime]) -> tuple[Array, sparse.csr_array]:
+def _as_echoes(
+    found: SearchState, echoes: Mapping[int, EchoTime]
+) -> tuple[Array, sparse.csr_array]:
     """The shift that makes each G[Z,Z] the echo's, and the linear map that does so for errors."""
     index = found.joint.index
     shifts, linear = np.zeros(len(index)), sparse.eye_array(len(index), format="lil")
@@ -242,7 +244,7 @@ def _as_echoes(found: Found, echoes: Mapping[int, EchoTime]) -> tuple[Array, spa
 
 
 def _more_draws(
-    found: Found,
+    found: SearchState,
     model: SparseModel,
     assessment: Assessment,
     echoes: Mapping[int, EchoTime],
@@ -259,7 +261,7 @@ def _more_draws(
 
 
 def _of_unread(
-    found: Found, model: SparseModel, kept: list[int], live: Region, unit: float
+    found: SearchState, model: SparseModel, kept: list[int], live: Region, unit: float
 ) -> dict[Region, tuple[Array, Array, Array]]:
     """The estimates of couplings to unread qubits, which lie in no region."""
     free, read, every = model.free, set(live), {}
@@ -272,7 +274,11 @@ def _of_unread(
 
 
 def _details(
-    found: Found, verdicts: list[Verdict], instrument: Collection[Key], names: Region, unit: float
+    found: SearchState,
+    verdicts: list[RegionVerdict],
+    instrument: Collection[Key],
+    names: Region,
+    unit: float,
 ) -> dict[str, object]:
     leaking = {key[0] for key in instrument if role_of(key) is Role.CROSSTALK}
     return {

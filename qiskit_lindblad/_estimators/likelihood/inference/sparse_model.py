@@ -21,7 +21,7 @@ from ...._forward.parameters import (
 )
 from ...thresholds import Thresholds
 from .. import tuning
-from ..search import Found
+from ..search import SearchState
 from ..selection.prune import Pruned
 from ..solving.joint import Constraint, Solution
 from .findings import Assessment
@@ -46,7 +46,7 @@ class SparseModel:
 
     def __init__(
         self,
-        found: Found,
+        found: SearchState,
         thresholds: Thresholds,
         live: Collection[int],
         tested: Collection[int],

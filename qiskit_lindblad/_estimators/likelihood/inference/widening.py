@@ -10,7 +10,7 @@ from ...._algebra.terms import Key
 from ...._forward.parameters import DECAY, HEATING, Role, is_readout, role_of
 
 
-class Outcomes(IntEnum):
+class OutcomeKind(IntEnum):
     """The kinds of a qubit's outcomes. What rests on one kind also rests on those before it."""
 
     POPULATION = 0  # along Z: T1
@@ -19,7 +19,11 @@ class Outcomes(IntEnum):
 
 
 _FREE_ROWS = ("T2star", "detuning", "quasi_static", "parity_splitting", "zz")
-ROWS = {Outcomes.POPULATION: (), Outcomes.ECHO: ("T2", *_FREE_ROWS), Outcomes.FREE: _FREE_ROWS}
+ROWS = {
+    OutcomeKind.POPULATION: (),
+    OutcomeKind.ECHO: ("T2", *_FREE_ROWS),
+    OutcomeKind.FREE: _FREE_ROWS,
+}
 """The rows that a misfit of each kind concerns; none stands for all."""
 
 
@@ -29,26 +33,26 @@ class Widening:
     def __init__(self, echoed: Collection[int]) -> None:
         """The qubits ``echoed`` have a T2 that need not rest on their free decay."""
         self._echoed = echoed
-        self._factors: dict[tuple[Region, Outcomes], float] = {}
+        self._factors: dict[tuple[Region, OutcomeKind], float] = {}
 
     def raise_to(
-        self, support: Region, factor: float, kind: Outcomes = Outcomes.POPULATION
+        self, support: Region, factor: float, kind: OutcomeKind = OutcomeKind.POPULATION
     ) -> None:
         """Widen by at least so much what involves all of ``support``, and rests on ``kind``."""
-        for later in Outcomes:
+        for later in OutcomeKind:
             if later >= kind:
                 self._factors[support, later] = max(self._factors.get((support, later), 1), factor)
 
-    def of(self, support: Region, kind: Outcomes = Outcomes.FREE) -> float:
+    def of(self, support: Region, kind: OutcomeKind = OutcomeKind.FREE) -> float:
         """The factor on what rests on one kind of outcome."""
         return max(self._factors.get((s, kind), 1.0) for s in [support, *((q,) for q in support)])
 
-    def _kind(self, key: Key) -> Outcomes:
+    def _kind(self, key: Key) -> OutcomeKind:
         role = role_of(key)
         if role in (Role.DECAY, Role.HEATING) or is_readout(key):
-            return Outcomes.POPULATION
+            return OutcomeKind.POPULATION
         echoed = role is Role.DEPHASING and key[0][0] in self._echoed
-        return Outcomes.ECHO if echoed else Outcomes.FREE
+        return OutcomeKind.ECHO if echoed else OutcomeKind.FREE
 
     def matrix(self, index: Mapping[Key, int]) -> sparse.csr_array:
         """The map that widens draws of the parameters' noise.

@@ -12,9 +12,9 @@ from ...._algebra.terms import G_Z_Z, H_ZZ, Key, key_paulis
 from ...._forward.parameters import TILT, Role, Selection, groups_on, kind_of, role_of
 from ...thresholds import Thresholds, families
 from .. import tuning
-from ..layout import Observed, Patch
+from ..layout import Observed, Subsystem
 from ..solving.equations import Scatter
-from ..solving.linear import Linearised
+from ..solving.linear import LinearisedRegion
 from ..solving.matrices import ROUNDING, Conditioned
 from .effects import effects
 from .pulse_doubt import doubtful_gain
@@ -39,7 +39,7 @@ def _is_diagonal(key: Key) -> bool:
 
 @dataclass
 class Rules:
-    """What may be proposed in a patch.
+    """What may be proposed in a subsystem.
 
     Attributes:
         thresholds: The bar for each class.
@@ -63,10 +63,10 @@ class Rules:
         found = (group for support in supports for group in groups_on(support))
         return [group for group in found if self.limits.get(group[0]) != np.inf]
 
-    def rare(self, item: Observed, patch: Patch, dense: bool) -> list[Key]:
+    def rare(self, item: Observed, subsystem: Subsystem, dense: bool) -> list[Key]:
         """The rarer effects, which are tried with all terms, or at once if no term is tried."""
-        tried = item.owners and (dense or not self.terms) and patch.circuits.delays[-1] == 1
-        return effects(patch, item, self.terms) if tried else []
+        tried = item.owners and (dense or not self.terms) and subsystem.circuits.delays[-1] == 1
+        return effects(subsystem, item, self.terms) if tried else []
 
     def likely(self, item: Observed) -> list[Key]:
         """What gets a column in every pass: those groups, ZZ and correlated dephasing."""
@@ -80,7 +80,12 @@ class Proposer:
     """Forward selection in one region. Terms and groups of pulse or readout errors compete."""
 
     def __init__(
-        self, region: Linearised, patch: Patch, fit: Scatter, precision: Array, rules: Rules
+        self,
+        region: LinearisedRegion,
+        subsystem: Subsystem,
+        fit: Scatter,
+        precision: Array,
+        rules: Rules,
     ) -> None:
         self._region, self._rules, self._root = region, rules, fit.root
         jacobian, residual = region.jacobian, region.residual
@@ -96,7 +101,7 @@ class Proposer:
         self._at = {key: j for j, key in enumerate(region.keys)}
         self._fitted = fit.columns
         self._needed, self._groups = self._term_bars(), self._open_groups()
-        self._doubt = cache(lambda: doubtful_gain(region, patch, precision, fit.root))
+        self._doubt = cache(lambda: doubtful_gain(region, subsystem, precision, fit.root))
         self._scale, self._largest = 1.0, 0.0
         self.added: list[int] = []
 

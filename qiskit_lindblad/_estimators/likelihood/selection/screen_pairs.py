@@ -21,7 +21,7 @@ from ...first_look import FirstLook
 from ...parallel import Runner
 from ...thresholds import z_threshold
 from ..inference.region_tests import dependence, prepared_vectors
-from ..layout import Model, Patch
+from ..layout import Model, Subsystem
 from ..problem import Problem
 from ..solving.linear import linearise
 
@@ -106,7 +106,7 @@ class Screen:
         couplings. The other asks whether two qubits' noise goes together, which finds correlated
         dissipation.
         """
-        fitted, n = _Residuals(singles, model, runner), self._data.num_qubits
+        fitted, n = _QubitResiduals(singles, model, runner), self._data.num_qubits
         field, joint, shifts, dephasing = np.zeros((4, n, n))
         means = self._look.outcomes.astype(np.float32)
         for a in singles.space.qubits:
@@ -128,16 +128,19 @@ class Screen:
         return self._nominate(margin, 1, known)
 
 
-class _Residuals:
+class _QubitResiduals:
     """Each qubit's whitened residuals under a model, and their derivatives by its own terms."""
 
     def __init__(self, singles: Problem, model: Model, runner: Runner) -> None:
         self._singles, (count, n) = singles, singles.preps.shape
-        patches, tasks = (singles.patch([r], model) for r in singles.regions), len(singles.regions)
+        subsystems, tasks = (
+            (singles.subsystem([r], model) for r in singles.regions),
+            len(singles.regions),
+        )
         self._response = np.zeros((count, n, _TERMS), np.float32)
         self._residual, self._weight, self._predicted = np.zeros((3, count, n), np.float32)
         targets = self._response, self._residual, self._weight, self._predicted
-        for results in runner.map(_single_responses, patches, tasks, "Screening all pairs"):
+        for results in runner.map(_single_responses, subsystems, tasks, "Screening all pairs"):
             for q, *columns in results:
                 for target, column in zip(targets, columns, strict=True):
                     target[: len(column), q] = column
@@ -182,8 +185,10 @@ class _Residuals:
         pull = connected * self._weight[:, later] * (self._weight[:, a] * self._per_time)[:, None]
         pull = (pull / np.abs(pull).max(initial=1e-30))[:, :, None]
         total = self._response[:, a].T @ (pull * self._response[:, later]).reshape(len(pull), -1)
-        spread = self._squares[:, a].T @ (pull**2 * self._squares[:, later]).reshape(len(pull), -1)
-        return (np.abs(total) / np.sqrt(spread + 1e-20)).reshape(_TERMS, -1, _TERMS)
+        variance = self._squares[:, a].T @ (pull**2 * self._squares[:, later]).reshape(
+            len(pull), -1
+        )
+        return (np.abs(total) / np.sqrt(variance + 1e-20)).reshape(_TERMS, -1, _TERMS)
 
     def zz_information(self) -> Floats:
         """(qubits, partners): what a qubit's free decays say of its h[ZZ] with each."""
@@ -210,7 +215,7 @@ def _without_indirect(pairs: set[Region], rank: dict[tuple[int, int], float]) ->
     }
 
 
-def _single_responses(patch: Patch) -> list[tuple[int, Floats, Floats, Floats, Floats]]:
+def _single_responses(subsystem: Subsystem) -> list[tuple[int, Floats, Floats, Floats, Floats]]:
     """Each qubit's whitened derivatives and residuals, their weight, and its predictions."""
     return [
         (
@@ -220,5 +225,5 @@ def _single_responses(patch: Patch) -> list[tuple[int, Floats, Floats, Floats, F
             r.whiten[:, 0, 0],
             r.predicted[:, 0],
         )
-        for r in linearise(patch, True, frozen=patch.parameters)
+        for r in linearise(subsystem, True, frozen=subsystem.parameters)
     ]

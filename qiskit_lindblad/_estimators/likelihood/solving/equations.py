@@ -11,7 +11,7 @@ from ...._core.base import settings
 from ...._core.parities import DRAWS
 from ...._forward.parameters import kind_of
 from .. import tuning
-from .linear import Linearised, excess, sketch
+from .linear import LinearisedRegion, excess, sketch
 from .matrices import gram, refitted
 
 _DOUBLE_UP_TO = 1000  # columns; double precision keeps the weakest directions, but is slow beyond
@@ -48,7 +48,7 @@ class Scatter:
         root: (circuits, parities): the roots of the weights, or None if all are one.
     """
 
-    def __init__(self, region: Linearised, columns: list[int], precision: Array) -> None:
+    def __init__(self, region: LinearisedRegion, columns: list[int], precision: Array) -> None:
         self._region, self.columns = region, columns
         self.jacobian = np.take(region.jacobian, columns, axis=2)
         self.root: Array | None = None
@@ -107,7 +107,7 @@ class Scatter:
         )
 
 
-def _tamed(region: Linearised) -> Array:
+def _tamed(region: LinearisedRegion) -> Array:
     """Roots of weights that keep a delay which fits far worse than most from derailing a refit."""
     misfit: Array = np.bincount(region.groups, (region.residual**2).sum(axis=1))
     misfit = misfit / (np.bincount(region.groups, region.expected.sum(axis=1)) + _SMALL_DELAY)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from ...._algebra.paulis import Array
 from ...._algebra.terms import Key
-from ...._core.generators.spread import undetermined
+from ...._core.generators.covariance import undetermined
 from ...._forward.parameters import Parameters, is_term, kind_of, value_of
 from .equations import Equations, ridge
 from .linear import NOISE_DRAWS

@@ -23,7 +23,7 @@ from ...._forward import readout
 from ...._forward.model import Forward, Request, all_terms
 from ...._forward.parameters import Role, is_readout, kind_of, role_of
 from .. import tuning
-from ..layout import Observed, Patch
+from ..layout import Observed, Subsystem
 from .matrices import gram
 
 BUCKETS = 64
@@ -33,7 +33,7 @@ _FITTED_DOUBT = 0.1  # the relative error of the number of parameters that a dam
 _SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
-class Linearised:
+class LinearisedRegion:
     """One region's Jacobian and residuals, whitened so that the noise has unit variance.
 
     Attributes:
@@ -49,17 +49,22 @@ class Linearised:
     jacobian: Array
 
     def __init__(
-        self, item: Observed, patch: Patch, forward: Forward, own: list[Key], others: list[Key]
+        self,
+        item: Observed,
+        subsystem: Subsystem,
+        forward: Forward,
+        own: list[Key],
+        others: list[Key],
     ) -> None:
         self.item, self.region, self.count = item, item.region, forward.usable
         self.keys, self.own = own + others, len(own)
-        rows, circuits = slice(0, self.count), patch.circuits
+        rows, circuits = slice(0, self.count), subsystem.circuits
         self.delays, self.groups = circuits.delays[rows], circuits.groups[rows]
-        slots = [circuits.qubits.index(q) for q in self.region]
-        self.preps, self.bases = circuits.preps[rows][:, slots], circuits.bases[rows][:, slots]
+        places = [circuits.qubits.index(q) for q in self.region]
+        self.preps, self.bases = circuits.preps[rows][:, places], circuits.bases[rows][:, places]
         self.echoed = np.column_stack([circuits.pulses(q)[rows] > 0 for q in self.region])
-        self.truncation, self.shots = forward.truncation[rows], patch.shots[rows]
-        self.rows = patch.rows[rows]
+        self.truncation, self.shots = forward.truncation[rows], subsystem.shots[rows]
+        self.rows = subsystem.rows[rows]
         self.valid = forward.valid(self.region)[rows]
         self.predicted = forward.predict(self.region)[rows]
         self._weigh()
@@ -69,14 +74,14 @@ class Linearised:
         outcomes, size = signs[:, 1:], len(signs) - 1
         products = (outcomes[:, :, None] * outcomes[:, None]).reshape(len(signs), -1)
 
-        def spread(chances: Array) -> Array:
+        def covariance(chances: Array) -> Array:
             mean = chances @ outcomes
             return (chances @ products).reshape(-1, size, size) - mean[:, :, None] * mean[:, None]
 
         chances = (1 + self.predicted @ outcomes.T).clip(min=1e-12)
         chances /= chances.sum(axis=1, keepdims=True)
         padded = (chances + tuning.OUTCOME_FLOOR / len(signs)) / (1 + tuning.OUTCOME_FLOOR)
-        self._lower = np.linalg.cholesky(spread(padded))
+        self._lower = np.linalg.cholesky(covariance(padded))
         inverse = _inverse_triangular(self._lower) * self.valid[:, :, None] * self.valid[:, None]
         doubt = tuning.FINEST_VARIANCE + tuning.TRUNCATION_WEIGHT * self.truncation**2
         self.effective = 1 / (1 / self.shots + doubt)
@@ -189,38 +194,38 @@ def _inverse_triangular(lower: Array) -> Array:
 
 
 def linearise(
-    patch: Patch,
+    subsystem: Subsystem,
     dense: bool,
     likely: Callable[[Observed], Sequence[Key]] = lambda item: (),
     frozen: Collection[Key] = (),
-) -> list[Linearised]:
-    """Linearise every region of a patch.
+) -> list[LinearisedRegion]:
+    """Linearise every region of a subsystem.
 
     Args:
-        patch: The regions and the parameters.
+        subsystem: The regions and the parameters.
         dense: Whether all of a region's candidate terms get a column.
         likely: The absent parameters of a region that get one in any case.
         frozen: Parameters that get none.
     """
-    wanted = [_wanted(item, likely(item), dense) for item in patch.observed]
+    wanted = [_wanted(item, likely(item), dense) for item in subsystem.observed]
     forward = Forward(
-        patch.parameters,
-        patch.ties,
-        patch.circuits,
-        [item.region for item in patch.observed],
+        subsystem.parameters,
+        subsystem.ties,
+        subsystem.circuits,
+        [item.region for item in subsystem.observed],
         {key for columns in wanted for key in columns.absent},
         any(columns.whole for columns in wanted),
-        patch.threads,
-        patch.rough,
+        subsystem.threads,
+        subsystem.rough,
     )
-    free = [key for key in patch.parameters if key not in frozen]
+    free = [key for key in subsystem.parameters if key not in frozen]
     relevant, found, requests = forward.relevant(free), [], []
-    for item, (own, more, whole) in zip(patch.observed, wanted, strict=True):
+    for item, (own, more, whole) in zip(subsystem.observed, wanted, strict=True):
         listed = set(own)
         others = [key for key in relevant if key not in listed]
-        others += _readout_keys(free, item.region, patch.circuits.core)
-        others += [key for key in more if key not in patch.parameters]
-        found.append(region := Linearised(item, patch, forward, own, others))
+        others += _readout_keys(free, item.region, subsystem.circuits.core)
+        others += [key for key in more if key not in subsystem.parameters]
+        found.append(region := LinearisedRegion(item, subsystem, forward, own, others))
         requests.append(
             Request(item.region, others if whole else region.keys, whole, region.whiten)
         )

@@ -1,0 +1,1 @@
+"""From a circuit to timed events, and from those to the channels that a device makes of them."""

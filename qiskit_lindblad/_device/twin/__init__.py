@@ -1,0 +1,1 @@
+"""The digital twin: a model as an Aer backend."""

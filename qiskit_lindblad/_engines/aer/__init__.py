@@ -1,0 +1,1 @@
+"""Programs as circuits for Aer, and their shots."""

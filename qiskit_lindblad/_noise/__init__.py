@@ -1,0 +1,1 @@
+"""The one description of noise: rules over named parameters, with their covariance."""

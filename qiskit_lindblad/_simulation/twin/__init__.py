@@ -1,1 +1,0 @@
-"""Learned noise on Aer."""
