@@ -16,11 +16,10 @@ from informed import Values, informed_fit
 from qiskit.quantum_info import SparsePauliOp, pauli_basis
 from qiskit_ibm_runtime import fake_provider
 
-from qiskit_lindblad import GateError, Lindbladian, LindbladSimulator, SlowNoise
+from qiskit_lindblad import DeviceModel, GateError, Lindbladian, LindbladSimulator, SlowNoise
 from qiskit_lindblad._backend.properties import all_readout_errors, coherence_times
 from qiskit_lindblad._backend.published_zz import publish_zz, published_zz
 from qiskit_lindblad._core.base import settings as shadow
-from qiskit_lindblad._core.device_noise import DeviceNoise
 from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 from qiskit_lindblad._simulation.effects.drift import SHOT_OVERHEAD
 from qiskit_lindblad._simulation.targets import imitate
@@ -315,7 +314,7 @@ class GatedDevice:
         device, values = self.device, self.device.values
         gates = {(e.name, e.qubits): _gate_noise(e, device.target) for e in self.gate_errors}
         spam = values.prep_error, values.readout_error
-        return DeviceNoise(device.model, device.slow_noise, gates, *spam, device.target)
+        return DeviceModel(device.model, device.slow_noise, gates, *spam, device.target)
 
 
 def gated(device, seed=0, *, swap=SWAP, leakage=LEAKAGE, rotation=ROTATION):

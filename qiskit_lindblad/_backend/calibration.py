@@ -16,8 +16,10 @@ from .._algebra.errors import LindbladError, check_version
 from .._algebra.regions import Region
 from . import properties
 from .published_zz import published_zz
+from .timing import ALAP, ASAP
 
-VERSION = 1
+VERSION = 2
+_IBM = "qiskit_ibm_runtime"
 _GRID = ("granularity", "min_length", "pulse_alignment", "acquire_alignment")
 _QUBIT_PROPERTIES = ("t1", "t2", "frequency")
 
@@ -42,25 +44,27 @@ class Calibration:
         readout_error: P(1|0) and P(0|1) of each qubit.
         zz: In Hz, by rising pair.
         date: When the backend last renewed these values, in ISO form, if it says.
+        scheduling: How it is taken to time an unscheduled circuit. No backend publishes that, and
+            reports on IBM's service point to as late as possible.
     """
 
     listing: Mapping[str, Any]
     readout_error: Sequence[tuple[float, float]]
     zz: Mapping[Region, float] = field(default_factory=dict)
     date: str | None = None
+    scheduling: str = ASAP
 
     @classmethod
     def of(cls, backend: BackendV2) -> Self:
         """What a backend publishes now."""
-        if not isinstance(getattr(backend, "target", None), Target):
-            raise LindbladError(f"backend must be a BackendV2; got {type(backend).__name__}.")
         if not backend.target.num_qubits:
-            raise LindbladError(f"The backend {backend.name} lists no qubits; give a device.")
+            raise LindbladError("The backend lists no qubits; give a device.")
         return cls(
             describe_target(backend.target),
             [(float(a), float(b)) for a, b in properties.all_readout_errors(backend)],
             published_zz(backend),
             properties.calibration_date(backend),
+            ALAP if any(c.__module__.startswith(_IBM) for c in type(backend).__mro__) else ASAP,
         )
 
     @cached_property
@@ -72,7 +76,8 @@ class Calibration:
         """Whether a backend still has this date or, if it gives none, these values."""
         if self.date is not None and (date := properties.calibration_date(backend)) is not None:
             return date == self.date
-        return describe_target(backend.target) == self.listing
+        now = describe_target(backend.target)
+        return all(now[name] == then for name, then in self.listing.items())
 
     def to_header(self) -> dict[str, object]:
         """The record, as JSON holds it."""
@@ -82,6 +87,7 @@ class Calibration:
             "readout_error": [list(errors) for errors in self.readout_error],
             "zz": [[list(pair), value] for pair, value in self.zz.items()],
             "date": self.date,
+            "scheduling": self.scheduling,
         }
 
     @classmethod
@@ -93,14 +99,14 @@ class Calibration:
             [(up, down) for up, down in header["readout_error"]],
             {tuple(map(int, pair)): value for pair, value in header["zz"]},
             header["date"],
+            header.get("scheduling", ASAP),
         )
 
 
 def describe_target(target: Target) -> dict[str, object]:
     """A target in types that JSON keeps.
 
-    An operation outside Qiskit's standard set keeps its name and shape, but no definition. Bounds
-    on angles are not kept.
+    An operation outside Qiskit's standard set keeps its name and shape, but no definition.
     """
     qubits = [
         [_number(getattr(listed, name, None)) for name in _QUBIT_PROPERTIES]
@@ -112,7 +118,15 @@ def describe_target(target: Target) -> dict[str, object]:
         "grid": [int(getattr(target, name)) for name in _GRID],
         "qubits": qubits,
         "operations": [_describe(target, name) for name in sorted(target.operation_names)],
+        "angle_bounds": _angle_bounds(target),
     }
+
+
+def _angle_bounds(target: Target) -> dict[str, list[list[float] | None]]:
+    """Each bounded gate's range of each angle. Only a target's pickled state lists them."""
+    gates = target.__getstate__()["base"]["gate_map"] if target.has_angle_bounds() else {}
+    bounds = {name: gate["angle_bounds"] for name, gate in gates.items() if gate["angle_bounds"]}
+    return {name: [span and list(span) for span in spans] for name, spans in bounds.items()}
 
 
 def _number(value: float | None) -> float | None:
@@ -153,7 +167,9 @@ def build_target(listing: Mapping[str, Any]) -> Target:
                 qubits and tuple(map(int, qubits)): InstructionProperties(*own) if own else None
                 for qubits, *own in entry["places"]
             }
-            target.add_instruction(_operation(entry, standard), places, name=entry["name"])
+            name, spans = entry["name"], listing.get("angle_bounds", {}).get(entry["name"])
+            bounds = spans and [span and tuple(span) for span in spans]
+            target.add_instruction(_operation(entry, standard), places, name, angle_bounds=bounds)
         elif entry["kind"] in flow:
             target.add_instruction(flow[entry["kind"]], name=entry["name"])
     return target

@@ -12,8 +12,8 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from .._algebra.regions import Region
+from .facts import BackendFacts
 
-SYMMETRIC_GATES = frozenset({"cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap"})
 _USELESS_READOUT = 0.4  # the two states then differ by a fifth of the full contrast
 USELESS_GATE = 0.25  # a pulse this poor is halfway to leaving a fully mixed qubit
 MAX_DELAY = 1.0  # seconds, on a backend with a time grid
@@ -30,8 +30,7 @@ def coherence_times(target: Target, qubit: int) -> tuple[float | None, float | N
 
 def published_error(target: Target, name: str, qubit: int) -> float:
     """The error of a one-qubit instruction, or zero."""
-    properties = target[name].get((qubit,)) if name in target else None
-    return float(getattr(properties, "error", None) or 0.0)
+    return BackendFacts(target).error(name, (qubit,)) or 0.0
 
 
 def pair_errors(target: Target, qubits: Sequence[int]) -> dict[Region, float]:
@@ -122,11 +121,6 @@ def default_window(target: Target, qubits: Sequence[int]) -> float | None:
     shortest = [min(t or math.inf for t in coherence_times(target, q)) for q in qubits]
     finite = [t for t in shortest if t < math.inf]
     return float(np.median(finite)) / 2 if finite else None
-
-
-def delay_grid(target: Target) -> int:
-    """The number of samples that a delay must be a multiple of."""
-    return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
 
 
 def configured(backend: BackendV2, name: str) -> Any:

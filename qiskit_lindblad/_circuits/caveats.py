@@ -1,85 +1,114 @@
-"""What a user must know about the parts of a model that a prediction rests on."""
+"""What a user must know about the parts of a model that a result rests on."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
 
+import numpy as np
+
+from .._algebra.paulis import Floats
 from .._algebra.regions import Region
-from .._core.layers.gate_noise import GateNoise
+from .._core.base.notices import gate_text
 from .._core.results.findings import qubit_text
-from .._device.published import gate_text
-from .._device.record import DeviceRecord
+from .._noise.description import Noise
+from .._noise.parameters import MEASURE, Trigger
+from .events import Schedule
 from .program import Program
-from .schedule import Schedule
 
-_IDLE_ROWS = ("T1", "T2", "detuning", "zz")
+STAND_IN_CHANCE = 0.005
+"""The chance of an effect that has only a stand-in, from which a result warns of it.
+
+Below it, the stand-in cannot move an expectation value by more than a percent.
+"""
+
+_IDLE_QUANTITIES = ("T1", "T2", "detuning", "zz")
 _SAME_ANGLE = 1e-6
 
 
-def caveats(device: DeviceRecord, timed: Schedule, met: Iterable[Program]) -> Iterator[str]:
+def caveats(noise: Noise, timed: Schedule, met: Sequence[Program]) -> Iterator[str]:
     """One message for each reason to doubt a result that the steps ``met`` went into."""
+    if not noise.complete:
+        return
     channels = [channel for program in met for channel in program.channels]
     qubits = {q for channel in channels for q in channel.qubits}.intersection(timed.qubits)
-    gates = list(dict.fromkeys(channel.gate for channel in channels if channel.gate))
-    learned = any(row.measured for row in device.rows)
-    yield from _of_qubits(device, qubits, learned)
-    yield from _of_unpublished(device, qubits)
-    yield from _of_gates(gates, learned)
-    yield from _of_operations(device, timed)
+    triggers = {rule.trigger for channel in channels for rule in channel.rules}
+    triggers |= {Trigger(MEASURE, e.qubits) for e in timed.events if e.is_measurement}
+    doubts: dict[tuple[str, bool], list[tuple[str, Region]]] = {}
+    for (name, sites), quality in noise.doubts.items():
+        idle = name in _IDLE_QUANTITIES
+        if qubits.issuperset(sites) if idle else (name, sites) in triggers:
+            doubts.setdefault((quality, idle), []).append((name, sites))
+    yield from _of_doubts(doubts, noise.measured)
+    yield from _of_stand_ins(noise, met)
+    yield from _of_operations(noise, timed)
 
 
-def _of_qubits(device: DeviceRecord, qubits: set[int], learned: bool) -> Iterator[str]:
-    rows = [r for r in device.rows if r.name in _IDLE_ROWS and qubits.issuperset(r.qubits)]
-    if bad := [q for row in rows if row.quality == "bad" for q in row.qubits]:
-        yield f"The fit of {qubit_text(bad)} is bad, and this result rests on it."
-    if learned and (published := [q for r in rows if not r.measured for q in r.qubits]):
+def _of_doubts(
+    doubts: dict[tuple[str, bool], list[tuple[str, Region]]], learned: bool
+) -> Iterator[str]:
+    def qubits(parts: Collection[tuple[str, Region]]) -> str:
+        return qubit_text(q for _, sites in parts for q in sites)
+
+    if parts := doubts.get(("bad", True)):
+        yield f"The fit of {qubits(parts)} is bad, and this result rests on it."
+    if learned and (parts := doubts.get(("published", True))):
         yield (
-            f"The idling of {qubit_text(published)} was not measured in full; this result uses "
-            "published values, which have no detuning or slow noise."
+            f"The idling of {qubits(parts)} was not measured in full; this result uses published "
+            "values, which have no detuning or slow noise."
+        )
+    if parts := doubts.get(("unknown", True)):
+        yield f"T1 or T2 of {qubits(parts)} is neither measured nor published."
+    if parts := doubts.get(("bad", False)):
+        yield (
+            f"The model has no reliable error for {gate_text(sorted(parts))}, and this result "
+            "rests on it."
+        )
+    if learned and (parts := doubts.get(("published", False))):
+        yield (
+            f"The gates {gate_text(sorted(parts))} were not measured; this result uses their "
+            "published errors, which have no coherent part."
         )
 
 
-def _of_unpublished(device: DeviceRecord, qubits: set[int]) -> Iterator[str]:
-    for finding in device.findings:
-        of_times = finding.kind == "unpublished" and "T1" in finding.quantities
-        if of_times and (lacking := qubits.intersection(finding.qubits)):
-            yield f"T1 or T2 of {qubit_text(lacking)} is neither measured nor published."
+def _of_stand_ins(noise: Noise, met: Sequence[Program]) -> Iterator[str]:
+    chances: dict[tuple[str, str], Floats] = defaultdict(lambda: np.zeros(len(met)))
+    for j, program in enumerate(met) if any(rule.stand_in for rule in noise.rules) else ():
+        fired = Counter(rule for step in program.steps for rule in step.rules if rule.stand_in)
+        for rule, count in fired.items():
+            chances[rule.name, rule.stand_in][j] += count * noise.largest_loss(rule)
+    for (name, difference), each in chances.items():
+        if (chance := each.max()) > STAND_IN_CHANCE:
+            yield (
+                f"Up to {min(chance, 1):.1%} of the shots meet {name}, which the model holds only "
+                f"in part: {difference}."
+            )
 
 
-def _text(gates: Iterable[GateNoise]) -> str:
-    return gate_text(sorted((gate.name, gate.qubits) for gate in gates))
-
-
-def _of_gates(gates: list[GateNoise], learned: bool) -> Iterator[str]:
-    if bad := [gate for gate in gates if not gate.good]:
-        yield f"The model has no reliable error for {_text(bad)}, and this result rests on it."
-    if learned and (published := [gate for gate in gates if gate.good and not gate.measured]):
-        yield (
-            f"The gates {_text(published)} were not measured; this result uses their published "
-            "errors, which have no coherent part."
-        )
-
-
-def _of_operations(device: DeviceRecord, timed: Schedule) -> Iterator[str]:
+def _of_operations(noise: Noise, timed: Schedule) -> Iterator[str]:
     if timed.untimed:
         yield (
             f"The device lists no duration for {', '.join(timed.untimed)}, so the idling meanwhile "
             "is left out."
         )
     unmeasured, turned = set(), set()
-    started: set[Region] = set()
+    started: set[int] = set()
     for event in timed.events:
-        operation, sites = event.operation, {(q,) for q in event.qubits}
-        if event.is_measurement or operation.name.startswith("reset"):
-            unmeasured |= {operation.name} if sites & started else set()
+        operation = event.operation
+        if event.is_measurement or event.is_reset:
+            if not event.final and event.qubits[0] in started:
+                unmeasured.add(operation.name)
             continue
-        started |= sites
-        gate = device.gate(operation.name, event.qubits)
-        if gate and gate.params and math.dist(gate.params, operation.params) > _SAME_ANGLE:
-            turned.add(gate)
+        started.update(event.qubits)
+        if operation.params and not operation.is_parameterized():
+            for rule in noise.after(operation.name, event.qubits)[:1]:
+                angles = noise.angles.get(rule.trigger)
+                if angles and math.dist(angles, operation.params) > _SAME_ANGLE:
+                    turned.add(rule.trigger)
     if unmeasured:
         yield (
             f"The model has no error for {' or '.join(sorted(unmeasured))} in mid-circuit; it is "
             "taken to be as good as at the circuit's ends, and to disturb no other qubit."
         )
     if turned:
-        yield f"The gates {_text(turned)} were measured at another angle, whose error is used."
+        gates = gate_text(sorted(turned))
+        yield f"The gates {gates} were measured at another angle, whose error is used."

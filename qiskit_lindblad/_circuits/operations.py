@@ -1,178 +1,122 @@
-"""The channels of a device's gates, preparation and readout."""
+"""The channels of a circuit's gates, resets and measurements, by the rules that they trigger."""
 
-import math
-from collections.abc import Mapping
-
-import numpy as np
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
-from .._algebra.terms import (
-    G_XX,
-    G_YY,
-    G_ZZ,
-    H_Z,
-    H_ZZ,
-    IM_G_XY,
-    Key,
-    Pauli,
-    entry_keys,
-    is_hamiltonian,
-)
-from .._core.generators.coefficients import terms_of
-from .._core.generators.covariance import Covariance
-from .._core.generators.jumps import kossakowski
-from .._core.layers.gate_jumps import depolarizing_jumps, swap_jumps
-from .._core.layers.gate_noise import GateNoise, Measured
-from .._core.results.row import CLEAR
-from .._device.record import DeviceRecord, scaling_covariance
-from .._noise.parameters import Label, Parameters
-from .channels import MAX_WIDTH, MEASUREMENT, RESET, Block, Channel, gate_matrix
-from .schedule import Event
+from .._algebra.terms import H_Z, H_ZZ
+from .._backend.facts import orders
+from .._noise.builder import NoiseBuilder
+from .._noise.description import Noise, Rule
+from .._noise.generator import LinearGenerator
+from .._noise.parameters import MEASURE, PREPARE, Label, ParameterName, Parameters, Trigger
+from .channels import MEASUREMENT, RESET, Channel, gate_matrix
+from .events import Event
+from .idling import on_live
+from .scheduler import is_save
+from .spectators import Spectators
 
-_LEAST_CONTRAST = 1e-6  # keeps the logarithm finite for a qubit that is read at random
+_H_X = 4
+_TRIMS = {"rz": ("detuning", H_Z), "rx": ("gate_coherent", _H_X), "rzz": ("zz", H_ZZ)}
 
 
-def _pair(first: int, second: int) -> Pauli:
-    return (0, first), (1, second)
-
-
-def _h(string: Pauli) -> Key:
-    return entry_keys((), string)[1]
-
-
-_SWAP_AXES = Covariance(
-    [_h(_pair(1, 1)), _h(_pair(2, 2)), _h(_pair(1, 2)), _h(_pair(2, 1))],
-    np.array([[1, 0], [1, 0], [0, 1], [0, -1]]) / math.sqrt(8),
-)
-_TRIMS: dict[str, tuple[str, Key]] = {
-    "rz": ("detuning", ((0,), H_Z)),
-    "rx": ("gate_coherent", _h(((0, 1),))),
-    "rzz": ("zz", ((0, 1), H_ZZ)),
-}
-_PHASE_OF_BOTH = {((0,), H_Z): 0.25, ((1,), H_Z): 0.25, ((0, 1), H_ZZ): -0.25}
-
-
-def with_uncertain(terms: Mapping[Key, float], spread: Covariance | None) -> dict[Key, float]:
-    """The coefficients, with zeros for those that have only an error."""
-    return dict.fromkeys(spread.keys if spread else (), 0.0) | dict(terms)
+def rules_of(noise: Noise, event: Event) -> list[Rule]:
+    """Those that act on the state after an operation. A reset is taken to be a preparation."""
+    if event.is_measurement:
+        return []
+    return noise.after(PREPARE if event.is_reset else event.operation.name, event.qubits)
 
 
 class Operations:
-    """Builds each distinct channel once, and enters its coefficients among the parameters."""
+    """Builds each distinct channel once.
 
-    def __init__(self, device: DeviceRecord, parameters: Parameters) -> None:
-        self._device, self._parameters = device, parameters
-        self._channels: dict[tuple[str, Region, tuple[object, ...]], list[Channel]] = {}
-        self._matrices: dict[tuple[str, tuple[object, ...]], Floats] = {}
-        self._blocks: dict[GateNoise, list[Block]] = {}
-        self._starts: dict[int, Channel] = {}
-        self._trims: dict[Label, Block] = {}
+    Args:
+        noise: The model.
+        around: The qubits that are simulated.
+        sampled: Whether the program is for Aer, which plays each gate by itself.
+    """
 
-    def start(self, qubit: int) -> Channel:
-        """A qubit's preparation, which is also what a reset is taken to do."""
-        if qubit not in self._starts:
-            chance, errors = float(self._device.prep_error[qubit]), self._device.prep_stderr
-            contrast = max(1 - 2 * chance, _LEAST_CONTRAST)
-            rate = Measured(
-                -math.log(contrast) / 2, 0.0 if errors is None else errors[qubit] / contrast
-            )
-            places = self._scaled({((0,), G_XX): 1.0}, rate, Label("other", (qubit,)))
-            self._starts[qubit] = Channel((qubit,), RESET, Block.placed(1, places))
-        return self._starts[qubit]
+    def __init__(self, noise: Noise, around: Spectators, sampled: bool) -> None:
+        self._noise, self._around, self._sampled = noise, around, sampled
+        self._more = NoiseBuilder(len(noise.parameters.values))
+        self._channels: dict[Hashable, list[Channel]] = {}
+        self._matrices: dict[Hashable, Floats] = {}
+        self._generators: dict[tuple[Rule, ...], dict[Region, LinearGenerator]] = {}
+        self._trims: dict[Label, LinearGenerator] = {}
 
-    def readout(self, qubit: int) -> Channel:
-        """What misreading does to a qubit's letter, in whichever basis it is read."""
-        up, down = map(float, self._device.readout_error[qubit])
-        rate = -math.log(max(1 - up - down, _LEAST_CONTRAST)) / 4
-        terms: dict[Key, float] = {((0,), code): rate for code in (G_XX, G_YY, G_ZZ)}
-        terms[(0,), IM_G_XY] = rate * (up - down) / (up + down) if rate else 0.0
-        places = self._parameters.add(terms, None, lambda _: Label("readout", (qubit,)))
-        return Channel((qubit,), None, Block.placed(1, places))
+    def parameters(self) -> Parameters:
+        """The model's, and then those of this circuit alone."""
+        own = self._noise.parameters
+        return own.extended(self._more.parameters()) if self._more.values else own
+
+    def start(self, qubit: int) -> list[Channel]:
+        """A qubit's preparation."""
+        return self._followed(
+            Channel((qubit,), RESET), PREPARE, self._noise.after(PREPARE, (qubit,))
+        )
+
+    def readout(self, qubit: int, wire: int) -> list[Channel]:
+        """What misreading does to the letter on a qubit's wire, in whichever basis it is read."""
+        rules = self._noise.after(MEASURE, (qubit,))
+        return [Channel((wire,), None, rule.generator, rules=[rule]) for rule in rules]
 
     def of(self, event: Event) -> list[Channel]:
-        """What happens at the centre of an operation."""
-        operation = event.operation
-        key = operation.name, event.qubits, tuple(operation.params)
-        if key not in self._channels:
-            self._channels[key] = self._build(event)
-        channels = self._channels[key]
-        gate = channels[0].gate
-        if gate is not None and gate.turning_swap.value > CLEAR * gate.turning_swap.stderr:
-            return [*channels, self._unknown_axis(gate)]
-        return channels
+        """What happens at an operation."""
+        operation, rules = event.operation, rules_of(self._noise, event)
+        angles = () if self._sampled else tuple(operation.params)
+        if (key := (operation.name, event.qubits, angles)) not in self._channels:
+            ideal = Channel(event.qubits, self._ideal(event, rules, angles), event=event)
+            steady = [rule for rule in rules if not rule.redrawn]
+            self._channels[key] = self._followed(ideal, operation.name, steady)
+        first, *others = self._channels[key]
+        if self._sampled:
+            return [replace(first, event=event), *others]
+        return [first, *others, *(self._redrawn(rule) for rule in rules if rule.redrawn)]
 
     def trimmed(self, event: Event, angle: float) -> list[Channel]:
         """A rotation of whose angle a part is there to cancel errors, and so counts among them."""
         operation, qubits = event.operation.to_mutable(), event.qubits
         operation.params = [operation.params[0] - angle]
-        source, axis = _TRIMS[operation.name]
+        source, code = _TRIMS[operation.name]
         if (label := Label(source, tuple(sorted(qubits)))) not in self._trims:
-            places = self._parameters.add({axis: 0.5}, None, lambda _: label)
-            self._trims[label] = Block.placed(len(qubits), places)
+            name = ParameterName(Trigger(operation.name, qubits), "trim", qubits)
+            entry = code, self._more.parameter(name, label, 0.5), 1.0
+            self._trims[label] = LinearGenerator.of(len(qubits), [entry])
         trim = Channel(qubits, None, self._trims[label], angle)
         return [trim, *self.of(event._replace(operation=operation))]
 
-    def _build(self, event: Event) -> list[Channel]:
-        operation, qubits = event.operation, event.qubits
-        if event.is_measurement:
-            return [Channel(qubits, MEASUREMENT)]
-        if operation.name.startswith("reset"):
-            return [self.start(qubits[0])]
-        gate = self._device.gate(operation.name, qubits)
-        if (gate is None and operation.name != "rz") or len(qubits) > MAX_WIDTH:
+    def _ideal(self, event: Event, rules: Sequence[Rule], angles: Hashable) -> Floats | None:
+        name = event.operation.name
+        if event.is_measurement or event.is_reset:
+            return RESET if event.is_reset else MEASUREMENT
+        if self._noise.complete and not (rules or name == "rz" or is_save(name)):
             raise LindbladError(
-                f"The model has no error for {operation.name} on qubits {list(qubits)}; transpile "
-                "the circuit to the gates that summary() lists."
+                f"The model has no error for {name} on qubits {list(event.qubits)}; transpile the "
+                "circuit to the gates that summary() lists."
             )
-        kind = operation.name, tuple(operation.params)
-        if kind not in self._matrices:
-            self._matrices[kind] = gate_matrix(operation)
-        if gate is None:
-            return [Channel(qubits, self._matrices[kind])]
-        if gate not in self._blocks:
-            self._blocks[gate] = [self._error(gate), *self._crosstalk(gate)]
-        own, *others = self._blocks[gate]
-        phases = (Channel(p, None, block) for p, block in zip(gate.crosstalk, others, strict=True))
-        return [Channel(gate.qubits, self._matrices[kind], own, gate=gate), *phases]
+        if self._sampled:
+            return None
+        if (name, angles) not in self._matrices:
+            self._matrices[name, angles] = gate_matrix(event.operation)
+        return self._matrices[name, angles]
 
-    def _error(self, gate: GateNoise) -> Block:
-        size, site = len(gate.qubits), tuple(sorted(gate.qubits))
-        terms, spread = dict(terms_of(gate.error).items()), gate.spread
-        if not gate.measured:
-            spread = scaling_covariance({k: v for k, v in terms.items() if not is_hamiltonian(k)})
-        coherent = "gate_coherent" if gate.measured else "zz"  # a published gate only undoes that
+    def _followed(self, ideal: Channel, name: str, rules: Sequence[Rule]) -> list[Channel]:
+        """An operation joined with its rules on its own qubits, and then those on others."""
+        if (key := tuple(rules)) not in self._generators:
+            self._generators[key] = on_live(rules, self._around)
+        generators = dict(self._generators[key])
+        own = next((x for x in orders(name, ideal.qubits) if x in generators), ideal.qubits)
+        first = replace(ideal, qubits=own, generator=generators.pop(own, None), rules=rules)
+        return [first, *(Channel(qubits, None, other) for qubits, other in generators.items())]
 
-        def label(key: Key) -> Label:
-            return Label(coherent if is_hamiltonian(key) else "gate_incoherent", site)
-
-        parts = [self._parameters.add(with_uncertain(terms, spread), spread, label)]
-        if any(gate.leakage):
-            mixing = dict(kossakowski(depolarizing_jumps(size, 1.0)))
-            parts.append(self._scaled(mixing, gate.leakage, Label("leakage", site)))
-        if any(gate.turning_swap):
-            angle, error = gate.turning_swap
-            rate = Measured(angle**2, error * (2 * angle + error))
-            exchange = dict(kossakowski(swap_jumps(1.0)))
-            parts.append(self._scaled(exchange, rate, Label("gate_coherent", site)))
-        return Block.placed(size, *parts)
-
-    def _crosstalk(self, gate: GateNoise) -> list[Block]:
-        return [
-            Block.placed(2, self._scaled(_PHASE_OF_BOTH, phase, Label("gate_coherent", pair)))
-            for pair, phase in gate.crosstalk.items()
-        ]
-
-    def _unknown_axis(self, gate: GateNoise) -> Channel:
-        """A turning swap's first order: zero in the mean, and another at each run of the gate."""
-        spread = Covariance(_SWAP_AXES.keys, _SWAP_AXES.factor * gate.turning_swap.value)
-        label = Label("gate_coherent", tuple(sorted(gate.qubits)))
-        places = self._parameters.add(with_uncertain({}, spread), spread, lambda _: label)
-        return Channel(gate.qubits, None, Block.placed(2, places))
-
-    def _scaled(self, unit: Mapping[Key, float], size: Measured, label: Label) -> dict[Key, int]:
-        """Enter a fixed combination of coefficients, times a measured number."""
-        terms = {key: weight * size.value for key, weight in unit.items()}
-        spread = scaling_covariance(unit, size.stderr if math.isfinite(size.stderr) else size.value)
-        return self._parameters.add(terms, spread, lambda _: label)
+    def _redrawn(self, rule: Rule) -> Channel:
+        """A rule with a copy of each of its parameters, whose error is independent of all."""
+        known, generator = self._noise.parameters, rule.generator
+        copies = {
+            j: self._more.parameter(known.names[j], known.labels[j], 0.0, known.errors[j])
+            for j in set(generator.index.tolist())
+        }
+        entries = ((code, copies[j], gain) for code, j, gain in generator.entries())
+        return Channel(rule.qubits, None, LinearGenerator.of(generator.size, entries))

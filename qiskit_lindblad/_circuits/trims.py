@@ -7,7 +7,7 @@ one has the label ``trim δ``. Other gates get no label, since Aer looks up a ga
 
 from collections.abc import Sequence
 
-from .schedule import Event
+from .events import Event
 
 _WORD = "trim"
 

@@ -295,8 +295,8 @@ class ShadowData(Stored):
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        """Every layer of gates that some circuit repeats."""
-        return tuple(layer for layer in self._circuits.layers if layer is not None)
+        """Every layer of gates that some circuit repeats, apart from those that time a backend."""
+        return tuple(layer for layer in self._circuits.layers if layer and not layer.purpose)
 
     def to_csv(self, path: Destination) -> None:
         """Write a file that :meth:`read_csv` reads, gzipped if its name ends in ``.gz``.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from qiskit.providers import BackendV2
-from qiskit.transpiler import Target
 
 from .._backend import properties
+from .._backend.facts import BackendFacts
 
 MAX_EXECUTIONS = 10_000_000  # circuits times shots, in one job
 MAX_JOB_SECONDS = 3 * 3600
@@ -48,7 +48,7 @@ class UsageRule:
         pause = float(next(value for value in chosen if value is not None))
         target = backend.target
         steps = [(properties.pulse_name(target) or "sx", 4), ("measure", 1), ("reset", 1)]
-        length = sum(n * duration(target, name, qubits) for name, n in steps)
+        length = sum(n * BackendFacts(target).longest(name, qubits) for name, n in steps)
         per_job = 0.0 if published is None else _JOB_OVERHEAD
         return cls(pause, max(_allowance(pause), length), per_job)
 
@@ -64,11 +64,3 @@ class UsageRule:
 
 def _allowance(rep_delay: float) -> float:
     return _ALLOWANCE * min(1.0, rep_delay / _REP_DELAY)
-
-
-def duration(target: Target | None, name: str, qubits: Sequence[int]) -> float:
-    """The longest that a one-qubit operation takes on these qubits; 0 if that is unpublished."""
-    if target is None or name not in target:
-        return 0.0
-    listed = (getattr(target[name].get((q,)), "duration", None) for q in qubits)
-    return float(max(filter(None, listed), default=0.0))

@@ -20,11 +20,12 @@ from qiskit.transpiler import Target
 from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
 from .._backend import properties
+from .._backend.facts import BackendFacts
 from .._core.base import settings as codes
 from .._core.layers.clusters import WAITS, Cluster, Operation, closure
 from .._core.layers.known_terms import rotation_axis
 from .._core.layers.layer import Layer
-from .._core.layers.timing import on_grid, published, pulse_time
+from .._core.layers.timing import pulse_time
 from .._core.layers.variants import Variant, num_roles, parse_variant
 from .circuit_group import CircuitGroup
 
@@ -151,11 +152,11 @@ def pulse_layers(qubits: Region, target: Target) -> list[Layer]:
     pairs = properties.coupled_pairs(target, able) or []
     graph.add_edges_from_no_data([(node[a], node[b]) for a, b in pairs])
     colours = rx.two_color(graph) or rx.graph_greedy_color(graph)
-    layers = []
+    layers, facts = [], BackendFacts(target)
     for colour in sorted(set(colours.values())):
         gates = tuple(Operation("sx", (q,)) for q in able if colours[node[q]] == colour)
-        longest = max(published(target, gate, "duration") or 0.0 for gate in gates)
-        layers.append(Layer(gates, on_grid(longest, target, up=True) or None))
+        longest = facts.longest("sx", [gate.qubits[0] for gate in gates])
+        layers.append(Layer(gates, facts.on_grid(longest, up=True) or None))
     return layers
 
 
@@ -177,7 +178,7 @@ def _decay(operation: Operation, target: Target) -> float:
     if operation.name == "delay":
         times = [t for t in properties.coherence_times(target, operation.qubits[0]) if t]
         return operation.params[0] / min(times, default=math.inf)
-    error = published(target, operation, "error") or 0.0
+    error = BackendFacts(target).error(*operation[:2]) or 0.0
     return error / (1 - 0.5 ** len(operation.qubits)) * (error < properties.USELESS_GATE)
 
 

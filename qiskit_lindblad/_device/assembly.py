@@ -10,10 +10,12 @@ from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import Key, Pauli, entry_keys, is_hamiltonian, key_paulis
 from .._backend.calibration import Calibration
+from .._backend.timing import ALAP
+from .._core.base.notices import gate_text
 from .._core.base.provenance import RunInfo
 from .._core.dynamics.averaging import moment_of
 from .._core.fit import LindbladFit
-from .._core.generators.covariance import Covariance
+from .._core.generators.covariance import Covariance, joined
 from .._core.generators.jumps import PauliSum, kossakowski, relaxation, support
 from .._core.generators.slow_noise import SlowNoise
 from .._core.layers.gate_noise import GateNoise
@@ -30,7 +32,6 @@ from .published import (
     Times,
     calibrated_away,
     gate_key,
-    gate_text,
     listed_gates,
     published_gate,
     published_times,
@@ -69,13 +70,19 @@ def assemble(
         parts.prep[0],
         parts.readout[0],
         target,
-        spread=_joined(parts.covariances),
+        spread=joined(parts.covariances),
         prep_stderr=parts.prep[1],
         readout_stderr=parts.readout[1],
         rows=sorted(parts.rows.values(), key=lambda row: (RANK[row.name], row.gate, row.site)),
-        findings=[*parts.findings, *_fallbacks(list(parts.rows.values()))],
+        findings=[
+            *parts.findings,
+            *_assumed_timing(calibration, estimates),
+            *_fallbacks(list(parts.rows.values())),
+        ],
         fit=fit,
         run=replace(run, calibration=calibration),
+        scheduling=estimates.scheduling or calibration.scheduling,
+        pulse_width=estimates.pulse_width,
     )
 
 
@@ -207,24 +214,6 @@ def _physical_key(key: Key, names: Region) -> tuple[Key, int]:
     return (imag, sign) if imaginary else (real, 1)
 
 
-def _joined(covariances: Sequence[Covariance]) -> Covariance:
-    """The covariance of a sum of independent vectors."""
-    keys = list(dict.fromkeys(key for covariance in covariances for key in covariance.keys))
-    number = {key: j for j, key in enumerate(keys)}
-
-    def side_by_side(blocks: Iterable[tuple[Covariance, Floats]]) -> Floats:
-        wide = [np.zeros((len(keys), 0))]
-        for covariance, block in blocks:
-            wide.append(np.zeros((len(keys), block.shape[1])))
-            wide[-1][[number[key] for key in covariance.keys]] = block
-        return np.hstack(wide)
-
-    null = side_by_side((s, s.null) for s in covariances if s.null is not None)
-    return Covariance(
-        keys, side_by_side((s, s.factor) for s in covariances), null if null.size else None
-    )
-
-
 def _unpublished(
     qubits: Sequence[int], everywhere: bool, gates: Mapping[GateKey, GateNoise]
 ) -> Iterator[Finding]:
@@ -240,6 +229,17 @@ def _unpublished(
             "what it lists, and a prediction that uses one warns."
         )
         yield Finding("unpublished", sites, message, bad=False, quantities=("gate_error",))
+
+
+def _assumed_timing(calibration: Calibration, estimates: DeviceEstimates) -> Iterator[Finding]:
+    """Say that the scheduling was not measured. On one qubit there is nothing to schedule."""
+    if estimates.scheduling is None and calibration.target.num_qubits > 1:
+        late = calibration.scheduling == ALAP
+        message = (
+            f"The backend is assumed to run an unscheduled circuit as {'late' if late else 'soon'} "
+            "as possible, which was not measured. Schedule a circuit to be sure of its timing."
+        )
+        yield Finding("assumed_scheduling", (), message, bad=False, quantities=("scheduling",))
 
 
 def _fallbacks(rows: Sequence[Row]) -> Iterator[Finding]:

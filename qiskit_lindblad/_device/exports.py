@@ -3,30 +3,29 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.circuit import Delay, Parameter
-from qiskit.providers import BackendV2, Options, QubitProperties
+from qiskit.providers import QubitProperties
 from qiskit.quantum_info import PTM, Kraus
 from qiskit.transpiler import InstructionProperties, Target
 from scipy import linalg
 
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
-from .._algebra.terms import is_hamiltonian
-from .._backend.properties import SYMMETRIC_GATES
+from .._backend.facts import TargetBackend
 from .._circuits.channels import gate_matrix
 from .._core.base.notices import warn
-from .._core.generators.coefficients import terms_of
-from .._core.layers.gate_jumps import whole_error
-from .._core.layers.gate_noise import GateNoise
 from .._core.results.row import Row
+from .._noise.description import Noise
+from .._noise.parameters import IDLE, MEASURE, PREPARE
 from .record import DeviceRecord
 
 if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel
 
+_ROUNDING = 1e-6  # of a rate, in 1/s
 _UNREADABLE = 0.5  # the readout error that keeps a layout off a qubit whose counts were useless
 
 
@@ -71,75 +70,68 @@ def _properties(device: DeviceRecord, qubit: int, own: QubitProperties | None) -
     return QubitProperties(*times, getattr(own, "frequency", None))
 
 
-class _Waiting(BackendV2):
-    """A backend of delays alone. Aer's only public way to noise that grows with a delay is this."""
-
-    target = max_circuits = None
-
-    def __init__(self, device: DeviceRecord) -> None:
-        super().__init__()
-        qubits, idle = range(device.target.num_qubits), device.idle
-        times = [QubitProperties(idle.t1(q), idle.t2(q), 0.0) for q in qubits]
-        self.target = Target(dt=device.target.dt, qubit_properties=times)
-        self.target.add_instruction(Delay(Parameter("t")), {(q,): None for q in qubits})
-
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
-
-    def run(self, run_input: object, **options: object) -> NoReturn:
-        raise NotImplementedError("This backend only lists coherence times.")
-
-
-def noise_model(device: DeviceRecord) -> "NoiseModel":
+def noise_model(noise: Noise, target: Target) -> "NoiseModel":
     """Aer's noise: each gate's whole channel, relaxation in delays, and readout errors."""
     from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 
-    model = NoiseModel.from_backend(_Waiting(device), gate_error=False, readout_error=False)
-    for gate in device.gates.values():
-        matrix = channel_after(device, gate)
-        model.add_quantum_error(QuantumError(Kraus(PTM(matrix))), gate.name, gate.qubits)
-        if gate.name in SYMMETRIC_GATES:
-            mirrored = matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
-            error = QuantumError(Kraus(PTM(mirrored)))
-            model.add_quantum_error(error, gate.name, gate.qubits[::-1])
-    for q, (up, down) in enumerate(device.readout_error):
-        flip = float(device.prep_error[q])
-        misread = np.array([[1 - flip, flip], [flip, 1 - flip]]) @ [[1 - up, up], [down, 1 - down]]
-        if misread[0, 1] or misread[1, 0]:
+    qubits = range(target.num_qubits)
+    # Aer's only public way to noise that grows with a delay is a backend of delays alone.
+    times = [[1 / rate if rate > 0 else math.inf for rate in noise.decay_rates(q)] for q in qubits]
+    waits = Target(dt=target.dt, qubit_properties=[QubitProperties(*t, 0.0) for t in times])
+    waits.add_instruction(Delay(Parameter("t")), {(q,): None for q in qubits})
+    model = NoiseModel.from_backend(TargetBackend(waits), gate_error=False, readout_error=False)
+    for name, own in noise.durations:
+        error = QuantumError(Kraus(PTM(channel_after(noise, name, own))))
+        model.add_quantum_error(error, name, own)
+    for q in qubits:
+        prepared, read = ([[1 - up, up], [down, 1 - down]] for up, down in _flips(noise, q))
+        if (misread := np.array(prepared) @ read)[[0, 1], [1, 0]].any():
             model.add_readout_error(ReadoutError(misread), [q])
-    model.add_basis_gates([name for name in ("rz", "id", "reset") if name in device.target])
+    model.add_basis_gates([name for name in ("rz", "id", "reset") if name in target])
     warn(
-        f"A NoiseModel cannot hold {', '.join(_losses(device))}. digital_twin(device) has all of "
-        "the model."
+        f"A NoiseModel cannot hold {', '.join(dict.fromkeys(_losses(noise)))}. "
+        "digital_twin(device) has all of the model."
     )
     return model
 
 
-def channel_after(device: DeviceRecord, gate: GateNoise) -> Floats:
-    """The channel that follows the ideal gate, with its qubits' idling among others in |0⟩."""
-    own = range(len(gate.qubits))
-    idle = terms_of(device.idle.subsystem(gate.qubits, "ground")).ptm(own)
-    half = linalg.expm(idle * gate.duration / 2)
-    operation = device.target.operation_from_name(gate.name)
+def _flips(noise: Noise, qubit: int) -> list[tuple[float, float]]:
+    return [noise.flips(name, qubit) for name in (PREPARE, MEASURE)]
+
+
+def channel_after(noise: Noise, name: str, qubits: Region) -> Floats:
+    """The channel that follows an ideal gate, with its qubits' idling among others in |0⟩."""
+    if (seconds := noise.facts.duration(name, qubits)) is None:
+        seconds = noise.durations[name, qubits]
+    half = linalg.expm(noise.matrix(noise.idling(qubits), qubits) * seconds / 2)
+    ideal = noise.facts.target.operation_from_name(name) if noise.facts.target else None
     # Aer gives a gate one error whatever its angle, so such a gate's idling all follows it.
-    ideal = np.eye(len(half)) if operation.is_parameterized() else gate_matrix(operation)
-    return half @ linalg.expm(whole_error(gate).ptm(own)) @ ideal @ half @ ideal.T
+    ideal = np.eye(len(half)) if ideal is None or ideal.is_parameterized() else gate_matrix(ideal)
+    return (
+        half @ linalg.expm(noise.matrix(noise.after(name, qubits), qubits)) @ ideal @ half @ ideal.T
+    )
 
 
-def _losses(device: DeviceRecord) -> Iterator[str]:
+def _losses(noise: Noise) -> Iterator[str]:
     """What the model has and Aer's cannot."""
-    keys = [key for key, _ in terms_of(device.idle).items()]
+    values = noise.parameters.values
+    rules = [r for r in noise.rules if r.redrawn or r.generator.coefficients(values).any()]
     yield "idling outside gates and delays (schedule the circuit first)"
-    if any(map(is_hamiltonian, keys)):
-        yield "detunings during delays"
-    if any(len(support) > 1 for support, _ in keys):
-        yield "zz and other couplings outside a pair's own gate"
-    if device.slow_noise:
-        yield "slow noise"
-    if any(gate.crosstalk for gate in device.gates.values()):
-        yield "the crosstalk of gates"
-    if any(gate.leakage.value for gate in device.gates.values()):
-        yield "leakage (it becomes depolarising)"
-    if device.prep_error.any():
-        yield "preparation errors (they join the readout's)"
+    for qubits in (r.qubits for r in rules if r.trigger == IDLE and len(r.qubits) == 1):
+        # Aer's relaxation takes Z to +1, shrinks X and Y alike, and does no more.
+        rest = noise.matrix(noise.idling(qubits), qubits)
+        rest[3, 0] += rest[3, 3]
+        rest[np.diag_indices(4)] -= [0, rest[1, 1], rest[1, 1], rest[3, 3]]
+        if (present := np.abs(rest) > _ROUNDING).any():
+            yield "detunings during delays" if present[1, 2] else "heating or drives during delays"
+    for rule in rules:
+        if rule.trigger == IDLE and len(rule.qubits) > 1:
+            yield "zz and other couplings outside a pair's own gate"
+    yield from ["slow noise"] * bool(noise.slow_noise)
+    for rule in (rule for rule in rules if rule.trigger != IDLE):
+        if rule.trigger.name == PREPARE:
+            yield f"{rule.name} (they join the readout's)"
+        elif rule.redrawn or not set(rule.trigger.qubits).issuperset(rule.qubits):
+            yield rule.name
+        elif rule.stand_in:
+            yield f"{rule.name} ({rule.stand_in})"

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Self
-from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
@@ -14,7 +13,7 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._backend.calibration import Calibration
-from .._core.base.notices import warn
+from .._backend.facts import as_backend
 from .._core.base.provenance import published_run
 from .._core.base.storage import Stored
 from .._core.data import ShadowData, as_data
@@ -31,15 +30,13 @@ from .compensation.beliefs import DRIFT
 from .prediction import questions
 from .prediction.budget_table import ErrorBudget
 from .prediction.questions import Observable
-from .record import DeviceRecord
+from .record import BACKENDS, DeviceRecord
+from .rules import noise_of
 from .validity import checked_rows
 
 if TYPE_CHECKING:
     import pandas as pd
     from qiskit_aer.noise import NoiseModel
-
-# Kept beside the models, since a backend can be neither saved nor pickled.
-_BACKENDS: "WeakKeyDictionary[DeviceRecord, BackendV2 | None]" = WeakKeyDictionary()
 
 
 @dataclass(eq=False, repr=False)
@@ -64,9 +61,14 @@ class DeviceModel(DeviceRecord, Stored):
         findings: The warnings, as records.
         fit: The fit of the circuits that only wait, if there were any.
         run: Where and when the counts were taken, and what the backend published then.
+        scheduling: ``"asap"`` or ``"alap"``: whether the backend runs an unscheduled circuit as
+            soon or as late as possible. :attr:`warnings` says if that is only assumed.
+        pulse_width: The share of a one-qubit gate's duration over which the qubit turns, with its
+            error: 0 for an instant at its centre, and 1 for a square pulse.
     """
 
     _FORMAT = "qiskit_lindblad.DeviceModel"
+    _VERSION = 2
 
     def __post_init__(self) -> None:
         self.rows = checked_rows(self)
@@ -74,20 +76,25 @@ class DeviceModel(DeviceRecord, Stored):
     @classmethod
     def _of(cls, record: DeviceRecord, backend: BackendV2 | None = None) -> Self:
         model = cls(*(getattr(record, field.name) for field in fields(record)))
-        _BACKENDS[model] = backend
+        BACKENDS[model] = backend
         return model
 
     @classmethod
-    def from_backend(cls, backend: BackendV2) -> Self:
+    def from_backend(cls, backend: BackendV2 | Target, *, scheduling: str | None = None) -> Self:
         """Build a model from a backend's published values, for no device time.
 
         It has T1, T2, readout errors, zz where that is published, and for each gate the
         depolarising error that gives its published infidelity.
 
         Args:
-            backend: A real or a fake backend.
+            backend: A real or a fake backend, or its target. A target has no zz, and one readout
+                error for both outcomes.
+            scheduling: How it times an unscheduled circuit: ``"asap"`` or ``"alap"``. By default
+                the latter for an IBM backend, and the former for any other and for a target.
         """
-        calibration = Calibration.of(backend)
+        calibration = Calibration.of(backend := as_backend(backend))
+        if scheduling is not None:
+            calibration = replace(calibration, scheduling=scheduling)
         return cls._of(
             assemble(published_run(backend, None, calibration), calibration, DeviceEstimates()),
             backend,
@@ -97,7 +104,7 @@ class DeviceModel(DeviceRecord, Stored):
     def learn(
         cls,
         data: ShadowData,
-        backend: BackendV2 | None = None,
+        backend: BackendV2 | Target | None = None,
         *,
         edges: Iterable[Sequence[int]] | str | None = "coupling_map",
         slow_noise: bool = True,
@@ -109,7 +116,7 @@ class DeviceModel(DeviceRecord, Stored):
 
         Args:
             data: The counts.
-            backend: Needed only if the data has no record of its backend's target.
+            backend: A backend or a target. Needed only if the data has no record of its own.
             edges: The pairs of physical qubits that may be coupled while they idle, or
                 ``"coupling_map"``. With None, all pairs are searched.
             slow_noise: Whether to fit each qubit's quasi-static and charge-parity noise.
@@ -121,7 +128,7 @@ class DeviceModel(DeviceRecord, Stored):
         Raises:
             LindbladError: If nothing describes the data's backend, or it is of another one.
         """
-        data = as_data(data)
+        data, backend = as_data(data), None if backend is None else as_backend(backend)
         if (calibration := data.run.calibration) is None:
             if backend is None:
                 raise LindbladError(
@@ -158,24 +165,6 @@ class DeviceModel(DeviceRecord, Stored):
         grave = [finding for finding in self.findings if finding.bad]
         return tuple(q for q in self.physical_qubits if any(f.concerns([q]) for f in grave))
 
-    def warn_if_recalibrated(self, backend: BackendV2 | None = None) -> None:
-        """Warn if a backend no longer publishes what it did when the model was made.
-
-        Args:
-            backend: By default the one that the model was made with, unless the model was loaded
-                since. IBM's client keeps a backend's values until ``backend.refresh()``.
-        """
-        backend, then = backend or _BACKENDS.get(self), self.run.calibration
-        if backend is None or then is None:
-            return
-        if backend.name != self.run.backend:
-            warn(f"The model is of {self.run.backend}, and the backend is {backend.name}.")
-        elif not then.holds_for(backend):
-            warn(
-                f"{backend.name} was recalibrated after this model was made, so its phases and "
-                "pulse errors may be stale; learn the device again."
-            )
-
     def summary(self) -> "pd.DataFrame":
         """Every gate's results, and T1, T2, T2*, detuning, slow noise and zz of idle qubits.
 
@@ -191,13 +180,14 @@ class DeviceModel(DeviceRecord, Stored):
     ) -> Prediction:
         """The expectation value that a circuit gives on the device, before readout.
 
-        The state is that at the end of the circuit's schedule, or when its last measurement
-        begins. A small light cone is evolved exactly, and a large one by Pauli propagation. A
-        warning names any bad or unmeasured part of the model that the result rests on.
+        Each qubit counts as it is when its final measurement begins. One without is taken when the
+        last of those begins, or else at the circuit's end. A small light cone is evolved exactly,
+        and a large one by Pauli propagation. A warning names any bad or unmeasured part of the
+        model that the result rests on.
 
         Args:
-            circuit: Transpiled for the device, with its parameters bound. Operations start as
-                soon as they can; delays, barriers and boxes are kept.
+            circuit: Transpiled for the device, with its parameters bound. It is timed by
+                :attr:`scheduling`; delays, barriers and boxes are kept.
             observable: On physical qubits: a ``SparsePauliOp``, a ``SparseObservable``, a
                 ``Pauli`` or its label.
             tolerance: The numerical error to aim for, as a share of the sum of the sizes of the
@@ -211,7 +201,7 @@ class DeviceModel(DeviceRecord, Stored):
             LindbladError: For a gate that the model lacks, control flow, or a circuit that is
                 past the reach of Pauli propagation.
         """
-        return questions.predict(self, circuit, observable, tolerance)
+        return questions.predict(noise_of(self), circuit, observable, tolerance)
 
     def error_budget(
         self, circuit: QuantumCircuit, observable: Observable | None = None, tolerance: float = 1e-3
@@ -235,13 +225,13 @@ class DeviceModel(DeviceRecord, Stored):
             ``zz``, ``gate_coherent``, ``gate_incoherent``, ``leakage``, ``readout`` or ``other``,
             which has the preparation's error and the idle generator's remaining terms.
         """
-        return questions.error_budget(self, circuit, observable, tolerance)
+        return questions.error_budget(noise_of(self), circuit, observable, tolerance)
 
     def compensate(
         self,
         circuit: QuantumCircuit | Sequence[QuantumCircuit],
         *,
-        backend: BackendV2 | None = None,
+        backend: BackendV2 | Target | None = None,
         decouple: bool = True,
         drift: float = DRIFT,
     ) -> QuantumCircuit | list[QuantumCircuit]:
@@ -264,7 +254,7 @@ class DeviceModel(DeviceRecord, Stored):
         self,
         optimization_level: int = 2,
         *,
-        backend: BackendV2 | None = None,
+        backend: BackendV2 | Target | None = None,
         decouple: bool = True,
         drift: float = DRIFT,
         **options: object,
@@ -300,7 +290,7 @@ class DeviceModel(DeviceRecord, Stored):
         names what the model has and Aer's cannot hold, such as zz and slow noise;
         ``digital_twin`` has those too.
         """
-        return exports.noise_model(self)
+        return exports.noise_model(noise_of(self), self.target)
 
     def _shown(self) -> tuple[str, list[Row], list[str]]:
         rows = summary.with_readout(self.rows)

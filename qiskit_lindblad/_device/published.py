@@ -1,7 +1,7 @@
 """The noise that a backend's published values stand for."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from statistics import median
 
 import numpy as np
@@ -10,7 +10,8 @@ from qiskit.transpiler import Target
 
 from .._algebra.paulis import letter
 from .._algebra.regions import Region
-from .._backend.properties import SYMMETRIC_GATES, USELESS_GATE, coherence_times
+from .._backend.facts import SYMMETRIC_GATES
+from .._backend.properties import USELESS_GATE, coherence_times
 from .._circuits.channels import gate_matrix
 from .._core.generators.jumps import PauliSum
 from .._core.layers.gate_jumps import depolarizing_jumps
@@ -21,7 +22,6 @@ GateKey = tuple[str, Region]
 Times = Mapping[int, tuple[float, float]]
 
 _WITHOUT_ERROR = frozenset({"rz", "id"})  # a change of frame, and a wait
-_NAMED = 6  # gates in a message
 _LEAST_SHRINK = 0.01  # of every Pauli string by a broken gate; a generator cannot reach zero
 
 
@@ -42,12 +42,6 @@ def published_times(target: Target) -> tuple[Times, Region]:
 def gate_key(name: str, qubits: Region) -> GateKey:
     """One key for both orders of a symmetric gate."""
     return name, tuple(sorted(qubits)) if name in SYMMETRIC_GATES else qubits
-
-
-def gate_text(gates: Sequence[GateKey]) -> str:
-    """Such as ``cz (3, 4), sx (7) and 20 more``."""
-    names = [f"{name} ({', '.join(map(str, qubits))})".strip() for name, qubits in gates[:_NAMED]]
-    return ", ".join(names) + f" and {len(gates) - _NAMED} more" * (len(gates) > _NAMED)
 
 
 def listed_gates(target: Target) -> dict[GateKey, tuple[float, float | None]]:

@@ -3,14 +3,16 @@
 The members are:
 
 - header: ``idle`` (a ``Lindbladian``), ``gates``, ``target``, ``rows``, ``findings``, ``run`` and
-  ``spread_keys``.
+  ``spread_keys``; from version 2 also ``scheduling`` and ``pulse_width``. A model of version 1
+  keeps the timing that it had: as soon as possible, with each pulse at its centre.
 - ``slow_noise``, ``prep_error``, ``readout_error``, and their errors: By physical qubit.
 - ``spread_factor``, ``spread_null``, ``gate_spreads``: The covariances of the idle parameters, and
   of each gate's.
 - ``fit``: The file of the idle fit, as bytes.
 
 The ``run`` of a device's counts and model has ``calibration``, a record of all that the backend
-published, with its own version, 1.
+published, with its own version. Version 2 of that adds ``scheduling``, and the target's
+``angle_bounds``.
 """
 
 import io
@@ -20,9 +22,11 @@ import numpy as np
 
 from .._algebra.paulis import Array
 from .._backend.calibration import build_target, describe_target
+from .._backend.timing import ASAP
 from .._core.base.provenance import RunInfo
 from .._core.fit import LindbladFit
 from .._core.generators.slow_noise import SlowNoise
+from .._core.layers.gate_noise import Measured
 from .._core.model import set_omits_slow_noise
 from .._core.results import packing
 from .._core.results.packing import Header
@@ -41,6 +45,8 @@ def pack(device: DeviceRecord) -> tuple[Header, dict[str, Array]]:
         "rows": packing.pack_rows(device.rows),
         "findings": packing.pack_findings(device.findings),
         "run": device.run.to_header(),
+        "scheduling": device.scheduling,
+        "pulse_width": list(device.pulse_width),
     }
     slow, qubits = device.slow_noise, range(device.target.num_qubits)
     arrays["slow_noise"] = np.array([(slow.width(q), slow.splitting(q)) for q in qubits]).T
@@ -73,4 +79,6 @@ def unpack(header: Header, arrays: Mapping[str, Array]) -> DeviceRecord:
         packing.unpack_findings(header["findings"]),
         LindbladFit.load(io.BytesIO(arrays["fit"].tobytes())) if "fit" in arrays else None,
         RunInfo.from_header(header["run"]),
+        header.get("scheduling", ASAP),
+        Measured(*header.get("pulse_width", ())),
     )

@@ -4,18 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._algebra.errors import LindbladError
+from .._algebra.errors import LindbladError, one_of
 from .._backend.properties import coupled_pairs
+from .._backend.timing import SCHEDULINGS
 from .._core.generators.coefficients import terms_of
 from .._core.results.quantities import RANK, make_row
 from .._core.results.row import Row
 from .exports import channel_after
 from .record import DeviceRecord
+from .rules import noise_of
 
 
 def checked_rows(device: DeviceRecord) -> tuple[Row, ...]:
     """The rows of a model, once its parts are seen to fit together."""
     n = device.target.num_qubits
+    one_of("scheduling", device.scheduling, SCHEDULINGS)
     if device.idle.num_qubits != n:
         raise LindbladError(
             f"The idle generator has {device.idle.num_qubits} qubits and the target {n}; a "
@@ -49,7 +52,8 @@ def _exact_rows(device: DeviceRecord) -> Iterator[Row]:
     pairs = {support for support in terms_of(idle).blocks if len(support) == 2}
     for pair in sorted(pairs.union(coupled_pairs(device.target, range(idle.num_qubits)) or ())):
         yield make_row("zz", pair, idle.zz(pair), 0.0)
+    noise = noise_of(device)
     for gate in device.gates.values():
         d = 2 ** len(gate.qubits)
-        error = (d - channel_after(device, gate).trace() / d + gate.leakage.value) / (d + 1)
+        error = (d - channel_after(noise, gate.name, gate.qubits).trace() / d) / (d + 1)
         yield make_row("gate_error", gate.qubits, error, 0.0, gate=gate.name)

@@ -23,9 +23,10 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Complexes, Floats, Ints
 from .._algebra.regions import Region
 from .._algebra.terms import Pauli
-from .._circuits.channels import MEASUREMENT, RESET, Block, Channel
+from .._circuits.channels import MEASUREMENT, RECORDING, RESET, Channel
 from .._circuits.program import Program
 from .._core.base.notices import warn
+from .._noise.generator import LinearGenerator
 from .._noise.parameters import Label
 from .propagation import PauliPropagator, Propagation
 
@@ -50,7 +51,7 @@ def mixed_output() -> LindbladError:
 
 def infidelity_rows(program: Program) -> dict[Label, float]:
     """Each row's share of the output state's infidelity."""
-    labels, directions = program.parameters.directions()
+    labels, directions = program.parameters.directions(program.needs)
     steps = list(_unitary_steps(program))
     rows = directions @ _jump_costs(program, steps) + _coherent_costs(
         steps, labels, directions, program
@@ -66,13 +67,25 @@ def infidelity_rows(program: Program) -> dict[Label, float]:
 
 
 def _unitary_steps(program: Program) -> Iterator[Channel]:
-    """The steps, with the preparations reduced to their errors."""
+    """The steps, with the preparations reduced to their errors.
+
+    Of the idling of a qubit that has been read, only its part in a zz is left.
+    """
     used: set[int] = set()
+    coupled: dict[int, LinearGenerator | None] = {}
     for step in program.steps:
-        if step.ideal is MEASUREMENT or (step.ideal is RESET and step.qubits[0] in used):
+        q = step.qubits[0]
+        if step.ideal is MEASUREMENT or (step.ideal is RESET and q in used):
             raise mixed_output()
-        if step.ideal is RESET:
-            yield Channel(step.qubits, None, step.block)
+        if step.ideal is RECORDING:
+            coupled[q] = None
+        elif step.waits and step.generator and q in coupled:
+            labels, entries = program.parameters.labels, step.generator.entries()
+            own = (entry for entry in entries if labels[entry[1]].source == "zz")
+            coupled[q] = coupled[q] or LinearGenerator.of(1, own)
+            yield Channel(step.qubits, None, coupled[q], step.time)
+        elif step.ideal is RESET:
+            yield Channel(step.qubits, None, step.generator)
         else:
             used.update(step.qubits if step.ideal is not None else ())
             yield step
@@ -105,19 +118,21 @@ def _on_ground(propagator: PauliPropagator, run: Propagation) -> tuple[Ints, Com
 
 def _jump_costs(program: Program, steps: Sequence[Channel]) -> Floats:
     """The derivative of x by each coefficient of G."""
-    jumping = {c.block for c in steps if c.block and _split(c.block)[1].any()}
-    moments: dict[Block, Floats | float] = defaultdict(float)
+    jumping = {c.generator for c in steps if c.generator and _split(c.generator)[1].any()}
+    moments: dict[LinearGenerator, Floats | float] = defaultdict(float)
     for step, state in zip(steps, _ideal_states(steps), strict=True):
-        if step.block is not None and step.block in jumping:
-            moments[step.block] += step.time * state[:, None] * state
+        if step.generator is not None and step.generator in jumping:
+            moments[step.generator] += step.time * state[:, None] * state
     costs = np.zeros(len(program.values))
-    for block, second in moments.items():
-        np.add.at(costs, block.index, block.gain * _unit_costs(block, np.asarray(second)))
+    for generator, second in moments.items():
+        np.add.at(
+            costs, generator.index, generator.gain * _unit_costs(generator, np.asarray(second))
+        )
     return costs
 
 
-def _split(block: Block) -> tuple[Ints, Ints]:
-    return paulis.split(block.codes, block.size)
+def _split(generator: LinearGenerator) -> tuple[Ints, Ints]:
+    return paulis.split(generator.codes, generator.size)
 
 
 def _ideal_states(steps: Sequence[Channel]) -> Iterator[Floats]:
@@ -151,11 +166,11 @@ def _values(propagator: PauliPropagator, qubits: Region, last: int) -> Floats:
     return found
 
 
-def _unit_costs(block: Block, second: Floats) -> Floats:
-    """The cost of each of a block's codes, from Σ t·⟨P⟩⟨Q⟩ over its steps."""
-    row, column = _split(block)
+def _unit_costs(generator: LinearGenerator, second: Floats) -> Floats:
+    """The cost of each of a generator's codes, from Σ t·⟨P⟩⟨Q⟩ over its steps."""
+    row, column = _split(generator)
     p, q = np.minimum(row, column), np.maximum(row, column)
-    covariance = paulis.product_phase(q, p, block.size) * second[0, p ^ q] - second[p, q]
+    covariance = paulis.product_phase(q, p, generator.size) * second[0, p ^ q] - second[p, q]
     cases = [column == 0, row == column, row < column]
     return np.select(cases, [0.0, covariance.real, 2 * covariance.real], -2 * covariance.imag)
 
@@ -198,26 +213,26 @@ class _RowHamiltonians:
     ) -> None:
         self._columns, self._program = directions.tocsc(), program
         self._slow = {r.qubits[0]: j for j, r in enumerate(labels) if r.source == "slow_noise"}
-        self._blocks: dict[Block, dict[int, Floats]] = {}
+        self._known: dict[LinearGenerator, dict[int, Floats]] = {}
 
     def of(self, step: Channel) -> dict[int, Floats]:
         """Each row's coefficient of every string, times the step's duration."""
-        if step.block is None:
+        if step.generator is None:
             return {}
-        if step.block not in self._blocks:
-            self._blocks[step.block] = fields = self._of_block(step.block)
+        if step.generator not in self._known:
+            self._known[step.generator] = fields = self._of_generator(step.generator)
             if step.waits and (q := step.qubits[0]) in self._slow:
                 rms = math.sqrt(self._program.values[self._program.variance[q]])
                 fields[self._slow[q]] = np.array([0, 0, 0, rms / 2])
-        return {row: step.time * field for row, field in self._blocks[step.block].items()}
+        return {row: step.time * field for row, field in self._known[step.generator].items()}
 
-    def _of_block(self, block: Block) -> dict[int, Floats]:
-        fields: dict[int, Floats] = defaultdict(lambda: np.zeros(4**block.size))
-        (strings, columns), matrix = _split(block), self._columns
+    def _of_generator(self, generator: LinearGenerator) -> dict[int, Floats]:
+        fields: dict[int, Floats] = defaultdict(lambda: np.zeros(4**generator.size))
+        (strings, columns), matrix = _split(generator), self._columns
         for j in np.flatnonzero(columns == 0):
-            span = slice(*matrix.indptr[block.index[j] : block.index[j] + 2])
+            span = slice(*matrix.indptr[generator.index[j] : generator.index[j] + 2])
             for row, value in zip(matrix.indices[span].tolist(), matrix.data[span], strict=True):
-                fields[row][strings[j]] += value * block.gain[j]
+                fields[row][strings[j]] += value * generator.gain[j]
         return fields
 
 

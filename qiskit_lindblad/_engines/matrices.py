@@ -8,10 +8,8 @@ from scipy import linalg
 
 from .._algebra.paulis import Floats, Ints
 from .._algebra.regions import Region
-from .._algebra.terms import H_Z, Terms
-from .._circuits.channels import Block, Channel
-
-_TURN = Terms.from_items([(((0,), H_Z), 0.5)]).ptm((0,))  # the generator of 1 rad/s about Z
+from .._circuits.channels import Channel, z_turn
+from .._noise.generator import LinearGenerator
 
 
 def offsets_of(channels: Sequence[Channel]) -> tuple[dict[Channel, int], int]:
@@ -24,14 +22,17 @@ class _Exponentials:
     """Noisy channels of one width, which are exponentiated together."""
 
     def __init__(
-        self, channels: list[Channel], starts: dict[Channel, int], generators: dict[Block, Floats]
+        self,
+        channels: list[Channel],
+        starts: dict[Channel, int],
+        generators: dict[LinearGenerator, Floats],
     ) -> None:
         side = 4 ** len(channels[0].qubits)
-        self.blocks = [c.block for c in channels if c.block is not None]
+        self.generators = [c.generator for c in channels if c.generator is not None]
         self.places: Ints = np.add.outer([starts[c] for c in channels], np.arange(side**2))
         self.times = np.array([c.time for c in channels])[:, None, None]
         self.ideal = np.array([np.eye(side) if c.ideal is None else c.ideal for c in channels])
-        self.exponents = np.array([generators[block] for block in self.blocks]) * self.times
+        self.exponents = np.array([generators[own] for own in self.generators]) * self.times
 
     def matrices(self, added: Floats | float = 0.0) -> Floats:
         full = linalg.expm(self.exponents + added * self.times) @ self.ideal
@@ -56,13 +57,13 @@ class Matrices:
 
     def __init__(self, channels: Sequence[Channel], values: Floats, slow: Region = ()) -> None:
         starts, length = offsets_of(channels)
-        blocks = dict.fromkeys(c.block for c in channels if c.block is not None)
-        generators = {block: block.matrix(values) for block in blocks}
+        distinct = dict.fromkeys(c.generator for c in channels if c.generator is not None)
+        generators = {own: own.matrix(values) for own in distinct}
         column = {q: j for j, q in enumerate(slow)}
         self._flat = np.zeros(length)
         groups: dict[int, list[Channel]] = defaultdict(list)
         for c in channels:
-            if c.block is not None:
+            if c.generator is not None:
                 groups[0 if c.waits and c.qubits[0] in column else len(c.qubits)].append(c)
             elif c.ideal is not None:
                 self._flat[starts[c] : starts[c] + c.ideal.size] = c.ideal.ravel()
@@ -74,7 +75,7 @@ class Matrices:
             self._flat[batch.places] = batch.matrices()
 
     def _turns(self, offsets: Floats) -> Floats:
-        return offsets[:, self._columns, None, None] * _TURN
+        return offsets[:, self._columns, None, None] * z_turn()
 
     def flat(self, offsets: Floats) -> Floats:
         """All matrices in a row, for each row of angular frequency offsets."""
@@ -83,18 +84,18 @@ class Matrices:
             flat[:, self._shifted.places] = self._shifted.matrices(self._turns(offsets))
         return flat
 
-    def pull_back(self, by_flat: Floats, offsets: Floats, gradient: Floats) -> Floats:
-        """Add the samples' summed gradient by θ, and return each one's by its offsets."""
-        total, by_offset = by_flat.sum(axis=0), np.zeros(offsets.shape)
+    def pull_back(self, by_flat: Floats, offsets: Floats, jacobian: Floats) -> Floats:
+        """Add each output's derivatives by θ, and return those by each sample's offsets."""
+        total, by_offset = by_flat.sum(axis=1), np.zeros((len(by_flat), *offsets.shape))
         found = [(batch, batch.by_generator(total)) for batch in self._steady]
         if self._shifted is not None:
             each = self._shifted.by_generator(by_flat, self._turns(offsets))
-            np.add.at(by_offset.T, self._columns, np.einsum("scab,ab->cs", each, _TURN))
-            found.append((self._shifted, each.sum(axis=0)))
-        sums: dict[Block, Floats] = {}
+            np.add.at(by_offset.T, self._columns, np.einsum("kscab,ab->csk", each, z_turn()))
+            found.append((self._shifted, each.sum(axis=1)))
+        sums: dict[LinearGenerator, Floats] = {}
         for batch, matrices in found:
-            for block, matrix in zip(batch.blocks, matrices, strict=True):
-                sums[block] = sums[block] + matrix if block in sums else matrix
-        for block, matrix in sums.items():
-            block.pull_back(matrix, gradient)
+            for generator, matrix in zip(batch.generators, matrices.swapaxes(0, 1), strict=True):
+                sums[generator] = sums[generator] + matrix if generator in sums else matrix
+        for generator, matrix in sums.items():
+            generator.pull_back(matrix, jacobian)
         return by_offset

@@ -14,10 +14,13 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array, Complexes, Floats
 from .._algebra.regions import Region
 from .._algebra.terms import Pauli
-from .._circuits.channels import MAX_WIDTH, Channel
+from .._circuits.channels import Channel
 from .._circuits.program import Program
 from . import kernels
 from .matrices import Matrices, offsets_of
+
+MAX_WIDTH = 3
+"""The most qubits that a gate or a term may act on."""
 
 REACH = 0.05
 """The truncation error of one string from which a prediction is refused."""
@@ -72,6 +75,11 @@ class PauliPropagator:
     ) -> None:
         starts = offsets_of(list(dict.fromkeys(steps)))[0]
         qubits: Region = tuple(sorted({q for channel in starts for q in channel.qubits}))
+        if wide := [c.qubits for c in starts if len(c.qubits) > MAX_WIDTH]:
+            raise LindbladError(
+                f"The model has a gate or a term on qubits {list(wide[0])}, and on a circuit this "
+                f"wide the limit is {MAX_WIDTH} qubits; sample it on digital_twin(device)."
+            )
         self._number = {q: j for j, q in enumerate(qubits)}
         padded = {c: [*map(self._number.get, c.qubits), -1, -1][:MAX_WIDTH] for c in starts}
         codes = np.random.default_rng(0).integers(2**63, size=(len(qubits), 4)) * [0, 1, 1, 1]
@@ -167,8 +175,8 @@ def refine(
         known = f"leaves an error of about {error:.1g}" if error < 1 else "does not converge"
         raise LindbladError(
             f"This prediction is out of reach: Pauli propagation {known} for the term on qubits "
-            f"{[q for q, _ in string]}. Use a shallower circuit, fewer qubits or a more local "
-            "observable, or sample the circuit on digital_twin(device)."
+            f"{[max(q, ~q) for q, _ in string]}. Use a shallower circuit, fewer qubits or a more "
+            "local observable, or sample the circuit on digital_twin(device)."
         )
     return runs
 
@@ -203,6 +211,7 @@ class Recorded:
     Attributes:
         program: The steps that the string met.
         work: The cost of one sample.
+        size: The numbers that it holds for each.
         shift: What the finest run adds to the recorded one.
         error: The truncation error after that.
     """
@@ -220,7 +229,7 @@ class Recorded:
         tape = propagator.tape(kept.products)
         propagator.run(string, kept.threshold, 2 * kept.work, tape=tape)
         self.shift, self.error = runs[-1].value - kept.value, truncation(runs)
-        self.work, self._nodes = kept.products, kept.nodes
+        self.work, self.size, self._nodes = kept.products, 0, kept.nodes
         counts = np.diff(tape.ends)[::-1]
         met = np.flatnonzero(counts)
         self.program = program.only(program.steps[j] for j in met.tolist())
@@ -239,7 +248,7 @@ class Recorded:
         """The string's expectation value for each row of matrices."""
         arguments = self._nodes, self._inputs
         found = [kernels.replay(self._tape, row - self._ones, *arguments) for row in flat]
-        return np.array(found) + self.shift
+        return np.array([found]) + self.shift
 
     def slopes(self, flat: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The values, and each one's weighted gradient by its matrices."""
@@ -247,7 +256,7 @@ class Recorded:
         for j, changes in enumerate(flat - self._ones):
             values[j] = kernels.replay(self._tape, changes, self._nodes, self._inputs)
             kernels.rewind(self._tape, changes, self._nodes, self._inputs, by_flat[j])
-        return values + self.shift, by_flat * weights[:, None]
+        return values[None] + self.shift, by_flat[None] * weights[:, None]
 
 
 def propagator_of(program: Program) -> PauliPropagator:
@@ -256,8 +265,9 @@ def propagator_of(program: Program) -> PauliPropagator:
     The second has half of the noise, for a budget; frequencies that are off by their RMS, for the
     slow noise; and coherent terms that are zero raised by their errors, for the error bar.
     """
-    offsets = np.sqrt(program.values[[program.variance[q] for q in program.qubits]])
-    values = program.values / 2 + program.parameters.unseen()
+    slow = tuple(program.variance)
+    offsets = np.sqrt(program.values[[program.variance[q] for q in slow]])
+    values = program.values / 2 + program.parameters.unseen
     first = Matrices(program.channels, program.values).flat(np.zeros((1, 0)))
-    second = Matrices(program.channels, values, program.qubits).flat(offsets[None])
+    second = Matrices(program.channels, values, slow).flat(offsets[None])
     return PauliPropagator(program.steps, first[0] + 1j * second[0])

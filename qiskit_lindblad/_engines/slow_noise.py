@@ -46,7 +46,8 @@ class Shots:
 def choose_shots(program: Program, most: int) -> Shots:
     """A product of quadratures if it has at most ``most`` points, and otherwise a sample."""
     noise, span = program.slow_noise, 2 * np.pi * program.span
-    qubits = tuple(q for q in program.qubits if (noise.rms(q) * span) ** 2 > NEGLIGIBLE)
+    slow = (q for q in program.qubits if q in program.variance)
+    qubits = tuple(q for q in slow if (noise.rms(q) * span) ** 2 > NEGLIGIBLE)
     phases = span * np.array([(noise.width(q), noise.splitting(q)) for q in qubits]).reshape(-1, 2)
     rules = [_rule(*pair) for pair in phases]
     large = bool((phases**2).sum() > _SMALL_PHASE)

@@ -11,6 +11,9 @@ from .._algebra.regions import Region, qubit_list
 from .._backend.properties import coupled_pairs
 from .._core.data import ShadowData, circuits_of, subset
 from .._core.fit import LindbladFit
+from .._core.layers.gate_noise import Measured
+from . import timing
+from .gates.background import Background
 from .gates.device import learn_gates
 from .gates.verdict import GateEstimates
 from .learning import learn
@@ -25,10 +28,14 @@ class DeviceEstimates:
     Attributes:
         fit: That of the circuits that only wait.
         gates: Each gate's own error.
+        scheduling: How the backend timed an unscheduled circuit, if that is clear.
+        pulse_width: The share of a pulse's duration over which its qubit turns.
     """
 
     fit: LindbladFit | None = None
     gates: GateEstimates = GateEstimates([], [], [])
+    scheduling: str | None = None
+    pulse_width: Measured = Measured()
 
 
 def estimate_device(
@@ -58,9 +65,11 @@ def estimate_device(
         )
     if not data.layers:
         return DeviceEstimates(fit)
-    return DeviceEstimates(
-        fit, learn_gates(data, fit, target, executor=executor, progress=progress)
-    )
+    gates = learn_gates(data, fit, target, executor=executor, progress=progress)
+    if fit is None:
+        return DeviceEstimates(None, gates)
+    known = data, Background.of_fit(fit, target), fit.readout_error
+    return DeviceEstimates(fit, gates, timing.scheduling(*known), timing.pulse_width(*known))
 
 
 def _edges(edges: Edges, target: Target, names: Region) -> list[Region] | None:

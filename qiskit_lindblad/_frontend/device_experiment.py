@@ -15,10 +15,11 @@ from .device_analysis import DeviceLearningAnalysis
 class DeviceLearning(LearningExperiment[DeviceProtocol]):
     """Learn a model of a whole device in one run: idling, every gate, and readout.
 
-    About a third of the time goes to idle qubits, with echoes, and 7% to readout. The rest goes to
-    ``sx`` and ``x`` on each qubit, and to the two-qubit gates in layers that cover the coupling
-    map. The run has at least three jobs, each with some of every part, so a lost job costs only
-    precision. The artifact ``device`` of its data is a :class:`DeviceModel`.
+    About a third of the time goes to idle qubits, with echoes, 7% to readout, and up to 3% to
+    the backend's timing. The rest goes to ``sx`` and ``x`` on each qubit, and to the two-qubit
+    gates in layers that cover the coupling map. The run has at least three jobs, each with some of
+    every part, so a lost job costs only precision. The artifact ``device`` of its data is a
+    :class:`DeviceModel`.
 
     It is estimated, run, submitted and resumed as :class:`LindbladianLearning` is. The arguments
     after ``backend`` are also experiment options, as is ``max_circuits`` for each job.

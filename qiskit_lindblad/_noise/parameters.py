@@ -1,16 +1,17 @@
-"""The numbers that a prediction depends on, each with its source and its error."""
+"""The numbers that all noise depends on, each with its name, and their one covariance."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._algebra.paulis import Floats
+from .._algebra.paulis import Bools, Floats
 from .._algebra.regions import Region
-from .._algebra.terms import DAMPING, G_ZZ, H_Z, H_ZZ, Key
-from .._core.generators.covariance import Covariance, undetermined
+from .._core.generators.covariance import undetermined
 
 SOURCES = (
     "T1",
@@ -25,12 +26,19 @@ SOURCES = (
     "other",
 )
 _COHERENT = frozenset({"detuning", "zz", "gate_coherent"})
-_IDLE_SOURCES = {
-    **{(1, code): "T1" for code in DAMPING},
-    (1, G_ZZ): "dephasing",
-    (1, H_Z): "detuning",
-    (2, H_ZZ): "zz",
-}
+
+
+class Trigger(NamedTuple):
+    """When a rule acts: after the gate of this name on these qubits, or at one of the below."""
+
+    name: str
+    qubits: Region = ()
+
+
+IDLE = Trigger("idle")
+"""At all times, during gates too. The rule's coefficients are rates."""
+PREPARE, MEASURE = "prepare", "measure"
+"""After a qubit is set to |0⟩, at the start or by a reset; and on a measurement's outcome."""
 
 
 class Label(NamedTuple):
@@ -40,78 +48,69 @@ class Label(NamedTuple):
     qubits: Region
 
 
-def idle_label(key: Key) -> Label:
-    """The row that a coefficient of the idle generator belongs to."""
-    return Label(_IDLE_SOURCES.get((len(key[0]), key[1]), "other"), key[0])
+class ParameterName(NamedTuple):
+    """What a parameter is: a ``quantity``, such as ``zz`` or ``h[XZ]``, of some physical qubits."""
+
+    trigger: Trigger
+    quantity: str
+    qubits: Region
 
 
+@dataclass(frozen=True, eq=False)
 class Parameters:
-    """A growing vector of coefficients.
+    """The vector θ. Its error is ``mixing @ factor @ ξ``, for independent unit normals ξ.
 
     Attributes:
-        values: Each one's value.
         labels: Each one's row of a budget.
-        idle: The place of each coefficient of the idle generator.
+        factor: The errors that each fit or prior has by itself.
+        null: The part of those which the data does not determine.
+        mixing: The identity, and how an error of one parameter moves another whose fit assumed it.
     """
 
-    def __init__(self) -> None:
-        self.values: list[float] = []
-        self.labels: list[Label] = []
-        self.idle: dict[Key, int] = {}
-        self._groups: list[tuple[Covariance, list[int], list[int]]] = []
+    names: Sequence[ParameterName]
+    labels: Sequence[Label]
+    values: Floats
+    factor: sparse.csr_array
+    null: sparse.csr_array
+    mixing: sparse.csr_array
 
-    def add(
-        self, terms: Mapping[Key, float], spread: Covariance | None, label: Callable[[Key], Label]
-    ) -> dict[Key, int]:
-        """Append coefficients whose errors are independent of all others, and give their places."""
-        places = {key: len(self.values) + j for j, key in enumerate(terms)}
-        self.values += terms.values()
-        self.labels += map(label, terms)
-        if spread is not None:
-            keys = [key for key in terms if key in spread.row]
-            self._groups.append((spread, [spread.row[k] for k in keys], [places[k] for k in keys]))
-        return places
+    @cached_property
+    def index(self) -> dict[ParameterName, int]:
+        """The place of each name."""
+        return {name: j for j, name in enumerate(self.names)}
 
-    def stderr(self, gradient: Floats) -> float:
-        """The error of a function with this gradient; infinite if the data leaves it open."""
-        noises, nulls = [np.zeros(0)], [np.zeros(0)]
-        for spread, rows, places in self._groups:
-            if gradient[places].any():
-                noises.append(gradient[places] @ spread.factor[rows])
-                if spread.null is not None:
-                    nulls.append(gradient[places] @ spread.null[rows])
-        noise = np.concatenate(noises)
-        return math.inf if undetermined(noise, np.concatenate(nulls)) else math.hypot(*noise)
+    def stderr(self, jacobian: Floats) -> Floats:
+        """The error of each output with these derivatives; infinite if the data leaves it open."""
+        own = jacobian @ self.mixing
+        noise = own @ self.factor
+        return np.where(undetermined(noise, own @ self.null), np.inf, np.linalg.norm(noise, axis=1))
 
+    @cached_property
+    def errors(self) -> Floats:
+        """Each one's error in its own fit."""
+        whole, unknown = (np.sqrt(x.power(2).sum(axis=1)) for x in (self.factor, self.null))
+        return np.where(undetermined(whole[:, None], unknown[:, None]), math.inf, whole)
+
+    @cached_property
     def unseen(self) -> Floats:
-        """The errors of the coherent coefficients that are zero, and zeros for all others."""
-        sizes = np.zeros(len(self.values))
-        for spread, rows, places in self._groups:
-            for row, place in zip(rows, places, strict=True):
-                if not self.values[place] and self.labels[place].source in _COHERENT:
-                    error = spread.error({spread.keys[row]: 1.0})
-                    sizes[place] = error if math.isfinite(error) else 0.0
-        return sizes
+        """The errors of the coherent ones that are zero, and zeros for all others."""
+        coherent = np.array([label.source in _COHERENT for label in self.labels], bool)
+        return np.where(coherent & (self.values == 0) & np.isfinite(self.errors), self.errors, 0.0)
 
-    def directions(self, without: Iterable[int] = ()) -> tuple[Sequence[Label], sparse.csr_array]:
-        """The rows of a budget, and the part of the vector that each stands for.
+    def extended(self, more: "Parameters") -> "Parameters":
+        """With further parameters, whose errors are independent of these."""
+        matrices = zip(*((x.factor, x.null, x.mixing) for x in (self, more)), strict=True)
+        return Parameters(
+            [*self.names, *more.names],
+            [*self.labels, *more.labels],
+            np.concatenate([self.values, more.values]),
+            *(sparse.csr_array(sparse.block_diag(pair)) for pair in matrices),
+        )
 
-        The parts add up to the vector, apart from the places ``without``. A zz is 2π·zz·|11⟩⟨11|,
-        so its row takes a share of both qubits' h[Z], and a detuning is what remains of that.
-        """
-        omitted = set(without)
-        entries = [
-            (label, j, value)
-            for j, (label, value) in enumerate(zip(self.labels, self.values, strict=True))
-            if value and j not in omitted
-        ]
-        idle = set(self.idle.values())
-        for label, _, value in [e for e in entries if e[0].source == "zz" and e[1] in idle]:
-            for q in label.qubits:
-                if (j := self.idle.get(((q,), H_Z))) is not None:
-                    entries += [(label, j, -value), (self.labels[j], j, value)]
-        number = {label: j for j, label in enumerate(dict.fromkeys(e[0] for e in entries))}
-        rows = [number[entry[0]] for entry in entries]
-        columns, values = ([entry[j] for entry in entries] for j in (1, 2))
+    def directions(self, chosen: Bools) -> tuple[list[Label], sparse.csr_array]:
+        """The rows of a budget, and the part of θ that each stands for among those ``chosen``."""
+        places = np.flatnonzero(chosen & (self.values != 0))
+        number: dict[Label, int] = {}
+        rows = [number.setdefault(self.labels[j], len(number)) for j in places.tolist()]
         shape = len(number), len(self.values)
-        return list(number), sparse.csr_array((values, (rows, columns)), shape, float)
+        return list(number), sparse.csr_array((self.values[places], (rows, places)), shape, float)

@@ -20,6 +20,7 @@ from .._algebra.paulis import Array, Bools, Floats
 from .._algebra.regions import Region
 from .._backend import properties
 from .._backend import published_zz as published
+from .._backend.facts import as_backend
 from .._core.base import settings
 from .._core.base.rounds import parse_rounds
 from .._core.circuits import Circuits, parse_echoes
@@ -130,7 +131,7 @@ class LindbladSimulator(AerSimulator):
     @classmethod
     def from_backend(
         cls,
-        backend: BackendV2,
+        backend: BackendV2 | Target,
         crosstalk: Lindbladian | None = None,
         readout_error: ArrayLike | None = None,
         prep_error: PerQubit | None = None,
@@ -145,7 +146,7 @@ class LindbladSimulator(AerSimulator):
         Each qubit is on resonance while its neighbours are in |0⟩.
 
         Args:
-            backend: The backend to imitate.
+            backend: The backend to imitate, or its target.
             crosstalk: Terms to add, on all the backend's qubits.
             readout_error: Replaces the published values.
             prep_error: As in the constructor.
@@ -156,6 +157,7 @@ class LindbladSimulator(AerSimulator):
         """
         if published_zz not in (None, True, False):
             raise LindbladError(f"published_zz must be True, False or None; got {published_zz!r}.")
+        backend = as_backend(backend)
         base = _relaxing(backend.target)
         if crosstalk is not None:
             base += as_model(crosstalk, "crosstalk")

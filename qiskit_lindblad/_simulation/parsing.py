@@ -17,7 +17,7 @@ from qiskit.quantum_info import Operator
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array, Bools, Floats, Ints
 from .._algebra.regions import Region
-from .._core.base.units import QISKIT_UNITS
+from .._backend.timing import QISKIT_UNITS
 from .binding import Binds, bound_rows, count_rows, values_of
 from .effects.gate_set import GateEvent, GateSet, Played
 from .effects.gates import plain_name
@@ -113,10 +113,13 @@ class _Parser:
             self._fence(qubits)
         elif name == "box":
             self._box(operation, qubits, clbits)
-        elif name == "measure":
-            self._play_once(Action("measure", qubits, clbit=clbits[0]), self._align(qubits))
-        elif name == "reset":
-            self._play_once(Action("reset", qubits), self._align(qubits))
+        elif name in ("measure", "reset"):  # the first acts as it starts, the second as it ends
+            start = self._align(qubits)
+            self.clock[qubits[0]] += ticks(self.gates.facts.duration(step.name, qubits) or 0.0)
+            if name == "measure":
+                self._play_once(Action("measure", qubits, clbit=clbits[0]), start)
+            else:
+                self._play_once(Action("reset", qubits), self.clock[qubits[0]])
         elif _is_circuit(operation) and not self.gates.names(name):
             self._run(operation.definition, qubits, clbits)
         else:

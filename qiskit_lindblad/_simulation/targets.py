@@ -13,9 +13,10 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._backend import properties
+from .._backend.facts import BackendFacts
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian
-from .effects.gate_set import GateSet, orders
+from .effects.gate_set import GateSet
 from .effects.gates import infidelity
 
 _ALL_TO_ALL_UP_TO = 10  # qubits: as many as any circuit can couple
@@ -91,7 +92,7 @@ def given_target(target: Target, gates: GateSet) -> Target:
     """A target with the simulator's own durations and errors, where it was given any."""
     missing = [(name, "") for name in gates.times if name not in target]
     for name, qubits in gates.errors:
-        if not any(target.instruction_supported(name, order) for order in orders(name, qubits)):
+        if BackendFacts(target).direction(name, qubits) is None:
             missing.append((name, f" on qubits {list(qubits)}"))
     if missing:
         raise LindbladError(

@@ -26,13 +26,12 @@ from qiskit_lindblad import (
     LindbladSimulator,
     digital_twin,
 )
-from qiskit_lindblad._core.device_noise import DeviceNoise
 from qiskit_lindblad._core.layers.gate_noise import Measured
 from qiskit_lindblad._device.model import DeviceModel
 
 
 def twin_of(device, **options):
-    return digital_twin(DeviceNoise(**device.noise()), seed_simulator=1, **options)
+    return digital_twin(DeviceModel(**device.noise()), seed_simulator=1, **options)
 
 
 def distance(one, other):
@@ -89,7 +88,7 @@ def quiet(n, **own):
     edges = [(q, q + 1) for q in range(n - 1)]
     noise = TimedDevice([1e9] * n, [1e9] * n, edges, readout=(0, 0)).noise()
     noise["gates"]["cz", (0, 1)] = replace(noise["gates"]["cz", (0, 1)], **own)
-    return digital_twin(DeviceNoise(**noise), seed_simulator=1)
+    return digital_twin(DeviceModel(**noise), seed_simulator=1)
 
 
 def test_turning_swaps_crosstalk_and_leakage_follow_their_gate():

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 _PACKAGE = __name__.partition(".")[0]
+_NAMED = 6  # gates in a message
 
 
 def warn(message: str) -> None:
@@ -21,3 +22,9 @@ def listed(items: Sequence[object], most: int = 12) -> str:
     """Such as ``[3, 5, 8] and 20 more``."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return f"{list(items[:most])}{more}"
+
+
+def gate_text(gates: Sequence[tuple[str, Sequence[int]]]) -> str:
+    """Such as ``cz (3, 4), sx (7) and 20 more``."""
+    names = [f"{name} ({', '.join(map(str, qubits))})".strip() for name, qubits in gates[:_NAMED]]
+    return ", ".join(names) + f" and {len(gates) - _NAMED} more" * (len(gates) > _NAMED)

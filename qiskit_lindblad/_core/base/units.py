@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._algebra.errors import LindbladError, positive
 from ..._algebra.paulis import Array
+from ..._backend.timing import QISKIT_UNITS
 from .notices import warn
 
 PLAUSIBLE = (1e-7, 2e-2)
 """Bounds on the longest delay, in seconds. Scans of solid-state qubits last from 1 µs to a few ms,
 and a slip of unit moves them by a factor of 1,000 or more."""
 
-QISKIT_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+
 """The seconds in each unit that a delay instruction may have, but for dt."""
 
 LAYERS = ("layers", "layer", "depth")

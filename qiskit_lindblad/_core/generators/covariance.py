@@ -1,12 +1,12 @@
 """The covariance of a fit's parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Array, Floats
 from ..._algebra.terms import Key
 
 
@@ -59,3 +59,21 @@ class Covariance:
         if not 0 < rows < columns:
             return self
         return Covariance(self.keys, np.transpose(np.linalg.qr(self.factor.T, mode="r")), self.null)
+
+
+def joined(covariances: Sequence[Covariance]) -> Covariance:
+    """The covariance of a sum of independent vectors."""
+    keys = list(dict.fromkeys(key for covariance in covariances for key in covariance.keys))
+    number = {key: j for j, key in enumerate(keys)}
+
+    def side_by_side(blocks: Iterable[tuple[Covariance, Floats]]) -> Floats:
+        wide = [np.zeros((len(keys), 0))]
+        for covariance, block in blocks:
+            wide.append(np.zeros((len(keys), block.shape[1])))
+            wide[-1][[number[key] for key in covariance.keys]] = block
+        return np.hstack(wide)
+
+    null = side_by_side((s, s.null) for s in covariances if s.null is not None)
+    return Covariance(
+        keys, side_by_side((s, s.factor) for s in covariances), null if null.size else None
+    )

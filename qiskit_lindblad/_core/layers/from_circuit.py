@@ -8,8 +8,10 @@ from qiskit.circuit import BoxOp, CircuitInstruction, ControlFlowOp, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from ..._algebra.errors import LindbladError, positive
+from ..._backend.facts import BackendFacts
+from ..._backend.timing import QISKIT_UNITS, start_times
 from ..base.notices import warn
-from ..base.units import QISKIT_UNITS, Units
+from ..base.units import Units
 from .clusters import WAITS, Operation, bit_numbers, box_qubits, checked_operation, find_clusters
 from .layer import Layer
 
@@ -30,15 +32,20 @@ def as_record(
     """
     if value is None or isinstance(value, Layer):
         return value
-    clock: dict[int, float] = {}
     operations = []
     for name, qubits, params in plain_layer(value, physical_qubits):
         if name == DELAY_IN_SAMPLES:
             name, params = "delay", [params[0] * Units(dt=dt).size("dt")]
-        start = max(clock.get(q, 0.0) for q in qubits)
-        clock.update(dict.fromkeys(qubits, start + (params[0] if name == "delay" else 0.0)))
         operations.append(Operation(name, tuple(qubits), tuple(params)))
-    return Layer(tuple(operations), float(f"{max(clock.values()):.12g}") or None)
+    facts = BackendFacts(None)
+    length = start_times([(op.qubits, seconds_of(op, facts), 0) for op in operations])[1]
+    return Layer(tuple(operations), facts.on_grid(length) or None)
+
+
+def seconds_of(operation: Operation, facts: BackendFacts) -> float:
+    """How long an operation takes; 0 if the backend does not say."""
+    name, qubits, params = operation
+    return params[0] if name == "delay" else facts.duration(name, qubits) or 0.0
 
 
 def plain_layer(value: object, physical_qubits: Sequence[int]) -> list[list[Any]]:

@@ -13,7 +13,8 @@ from ..._algebra.errors import LindbladError, positive
 from ..._algebra.regions import Region
 from .clusters import Cluster, Operation, checked_operation, find_clusters, instruction
 
-HEADER_VERSION = 1
+HEADER_VERSION = 2  # a layer without a purpose is stored as in version 1
+SCHEDULING, PULSE_WIDTH = "scheduling", "pulse_width"
 _LISTED = 4  # describe() names the qubits of this many gates of a kind, and counts the rest
 
 
@@ -28,10 +29,13 @@ class Layer:
         operations: Each has a ``name``, ``qubits`` and ``params``. Delays are in seconds.
         duration: The scheduled seconds of one layer, or None if the backend gave none. Times
             are then counted in layers, and rates are for one layer.
+        purpose: Empty, unless it is there to measure a backend's ``scheduling`` or ``pulse_width``
+            and not its gates. The former is sent without the delays that would fix its timing.
     """
 
     operations: tuple[Operation, ...]
     duration: float | None = None
+    purpose: str = ""
 
     def __post_init__(self) -> None:
         ordered = _in_order(checked_operation(*operation) for operation in self.operations)
@@ -93,7 +97,8 @@ class Layer:
     def to_header(self) -> dict[str, Any]:
         """The layer in types that JSON keeps."""
         listed = [[name, list(qubits), list(params)] for name, qubits, params in self.operations]
-        return {"version": HEADER_VERSION, "operations": listed, "duration": self.duration}
+        header = {"version": 1, "operations": listed, "duration": self.duration}
+        return header | {"version": 2, "purpose": self.purpose} if self.purpose else header
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any]) -> Self:
@@ -104,7 +109,8 @@ class Layer:
                     f"The layer is stored in version {header['version']}, and this release reads "
                     f"up to {HEADER_VERSION}; upgrade qiskit_lindblad."
                 )
-            return cls(tuple(Operation(*op) for op in header["operations"]), header["duration"])
+            operations = tuple(Operation(*op) for op in header["operations"])
+            return cls(operations, header["duration"], header.get("purpose", ""))
         except (KeyError, TypeError) as error:
             raise LindbladError(
                 f"The record of the layer is damaged ({error!r}); it needs a version, a duration "

@@ -1,33 +1,13 @@
-"""What a backend publishes about a layer's gates, and whether it can play their variants."""
-
-import math
+"""Whether a backend can play a layer's variants, and how long their pulses take."""
 
 from qiskit.transpiler import Target
 
-from ..._backend import properties
+from ..._backend.facts import BackendFacts
 from .clusters import WAITS, Operation
 from .layer import Layer
 from .variants import roles
 
 _MOSTLY_WAITING = 0.5  # of a layer's duration: one-qubit gates then decouple a wait
-
-
-def published(target: Target | None, operation: Operation, what: str) -> float | None:
-    """An operation's ``"duration"`` or ``"error"``, if the target has it."""
-    if target is None or operation.name not in target:
-        return None
-    listed = target[operation.name]
-    value = getattr(listed.get(operation.qubits, listed.get(None)), what, None)
-    return None if value is None or not math.isfinite(value) else float(value)
-
-
-def on_grid(seconds: float, target: Target | None, up: bool = False) -> float:
-    """The nearest time on the target's grid, or with ``up`` the next."""
-    if target is None or target.dt is None:
-        return float(f"{seconds:.12g}")  # so that 2 us and 2000 ns are the same layer
-    grid = properties.delay_grid(target)
-    steps = seconds / (grid * target.dt)
-    return float((math.ceil(steps - 1e-6) if up else round(steps)) * grid * target.dt)
 
 
 def is_decoupling(layer: Layer) -> bool:
@@ -63,5 +43,6 @@ def pulse_time(layer: Layer, target: Target | None) -> float | None:
         for name in (op.name, "rz")
     ):
         return None
-    longest = max(len(ops) * (published(target, ops[0], "duration") or 0.0) for ops in flips)
-    return 0.0 if layer.duration is None else on_grid(longest, target, up=True)
+    facts = BackendFacts(target)
+    longest = max(len(ops) * (facts.duration(*ops[0][:2]) or 0.0) for ops in flips)
+    return 0.0 if layer.duration is None else facts.on_grid(longest, up=True)

@@ -11,12 +11,13 @@ from ..._algebra import paulis
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list, unname
 from ..._algebra.terms import Pauli, is_hamiltonian
-from ..._backend.properties import SYMMETRIC_GATES
+from ..._backend.facts import SYMMETRIC_GATES
 from ..base.notices import listed, warn
 from ..dynamics.exports import pauli_lindblad_map, reduce
 from ..generators.coefficients import terms_of
 from ..generators.jumps import PauliSum, from_block, support
 from ..layers.clusters import WAITS, box_qubits
+from ..layers.gate_jumps import leakage_jumps, swap_jumps
 from ..layers.gate_noise import GateNoise
 from ..layers.layer import Layer
 from ..model import Lindbladian, from_sums, hamiltonian_of, jumps_of
@@ -65,21 +66,14 @@ def _moved(terms: PauliSum, qubits: Region, factor: float) -> PauliSum:
 
 
 def _dissipator(noise: GateNoise, counted: Lindbladian, step: float) -> list[PauliSum]:
-    """A gate's jumps less those already counted, with its turning swap and leakage.
-
-    Random circuits make jumps θσ₊σ₋ and θσ₋σ₊ of the former. The latter enters as depolarising
-    noise of the same infidelity.
-    """
-    size, angle = len(noise.qubits), noise.turning_swap.value
-    swaps: list[PauliSum] = [
-        {((0, a), (1, b)): angle / 8**0.5 * sign for a, b, sign in parts}
-        for parts in ([(1, 1, 1), (2, 2, 1)], [(1, 2, 1), (2, 1, -1)])
-        if angle
-    ]
-    whole, region = from_sums(size, {}, jumps_of(noise.error) + swaps), tuple(range(size))
+    """A gate's jumps less those already counted, with the stand-ins for its swap and leakage."""
+    size = len(noise.qubits)
+    more = swap_jumps(noise.turning_swap.value**2) + leakage_jumps(
+        size, max(noise.leakage.value, 0)
+    )
+    whole, region = from_sums(size, {}, jumps_of(noise.error) + more), tuple(range(size))
     chi = terms_of(whole).chi(region) - step * terms_of(counted).chi(region)
     block = paulis.hermitian(chi)[1:, 1:]
-    block += np.eye(len(block)) * noise.leakage.value * (1 + 0.5**size) / len(block)
     strings = [
         tuple((j, x) for j in region if (x := paulis.letter(index, j)))
         for index in range(1, 4**size)

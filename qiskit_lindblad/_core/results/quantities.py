@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..._algebra.regions import Region
-from ..._backend.properties import SYMMETRIC_GATES
+from ..._backend.facts import SYMMETRIC_GATES
 from ..layers.layer import Layer
 from . import idle_results as idle
 from .findings import Finding

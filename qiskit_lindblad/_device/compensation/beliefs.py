@@ -1,21 +1,20 @@
 """What the passes take a model to say, after weighing each value by its error."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._algebra import paulis
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region
-from ..._algebra.terms import H_ZZ, Key, Pauli, is_hamiltonian, key_paulis
-from ..._backend.properties import coupled_pairs, published_error
-from ..._core.device_noise import DeviceNoise
-from ..._core.generators import linear_forms
-from ..._core.generators.coefficients import terms_of
-from ..._core.layers.gate_noise import GateNoise
+from ..._algebra.terms import Pauli
+from ..._backend.properties import coupled_pairs
 from ..._core.results.row import CLEAR
+from ..._noise.description import Noise
 
 DRIFT = 1e3
 """Hz RMS by which a detuning is expected to have moved. ibm_cusco's moved 600 Hz in 45 minutes."""
@@ -83,92 +82,76 @@ class Beliefs:
         zz: The rate of each coupled pair.
     """
 
-    def __init__(self, device: DeviceNoise, qubits: Sequence[int], drift: float) -> None:
-        self.device, self._qubits, self._terms = device, frozenset(qubits), terms_of(device.idle)
+    def __init__(self, noise: Noise, qubits: Sequence[int], drift: float) -> None:
+        self.noise, self._qubits = noise, frozenset(qubits)
         self.gate, self.pulse_costs = cache(self._gate), cache(self._pulse_costs)
-        size = device.target.num_qubits
+        size = getattr(noise.facts.target, "num_qubits", 0)
         self.z_rate, self.z_doubt, self.decay, self.decoherence = np.zeros((4, size))
+        values = noise.parameters.values
+        rules = [r for r in noise.idling(qubits) if values[r.generator.index].any()]
         # A qubit to which the model gives no noise at all is taken to be perfect, and to stay so.
-        noisy = [q for q in qubits if q in self._terms.touching or device.slow_noise.rms(q)]
+        touched = {q for rule in rules for q in rule.qubits}
+        noisy = [q for q in qubits if q in touched or noise.slow_noise.rms(q)]
         for q in noisy:
-            self._add_qubit(q, drift)
+            detuning = self._frequency("detuning", (q,), _UNKNOWN_DETUNING)
+            self.z_rate[q] = -2 * np.pi * detuning.value
+            self.z_doubt[q] = 2 * np.pi * math.hypot(detuning.doubt, noise.slow_noise.rms(q), drift)
+            self.decay[q], dephasing = noise.decay_rates(q)
+            self.decoherence[q] = self.decay[q] / 4 + dephasing / 2
         pairs: set[Region] = {
-            s for s in self._terms.blocks if len(s) == 2 and self._qubits.issuperset(s)
+            r.qubits for r in rules if len(r.qubits) == 2 and self._qubits >= set(r.qubits)
         }
-        pairs.update(coupled_pairs(device.target, noisy) or ())
-        self.zz = {pair: self._pair(pair) for pair in sorted(pairs)}
-        for pair, rate in self.zz.items():
-            self.z_rate[list(pair)] -= rate.value
+        pairs.update(coupled_pairs(noise.facts.target, noisy) or ())
+        self.zz = {}
+        for pair in sorted(pairs):
+            self.zz[pair] = Belief(*(np.pi * x for x in self._frequency("zz", pair, _UNKNOWN_ZZ)))
+            self.z_rate[list(pair)] -= self.zz[pair].value
 
-    def _add_qubit(self, q: int, drift: float) -> None:
-        device, near = self.device, self._terms.near([q])
-        hertz = linear_forms.linear("detuning", (q,), near)
-        detuning = weighed(hertz, device.stderr("detuning", (q,)), _UNKNOWN_DETUNING)
-        self.z_rate[q] = -2 * np.pi * detuning.value
-        self.z_doubt[q] = 2 * np.pi * math.hypot(detuning.doubt, device.slow_noise.rms(q), drift)
-        self.decay[q] = linear_forms.linear("T1", (q,), near)
-        self.decoherence[q] = self.decay[q] / 4 + linear_forms.linear("T2", (q,), near) / 2
-
-    def _pair(self, pair: Region) -> Belief:
-        rate = 2 * self._terms.get((pair, H_ZZ))
-        return weighed(rate, np.pi * self.device.stderr("zz", pair), np.pi * _UNKNOWN_ZZ)
+    def _frequency(self, name: str, qubits: Region, unknown: float) -> Belief:
+        """A detuning or a zz, in Hz."""
+        parameters, place = self.noise.parameters, self.noise.place(name, qubits)
+        hertz, error = (
+            (0.0, 0.0) if place is None else (parameters.values[place], parameters.errors[place])
+        )
+        return weighed(hertz, math.inf if (name, qubits) in self.noise.doubts else error, unknown)
 
     def _gate(self, name: str, qubits: Region) -> GateErrors:
         """The coherent errors of a gate that can be trusted."""
-        noise = self.device.gate(name, qubits)
-        if noise is None or not (noise.good and noise.measured):
+        rules, parameters = self.noise.after(name, qubits), self.noise.parameters
+        if not rules or rules[0].trigger in self.noise.doubts:
             return GateErrors()
+        angles: dict[Pauli, float] = defaultdict(float)
+        for rule in (rule for rule in rules if self._qubits.issuperset(rule.qubits)):
+            for row, j, gain in rule.generator.fields():
+                if value := significant(parameters.values[j], parameters.errors[j]):
+                    letters = ((q, paulis.letter(row, k)) for k, q in enumerate(rule.qubits))
+                    angles[tuple(sorted(pair for pair in letters if pair[1]))] += 2 * gain * value
         z, zz, others = [], [], []
-        for string, angle in [*_rotations(noise), *self._crosstalk(noise)]:
+        for string, angle in angles.items():
             if len(string) > 2 or any(letter != 3 for _, letter in string):
                 others.append((string, angle))
             elif len(string) == 1:
                 z.append((string[0][0], angle))
             else:
                 zz.append((string[0][0], string[1][0], angle))
-        return GateErrors(z, zz, others, noise.params)
-
-    def _crosstalk(self, noise: GateNoise) -> list[tuple[Pauli, float]]:
-        found: list[tuple[Pauli, float]] = []
-        for pair, phase in noise.crosstalk.items():
-            if self._qubits.issuperset(pair):
-                a, b = ((q, 3) for q in pair)
-                half = significant(*phase) / 2
-                found += [((a,), half), ((b,), half), ((a, b), -half)]
-        return found
+        return GateErrors(z, zz, others, tuple(self.noise.angles[rules[0].trigger]))
 
     def _pulse_cost(self, q: int) -> float:
         """The infidelity that one more ``x`` adds, apart from the idling that it replaces."""
-        noise = self.device.gate("x", (q,))
-        published = _PER_AVERAGE * published_error(self.device.target, "x", q)
-        if noise is None:
+        published = _PER_AVERAGE * (self.noise.facts.error("x", (q,)) or 0.0)
+        if not (rules := self.noise.after("x", (q,))):
             return published
-        terms = terms_of(noise.error)
-        coherent = sum(h**2 for key, h in terms.items() if is_hamiltonian(key))
-        own = terms.trace() + max(noise.leakage.value, 0.0) + _UNBALANCED * coherent
-        if not noise.good:
-            return _BAD_PULSE * max(own, published, _UNKNOWN_PULSE)
-        return own if noise.measured else own or published or _UNKNOWN_PULSE
+        error = self.noise.matrix(rules, (q,))
+        coherent = np.square(error - error.T)[1:, 1:].sum() / 32  # Σh²
+        own = -error.trace() / 4 + _UNBALANCED * coherent
+        if (quality := self.noise.doubts.get(("x", (q,)))) == "bad":
+            return float(_BAD_PULSE * max(own, published, _UNKNOWN_PULSE))
+        return float(own if quality is None else own or published or _UNKNOWN_PULSE)
 
     def _pulse_costs(self) -> Floats:
         """That of every qubit; infinite where pulses cannot be placed."""
-        target, costs = self.device.target, np.full(len(self.decay), np.inf)
+        costs = np.full(len(self.decay), np.inf)
         for q in self._qubits:
-            if all(target.instruction_supported(name, (q,)) for name in ("x", "delay")):
+            if all(self.noise.facts.direction(name, (q,)) for name in ("x", "delay")):
                 costs[q] = self._pulse_cost(q)
         return costs
-
-
-def _rotations(noise: GateNoise) -> list[tuple[Pauli, float]]:
-    """The Hamiltonian part of a gate's error."""
-    found = []
-    for key, h in terms_of(noise.error).items():
-        if is_hamiltonian(key) and (angle := 2 * significant(h, _stderr(noise, key))):
-            string = sorted((noise.qubits[j], letter) for j, letter in key_paulis(key)[0])
-            found.append((tuple(string), angle))
-    return found
-
-
-def _stderr(noise: GateNoise, key: Key) -> float:
-    known = noise.spread is not None and key in noise.spread.row
-    return noise.spread.error({key: 1.0}) if noise.spread is not None and known else 0.0

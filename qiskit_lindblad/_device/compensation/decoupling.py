@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.paulis import Bools, Floats, Ints
+from ..._circuits.scheduler import Room
 from .beliefs import Beliefs
 from .phases import Segments, Trims, absorbers, hidden
 from .placement import Sources, Waits, place
-from .timed.clock import listed_duration
 from .timed.operations import NATIVE, Boundary, PlacedOperation
-from .timed.timeline import PULSE, Room, Timeline, before
+from .timed.timeline import PULSE, Timeline, before
 
 # Gates between stretches scramble a phase only in part: in Trotter steps it goes on adding up. So
 # the sums over this many stretches or pieces in a row count too, with these weights.
@@ -127,8 +127,7 @@ class PulsePlanner:
 
 
 def _pulse_ticks(timeline: Timeline, beliefs: Beliefs) -> Ints:
-    target = beliefs.device.target
-    lengths = (listed_duration(target, "x", (q,)) for q in range(timeline.num_qubits))
+    lengths = (beliefs.noise.facts.duration("x", (q,)) for q in range(timeline.num_qubits))
     return np.array([timeline.clock.ticks(length or 0.0) for length in lengths], np.int64)
 
 

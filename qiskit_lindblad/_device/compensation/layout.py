@@ -16,13 +16,14 @@ from qiskit.transpiler.passes import VF2PostLayout
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
+from ..._backend.facts import BackendFacts
 from ..._backend.properties import coherence_times, published_error, unusable_qubits
-from ..._core.device_noise import DeviceNoise
+from ..._noise.description import Noise
 from ..exports import measured_target
 from ..record import DeviceRecord
+from ..rules import noise_of
 from .beliefs import Beliefs
 from .passes import as_device, own_signature
-from .timed.clock import Clock
 
 Table = Mapping[str, Mapping[Region, float]]
 """For each kind of use, a number for each qubit or rising pair."""
@@ -55,12 +56,10 @@ class NoiseAwareLayout(AnalysisPass):
         target: The errors and coherence times to score with; by default ``device.to_target()``.
     """
 
-    def __init__(self, device: DeviceNoise, target: Target | None = None) -> None:
+    def __init__(self, device: DeviceRecord, target: Target | None = None) -> None:
         super().__init__()
         self._device = as_device(device)
-        if target is None:
-            target = measured_target(device) if isinstance(device, DeviceRecord) else device.target
-        self._target = target
+        self._target = measured_target(device) if target is None else target
 
     def run(self, dag: DAGCircuit) -> None:
         """Look for a better place for a circuit.
@@ -76,7 +75,7 @@ class NoiseAwareLayout(AnalysisPass):
             )
         usage = _Usage(target)
         usage.add(dag_to_circuit(dag, copy_operations=False), range(target.num_qubits))
-        uses, costs = usage.table(), _costs(self._device, target, usage)
+        uses, costs = usage.table(), _costs(noise_of(self._device), target, usage)
         if usage.too_wide or not costs["pair"] or not usage.began:
             return
         places = _search(uses, costs, target.num_qubits)
@@ -129,7 +128,7 @@ class _Usage:
         """Count an instruction, and return its seconds."""
         name = instruction.name
         if name == "delay":
-            delay, clock = instruction.operation, Clock.of(self.target)
+            delay, clock = instruction.operation, BackendFacts(self.target).clock
             known = isinstance(delay.duration, Real)
             return clock.tick * clock.ticks(delay.duration, delay.unit) if known else 0.0
         self.too_wide |= len(qubits) > 2 and name != "barrier"
@@ -153,7 +152,7 @@ class _Usage:
         return {**self.counts, "wait": waits, "zz": dict.fromkeys(self.counts["pair"], 1.0)}
 
 
-def _costs(device: DeviceNoise, target: Target, usage: _Usage) -> Table:
+def _costs(noise: Noise, target: Target, usage: _Usage) -> Table:
     """The infidelity of one use of each kind, in each place."""
     qubits = range(target.num_qubits)
     pulse = "sx" if "sx" in target else "x"
@@ -166,8 +165,8 @@ def _costs(device: DeviceNoise, target: Target, usage: _Usage) -> Table:
         "pulse": pulses,
         "pair": {pair: _PER_AVERAGE[2] * error for pair, error in pairs.items()},
         "read": {(q,): published_error(target, "measure", q) for q in qubits},
-        "wait": {(q,): _decoherence(device, target, q) for q in qubits},
-        "zz": dict.fromkeys(pairs, 0.0) | _zz_costs(device, usage, pulses),
+        "wait": {(q,): _decoherence(noise, target, q) for q in qubits},
+        "zz": dict.fromkeys(pairs, 0.0) | _zz_costs(noise, usage, pulses),
     }
 
 
@@ -182,22 +181,21 @@ def pair_errors(target: Target) -> dict[Region, float]:
     return {pair: min(known, default=0.0) for pair, known in errors.items()}
 
 
-def _decoherence(device: DeviceNoise, target: Target, q: int) -> float:
+def _decoherence(noise: Noise, target: Target, q: int) -> float:
     """The process infidelity of a second's wait."""
     t1, t2 = coherence_times(target, q)
-    return 1 / (4 * (t1 or device.idle.t1(q))) + 1 / (2 * (t2 or device.idle.t2(q)))
+    decay, dephasing = (1 / t1, 1 / t2) if t1 and t2 else noise.decay_rates(q)
+    return (1 / t1 if t1 else decay) / 4 + (1 / t2 if t2 else dephasing) / 2
 
 
-def _zz_costs(
-    device: DeviceNoise, usage: _Usage, pulses: Mapping[Region, float]
-) -> dict[Region, float]:
+def _zz_costs(noise: Noise, usage: _Usage, pulses: Mapping[Region, float]) -> dict[Region, float]:
     """What each pair's zz costs if both are used: in gates, and in waits unless echoed."""
     used = list(usage.began) or [0]
     gate = usage.lengths[2] + 2 * usage.lengths[1]
     busy = float(np.mean([usage.busy[q] for q in used]))
     wait = float(np.mean(list(usage.table()["wait"].values()) or [0.0]))
     costs: dict[Region, float] = {}
-    for pair, rate in Beliefs(device, range(usage.target.num_qubits), 0.0).zz.items():
+    for pair, rate in Beliefs(noise, range(usage.target.num_qubits), 0.0).zz.items():
         per_square = (rate.value**2 + rate.doubt**2) / 4
         free = per_square * wait**2
         echoed = _ECHO_PULSES * max(pulses[(q,)] for q in pair) + _PAST_ECHO**2 * free

@@ -9,7 +9,8 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
 
 from ..._algebra.errors import LindbladError, positive
-from ..._core.device_noise import DeviceNoise
+from ..record import DeviceRecord
+from ..rules import noise_of
 from .beliefs import DRIFT
 from .steps import compensated
 
@@ -23,9 +24,9 @@ def own_signature(cls: _Pass) -> _Pass:
     return cls
 
 
-def as_device(device: object) -> DeviceNoise:
+def as_device(device: object) -> DeviceRecord:
     """Return ``device``, which must be a device's model."""
-    if not isinstance(device, DeviceNoise):
+    if not isinstance(device, DeviceRecord):
         raise LindbladError(
             "device must be a DeviceModel, from DeviceLearning or DeviceModel.from_backend; got "
             f"{type(device).__name__}."
@@ -53,7 +54,9 @@ class CompensateNoise(TransformationPass):
             not follow a drift and pulses do, so a larger value decouples shorter waits.
     """
 
-    def __init__(self, device: DeviceNoise, *, decouple: bool = True, drift: float = DRIFT) -> None:
+    def __init__(
+        self, device: DeviceRecord, *, decouple: bool = True, drift: float = DRIFT
+    ) -> None:
         super().__init__()
         if not isinstance(decouple, bool):
             raise LindbladError(f"decouple must be True or False; got {decouple!r}.")
@@ -81,11 +84,11 @@ class CompensateNoise(TransformationPass):
             raise LindbladError(
                 f"circuit must be a QuantumCircuit or a list of them; got {type(circuit).__name__}."
             )
-        return compensated(self._device, circuit, self._decouple, self._drift)
+        return compensated(noise_of(self._device), circuit, self._decouple, self._drift)
 
 
 def compensate(
-    device: DeviceNoise, circuit: object, *, decouple: bool = True, drift: float = DRIFT
+    device: DeviceRecord, circuit: object, *, decouple: bool = True, drift: float = DRIFT
 ) -> QuantumCircuit | list[QuantumCircuit]:
     """Do what :class:`CompensateNoise` does to a circuit or a list of them, and keep the layout."""
     apply = CompensateNoise(device, decouple=decouple, drift=drift)._apply

@@ -205,13 +205,12 @@ def _into_rzz(timeline: Timeline, beliefs: Beliefs, cut: Segments, total: Floats
 
 def within_bounds(timeline: Timeline, beliefs: Beliefs, angle: Floats) -> Floats:
     """New angles of the steps, without the changes that the target would refuse."""
-    (low, high), old, target = RZZ_RANGE, timeline.angle, beliefs.device.target
+    (low, high), old = RZZ_RANGE, timeline.angle
     bounded = timeline.named("rzz") & (old >= low) & (old <= high)
     angle = np.where(bounded, angle.clip(low, high), angle)
-    for name in {op.name for op in timeline.operations if op.name in target}:
-        if target.gate_has_angle_bounds(name):
-            for j in np.flatnonzero(timeline.named(name) & (np.abs(angle - old) > 0)).tolist():
-                angle[j] = angle[j] if target.supported_angle_bound(name, [angle[j]]) else old[j]
+    for j in np.flatnonzero(np.abs(angle - old) > 0).tolist():
+        if not beliefs.noise.facts.allows(timeline.operations[timeline.kind[j]].name, [angle[j]]):
+            angle[j] = old[j]
     return angle
 
 

@@ -16,7 +16,7 @@ from qiskit.transpiler.passes import ApplyLayout
 from ..._algebra.errors import whole_number
 from ..._algebra.regions import components
 from ..._backend.properties import USELESS_GATE, unusable_qubits
-from ..._core.device_noise import DeviceNoise
+from ..record import DeviceRecord
 from .beliefs import DRIFT
 from .layout import NoiseAwareLayout, pair_errors
 from .passes import CompensateNoise
@@ -25,7 +25,7 @@ _FITS = "fits_working_qubits"
 
 
 def pass_manager(
-    device: DeviceNoise,
+    device: DeviceRecord,
     target: Target,
     optimization_level: int = 2,
     *,

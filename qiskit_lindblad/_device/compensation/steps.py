@@ -21,14 +21,15 @@ from qiskit import QuantumCircuit
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
+from ..._circuits.scheduler import Room
 from ..._core.base.notices import warn
-from ..._core.device_noise import DeviceNoise
+from ..._noise.description import Noise
 from . import decoupling, phases
 from .absorption import Absorber, Effort
 from .beliefs import Beliefs
 from .states import polarisation
-from .timed.reading import read
-from .timed.timeline import Room, Timeline
+from .timed.reading import Reader
+from .timed.timeline import Timeline
 from .timed.writing import write
 
 # The weights of known ZZ in the choice of pulses; most of it is absorbed in the end. How much shows
@@ -42,30 +43,30 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 20, 150
 
 
 def compensated(
-    device: DeviceNoise, circuit: QuantumCircuit, decouple: bool, drift: float
+    noise: Noise, circuit: QuantumCircuit, decouple: bool, drift: float
 ) -> QuantumCircuit:
     """The scheduled circuit with its pulses and trims."""
     if not circuit.num_qubits:
         return circuit.copy()
-    reader = read(circuit, device.target)
-    timeline = reader.timeline({})
+    reader = Reader(circuit, noise)
+    timeline, circuit = reader.timeline({}), reader.circuit
     if reader.trimmed:
         warn(
             "The circuit is compensated already, and a second set of trims would spoil the first. "
             "It is only scheduled; compensate the original circuit instead."
         )
-        return write(timeline, 0 * timeline.rz, timeline.angle, circuit, device.target)
+        return write(timeline, 0 * timeline.rz, timeline.angle, circuit, noise.facts)
     qubits = np.flatnonzero(timeline.touched).tolist()
-    if lacking := [q for q in qubits if not device.target.instruction_supported("rz", (q,))]:
+    if lacking := [q for q in qubits if not noise.facts.direction("rz", (q,))]:
         raise LindbladError(
             f"Compensation is made of virtual rz gates, and the device has none on qubit "
             f"{lacking[0]}; run the circuit as it is."
         )
-    search = _Compensator(timeline, Beliefs(device, qubits, drift), decouple)
+    search = _Compensator(timeline, Beliefs(noise, qubits, drift), decouple)
     best = search.best(timeline)
     if decouple and best.room:
         best = min(best, search.best(reader.timeline(best.room)), key=attrgetter("cost"))
-    return write(best.timeline, best.rz, best.angle, circuit, device.target)
+    return write(best.timeline, best.rz, best.angle, circuit, noise.facts)
 
 
 class _Option(NamedTuple):

@@ -2,35 +2,38 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import AerJob
 
 from ..._algebra.errors import LindbladError, positive, whole_number
 from ..._algebra.regions import qubit_list
-from ..._core.device_noise import DeviceNoise
+from ..._backend.facts import BackendFacts, as_backend
 from ..._core.fit import LindbladFit
 from ..._core.generators.slow_noise import SlowNoise, arrays_of
 from ..._core.model import Lindbladian, as_model
-from ..._engines.aer.noisy_circuit import TwinNoise
 from ..._engines.aer.shots import divide, method_for, submit
 from ..._simulation.backend import slow_noise_of
 from ..._simulation.binding import Binds, bound_rows, delays, for_each
 from ..._simulation.effects import layer_noise
 from ..._simulation.targets import aer_configuration, imitate
+from ..record import DeviceRecord
+from ..rules import noise_of
 from .idle_periods import IdlePeriods
-from .timed_gates import DeviceTwin, LayerTwin
+from .models import TwinNoise, noise_of_fit
 
 _INSERTED = ("unitary", "kraus", "rz", "id", "measure", "reset")
 
 
 def digital_twin(
-    model: DeviceNoise | LindbladFit | Lindbladian,
-    backend: BackendV2 | None = None,
+    model: DeviceRecord | LindbladFit | Lindbladian,
+    backend: BackendV2 | Target | None = None,
     physical_qubits: Sequence[int] | None = None,
     max_phase: float = 0.1,
     *,
@@ -39,9 +42,9 @@ def digital_twin(
 ) -> AerSimulator:
     """An Aer backend that runs your own circuits under a model's noise.
 
-    Circuits are timed as soon as possible, from their delays and the gates' durations; schedule a
-    circuit first for other timing. Only the qubits that a circuit uses are simulated, and their
-    other neighbours stay in |0⟩. Slow noise holds for a shot, so an echo removes it.
+    Circuits are timed by a device's ``scheduling``, and otherwise as soon as possible. The qubits
+    that a circuit uses are simulated, with the few neighbours that could change them. Slow noise
+    holds for a shot, so an echo removes it.
 
     - A :class:`DeviceModel` gives all the noise: idling at all times, each gate's error,
       preparation and readout. A gate that it lacks is refused.
@@ -53,8 +56,8 @@ def digital_twin(
 
     Args:
         model: A device's model, a fit or a generator.
-        backend: Supplies the gates, their durations and ``dt``; without it gates take no time. A
-            device's model has its own.
+        backend: A backend or a target, for the gates, their durations and ``dt``; without it gates
+            take no time. A device's model has its own.
         physical_qubits: The circuit qubit of each qubit of a fit or a generator; by default a
             fit's own.
         max_phase: The largest rate times one step, where idling is split by a product formula.
@@ -65,15 +68,21 @@ def digital_twin(
         The backend, for ``run`` and for Qiskit's and Aer's samplers and estimators.
     """
     slow, step = slow_noise_of(model, slow_noise), positive("max_phase", max_phase)
-    noise: TwinNoise
-    if not isinstance(model, DeviceNoise):
+    backend = None if backend is None else as_backend(backend)
+    if not isinstance(model, DeviceRecord):
         generator, sequels = layer_noise.divide(model)
-        table = np.column_stack(arrays_of(slow, generator.num_qubits))
-        target = None if backend is None else backend.target
-        common = generator, table, _wires(model, backend, physical_qubits), target, step
-        noise = LayerTwin(*common, sequels) if sequels else IdlePeriods(*common)
+        names = _names(model, backend, physical_qubits)
+        table = np.zeros((2, 1 + max(names.values(), default=0)))
+        table[:, list(names.values())] = np.array(arrays_of(slow, generator.num_qubits))[
+            :, list(names)
+        ]
+        facts = BackendFacts(None if backend is None else backend.target)
+        described = noise_of_fit(generator, sequels, names, SlowNoise(*table), facts)
+        noise = (TwinNoise if sequels else IdlePeriods)(described, step)
     elif physical_qubits is None:
-        noise = DeviceTwin(model, slow, step)
+        arrays_of(slow, model.idle.num_qubits)
+        own = model if slow_noise is None else replace(model, slow_noise=slow)
+        noise = TwinNoise(noise_of(own), step)
     else:
         raise LindbladError("A device's model is on physical qubits already; drop physical_qubits.")
     twin = _Twin(noise, **options)
@@ -82,10 +91,10 @@ def digital_twin(
     return twin
 
 
-def _wires(
+def _names(
     model: LindbladFit | Lindbladian, backend: BackendV2 | None, given: Sequence[int] | None
 ) -> dict[int, int]:
-    """The model's qubit for each circuit qubit that it describes."""
+    """The circuit's qubit for each of the model's that has results."""
     size = as_model(model).num_qubits
     own = getattr(model, "physical_qubits", range(size))
     width = math.inf if backend is None else backend.num_qubits
@@ -95,16 +104,16 @@ def _wires(
             f"physical_qubits names {len(qubits)} qubits and the model has {size}; give one for "
             "each."
         )
-    return {q: j for j, q in enumerate(qubits) if own[j] not in getattr(model, "left_out", ())}
+    return {j: q for j, q in enumerate(qubits) if own[j] not in getattr(model, "left_out", ())}
 
 
 class _Twin(AerSimulator):
     def __init__(self, noise: TwinNoise, **options: Any) -> None:
         self._noise, configuration = noise, None
-        if noise.target is not None:
-            configuration = aer_configuration("lindblad_twin", noise.target)
-            configuration.basis_gates += [name for name in _INSERTED if name not in noise.target]
-        super().__init__(configuration, target=noise.target, **options)
+        if (target := noise.noise.facts.target) is not None:
+            configuration = aer_configuration("lindblad_twin", target)
+            configuration.basis_gates += [name for name in _INSERTED if name not in target]
+        super().__init__(configuration, target=target, **options)
 
     def run(
         self,
@@ -118,7 +127,7 @@ class _Twin(AerSimulator):
         given = {name: value for name, value in run_options.items() if value is not None}
         shots = whole_number("shots", given.pop("shots", self.options.shots))
         if given.get("method", self.options.method) in (None, "automatic"):
-            given |= method_for(noisy, self._noise.slow, shots)
+            given |= method_for(noisy, self._noise.noise.slow_noise, shots)
         if not any(one.angles or one.misread for one in noisy):
             own = binds if any(binds) else None
             return super().run([one.circuit for one in noisy], own, shots=shots, **given)
@@ -129,7 +138,7 @@ class _Twin(AerSimulator):
         rows = [
             row
             for one, values in zip(noisy, binds, strict=True)
-            for row in divide(one, values, self._noise.slow, shots, rng)
+            for row in divide(one, values, self._noise.noise.slow_noise, shots, rng)
         ]
         return submit(self, super().run, rows, memory, rng, given)
 

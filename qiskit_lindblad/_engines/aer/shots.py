@@ -21,6 +21,8 @@ from scipy.stats import qmc
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array, Floats
+from ..._circuits.scheduler import is_save
+from ..._core.generators.slow_noise import SlowNoise
 from ..._simulation.binding import Binds, count_rows
 from ..._simulation.counts import hexadecimal
 from ..._simulation.effects import quadrature
@@ -34,8 +36,6 @@ _FEWEST_MATRICES = 32  # an even sample of so many errs by a few percent of the 
 _SHOT_COST = 4  # a channel on a state vector takes so many passes, for its draw and its norm
 _MATRIX_UP_TO = 12  # qubits: 270 MB
 _AVERAGES = ("save_expval", "save_probabilities", "save_density_matrix")
-
-Slow = Mapping[int, tuple[float, float]]
 
 
 @dataclass
@@ -51,13 +51,16 @@ class BoundCircuit:
     results: dict[int, ExperimentResult] = field(default_factory=dict)
 
 
-def _rules(noisy: NoisyCircuit, slow: Slow, shots: int) -> list[Rule]:
+def _rules(noisy: NoisyCircuit, slow: SlowNoise, shots: int) -> list[Rule]:
     error = quadrature.tolerance(shots) / max(len(noisy.exposure), 1)
-    return [quadrature.offsets(*slow[q], t, error) for q, t in noisy.exposure.items()]
+    return [
+        quadrature.offsets(slow.width(q), slow.splitting(q), t, error)
+        for q, t in noisy.exposure.items()
+    ]
 
 
 def _saves(circuit: QuantumCircuit) -> list[Instruction]:
-    return [step.operation for step in circuit.data if step.name.startswith("save_")]
+    return [step.operation for step in circuit.data if is_save(step.name)]
 
 
 def _most_nodes(noisy: NoisyCircuit) -> int:
@@ -68,7 +71,7 @@ def _most_nodes(noisy: NoisyCircuit) -> int:
     return 1 << most.bit_length() - 1
 
 
-def method_for(circuits: Sequence[NoisyCircuit], slow: Slow, shots: int) -> dict[str, str]:
+def method_for(circuits: Sequence[NoisyCircuit], slow: SlowNoise, shots: int) -> dict[str, str]:
     """The option for density matrices, if they suit all these circuits.
 
     Left to itself, Aer draws the inserted channels shot by shot, which is slow on few qubits, and
@@ -106,7 +109,7 @@ def _nodes(rules: Sequence[Rule], most: int, rng: np.random.Generator) -> tuple[
 
 
 def divide(
-    noisy: NoisyCircuit, binds: Binds, slow: Slow, shots: int, rng: np.random.Generator
+    noisy: NoisyCircuit, binds: Binds, slow: SlowNoise, shots: int, rng: np.random.Generator
 ) -> list[BoundCircuit]:
     """Let each shot of each row draw its offsets."""
     # Aer has no public name for the kind of a saved value.

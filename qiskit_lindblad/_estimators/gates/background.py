@@ -12,6 +12,7 @@ from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region, by_qubit
 from ..._algebra.terms import H_ZZ, Terms
 from ..._backend import properties
+from ..._backend.facts import BackendFacts
 from ..._core.generators.coefficients import terms_of
 from ..._core.generators.jumps import relaxation
 from ..._core.generators.slow_noise import SlowNoise
@@ -33,7 +34,7 @@ class Background:
         slow_noise: The slow noise.
         prep_error: Each qubit's chance of starting in the opposite state.
         couplings: The pairs that may have a ZZ coupling, each with the error of its h[ZZ].
-        target: The backend's target, if it is known.
+        facts: The backend's, as far as they are known.
     """
 
     terms: Terms
@@ -42,7 +43,7 @@ class Background:
     slow_noise: SlowNoise
     prep_error: Floats
     couplings: Mapping[Region, float]
-    target: Target | None = None
+    facts: BackendFacts
     _touching: dict[int, list[Region]] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -58,7 +59,7 @@ class Background:
             fit.slow_noise,
             np.nan_to_num(fit.prep_error),
             {pair: np.pi / 2 * linear(fit, "zz", pair)[1] for pair in reported_pairs(fit)},
-            target,
+            BackendFacts(target),
         )
 
     @classmethod
@@ -72,7 +73,9 @@ class Background:
         pairs = properties.coupled_pairs(target, qubits) or []
         couplings = {tuple(sorted(number[q] for q in pair)): np.inf for pair in pairs}
         terms = terms_of(from_sums(len(qubits), {}, jumps))
-        return cls(terms, True, number, SlowNoise(), np.zeros(len(qubits)), couplings, target)
+        return cls(
+            terms, True, number, SlowNoise(), np.zeros(len(qubits)), couplings, BackendFacts(target)
+        )
 
     def neighbours(self, qubit: int) -> list[int]:
         """The qubits that may be coupled to one."""

@@ -16,7 +16,6 @@ from ..._core.data import ShadowData, circuits_of, tallies_of
 from ..._core.layers.clusters import WAITS, Cluster, Operation
 from ..._core.layers.known_terms import interactions
 from ..._core.layers.layer import Layer
-from ..._core.layers.timing import published
 from ..._forward.gates import fields
 from ..._forward.gates.batches import batches_of
 from ..._forward.gates.cluster_model import ClusterCircuits
@@ -182,7 +181,7 @@ class LayerTasks:
             if op.name not in (*WAITS, "id") and op.qubits[0] in cluster.qubits
         ]
         gate = own[0] if len(own) == 1 else Operation("layer", cluster.qubits)
-        return gate, published(self._known.target, gate, "duration") or self.layer.duration or 0.0
+        return gate, self._known.facts.duration(*gate[:2]) or self.layer.duration or 0.0
 
     def _counts(self, columns: Sequence[int]) -> Floats:
         outcome = sum((self._bytes[q // 8] >> q % 8 & 1) << j for j, q in enumerate(columns))
@@ -296,7 +295,7 @@ class LayerTasks:
 
     def _published_flips(self, gate: Operation) -> float:
         """γ in a gate that depolarises by its published error, if that is known and sound."""
-        error = published(self._known.target, gate, "error") or 0.0
+        error = self._known.facts.error(*gate[:2]) or 0.0
         return error / (2 - 2 * 0.5 ** len(gate.qubits)) * (error < properties.USELESS_GATE)
 
     def _bloch(self, qubit: int) -> Floats:

@@ -11,8 +11,9 @@ from qiskit.transpiler import Target
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Bools, Floats
 from ..._backend import properties
+from ..._backend.facts import BackendFacts
 from ..._design.circuit_group import CircuitGroup
-from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES, duration
+from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES
 from .layer_schedule import MiddleCost, append_middle, middle_angles, middle_cost
 from .timetable import RowRange, Timetable
 from .workload import Costs, JobShare
@@ -42,7 +43,7 @@ def on_grid(delays: Floats, target: Target | None, halved: Bools | bool = False)
             f"The longest delay is {delays[-1]:g} s, above the limit of "
             f"{properties.MAX_DELAY:g} s; give delays in seconds, such as 40e-6."
         )
-    step, parts = properties.delay_grid(target) * target.dt, np.where(halved, 2, 1)
+    step, parts = BackendFacts(target).step, np.where(halved, 2, 1)
     rounded = np.round(delays / step / parts) * parts * step
     if len(np.unique(rounded)) < len(delays):
         raise LindbladError(
@@ -167,7 +168,8 @@ class Templates:
             native is None or all(native.instruction_supported("x", (q,)) for q in pulsed)
         )
         quarter = "sx" if native is None else properties.pulse_name(native) or "sx"
-        length = duration(target, "x", pulsed) if whole else 2 * duration(target, quarter, pulsed)
+        facts = BackendFacts(target)
+        length = facts.longest("x", pulsed) if whole else 2 * facts.longest(quarter, pulsed)
         if seconds <= length:
             raise LindbladError(
                 f"A delay of {seconds:.3g} s cannot hold an echo pulse of {length:.3g} s; use "

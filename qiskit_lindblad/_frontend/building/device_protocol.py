@@ -8,12 +8,14 @@ from qiskit.transpiler import Target
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
 from ..._backend import properties
+from ..._backend.facts import SYMMETRIC_GATES
 from ..._core.layers.from_circuit import plain_layer
 from ..._core.layers.layer import Layer
 from ..._design.circuit_group import CircuitGroup
 from ..._design.focus import readout_group
 from ..._design.idle_runs import RunDesign
 from ..._design.layer_runs import device_groups
+from ..._design.timing_runs import timing_groups
 from . import sizing
 from .backends import needs_bound
 from .circuits import group_costs
@@ -106,7 +108,7 @@ class DeviceProtocol(Protocol):
         return sizer.filling(budget or sizing.LONGEST_DEFAULT, len(self.qubits))
 
     def _draw(self, settings: int) -> list[CircuitGroup]:
-        """The gates' groups, as many idle circuits as their share holds, and those for readout."""
+        """The gates' groups, as many idle circuits as their share holds, readout and timing."""
         delays, seed, overhead = self._delays_of(self._idle), self.options.seed, self.clock.overhead
         gates = device_groups(self._covering, tuple(self.active), settings, seed, self.target)
         count = settings
@@ -117,7 +119,8 @@ class DeviceProtocol(Protocol):
         count = max(count, FEWEST_SETTINGS[self.localities[1]])
         groups = self._idle.settings(count, seed).groups(delays) + gates
         reads = round(_READOUT * sum(len(group.preps) for group in groups))
-        return [*groups, readout_group(reads, len(self.active), seed)]
+        timing = timing_groups(tuple(self.active), self.target, 2 * delays.max())
+        return [*groups, readout_group(reads, len(self.active), seed), *timing]
 
 
 def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, PairGate]:
@@ -125,7 +128,7 @@ def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, Pa
     turned = {
         pair: PairGate(name, qubits[::-1])
         for pair, (name, qubits) in gates.items()
-        if name not in properties.SYMMETRIC_GATES and qubits[::-1] in target[name]
+        if name not in SYMMETRIC_GATES and qubits[::-1] in target[name]
     }
     broken = broken_pairs(target, turned)
     return {pair: gate for pair, gate in turned.items() if pair not in broken}

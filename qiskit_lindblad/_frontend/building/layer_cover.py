@@ -11,6 +11,7 @@ from qiskit.transpiler import Target
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list
 from ..._backend import properties
+from ..._backend.facts import BackendFacts, as_backend
 from ..._core.base.notices import listed, warn
 
 _GATES = ("cz", "ecr", "cx")
@@ -24,7 +25,10 @@ class PairGate(NamedTuple):
 
 
 def covering_layers(
-    backend: Backend, physical_qubits: Sequence[int] | None = None, *, skip_unusable: bool = True
+    backend: Backend | Target,
+    physical_qubits: Sequence[int] | None = None,
+    *,
+    skip_unusable: bool = True,
 ) -> list[QuantumCircuit]:
     """Layers of a backend's CZ, ECR or CX gates that hold each coupled pair once.
 
@@ -32,7 +36,7 @@ def covering_layers(
     lattice, takes as many layers as a qubit has neighbours; any other at most one more.
 
     Args:
-        backend: A backend with a coupling map.
+        backend: A backend with a coupling map, or its target.
         physical_qubits: The experiment's qubits; by default all. Qubit j of each circuit is
             ``physical_qubits[j]``.
         skip_unusable: Leave out the gates on qubits that the backend describes as unusable, and,
@@ -41,9 +45,7 @@ def covering_layers(
     Returns:
         The circuits, the fullest first, each ready to be an experiment's ``layer``.
     """
-    if not isinstance(backend, Backend):
-        raise LindbladError(f"backend must be a Qiskit backend; got {backend!r}.")
-    target = backend.target
+    target = as_backend(backend).target
     chosen = range(target.num_qubits) if physical_qubits is None else physical_qubits
     qubits = qubit_list("physical_qubits", chosen, target.num_qubits)
     unusable = properties.unusable_qubits(target, qubits) if skip_unusable else {}
@@ -85,7 +87,7 @@ def broken_pairs(target: Target, gates: Mapping[Region, PairGate]) -> dict[Regio
 
 
 def _is_broken(target: Target, gate: PairGate) -> bool:
-    error = getattr(target[gate.name][gate.qubits], "error", None)
+    error = BackendFacts(target).error(*gate)
     return bool((error or 0.0) > properties.USELESS_GATE)
 
 

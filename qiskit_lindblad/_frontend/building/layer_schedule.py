@@ -21,10 +21,12 @@ from qiskit.transpiler import Target
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
 from ..._backend import properties
+from ..._backend.facts import BackendFacts
+from ..._backend.timing import start_times
 from ..._core.layers.clusters import WAITS, Operation, instruction
-from ..._core.layers.from_circuit import DELAY_IN_SAMPLES
-from ..._core.layers.layer import Layer
-from ..._core.layers.timing import flip, on_grid, published
+from ..._core.layers.from_circuit import DELAY_IN_SAMPLES, seconds_of
+from ..._core.layers.layer import SCHEDULING, Layer
+from ..._core.layers.timing import flip
 from ..._core.layers.variants import Variant, num_roles, parse_variant, roles
 from ..._design.circuit_group import CircuitGroup
 
@@ -61,9 +63,10 @@ def scheduled_layer(
 
 def _timed(operations: Sequence[Operation], target: Target | None) -> Layer:
     gates = [op for op in operations if op.name not in (*WAITS, "rz")]
-    timed = all(published(target, op, "duration") is not None for op in gates)
+    facts = BackendFacts(target)
+    timed = all(facts.duration(op.name, op.qubits) is not None for op in gates)
     waits = any(op.name == "delay" and op.params[0] for op in operations)
-    duration = on_grid(_padded(operations, target)[1], target, up=True) if timed or waits else 0
+    duration = facts.on_grid(_padded(operations, target)[1], up=True) if timed or waits else 0
     if not gates and not waits:
         raise LindbladError(
             "The layer's delays come to nothing on the backend's grid; use longer ones, and check "
@@ -86,19 +89,17 @@ def _native(operation: Operation, target: Target | None) -> Operation:
             f"The layer uses {name}, which the backend lacks; write it in the backend's gates "
             f"({gates}).{hint}"
         )
-    if not target.instruction_supported(name, qubits):
-        turned = target.instruction_supported(name, qubits[::-1])
-        if turned and name in properties.SYMMETRIC_GATES:
-            return _native(Operation(name, qubits[::-1], params), target)
+    facts = BackendFacts(target)
+    if (direction := facts.direction(name, qubits)) is None:
+        turned = facts.direction(name, qubits[::-1])
         remedy = f"it has it on {list(qubits[::-1])}" if turned else "choose qubits that have it"
         raise LindbladError(f"The backend lacks {name} on qubits {list(qubits)}; {remedy}.")
-    bounded = hasattr(target, "gate_has_angle_bounds") and target.gate_has_angle_bounds(name)
-    if bounded and not target.supported_angle_bound(name, list(params)):
+    if not facts.allows(name, params):
         raise LindbladError(
             f"The backend lacks {name} at the angle {params[0]:g}; choose one in its calibrated "
             "range, which is 0 to π/2 for IBM's rzz."
         )
-    return operation
+    return Operation(name, direction, params)
 
 
 def _native_delay(name: str, length: float, target: Target | None) -> float:
@@ -113,11 +114,11 @@ def _native_delay(name: str, length: float, target: Target | None) -> float:
         length *= dt
     if dt and length > properties.MAX_DELAY:
         raise LindbladError(f"The layer has a delay of {length:g} s; check its unit.")
-    return on_grid(length, target)
+    return BackendFacts(target).on_grid(length)
 
 
 def _padded(
-    operations: Iterable[Operation],
+    operations: Sequence[Operation],
     target: Target | None,
     qubits: Sequence[int] = (),
     end: float = 0.0,
@@ -134,19 +135,20 @@ def _padded(
             if (gap := until - clock.get(q, 0.0)) > 1e-9 * until:
                 written.append(Operation("delay", (q,), (gap,)))
 
-    for op in operations:
-        start = max(clock.get(q, 0.0) for q in op.qubits)
+    facts = BackendFacts(target)
+    steps = [(op.qubits, seconds_of(op, facts), 0) for op in operations]
+    starts, total = start_times(steps)
+    for op, start, (_, length, _) in zip(operations, starts, steps, strict=True):
         wait(op.qubits, start)
-        length = op.params[0] if op.name == "delay" else published(target, op, "duration") or 0.0
         clock.update(dict.fromkeys(op.qubits, start + length))
         if length or op.name != "delay":
             written.append(op)
     wait(qubits, end)
-    return written, max(clock.values(), default=0.0)
+    return written, total
 
 
 def _written(layer: Layer, qubits: Sequence[int], target: Target | None) -> list[Operation]:
-    if layer.duration is None:
+    if layer.duration is None or layer.purpose == SCHEDULING:
         return list(layer.operations)
     return _padded(layer.operations, target, sorted({*qubits, *layer.qubits}), layer.duration)[0]
 
@@ -238,7 +240,7 @@ def middle_cost(
 def _template(group: CircuitGroup) -> tuple[Layer, Variant]:
     """A group's layer, and a variant that differs from each of its others only in angles."""
     if group.layer is None:
-        raise ValueError("The group is a wait, and has no layer.")
+        raise ValueError("The circuits only wait, and have no layer.")
     return group.layer, parse_variant(group.variants[0] if group.variants else "")
 
 

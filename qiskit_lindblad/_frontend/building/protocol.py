@@ -14,6 +14,7 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Floats
 from ..._algebra.regions import Region, SearchSpace
 from ..._backend import properties
+from ..._backend.facts import BackendFacts
 from ..._backend.published_zz import published_zz
 from ..._core.layers.layer import Layer
 from ..._design.circuit_group import CircuitGroup
@@ -164,7 +165,7 @@ class Protocol(ABC):
 
     def _best_design(self, echo_share: float | None) -> RunDesign:
         """The idle design that learns most in each second."""
-        place, target = {q: j for j, q in enumerate(self.active)}, self.target
+        place = {q: j for j, q in enumerate(self.active)}
         zz = published_zz(self.backend, place)
         return choose_design(
             self._times,
@@ -172,7 +173,7 @@ class Protocol(ABC):
             edges=self._neighbours,
             overhead=self.clock.overhead,
             num_delays=self.options.num_delays,
-            step=properties.delay_grid(target) * target.dt if target and target.dt else 0.0,
+            step=BackendFacts(self.target).step,
             echo_share=echo_share,
         )
 

@@ -14,7 +14,7 @@ from scipy import linalg
 from ..._algebra.errors import LindbladError, positive
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, qubit_list
-from ..._backend.properties import SYMMETRIC_GATES
+from ..._backend.facts import BackendFacts, orders
 from ..._core.generators import jumps
 from ..._core.generators.coefficients import terms_of
 from ..._core.model import Lindbladian, as_model, from_sums
@@ -64,7 +64,7 @@ class GateSet:
         sequels: Sequels,
     ) -> None:
         self.pulses, self.num_qubits = pulses, len(pulses.tilt)
-        self.times = _read_times(times, target)
+        self.times, self.facts = _read_times(times, target), BackendFacts(target)
         listed = read_errors(errors)
         self.errors: dict[tuple[str, Region], list[GateError]] = {}
         for error in listed:
@@ -217,11 +217,6 @@ def _after(error: GateError, meant: Array) -> Iterator[Action]:
         yield Action("depolarize", qubits, chance=error.depolarizing)
     if error.leakage:
         yield Action("leak", qubits, chance=STATES_OF_A_PAIR * error.leakage)
-
-
-def orders(name: str, qubits: Region) -> list[Region]:
-    """The orders of qubits in which a gate is the same."""
-    return [qubits, qubits[::-1]] if name in SYMMETRIC_GATES else [qubits]
 
 
 def read_errors(errors: object) -> list[GateError]:

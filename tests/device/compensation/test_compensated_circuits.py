@@ -12,7 +12,7 @@ from qiskit.quantum_info import Operator, Statevector, random_unitary
 from qiskit.transpiler import PassManager, Target
 
 from qiskit_lindblad import CompensateNoise, LindbladError
-from qiskit_lindblad._circuits.schedule import schedule
+from qiskit_lindblad._circuits.events import schedule
 from qiskit_lindblad._circuits.trims import trim_angles
 from qiskit_lindblad._device.compensation import states
 from qiskit_lindblad._device.compensation.timed import operations

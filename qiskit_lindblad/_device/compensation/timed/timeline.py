@@ -6,7 +6,7 @@ A *stretch* is a part of a qubit's time in which gates keep Z or only change its
 errors add up in it. That sign is the *toggling frame*.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -15,14 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._algebra.paulis import Array, Bools, Floats, Ints
-from .clock import Clock
+from ...._backend.timing import Clock
 from .operations import OWN_ANGLE, Boundary, PlacedOperation, Z
 
 NO_SOURCE, PULSE = -1, -2
 """The ``source`` of a step that is not written out, and of an ``x`` that was inserted."""
-
-Room = Mapping[int, tuple[int, int]]
-"""For some instructions of a circuit, a qubit that must wait before it, and the ticks to wait."""
 
 
 def runs(counts: Ints) -> tuple[Ints, Ints]:

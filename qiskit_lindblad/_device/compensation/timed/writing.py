@@ -7,11 +7,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 from qiskit.circuit.library import RXGate, RZGate, RZZGate, XGate
-from qiskit.transpiler import Target
 
 from ...._algebra.paulis import Array, Floats
+from ...._backend.facts import BackendFacts
+from ...._backend.timing import Clock
 from ...._circuits.trims import trim_label
-from .clock import Clock
 from .operations import WITHOUT_PARAMETERS
 from .timeline import PULSE, Timeline
 
@@ -27,7 +27,7 @@ _STANDARD = {
 
 
 def write(
-    timeline: Timeline, trim: Floats, angle: Floats, original: QuantumCircuit, target: Target
+    timeline: Timeline, trim: Floats, angle: Floats, original: QuantumCircuit, facts: BackendFacts
 ) -> QuantumCircuit:
     """The circuit with a delay in every gap, and the registers and layout of ``original``.
 
@@ -36,7 +36,7 @@ def write(
     outside = ~timeline.boxed[timeline.step]
     turns = np.round((timeline.rz + trim) / (2 * np.pi)) * outside
     rz = (timeline.rz + trim - 2 * np.pi * turns) * outside
-    can_wait = [target.instruction_supported("delay", (q,)) for q in range(original.num_qubits)]
+    can_wait = [bool(facts.direction("delay", (q,))) for q in range(original.num_qubits)]
     gap = timeline.gap * outside * np.array(can_wait)[timeline.qubit]
     first = np.array([(*op.qubits, -1)[0] for op in timeline.operations])[timeline.kind]
     following = np.nan_to_num(angle - timeline.angle)[timeline.step]
@@ -64,7 +64,7 @@ def write(
     # the start times, would take longer than all the rest.
     for instruction in _instructions(original, clock, rows, _labels(trims[:, turned])):
         circuit._append(instruction)
-    scale, circuit._unit = (1, "dt") if clock.sampled else (clock.tick, "s")
+    scale, circuit._unit = (1, "dt") if clock.dt else (clock.tick, "s")
     circuit._op_start_times = (start[order] * scale).tolist()
     circuit._duration = int(timeline.start[-1]) * scale
     return circuit
