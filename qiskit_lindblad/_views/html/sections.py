@@ -35,9 +35,7 @@ def _hint(text: str) -> Element:
 
 def _search_box() -> Element:
     example = "Search: 12, 12-13, bad, published"
-    return tag(
-        "input.search.scripted", type="search", placeholder=example, aria_label="Sensitivity"
-    )
+    return tag("input.search.scripted", type="search", placeholder=example, aria_label="Search")
 
 
 def header(heading: str, atlas: Atlas) -> Element:
