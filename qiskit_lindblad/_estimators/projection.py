@@ -13,6 +13,7 @@ from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import MAX_LOCALITY, Region, components, maximal
 from .._algebra.terms import G_XX, G_YY, Key, Pauli, entry_keys, is_hamiltonian, key_paulis
+from .._core.base.grouping import group_by
 from .._core.generators import jumps as operators
 from .._core.generators.covariance import Covariance
 from .._core.model import Lindbladian, from_sums
@@ -64,11 +65,8 @@ def project(
     entries = [key for key in values if not is_hamiltonian(key)]
     groups = components(range(num_qubits), {support for support, _ in entries})
     home = {q: group for group in groups for q in group}
-    members: dict[Region, list[Key]] = {}
-    for key in sorted(entries):
-        members.setdefault(home[key[0][0]], []).append(key)
     jumps, moves = [], []
-    for group, keys in members.items():
+    for group, keys in group_by(sorted(entries), lambda key: home[key[0][0]]).items():
         selected = {key: values[key] for key in keys}
         factor = covariance.factor[[covariance.row[key] for key in keys]]
         best = _nearest(selected, factor, group, others, norm, symmetry_z)

@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra.errors import LindbladError, positive
 from .._algebra.regions import Region, edge_list, subsets
 from .._algebra.terms import Pauli, key_paulis, parse_pauli
+from .._core.base.grouping import group_by
 from .._core.fit import LindbladFit
 from .._core.generators import jumps as operators
 from .._core.generators.coefficients import terms_of
@@ -70,11 +71,9 @@ def interaction_strength(model: Lindbladian | LindbladFit) -> float:
     """
     generator = as_model(model)
     coherent: dict[Region, PauliSum] = {}
-    jumps: dict[Region, list[PauliSum]] = {}
     for string, value in hamiltonian_of(generator).items():
         coherent.setdefault(operators.support([string]), {})[string] = value
-    for jump in jumps_of(generator):
-        jumps.setdefault(operators.support(jump), []).append(jump)
+    jumps = group_by(jumps_of(generator), operators.support)
     total = np.zeros(generator.num_qubits)
     for support in coherent.keys() | jumps.keys():
         h, own = coherent.get(support, {}), jumps.get(support, [])

@@ -1,6 +1,6 @@
 """The counts of qiskit-experiments' T1, T2Ramsey and T2Hahn, alone or in composites."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._algebra.errors import LindbladError
 from ..base import settings
+from ..base.grouping import group_by
 from ..base.notices import listed, warn
 from ..base.provenance import RunInfo
 from ..circuits import Circuits
@@ -63,9 +64,7 @@ def read_stock(results: Sequence["ExperimentData"]) -> Stock:
         scan = _checked_scan(result)
         for entry in result.data():
             readings = list(_readings(scan, entry.get("metadata") or {}, None, skipped))
-            by_delay = defaultdict(list)
-            for reading in readings:
-                by_delay[f"{reading.delay:.9g}"].append(reading)
+            by_delay = group_by(readings, lambda reading: f"{reading.delay:.9g}")
             rows += [(group, _counts_of(entry)) for group in by_delay.values()]
             staggered |= len(by_delay) > 1 and any(r.scan.kind != "T1" for r in readings)
     _report(len(rows), sorted(skipped), staggered)

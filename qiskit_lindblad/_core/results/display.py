@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from statistics import median
 
+from ..base.grouping import group_by
 from . import words
 from .quantities import QUANTITIES
-from .row import CLEAR, Row, by_name
+from .row import CLEAR, Row
 
 Cells = Sequence[str]
 
@@ -74,9 +75,7 @@ def listing(rows: Iterable[Row]) -> list[Cells]:
 
 def overview(rows: Iterable[Row]) -> list[Cells]:
     """A heading, and for each quantity the median of its good rows and the worst clear ones."""
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(title(row), []).append(row)
+    groups = group_by(rows, title)
     return [("", "good", "median", "worst"), *((name, *_digest(g)) for name, g in groups.items())]
 
 
@@ -116,20 +115,16 @@ def as_html(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> 
 
 def _parts(rows: Iterable[Row]) -> Iterable[list[Row]]:
     """The rows that share a table: those of gates or not, and on one qubit or more."""
-    parts: dict[tuple[bool, bool], list[Row]] = {}
-    for row in rows:
-        parts.setdefault((bool(row.gate), len(row.qubits) > 1), []).append(row)
+    parts = group_by(rows, lambda row: (bool(row.gate), len(row.qubits) > 1))
     return (parts[kind] for kind in sorted(parts))
 
 
 def _by_site(rows: list[Row]) -> list[Cells]:
-    columns = {name: title(group[0]) for name, group in by_name(rows).items()}
+    columns = {name: title(own[0]) for name, own in group_by(rows, lambda row: row.name).items()}
     if rows[0].gate:
         columns = {name: words.physical(name) for name in columns}
-    cells: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: (row.gate, row.site)):
-        place = f"{row.gate} {words.qubit_label(row.site)}".strip()
-        cells.setdefault(place, []).append(row)
+    ordered = sorted(rows, key=lambda row: (row.gate, row.site))
+    cells = group_by(ordered, lambda row: f"{row.gate} {words.qubit_label(row.site)}".strip())
     corner = "gate" if rows[0].gate else "qubit" + "s" * (len(rows[0].qubits) > 1)
     body = ((place, *(_joined(own, name) for name in columns)) for place, own in cells.items())
     return [(corner, *columns.values()), *body]

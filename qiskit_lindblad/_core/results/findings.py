@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..._algebra.regions import Region
+from ..base.grouping import group_by
 
 _NAMED = 12
 _LISTED_SINGLY = 2
@@ -47,11 +48,8 @@ def qubit_text(names: Iterable[int]) -> str:
 
 def grouped(findings: Sequence[Finding]) -> list[str]:
     """One line for each finding, or for each kind of which there are many."""
-    kinds: dict[tuple[object, ...], list[Finding]] = {}
-    for finding in findings:
-        kinds.setdefault((finding.kind, finding.bad, finding.quantities), []).append(finding)
     lines = []
-    for alike in kinds.values():
+    for alike in group_by(findings, lambda f: (f.kind, f.bad, f.quantities)).values():
         if len(alike) <= _LISTED_SINGLY or not all(finding.qubits for finding in alike):
             lines += [finding.message for finding in alike]
             continue

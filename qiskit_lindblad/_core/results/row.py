@@ -1,7 +1,6 @@
 """One result, as every table, comparison and figure takes it."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,11 +61,3 @@ class Found(NamedTuple):
     stderr: float
     limit: float | None = None  # None: it follows from the value and its error
     tested: tuple[tuple[float, float], ...] = ()
-
-
-def by_name(rows: Iterable[Row]) -> dict[str, list[Row]]:
-    """The rows of each quantity, in their order."""
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row.name, []).append(row)
-    return groups

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ..._algebra.regions import Region
+from ..._core.base.grouping import group_by
 from ..._core.fit import LindbladFit
 from ..._core.results import words
 from ..._core.results.findings import Finding
@@ -110,10 +111,7 @@ def _where(sites: Sequence[Region]) -> str:
 
 
 def _findings(findings: list[Finding]) -> Iterator[Item]:
-    kinds: dict[str, list[Finding]] = defaultdict(list)
-    for finding in sorted(findings, key=lambda f: -f.size):
-        kinds[_headline(finding)].append(finding)
-    for headline, group in kinds.items():
+    for headline, group in group_by(sorted(findings, key=lambda f: -f.size), _headline).items():
         marks: dict[Region, Mark] = {}
         for finding in group:
             of_gate = finding.kind in _OF_A_GATE and len(finding.qubits) == 2
@@ -152,10 +150,7 @@ def _instrument(fit: LindbladFit) -> Iterator[Item]:
 
 
 def _effects(effects: list[Effect]) -> Iterator[Item]:
-    kinds: dict[str, list[Effect]] = defaultdict(list)
-    for effect in effects:
-        kinds[effect.kind].append(effect)
-    for kind, group in kinds.items():
+    for kind, group in group_by(effects, lambda effect: effect.kind).items():
         for part in [group] if len(group) > _SPELLED_OUT else [[effect] for effect in group]:
             marks = [Mark(effect.qubits, effect.size) for effect in part]
             yield Item("unexpected", f"{kind} {_where([m.site for m in marks])}", marks)
@@ -164,10 +159,8 @@ def _effects(effects: list[Effect]) -> Iterator[Item]:
 def _since_last(history: History) -> Iterator[Item]:
     if sites := [(q,) for q in history.newly_bad]:
         yield Item("changed", f"newly bad {_where(sites)}", list(map(Mark, sites)), _SINCE)
-    kinds: dict[str, list[Change]] = defaultdict(list)
-    for change in sorted(history.changes[-1], key=_urgency):
-        kinds[change.label].append(change)
-    for label, group in kinds.items():
+    changes = sorted(history.changes[-1], key=_urgency)
+    for label, group in group_by(changes, lambda change: change.label).items():
         marks = [Mark(c.site, f"{c.before} → {c.after}", c.key) for c in group]
         yield Item("changed", f"{label} changed {_where([m.site for m in marks])}", marks, _SINCE)
 

@@ -1,7 +1,6 @@
 """Each quantity over the device, beside what the backend published."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -197,14 +196,6 @@ def series_of(results: Results) -> dict[str, Series]:
         errors = dict(results.run.restricted(results.qubits).gate_error)
         found["gate_error"] = Series(QUANTITIES["gate_error"], "", fallbacks=errors)
     return {s.key: s for s in sorted(found.values(), key=_order) if _tells(s)}
-
-
-def by_group(listed: Iterable[Series]) -> dict[str, list[Series]]:
-    """Series under their headings."""
-    groups: dict[str, list[Series]] = {}
-    for series in listed:
-        groups.setdefault(series.group, []).append(series)
-    return groups
 
 
 def _order(series: Series) -> tuple[object, ...]:

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ..._core.base.grouping import group_by
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
 from ..._core.results import words
@@ -15,7 +16,7 @@ from ..._tools.results import Results
 from ..content.atlas import Atlas
 from ..content.attention import Item
 from ..content.effects import LIKELIEST, Sensitivity
-from ..content.series import Series, by_group
+from ..content.series import Series
 from ..content.trends import FALSE_ALARM, History, date_text, visible_change
 from . import tables
 from .markup import Content, folded, tag
@@ -169,7 +170,7 @@ def explorer() -> Element:
 
 def _cards(kind: str, shown: Iterable[Series], card: Callable[[Series], Element]) -> Content:
     """A card for each quantity, under a heading for each group if there are several."""
-    groups = by_group(series for series in shown if not series.quantity.part_of)
+    groups = group_by((s for s in shown if not s.quantity.part_of), lambda series: series.group)
     return [
         [tag("h3.group", name) if len(groups) > 1 else None, tag(kind, map(card, group))]
         for name, group in groups.items()
