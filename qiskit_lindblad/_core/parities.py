@@ -1,6 +1,7 @@
 """Parities of measured bits, averaged over the shots of each circuit."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +19,10 @@ def parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The mean of each subset's product of ±1 outcomes: shape (circuits, subsets)."""
     if len(parts) > 8 * data.num_qubits > 100 and max(map(len, parts)) <= 2:
         return _pair_parities(data, parts)
-    whole = (
-        data.shots.max() < 2**24 and not (tallies_of(data).weights % 1).any()
-    )  # exact in single precision
-    weights = tallies_of(data).weights.astype(np.float32 if whole else float)
-    return _sums(data, parts, tallies_of(data).circuit, weights, 1) / data.shots[:, None]
+    circuit, _, weights, _ = tallies_of(data)
+    whole = data.shots.max() < 2**24 and not (weights % 1).any()  # exact in single precision
+    weights = weights.astype(np.float32 if whole else float)
+    return _sums(data, parts, circuit, weights, 1) / data.shots[:, None]
 
 
 def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]:
@@ -34,14 +34,10 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
     regions see the same signs, so shots that they share count once.
     """
     rng = np.random.default_rng(0)
-    rows = len(tallies_of(data).weights)
-    draw = (np.arange(rows) + rng.integers(DRAWS, size=len(data))[tallies_of(data).circuit]) % DRAWS
-    bucket = tallies_of(data).circuit * DRAWS + draw
-    factor = (
-        rng.choice([-1.0, 1.0], rows)
-        * np.sqrt(tallies_of(data).weights)
-        / data.shots[tallies_of(data).circuit]
-    )
+    circuit, _, weights, _ = tallies_of(data)
+    draw = (np.arange(len(weights)) + rng.integers(DRAWS, size=len(data))[circuit]) % DRAWS
+    bucket = circuit * DRAWS + draw
+    factor = rng.choice([-1.0, 1.0], len(weights)) * np.sqrt(weights) / data.shots[circuit]
     sums = _sums(data, [(), *parts], bucket, factor.astype(np.float32), DRAWS)
     by_circuit = sums.reshape(len(data), DRAWS, -1).transpose(0, 2, 1)
     return by_circuit[:, 1:], by_circuit[:, :1]
@@ -50,7 +46,7 @@ def shot_noise(data: ShadowData, parts: Sequence[Region]) -> tuple[Array, Array]
 def _sums(
     data: ShadowData, parts: Sequence[Region], bucket: Array, factor: Array, buckets: int
 ) -> Array:
-    """Weighted sums of parities, with so many ``buckets`` a circuit: (all buckets, parts)."""
+    """(all buckets, parts): weighted sums of parities. Each circuit has so many ``buckets``."""
     used = sorted({q // 8 for part in parts for q in part}) or [0]
     place = {byte: 8 * j for j, byte in enumerate(used)}
     columns = np.full((max(1, *map(len, parts)), len(parts)), 8 * len(used))  # a zero bit pads
@@ -79,13 +75,10 @@ def _pair_parities(data: ShadowData, parts: Sequence[Region]) -> Array:
     """The same as :func:`parities` for very many pairs, by one matrix product for each circuit."""
     first, second = np.array([(s[0], s[1] if len(s) == 2 else -1) for s in parts]).T
     result = np.empty((len(data), len(parts)), np.float32)
-    for c, (start, stop) in enumerate(
-        zip(tallies_of(data).starts[:-1], tallies_of(data).starts[1:], strict=True)
-    ):
+    tallies = tallies_of(data)
+    for c, (start, stop) in enumerate(pairwise(tallies.starts)):
         signs = np.ones((stop - start, data.num_qubits + 1), np.float32)
-        signs[:, :-1] -= 2 * tallies_of(data).bits(c, data.num_qubits)
-        signs *= np.sqrt(tallies_of(data).weights[start:stop] / data.shots[c]).astype(np.float32)[
-            :, None
-        ]
+        signs[:, :-1] -= 2 * tallies.bits(c, data.num_qubits)
+        signs *= np.sqrt(tallies.weights[start:stop] / data.shots[c]).astype(np.float32)[:, None]
         result[c] = (signs.T @ signs)[first, second]
     return result

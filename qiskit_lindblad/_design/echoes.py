@@ -8,13 +8,13 @@ correlated dephasing.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import rustworkx as rx
 
 from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array, Floats
+from .._algebra.regions import graph_of
 from .._core.base import settings
 from .circuit_group import Drawn
 from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings, stratified
@@ -112,9 +112,7 @@ def echo_groups(num_qubits: int, edges: Iterable[Sequence[int]] | None) -> tuple
     """A group for each qubit, such that coupled qubits differ. With None, any may be coupled."""
     if edges is None:
         return tuple(q % _GROUPS_WITHOUT_A_GRAPH for q in range(num_qubits))
-    graph = rx.PyGraph(multigraph=False)
-    graph.add_nodes_from(range(num_qubits))
-    graph.add_edges_from_no_data([pair for edge in edges for pair in combinations(edge, 2)])
+    graph = graph_of(map(tuple, edges), num_qubits)
     colours = rx.two_color(graph) or rx.graph_greedy_color(graph)
     found = [colours[q] % _MOST_GROUPS for q in range(num_qubits)]
     return tuple(np.unique(found, return_inverse=True)[1].tolist())

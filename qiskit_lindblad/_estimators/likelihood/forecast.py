@@ -7,27 +7,18 @@ import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace
-from ..._algebra.terms import G_ZZ, H_Z, Key, Terms
+from ..._algebra.terms import Key, Terms
 from ..._core.circuits import Circuits
 from ..._core.fit import LindbladFit
 from ..._core.model import Lindbladian
-from ..._forward.parameters import (
-    CONTRAST,
-    DECAY,
-    HEATING,
-    OFFSET,
-    PREP,
-    Parameters,
-    Role,
-    kind_of,
-    role_of,
-)
+from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, Role, kind_of, role_of
 from ..parallel import Runner
 from .comparison import dynamics
 from .inference.all_coefficients import Examined, examine
 from .layout import Layout, Model, Subsystem
 from .solving.equations import ridge
 from .solving.linear import LinearisedRegion, linearise
+from .starts import IDLE
 
 _SHOTS = 1000.0  # for each circuit; the result is rescaled
 _PREP_ERROR = 0.005  # what a joint fit typically leaves of a neighbour's preparation contrast
@@ -97,8 +88,7 @@ def forecast(
     """Errors for circuits with rising delays, given readout offsets and contrasts."""
     shots = np.full(len(circuits.delays if isinstance(circuits, Circuits) else circuits[2]), _SHOTS)
     problem = Layout(circuits, shots, space, regions)
-    idle = (DECAY, HEATING, G_ZZ, H_Z)
-    parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in idle}
+    parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in IDLE}
     parameters |= dynamics(source, problem.unit)
     # Slow noise is a nuisance that only these circuits pin down.
     known = _KNOWN_TERMS / np.sqrt(shots.sum())

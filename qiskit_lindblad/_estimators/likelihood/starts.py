@@ -13,7 +13,7 @@ from ..._forward.parameters import Parameters, generator, kind_of, tie
 from ..first_look import FirstLook
 from .search import Start
 
-_IDLE = (codes.DECAY, codes.HEATING, G_ZZ, H_Z)
+IDLE = (codes.DECAY, codes.HEATING, G_ZZ, H_Z)
 _ECHO = (codes.EXCESS, codes.WANDERING)
 # A contrast is trusted from these sizes, if seen at zero delay or only later. It must not start at
 # 1, where an outcome that the model calls impossible would outweigh all others.
@@ -70,7 +70,7 @@ def start_from(
     if slow_noise:
         permanent |= {((q,), VARIANCE): 0.0 for q in live}
         permanent |= {((q,), code): 0.0 for q in live if q in echoed for code in _ECHO}
-    permanent |= {((q,), code): 0.0 for q in live if q not in expected.qubits for code in _IDLE}
+    permanent |= {((q,), code): 0.0 for q in live if q not in expected.qubits for code in IDLE}
     for pair in spectators:
         permanent[tuple(sorted(pair)), H_ZZ] = _FAINT_COUPLING
         permanent[(pair[1],), codes.DECAY] = 0.0

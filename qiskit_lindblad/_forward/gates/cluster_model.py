@@ -14,7 +14,7 @@ from .errors import Generators, errors_of_size, joined
 from .fields import Dephasing, Field
 from .sloped import Powers, Sloped, exponential
 from .space import transfer_matrix
-from .spam import Spam, product_of, walsh
+from .spam import Spam, product_of
 
 Step = tuple[Sloped, Ints]
 """A matrix, and the places of the parameters of its slopes."""
@@ -58,6 +58,7 @@ class ClusterModel:
         self._evolutions = [BatchEvolution(batch, self.space) for batch in circuits.batches]
         self._dephasing = Dephasing(circuits.fields, size, len(circuits.preps))
         self._ideal = self.space.lift(transfer_matrix(circuits.unitary))
+        self._to_chances = linalg.hadamard(2**size)[:, 1:] / 2**size  # from the parities
         self._waits: dict[float, Floats] = {}
 
     def _wait(self, time: float) -> Floats:
@@ -146,6 +147,5 @@ class ClusterModel:
                 slopes[:, :, column[places]] = part
             for place, part in by_field.items():
                 slopes[:, :, column[place]] = part
-        to_chances = walsh(space.size)[:, 1:] / 2**space.size
-        chances = 0.5**space.size + np.einsum("rcd,cd->cr", parities, last) @ to_chances.T
-        return chances, to_chances.astype(np.float32) @ slopes.swapaxes(0, 1)
+        chances = 0.5**space.size + np.einsum("rcd,cd->cr", parities, last) @ self._to_chances.T
+        return chances, self._to_chances.astype(np.float32) @ slopes.swapaxes(0, 1)

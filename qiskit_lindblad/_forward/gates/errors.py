@@ -13,7 +13,7 @@ from ..._algebra.regions import Region
 from ..._algebra.terms import IM_G_XY
 from . import spam
 from .sloped import Sloped
-from .space import LEAKED, pauli_matrices, space_of_size, unit_generators
+from .space import LEAKED, Space, pauli_matrices, unit_generators
 
 _ALL_TERMS_UP_TO = 2  # qubits; three have 4,032 terms, and get only those that are always fitted
 _RAISE = np.array([[0, 0], [1, 0]])
@@ -73,7 +73,7 @@ class ClusterParameters:
     """
 
     def __init__(self, size: int) -> None:
-        self.size, self.space, self.count = size, space_of_size(size), 0
+        self.size, self.space, self.count = size, Space(size), 0
         strings = np.arange(1, 4**size)
         damping = np.array([paulis.move(IM_G_XY, 1, [q], size) for q in range(size)])
         always = [paulis.join(strings, 0, size), paulis.join(strings, strings, size), damping]

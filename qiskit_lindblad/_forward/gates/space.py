@@ -4,6 +4,7 @@ from functools import cache
 from itertools import combinations, product
 
 import numpy as np
+from qiskit.quantum_info import pauli_basis
 
 from ..._algebra import paulis
 from ..._algebra.paulis import Complexes, Floats, Ints
@@ -15,11 +16,7 @@ _LEAKS_UP_TO = 2  # qubits; with three, leaked states would triple the cost
 @cache
 def pauli_matrices(size: int) -> Complexes:
     """Every Pauli string of ``size`` qubits as a matrix. The first qubit is the lowest bit."""
-    matrices = np.ones((1, 1, 1), complex)
-    for _ in range(size):
-        grown = np.einsum("aij,bkl->abikjl", paulis.MATRICES, matrices)
-        matrices = grown.reshape(4 * len(matrices), 2 * matrices.shape[1], -1)
-    return matrices
+    return pauli_basis(size).to_matrix(array=True)
 
 
 def transfer_matrix(unitary: Complexes) -> Floats:
@@ -118,9 +115,3 @@ class Space:
         loss = jump.conj().T @ jump
         images = jump @ self._basis @ jump.conj().T - (loss @ self._basis + self._basis @ loss) / 2
         return np.asarray(np.einsum("aij,bji->ab", self._basis, images).real)
-
-
-@cache
-def space_of_size(size: int) -> Space:
-    """The one space of clusters of so many qubits."""
-    return Space(size)

@@ -5,7 +5,6 @@ covers any pulses. The third level reads as 1 in every basis.
 """
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
@@ -44,13 +43,6 @@ PREPARED, PREP_SLOPES, PREP_ABOUT_Z = _preparations()
 """A qubit's Pauli expectations by preparation. The parameters: lost contrast, then the tilts."""
 READ, READ_SLOPES, READ_ABOUT_Z = _readouts()
 """A qubit's mean ±1 outcome by basis. The parameters: lost contrast, offset, then the tilts."""
-
-
-@cache
-def walsh(size: int) -> Floats:
-    """(outcomes, subsets): the parity of each subset of qubits in each outcome, as ±1."""
-    every = np.arange(2**size)
-    return 1.0 - 2 * (np.bitwise_count(every[:, None] & every) % 2)
 
 
 def product_of(factors: Sequence[Array]) -> Array:

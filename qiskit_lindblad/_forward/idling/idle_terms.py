@@ -23,6 +23,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, positions, subsets
 from ..._core.dynamics.evolution import gauss_legendre
 from .. import populations
+from ..gates.space import unit_generators
 from ..parameters import COVARIANCE
 from .idle_model import IdleModel
 from .timing import Timing
@@ -55,13 +56,10 @@ def _unit_terms(order: Order) -> Array:
     """K from each entry of P to the elements of one order, for interleaved real and imaginary
     parts: shape (2 · elements · entries, terms)."""
     size = len(order)
-    shifts, table = paulis.action(paulis.all_codes(size), size)
-    strings = np.arange(4**size)
-    transfer = np.zeros((len(shifts), 4**size, 4**size))
-    transfer[np.arange(len(shifts))[:, None], strings, strings ^ shifts[:, None]] = table
+    transfer = unit_generators(paulis.all_codes(size), size)
     change = reduce(np.kron, [_LADDER] * size)
     units = (change @ transfer @ np.linalg.inv(change))[:, _members(order)][..., _layout(size)[2]]
-    parts = np.stack([units.real, -units.imag], axis=-1).reshape(len(shifts), -1)
+    parts = np.stack([units.real, -units.imag], axis=-1).reshape(len(units), -1)
     return parts.T.astype(np.float32, order="C")
 
 

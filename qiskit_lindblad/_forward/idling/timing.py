@@ -15,8 +15,8 @@ from ..._algebra.paulis import Array
 
 
 @lru_cache(maxsize=1024)
-def _segments(counts: tuple[int, ...]) -> tuple[Array, Array]:
-    """For a wait of length 1: the segments' lengths, and each qubit's sign in each."""
+def segments(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """For a wait of length 1: the segments' lengths, and the signs (segments, qubits)."""
     pulses = [(2 * np.arange(n) + 1) / (2 * n) for n in set(counts) if n]
     edges = np.unique(np.concatenate([[0.0, 1.0], *pulses]))
     passed = np.floor(np.outer((edges[1:] + edges[:-1]) / 2, counts) + 0.5)
@@ -45,7 +45,7 @@ class Timing:
         table = np.ascontiguousarray(echoes)
         rows = table.view(f"S{table.strides[0]}").ravel()
         _, first, pattern = np.unique(rows, return_index=True, return_inverse=True)
-        each = [_segments(tuple(counts)) for counts in table[first].tolist()]
+        each = [segments(tuple(counts)) for counts in table[first].tolist()]
         most = max(len(shares) for shares, _ in each)
         lengths, signs = np.zeros((len(each), most)), np.empty((len(each), most, len(qubits)))
         for j, (shares, own) in enumerate(each):

@@ -5,31 +5,21 @@ qubit's own pulses. Where the neighbour was read along Z, only shots with one ou
 """
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
 from ...._algebra.paulis import Bools, Complexes, Floats, Ints
+from ...._forward.idling.timing import segments
 from ...._forward.populations import in_turn, population, population_slopes, toggle
 from .relaxation import Relaxation
 
 _RAREST = 0.02  # keeps M finite for an outcome that the first values say cannot occur
 
 
-@cache
-def _pieces(own: int, other: int) -> tuple[Floats, Floats, Floats]:
-    """The shares of a wait between pulses, with the qubit's sign and the neighbour's in each."""
-    moments = np.union1d(*((2 * np.arange(n) + 1) / (2 * n or 1) for n in (own, other)))
-    edges = np.concatenate([[0], moments, [1]])
-    middles = (edges[1:] + edges[:-1]) / 2
-    first, second = ((-1.0) ** np.floor(middles * n + 0.5) for n in (own, other))
-    return np.diff(edges), first, second
-
-
 def _overlap(own: int, other: int) -> float:
     """The share of a coupling that the pulses leave."""
-    shares, first, second = _pieces(own, other)
-    return round(float(shares @ (first * second)), 9)
+    shares, signs = segments((own, other))
+    return round(float(shares @ signs.prod(axis=1)), 9)
 
 
 class Link:
@@ -87,7 +77,8 @@ class Link:
         ends = np.empty((2, len(rates) + slope, count), complex)
         for pattern, cells, delays, place in self._patterns:
             stop = np.searchsorted(cells, count)
-            shares, own, other = _pieces(*pattern)
+            shares, signs = segments(pattern)
+            own, other = signs.T
             lengths = times[delays[delays < len(times)], None] * shares
             if slope:
                 table = np.moveaxis(population_slopes(rates * own[None], *both, lengths)[:2], 0, 2)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...._algebra import paulis
 from ...._algebra.paulis import Floats
-from ...._algebra.regions import Region
+from ...._algebra.regions import Region, graph_of
 from ...._algebra.terms import H_Z
 from ...._core.base import settings
 from ...._core.data import ShadowData, circuits_of
@@ -197,10 +197,7 @@ class _QubitResiduals:
 
 def _without_indirect(pairs: set[Region], rank: dict[tuple[int, int], float]) -> set[Region]:
     """Put off pairs that a common neighbour may explain. If it does not, they come up again."""
-    partners: dict[int, set[int]] = {}
-    for a, b in pairs:
-        partners.setdefault(a, set()).add(b)
-        partners.setdefault(b, set()).add(a)
+    partners = graph_of(pairs).neighbors
 
     def strength(a: int, b: int) -> float:
         return rank[min(a, b), max(a, b)]
@@ -210,7 +207,7 @@ def _without_indirect(pairs: set[Region], rank: dict[tuple[int, int], float]) ->
         for a, b in pairs
         if not any(
             min(strength(a, c), strength(b, c)) >= strength(a, b) + 1
-            for c in partners[a] & partners[b]
+            for c in set(partners(a)).intersection(partners(b))
         )
     }
 
