@@ -137,7 +137,7 @@ def changes_text(changes: Sequence[Difference], layer: Layer | None, whole: bool
     step = layer.step if layer else None
     lines = [("change", "qubits", "before", "after", "z")]
     for change in shown:
-        before, after = (_size(change, value, step) for value in (change.before, change.after))
+        before, after = change.texts(step, _DIGITS)
         qubits = words.qubit_label(change.qubits)
         lines.append((_title(change), qubits, before, after, f"{change.z:.1f}"))
     rest = len(changes) - len(shown)
@@ -151,12 +151,6 @@ def _title(change: Difference) -> str:
         return "Z field, h[Z]"
     symbol = f", {change.name}" * words.is_term(change.name)
     return words.titled(change.name, change.gate, change.averaged) + symbol
-
-
-def _size(change: Difference, value: float, step: float | None) -> str:
-    if words.is_term(change.name):
-        return words.term_quantity(change.name, value, None, step, _DIGITS)
-    return words.quantity(value, None, change.unit, _DIGITS)
 
 
 def _origin(data: ShadowData) -> str:

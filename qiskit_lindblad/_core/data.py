@@ -157,11 +157,8 @@ class ShadowData(Stored):
         if record is not None and (unit in LAYERS or record is not layer):
             check_depths(codes[2] / record.step)
         seen = tally(counts, codes[1], reverse_bits, invert_bits)
-        stated = seen.shots if shots is None else frequencies.parse_shots(shots, len(codes[2]))
-        shares = frequencies.are_frequencies(seen.weights)
-        weights = frequencies.as_counts(
-            seen.circuit, seen.weights, stated, shares, "circuit {}".format
-        )
+        stated = None if shots is None else frequencies.parse_shots(shots, len(codes[2]))
+        weights = frequencies.as_counts(seen, "circuit {}".format, stated)
         circuits = Circuits.of(
             *codes,
             rounds=parse_rounds(rounds, len(codes[2])),
@@ -217,11 +214,7 @@ class ShadowData(Stored):
         table = spreadsheet.read_table(path, stated)
         seen = tally(table.counts, table.circuits.bases, reverse_bits, invert_bits)
         weights = frequencies.as_counts(
-            seen.circuit,
-            seen.weights,
-            table.shots,
-            table.shares,
-            lambda j: f"the circuit in row {table.rows[j]}",
+            seen, lambda j: f"the circuit in row {table.rows[j]}", table.shots, table.shares
         )
         names = table.physical_qubits
         data = cls(table.circuits, seen.circuit, seen.outcomes, weights, names, table.run)
@@ -239,7 +232,7 @@ class ShadowData(Stored):
                 left out, with a warning.
         """
         circuits, counts, names, run = read_stock(results)
-        seen = tally(counts, circuits.bases, False, False)
+        seen = tally(counts, circuits.bases)
         return cls(circuits, seen.circuit, seen.outcomes, seen.weights, names, run)
 
     def _checked(self, unit: str | None) -> Self:
@@ -497,7 +490,7 @@ def as_data(value: object) -> ShadowData:
     return value
 
 
-def aligned(data: object, physical_qubits: Sequence[int], owner: str = "the fit") -> ShadowData:
+def aligned(data: object, physical_qubits: Sequence[int]) -> ShadowData:
     """The data of exactly these physical qubits, in this order, or an error that names them.
 
     Further qubits are dropped. Data that never got names is taken in its own order, with a warning.
@@ -508,7 +501,7 @@ def aligned(data: object, physical_qubits: Sequence[int], owner: str = "the fit"
     place = {q: j for j, q in enumerate(data.physical_qubits)}
     if not data._named and data.num_qubits == len(wanted) and not data.layers:
         warn(
-            f"The data does not name its qubits, so they are taken to be those of {owner}, "
+            "The data does not name its qubits, so they are taken to be those of the fit, "
             f"{listed(wanted)}, rightmost first. Give physical_qubits to have that checked.",
         )
         renamed = copy.copy(data)
@@ -516,7 +509,7 @@ def aligned(data: object, physical_qubits: Sequence[int], owner: str = "the fit"
         return renamed
     if missing := [q for q in wanted if q not in place]:
         raise LindbladError(
-            f"The data is of qubits {listed(data.physical_qubits)} and {owner} of qubits "
+            f"The data is of qubits {listed(data.physical_qubits)} and the fit of qubits "
             f"{listed(wanted)}: the data lacks {listed(missing)}. Give counts of the same "
             "qubits, or name them with physical_qubits."
         )

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Self
 from qiskit.circuit import CircuitInstruction
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
-from .._algebra.errors import LindbladError
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, SearchSpace
 from .._algebra.terms import Terms
@@ -125,7 +124,7 @@ class LindbladFit(FitRecord, Stored):
 
     def averaged_out(self) -> "pd.DataFrame":
         """The terms that a layer's cycle removes or merges: term, qubits, kept and becomes."""
-        return layer_fit.averaged_out(self, self.layer)
+        return layer_fit.averaged_out(self)
 
     def to_pauli_lindblad_map(
         self, qubits: Sequence[int] | CircuitInstruction | None = None
@@ -233,12 +232,3 @@ def dynamics_of(fit: LindbladFit) -> Terms:
         return terms_of(fit.model)
     ideal = terms_of(layer_fit.ideal_model(fit.layer, fit.physical_qubits))
     return Terms.from_items([*terms_of(fit.model).items(), *ideal.items()])
-
-
-def as_fit(value: object, name: str = "fit") -> LindbladFit:
-    """Return ``value``, which must be a fit."""
-    if not isinstance(value, LindbladFit):
-        raise LindbladError(
-            f"{name} must be a LindbladFit, which has error bars; got {type(value).__name__}."
-        )
-    return value

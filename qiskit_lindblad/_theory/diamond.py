@@ -12,7 +12,7 @@ from .._algebra.paulis import Array
 from .._algebra.regions import Region, maximal
 from .._algebra.terms import Terms
 from .._core.dynamics.exports import superop
-from .._core.fit import LindbladFit, as_fit
+from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
 from .._core.model import Lindbladian, as_model
 from .._core.results.record import covariance_of, space_of
@@ -163,7 +163,11 @@ def diamond_bound(fit: LindbladFit, confidence: float = 0.95, assume: str = "cla
     Returns:
         A record with ``value`` in 1/s, ``confidence``, and the ``assumptions`` in words.
     """
-    fit, miss = as_fit(fit), 1 - probability("confidence", confidence)
+    if not isinstance(fit, LindbladFit):
+        raise LindbladError(
+            f"fit must be a LindbladFit, which has error bars; got {type(fit).__name__}."
+        )
+    miss = 1 - probability("confidence", confidence)
     one_of("assume", assume, _ASSUMPTIONS)
     if assume == "class":
         errors = terms_of(fit.stderr)

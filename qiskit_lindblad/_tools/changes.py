@@ -15,6 +15,7 @@ from .._core.base.notices import listed
 from .._core.dynamics import exports
 from .._core.fit import LindbladFit
 from .._core.generators.coefficients import terms_of
+from .._core.results import words
 from .._core.results.quantities import QUANTITIES, place_of, unit_under
 from .._core.results.row import Row
 from .._core.results.summary import mark_averages
@@ -41,6 +42,13 @@ class Difference(NamedTuple):
     z: float
     gate: str = ""
     averaged: bool = False
+
+    def texts(self, step: float | None, digits: int) -> list[str]:
+        """The values before and after, in a lab's units. ``step`` is the time of a layer."""
+        values = self.before, self.after
+        if words.is_term(self.name):
+            return [words.term_quantity(self.name, x, None, step, digits) for x in values]
+        return [words.quantity(x, None, self.unit, digits) for x in values]
 
 
 def compare(
@@ -92,19 +100,13 @@ def differences(before: Results, after: Results, false_alarm: float) -> list[Dif
     return sorted(found, key=lambda change: -change.z)
 
 
-def newly_bad(
-    before: LindbladFit | Device | Results, after: LindbladFit | Device | Results
-) -> Region:
+def newly_bad(before: Results, after: Results) -> Region:
     """The physical qubits that were measured and sound ``before``, and are bad ``after``.
 
     Their errors widen or their rows vanish, so :func:`compare` may have nothing to say of them.
     """
-    sound = set(_qubits(before)).difference(before.bad_qubits)
+    sound = set(before.qubits).difference(before.bad_qubits)
     return tuple(sorted(sound.intersection(after.bad_qubits)))
-
-
-def _qubits(source: LindbladFit | Device | Results) -> Region:
-    return source.qubits if isinstance(source, Results) else source.physical_qubits
 
 
 def _on_one_footing(before: Results, after: Results) -> tuple[Results, Results]:

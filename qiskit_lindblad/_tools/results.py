@@ -61,8 +61,6 @@ class Results:
     @classmethod
     def of(cls, source: object, name: str = "fit") -> Self:
         """The results of a fit or of a device model. ``name`` is the argument's, for an error."""
-        if isinstance(source, cls):
-            return source
         fit: LindbladFit | None
         if isinstance(source, LindbladFit):
             rows, fit, target = rows_of(source), source, None

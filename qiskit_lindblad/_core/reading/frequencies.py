@@ -8,6 +8,7 @@ import numpy as np
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array
 from ..base.notices import warn
+from .counts import Tally
 
 EXACT_SHOTS = 1e12
 _SLACK = 0.02  # of a circuit's total: what rounding and dropping the rarest outcomes may lose
@@ -35,17 +36,19 @@ def parse_shots(shots: Any, count: int) -> Array:
 
 
 def as_counts(
-    circuit: Array, weights: Array, shots: Array | None, shares: bool, where: Callable[[int], str]
+    seen: Tally, where: Callable[[int], str], shots: Array | None = None, shares: bool | None = None
 ) -> Array:
     """Return the weights as numbers of shots.
 
     Args:
-        circuit: The circuit of each weight.
-        weights: Counts, frequencies or percentages.
-        shots: Those of each circuit, if known.
-        shares: Whether the weights are known to be frequencies.
+        seen: Its weights are counts, frequencies or percentages.
         where: Names a circuit in a message.
+        shots: Those of each circuit; by default any that the input states.
+        shares: Whether the weights are known to be frequencies; by default their values tell.
     """
+    circuit, weights = seen.circuit, seen.weights
+    shots = seen.shots if shots is None else shots
+    shares = are_frequencies(weights) if shares is None else shares
     if not weights.any():
         return weights
     totals: Array = np.bincount(circuit, weights, minlength=0 if shots is None else len(shots))

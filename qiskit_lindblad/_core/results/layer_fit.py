@@ -26,10 +26,9 @@ _EXAMPLES = 3
 _WHOLE = 1e-3  # a term that changes by less comes through the cycle whole
 
 
-def ideal_model(layer: Layer | None, physical_qubits: Region) -> Lindbladian:
+def ideal_model(layer: Layer, physical_qubits: Region) -> Lindbladian:
     """What the ideal layer does between whole cycles: nothing, unless it has ``rzz`` gates."""
-    known = {} if layer is None else known_hamiltonian(layer, physical_qubits)
-    return _as_model(known, len(physical_qubits))
+    return _as_model(known_hamiltonian(layer, physical_qubits), len(physical_qubits))
 
 
 def _as_model(hamiltonian: Combination, num_qubits: int) -> Lindbladian:
@@ -141,7 +140,7 @@ def block_images(
         yield (support, code), moved
 
 
-def averaged_out(fit: FitRecord, layer: Layer | None) -> "pd.DataFrame":
+def averaged_out(fit: FitRecord) -> "pd.DataFrame":
     """The terms that do not come through the layer's cycle whole: term, qubits, kept, becomes.
 
     A term of size 1 in the gate appears in the model as the sum ``becomes``. ``kept`` is that
@@ -150,8 +149,8 @@ def averaged_out(fit: FitRecord, layer: Layer | None) -> "pd.DataFrame":
     import pandas as pd
 
     rows = []
-    if layer is not None:
-        average = CycleAverage(layer, fit.physical_qubits)
+    if fit.layer is not None:
+        average = CycleAverage(fit.layer, fit.physical_qubits)
         names = tuple(average.number)
         for support, (codes, _) in terms_of(fit.estimate).blocks.items():
             for key, image in block_images(average, support, codes):

@@ -81,12 +81,12 @@ def forecast(
     source: Lindbladian | LindbladFit,
     space: SearchSpace,
     spam: Array,
-    circuits: Circuits | tuple[Array, Array, Array],
+    circuits: Circuits,
     regions: Sequence[Region],
     runner: Runner,
 ) -> Forecast:
     """Errors for circuits with rising delays, given readout offsets and contrasts."""
-    shots = np.full(len(circuits.delays if isinstance(circuits, Circuits) else circuits[2]), _SHOTS)
+    shots = np.full(len(circuits.delays), _SHOTS)
     problem = Layout(circuits, shots, space, regions)
     parameters: Parameters = {((q,), code): 0.0 for q in space.qubits for code in IDLE}
     parameters |= dynamics(source, problem.unit)

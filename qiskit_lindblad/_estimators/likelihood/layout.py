@@ -102,14 +102,12 @@ class Layout:
 
     def __init__(
         self,
-        circuits: Circuits | tuple[Array, Array, Array],
+        circuits: Circuits,
         shots: Array,
         space: SearchSpace,
         regions: Sequence[Region] | None = None,
     ) -> None:
-        """``circuits`` have rising delays. Plain waits may be (preparations, bases, delays)."""
-        if not isinstance(circuits, Circuits):
-            circuits = Circuits.of(*circuits)
+        """``circuits`` have rising delays."""
         self.preps, self.bases, delays = circuits.preps, circuits.bases, circuits.delays
         self.echoes = circuits.echoes
         self.pulsed = bool(self.echoes.any())

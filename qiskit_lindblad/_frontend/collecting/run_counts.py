@@ -77,14 +77,11 @@ class Counts:
         shifts = [offsets[entry.get("job_id")] for entry in self._entries]
         circuits = _circuits(labels, record)
         seen = tally([entry["counts"] for entry in self._entries], circuits.bases)
-        shares = frequencies.are_frequencies(seen.weights)
         return ShadowData(
             replace(circuits, rounds=circuits.rounds + shifts),
             seen.circuit,
             seen.outcomes,
-            frequencies.as_counts(
-                seen.circuit, seen.weights, seen.shots, shares, "entry {}".format
-            ),
+            frequencies.as_counts(seen, "entry {}".format),
             self._names or record.get("physical_qubits"),
             self._run_info(offsets),
         )

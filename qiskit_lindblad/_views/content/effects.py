@@ -35,14 +35,9 @@ class Effect:
     qubits: Region
     size: str
 
-    @property
-    def headline(self) -> str:
-        """Such as ``correlated dephasing on 12–13``."""
-        place = words.qubit_label(self.qubits)
-        return f"{self.kind} on {'qubit ' * (len(self.qubits) == 1)}{place}"
-
     def __str__(self) -> str:
-        return f"{self.headline}: {self.size}"
+        place = "qubit " * (len(self.qubits) == 1) + words.qubit_label(self.qubits)
+        return f"{self.kind} on {place}: {self.size}"
 
 
 @dataclass(frozen=True)

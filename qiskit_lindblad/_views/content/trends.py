@@ -113,11 +113,7 @@ def _between(before: Results, after: Results) -> list[Change]:
 
 
 def _in_words(row: Difference, step: float | None) -> Change:
-    values, digits = (row.before, row.after), _digits(row.before, row.after)
-    if words.is_term(row.name):
-        old, new = (words.term_quantity(row.name, x, None, step, digits) for x in values)
-    else:
-        old, new = (words.quantity(x, None, row.unit, digits) for x in values)
+    old, new = row.texts(step, _digits(row.before, row.after))
     total = abs(row.before) + abs(row.after)
     ratio = 2 * abs(row.after - row.before) / total if 0 < total < math.inf else 2.0
     label, site = words.titled(row.name, row.gate, row.averaged), tuple(sorted(row.qubits))
