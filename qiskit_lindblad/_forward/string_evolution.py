@@ -202,10 +202,8 @@ class StringEvolution:
 
     def acting(self, keys: Sequence[Key]) -> list[Key]:
         """See :class:`Evolution`."""
-        near, strings = (
-            [k for k in keys if not set(k[0]).isdisjoint(self.active)],
-            self._basis.strings,
-        )
+        near = [k for k in keys if not set(k[0]).isdisjoint(self.active)]
+        strings = self._basis.strings
         entries = np.diff(self._directions(strings, near).indptr[:: len(strings)])
         return [key for key, count in zip(near, entries, strict=True) if count]
 

@@ -70,7 +70,7 @@ class LindbladianLearningAnalysis(RunAnalysis):
         return options
 
     def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
-        names, num_delays = tuple(description["physical_qubits"]), len({s.delay for s in groups})
+        names, num_delays = tuple(description["physical_qubits"]), len({g.delay for g in groups})
         options = self._arguments(names, description)
         space = SearchSpace.checked(len(names), *(options[name] for name in _FROM_EXPERIMENT))
         choices = Choices(**{name: options[name] for name in vars(Choices())})

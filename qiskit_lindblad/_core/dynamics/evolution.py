@@ -148,13 +148,13 @@ class Propagator:
         )
         total = None
         for n in range(count):
-            bucket = n % len(stored)
+            place = n % len(stored)
             if n < 2:
                 stored[n] = self._step @ state / 2 if n else state
             else:
-                np.add(self._step @ stored[bucket - 1], stored[bucket - 2], out=stored[bucket])
-            if bucket == len(stored) - 1 or n == count - 1:
-                part = weights[:, n - bucket : n + 1] @ stored[: bucket + 1].reshape(bucket + 1, -1)
+                np.add(self._step @ stored[place - 1], stored[place - 2], out=stored[place])
+            if place == len(stored) - 1 or n == count - 1:
+                part = weights[:, n - place : n + 1] @ stored[: place + 1].reshape(place + 1, -1)
                 total = part if total is None else total + part
         return np.reshape(np.asarray(total), (len(times), *state.shape))
 

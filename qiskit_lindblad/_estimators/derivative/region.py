@@ -103,9 +103,8 @@ def _slopes(options: RegionOptions, item: RegionInput) -> tuple[Array, Regressio
     count = shadows.count.clip(min=1)
     pull = (inflation * fit.influence / count).ravel()[shadows.cell]
     leverage = fit.leverage / count
-    loose = (
-        leverage < _MOST_LEVERAGE
-    )  # elsewhere the fit absorbs the residual, and the raw change stands in
+    # Elsewhere the fit absorbs the residual, and the raw change stands in.
+    loose = leverage < _MOST_LEVERAGE
     scale = np.where(loose, 1 / np.sqrt(1 - leverage * loose), 1).ravel()[shadows.cell]
     residual = (shadows.samples - (fit.fitted * loose).ravel()[shadows.cell]) * scale
     # Scatter among circuits includes the choice of settings, which stops being noise as the

@@ -236,9 +236,8 @@ class Search:
         for key, value in free.items():
             if is_readout(key) and alone:
                 priors[key] = (self._start.permanent[key], _PINNED)
-            elif (
-                role_of(key) is Role.QUARTIC
-            ):  # it lies between 0 and V², for a Gaussian and for parity
+            elif role_of(key) is Role.QUARTIC:
+                # It lies between 0 and V², for a Gaussian and for parity.
                 half = free[key[0], VARIANCE] ** 2 / 2
                 priors[key] = (half, half + 1e-12)
             elif live.isdisjoint(key[0]):
@@ -292,9 +291,7 @@ class Search:
         What the model lacks is then reported, and not dressed up as terms. Terms that the
         search started with stay. Says whether any went.
         """
-        misfit = {
-            q: x for subsystem in kept for o in subsystem.outcomes for q, x in o.misfit.items()
-        }
+        misfit = {q: x for part in kept for o in part.outcomes for q, x in o.misfit.items()}
         gross = {q: x for q, x in misfit.items() if x > tuning.GROSS_RESIDUAL and q in self._busy}
         self._strikes.update(
             q for q, x in gross.items() if x > tuning.PROGRESS * self._gross.get(q, np.inf)
@@ -334,9 +331,7 @@ class Search:
         LOGGER.debug(
             "Pass %d: %d parameters, %d unsettled", self.passes, len(joint.keys), len(unsettled)
         )
-        examined = [
-            o.examined for subsystem in kept for o in subsystem.outcomes if o.examined is not None
-        ]
+        examined = [o.examined for part in kept for o in part.outcomes if o.examined is not None]
         far = move.qubits_beyond(tuning.NEAR_STEP)
         return SearchState(self.parameters, joint, pruned, far, unsettled, examined, self.passes)
 
@@ -350,9 +345,7 @@ class Search:
 
     def _joint(self, kept: list[Kept], plan: _PassPlan) -> Joint:
         free = {key: value for key, value in self.parameters.items() if key not in plan.frozen}
-        each = (
-            subsystem.equations(self.parameters, plan.frozen, self.passes) for subsystem in kept
-        )
+        each = (part.equations(self.parameters, plan.frozen, self.passes) for part in kept)
         return Joint(free, list(chain(*each)), self._priors(plan.window, free), plan.window)
 
     def _prune(self, joint: Joint, plan: _PassPlan) -> Pruned:

@@ -35,7 +35,7 @@ class ClusterCircuits:
         batches: The sequences.
         preps: (circuits, qubits), in the order of the batches.
         bases: Likewise.
-        fields: Slow noise and neighbours. Their parameters follow those of ``Errors``.
+        fields: Slow noise and neighbours. Their parameters follow those of ``ClusterParameters``.
     """
 
     unitary: Complexes

@@ -66,10 +66,8 @@ def _wait(job: Job, read: Reader) -> JobResult:
         try:
             result = job.result()
         except Exception as error:
-            result, problem = (
-                None,
-                textwrap.shorten(str(error), _LONGEST_REASON) or type(error).__name__,
-            )
+            result = None
+            problem = textwrap.shorten(str(error), _LONGEST_REASON) or type(error).__name__
         if result is not None:
             return read(result)
         state = job_state(job)

@@ -48,10 +48,8 @@ def check_child(
     if sampler is not None:
         options = with_sampler(options, sampler, backend)
     shots = options.shots or sampler_shots(sampler) or _unasked_shots(protocol, sampler, direct)
-    alone, clock = (
-        protocol.workload,
-        UsageRule.of(backend, composite.physical_qubits, options.rep_delay),
-    )
+    alone = protocol.workload
+    clock = UsageRule.of(backend, composite.physical_qubits, options.rep_delay)
     own = clock.run(alone.circuits * shots, alone.wait, 1)
     if own > (budget := protocol.options.device_time or own) * (1 + ROUNDING):
         raise LindbladError(

@@ -65,11 +65,9 @@ class Faults:
         self.line, middle = line, line.middle
         self.members = np.array([(*cluster, -1)[:2] for cluster in clusters], np.int64)
         self.cluster, self.place = np.full(middle.size + 1, -1), np.zeros(middle.size + 1, np.int64)
-        self.cluster[self.members], self.place[self.members] = (
-            np.arange(len(clusters))[:, None],
-            (0, 1),
-        )
-        self.cluster[-1] = -1  # the place of the missing partner
+        self.cluster[self.members] = np.arange(len(clusters))[:, None]
+        self.place[self.members] = (0, 1)
+        self.cluster[-1] = -1  # the entry that a missing partner, -1, indexes
         self._span = len(middle.which) + 1
         faulty = middle.each([role.fault for role in middle.roles])
         stops = faulty.copy()

@@ -36,7 +36,7 @@ def run_jumps(
 ) -> tuple[Array, Array]:
     """Run the jumps on ``state``, of shape (qubits, shots), in place.
 
-    The tables are those of a ``Timeline``, and ``links`` lists each qubit's neighbours and pairs
+    The tables are those of ``PathTables``, and ``links`` lists each qubit's neighbours and pairs
     as a sparse matrix does its columns and values. A qubit that leaves the spin s at a time when a
     pair's integrated coupling is A gives its neighbour 2·s·A more phase than if it had always been
     in its last state.
@@ -133,7 +133,7 @@ def run_clusters(
         stops: Where each cluster's begin. For each stop its knot, the signs after it, its fault,
             what depolarising leaves before it, and the angles of the gates before it.
         faults: Where each one's entries begin, and their rows, columns and values.
-        tables: Precession, exposure, dephasing, coupling and hazard of a ``Timeline``.
+        tables: Precession, exposure, dephasing, coupling and hazard of ``PathTables``.
         links: As in :func:`run_jumps`.
         lanes: Each qubit's spin and its angle in a second, by lane, and its factor on decay.
 

@@ -43,17 +43,17 @@ class Turns(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _drive_role(drive: Drive, size: int) -> Treatment | None:
+def _drive_treatment(drive: Drive, size: int) -> Treatment | None:
     terms = terms_of(drive.model)
     if not offending_terms(terms):
         return Treatment(rates=features(terms))
     return Treatment(fault=True) if drive.under is not None and size <= 2 else None
 
 
-def role_of(action: Action) -> Treatment | None:
-    """An action's role, or None if it has no place in a middle."""
+def treatment_of(action: Action) -> Treatment | None:
+    """An action's treatment, or None if it has no place in a middle."""
     if action.drive is not None and not action.unitary.size:
-        return _drive_role(action.drive, len(action.qubits))
+        return _drive_treatment(action.drive, len(action.qubits))
     if not action.unitary.size:
         return Treatment(fault=action.kind == "leak")
     meant, fault = action.meant, action.ideal is not None or action.flips is None
@@ -76,7 +76,7 @@ class Middle:
 
     Attributes:
         actions: The program's.
-        roles: Each action's.
+        roles: Each action's treatment.
         wires: Each action's qubits, as 0, 1, 2, ...
         which: Each event's action.
         first: Each event's first qubit.

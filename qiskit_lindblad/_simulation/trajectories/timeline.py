@@ -11,7 +11,7 @@ from ..._algebra.regions import Region, components
 from ..effects.pulses import rz
 from ..idle_terms import Feature
 from ..program import EventTable
-from .middle import Middle, Treatment, Turns, role_of
+from .middle import Middle, Treatment, Turns, treatment_of
 from .window import Window
 
 _CERTAIN = 50.0  # the hazard of an event with probability 1
@@ -65,7 +65,9 @@ def build(
 ) -> PathTables | None:
     """The tables under a model with these rates, or None if the middle holds other gates."""
     inside = np.bincount(program.which[window.middle], minlength=len(program.actions)) > 0
-    found = [role_of(a) if x else Treatment() for a, x in zip(program.actions, inside, strict=True)]
+    found = [
+        treatment_of(a) if x else Treatment() for a, x in zip(program.actions, inside, strict=True)
+    ]
     roles = [role for role in found if role is not None]
     if len(roles) < len(found):
         return None

@@ -24,7 +24,7 @@ class Window:
 
 
 @dataclass
-class _Wire:
+class _Margins:
     """The one-qubit events that stand before and after everything else on a qubit."""
 
     head: Ints
@@ -35,12 +35,12 @@ class _Wire:
 
 def split(program: EventTable) -> Window | None:
     """The parts of a program, or None if its qubits do not open and close at one time."""
-    wires = _wires(program)
-    return None if wires is None else _Splitter(program).split(wires)
+    margins = _margins(program)
+    return None if margins is None else _Splitter(program).split(margins)
 
 
-def _wires(program: EventTable) -> list[_Wire] | None:
-    """Each qubit's wire, or None if something follows a measurement, or there is a reset."""
+def _margins(program: EventTable) -> list[_Margins] | None:
+    """Each qubit's margins, or None if something follows a measurement, or there is a reset."""
     count, actions = len(program.which), program.actions
     if any(action.kind == "reset" for action in actions):
         return None
@@ -60,7 +60,7 @@ def _wires(program: EventTable) -> list[_Wire] | None:
     order = np.argsort(owner.astype(np.int32), kind="stable")
     edges = np.searchsorted(owner[order], np.arange(max(latest) + 2))
     own = {q: order[edges[q] : edges[q + 1]] for q in latest}
-    return [_Wire(x[x < begin.get(q, count)], x[x > finish.get(q, -1)]) for q, x in own.items()]
+    return [_Margins(x[x < begin.get(q, count)], x[x > finish.get(q, -1)]) for q, x in own.items()]
 
 
 class _Splitter:
@@ -73,15 +73,15 @@ class _Splitter:
         self.faulty = program.each([action.ideal is not None for action in program.actions])
         self.mixes = program.each([action.flips is None for action in program.actions])
 
-    def split(self, wires: Sequence[_Wire]) -> Window | None:
+    def split(self, margins: Sequence[_Margins]) -> Window | None:
         start, end = 0, min(self.program.measurements.values())
-        for wire in wires:
-            self._mark(wire)
-            front = wire.head[: wire.front]
+        for own in margins:
+            self._mark(own)
+            front = own.head[: own.front]
             start = max(start, self.ends[front[self.mixes[front]]].max(initial=0))
-            end = min(end, self.times[wire.tail[wire.back :]].min(initial=end))
+            end = min(end, self.times[own.tail[own.back :]].min(initial=end))
         start, end = int(min(start, end)), int(end)
-        openings, closings = zip(*(self._ends(wire, start, end) for wire in wires), strict=True)
+        openings, closings = zip(*(self._ends(own, start, end) for own in margins), strict=True)
         opening, closing = np.concatenate(openings), np.concatenate(closings)
         middle = self.program.each([action.kind != "measure" for action in self.program.actions])
         middle[opening] = middle[closing] = False
@@ -94,27 +94,27 @@ class _Splitter:
             return None
         return Window(opening.tolist(), np.flatnonzero(middle), closing.tolist(), start, end)
 
-    def _mark(self, wire: _Wire) -> None:
+    def _mark(self, own: _Margins) -> None:
         """Find the gates that follow one another from time zero, and the last ones that mix."""
-        gapless = self.times[wire.head] == np.append(0, self.ends[wire.head[:-1]])
-        wire.front = int(np.append(gapless, False).argmin())
-        pulses = np.flatnonzero(self.lengths[wire.head[: wire.front]])
+        gapless = self.times[own.head] == np.append(0, self.ends[own.head[:-1]])
+        own.front = int(np.append(gapless, False).argmin())
+        pulses = np.flatnonzero(self.lengths[own.head[: own.front]])
         if train := len(pulses) > _MOST_PULSES:
-            wire.front = int(pulses[_PULSES_OF_A_GATE])
-        opened = wire.head[wire.front - 1] if wire.front else -1
-        mixers = np.flatnonzero(self.mixes[wire.tail] & (wire.tail > opened))
-        times = self.times[wire.tail[mixers]]
+            own.front = int(pulses[_PULSES_OF_A_GATE])
+        opened = own.head[own.front - 1] if own.front else -1
+        mixers = np.flatnonzero(self.mixes[own.tail] & (own.tail > opened))
+        times = self.times[own.tail[mixers]]
         if len(mixers) and (train or len(np.unique(times)) > _MOST_PULSES):
-            timed = self.lengths[wire.tail[mixers[-1]]] > 0
+            timed = self.lengths[own.tail[mixers[-1]]] > 0
             mixers = mixers[-_PULSES_OF_A_GATE:] if timed else mixers[times == times[-1]]
-        wire.back = int(mixers[0]) if len(mixers) else len(wire.tail)
+        own.back = int(mixers[0]) if len(mixers) else len(own.tail)
 
-    def _ends(self, wire: _Wire, start: int, end: int) -> tuple[Ints, Ints]:
+    def _ends(self, own: _Margins, start: int, end: int) -> tuple[Ints, Ints]:
         """The events that open a qubit's circuit, and those that close it."""
-        front = wire.head[: wire.front]
+        front = own.head[: own.front]
         opens = (self.times[front] < start) | (self.ends[front] <= start) | self.mixes[front]
         opening = front[: np.flatnonzero(opens).max(initial=-1) + 1]
-        last = self.faulty[wire.tail] & (self.times[wire.tail] >= end - self.slack)
-        late = np.flatnonzero(last | (self.ends[wire.tail] > end + self.slack))
-        closing = wire.tail[late.min(initial=wire.back) :]
+        last = self.faulty[own.tail] & (self.times[own.tail] >= end - self.slack)
+        late = np.flatnonzero(last | (self.ends[own.tail] > end + self.slack))
+        closing = own.tail[late.min(initial=own.back) :]
         return opening, closing[closing > opening.max(initial=-1)]

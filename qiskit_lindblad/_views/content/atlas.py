@@ -104,7 +104,6 @@ def _lattice(results: Results, names: Region, shared: set[Region]) -> set[Region
         allowed = set(coupled_pairs(results.target, names) or allowed | shared)
     allowed |= gates
     if len(names) > 2 and len(allowed) == math.comb(len(names), 2):
-        return allowed & (
-            shared | gates
-        )  # a map of all pairs has no shape, and hides the couplings
+        # A map of all pairs has no shape, and hides the couplings.
+        return allowed & (shared | gates)
     return allowed

@@ -211,10 +211,8 @@ def _remarks(series: Series) -> Iterator[str]:
         yield f"Half of {words.counted(len(series.sizes), noun)} from {low} to {high}"
     if limits:
         always = series.is_time or series.quantity.name in ("readout_error", "gate_error")
-        verdict, side = (
-            "Not resolved" if always else "None found",
-            ("below", "above")[series.is_time],
-        )
+        verdict = "Not resolved" if always else "None found"
+        side = ("below", "above")[series.is_time]
         typical = series.rounded(median(limits), 2)
         yield f"{verdict} on {words.counted(len(limits), noun)}: typically {side} {typical}"
     if (unknown := len(series.readings) - len(series.sizes) - len(limits)) > 0:

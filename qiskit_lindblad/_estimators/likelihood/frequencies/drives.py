@@ -159,10 +159,8 @@ class _Cells:
             misses, values[moving], bounds=(lowest, np.inf), ftol=_TOLERANCE, max_nfev=_EVALUATIONS
         )
         values[moving] = found.x
-        residual, (decay, dephasing, offset, contrast) = (
-            self.residual(self.predicted(values)),
-            values[3:],
-        )
+        residual = self.residual(self.predicted(values))
+        decay, dephasing, offset, contrast = values[3:]
         return SteadyDrive(
             values[:3],
             decay,

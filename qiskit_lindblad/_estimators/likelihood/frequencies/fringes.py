@@ -173,10 +173,8 @@ class Fringes:
 
     def predicted(self, qubit: int, rows: FringeData) -> Floats:
         """The mean outcomes."""
-        values, wave = (
-            self.fringes[qubit].values,
-            self._own(qubit, rows) * self.coupled(qubit, rows),
-        )
+        values = self.fringes[qubit].values
+        wave = self._own(qubit, rows) * self.coupled(qubit, rows)
         return values[OFFSET] + values[AMPLITUDE] * wave.real
 
     def residual(self, qubit: int) -> float:

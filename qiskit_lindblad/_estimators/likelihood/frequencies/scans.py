@@ -51,16 +51,12 @@ class _Profile:
         self.own, rows = fringes.fringes[qubit], fringes.rows(qubit)
         base = fringes.coupled(qubit, rows, [without or ()]) * np.sign(self.own.values[AMPLITUDE])
         buckets, cell = np.unique(2 * rows.which + ~rows.free, return_inverse=True)
-        self.times, self.free, self._window = (
-            fringes.times[buckets // 2],
-            buckets % 2 == 0,
-            fringes.times[-1],
-        )
+        self.times, self.free = fringes.times[buckets // 2], buckets % 2 == 0
+        self._window = fringes.times[-1]
         if without is not None:
             bucket, cell = cell, self.own.links[sum(without) - qubit].cell[: len(cell)]
-            self._firsts = np.unique(
-                bucket[np.unique(cell, return_index=True)[1]], return_index=True
-            )[1]
+            of_cell = bucket[np.unique(cell, return_index=True)[1]]
+            self._firsts = np.unique(of_cell, return_index=True)[1]
         self._total = rows.shots.sum() + _OFFSET_SHOTS
         centred = rows.measured - self.own.relaxation.offset
         self._mean = rows.shots @ centred / self._total

@@ -146,10 +146,8 @@ class Traces:
             outcome = np.where(np.diff(source, prepend=-1), 1, -1) * read[source]
             table = table[source, ::2] + outcome[:, None] * table[source, 1::2]
             table /= 1 + read[source, None]
-            rows, outcomes = (
-                rows[source],
-                {q: x[source] for q, x in outcomes.items()} | {p: outcome},
-            )
+            rows = rows[source]
+            outcomes = {q: x[source] for q, x in outcomes.items()} | {p: outcome}
         shots = table[:, 0] * self.shots[rows]
         kept = (shots >= _FEWEST_SHOTS) | (table[:, 0] >= 0.5 ** (len(controls) + 1))
         measured = table[kept, 1] / table[kept, 0]

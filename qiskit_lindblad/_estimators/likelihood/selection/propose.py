@@ -90,10 +90,8 @@ class Proposer:
         self._region, self._rules, self._root = region, rules, fit.root
         jacobian, residual = region.jacobian, region.residual
         if fit.root is not None:
-            jacobian, residual = (
-                jacobian * fit.root[:, :, None].astype(np.float32),
-                residual * fit.root,
-            )
+            jacobian = jacobian * fit.root[:, :, None].astype(np.float32)
+            residual = residual * fit.root
         matrix = jacobian.reshape(residual.size, -1)
         whole = vars(region).get("information") if fit.root is None else None  # if examined
         self._state = Conditioned(matrix, residual.ravel(), fit.columns, precision, whole)

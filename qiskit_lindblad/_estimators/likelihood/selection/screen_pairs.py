@@ -70,9 +70,8 @@ class Screen:
         """
         data, means = self._data, self._look.outcomes.astype(np.float32)
         shots = data.shots.astype(np.float32)[:, None]
-        means = np.where(
-            circuits_of(data).bases == settings.UNREAD, 1, means
-        )  # so it has no covariance
+        unread = circuits_of(data).bases == settings.UNREAD
+        means = np.where(unread, 1, means)  # so that they have no covariance
         variance = 1 - means**2 + _PADDING / shots
         by_group = np.zeros((2, self._look.groups[-1] + 1, len(self._first)))
         for group in range(by_group.shape[1]):
@@ -133,10 +132,8 @@ class _QubitResiduals:
 
     def __init__(self, singles: Problem, model: Model, runner: Runner) -> None:
         self._singles, (count, n) = singles, singles.preps.shape
-        subsystems, tasks = (
-            (singles.subsystem([r], model) for r in singles.regions),
-            len(singles.regions),
-        )
+        subsystems = (singles.subsystem([r], model) for r in singles.regions)
+        tasks = len(singles.regions)
         self._response = np.zeros((count, n, _TERMS), np.float32)
         self._residual, self._weight, self._predicted = np.zeros((3, count, n), np.float32)
         targets = self._response, self._residual, self._weight, self._predicted
@@ -154,10 +151,8 @@ class _QubitResiduals:
 
     def dependence(self, qubit: int) -> tuple[Floats, Floats]:
         """The z score of each partner's preparation acting on any rate, and on the frequency."""
-        scores, delays = (
-            self._response[:, qubit] * self._residual[:, qubit, None],
-            self._singles.delays,
-        )
+        scores = self._response[:, qubit] * self._residual[:, qubit, None]
+        delays = self._singles.delays
         starts = self._lasting.reshape(len(delays), -1)
         z = dependence(scores, self._squares[:, qubit], starts, delays)[0].reshape(_TERMS, -1, 3)
         return z.max(axis=(0, 2)), np.maximum(z[_TURN, :, settings.Z_AXIS], self._in_echoes(qubit))

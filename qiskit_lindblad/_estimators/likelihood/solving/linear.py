@@ -74,14 +74,14 @@ class LinearisedRegion:
         outcomes, size = signs[:, 1:], len(signs) - 1
         products = (outcomes[:, :, None] * outcomes[:, None]).reshape(len(signs), -1)
 
-        def covariance(chances: Array) -> Array:
+        def covariance_under(chances: Array) -> Array:
             mean = chances @ outcomes
             return (chances @ products).reshape(-1, size, size) - mean[:, :, None] * mean[:, None]
 
         chances = (1 + self.predicted @ outcomes.T).clip(min=1e-12)
         chances /= chances.sum(axis=1, keepdims=True)
         padded = (chances + tuning.OUTCOME_FLOOR / len(signs)) / (1 + tuning.OUTCOME_FLOOR)
-        self._lower = np.linalg.cholesky(covariance(padded))
+        self._lower = np.linalg.cholesky(covariance_under(padded))
         inverse = _inverse_triangular(self._lower) * self.valid[:, :, None] * self.valid[:, None]
         doubt = tuning.FINEST_VARIANCE + tuning.TRUNCATION_WEIGHT * self.truncation**2
         self.effective = 1 / (1 / self.shots + doubt)
