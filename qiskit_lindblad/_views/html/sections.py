@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ..._core.base.grouping import group_by
 from ..._core.data import ShadowData
 from ..._core.fit import LindbladFit
 from ..._core.results import words
@@ -15,7 +16,7 @@ from ..._tools.results import Results
 from ..content.atlas import Atlas
 from ..content.attention import Item
 from ..content.effects import LIKELIEST, Sensitivity
-from ..content.series import Series, by_group
+from ..content.series import Series
 from ..content.trends import FALSE_ALARM, History, date_text, visible_change
 from . import tables
 from .markup import Content, folded, tag
@@ -35,9 +36,7 @@ def _hint(text: str) -> Element:
 
 def _search_box() -> Element:
     example = "Search: 12, 12-13, bad, published"
-    return tag(
-        "input.search.scripted", type="search", placeholder=example, aria_label="Sensitivity"
-    )
+    return tag("input.search.scripted", type="search", placeholder=example, aria_label="Search")
 
 
 def header(heading: str, atlas: Atlas) -> Element:
@@ -171,7 +170,7 @@ def explorer() -> Element:
 
 def _cards(kind: str, shown: Iterable[Series], card: Callable[[Series], Element]) -> Content:
     """A card for each quantity, under a heading for each group if there are several."""
-    groups = by_group(series for series in shown if not series.quantity.part_of)
+    groups = group_by((s for s in shown if not s.quantity.part_of), lambda series: series.group)
     return [
         [tag("h3.group", name) if len(groups) > 1 else None, tag(kind, map(card, group))]
         for name, group in groups.items()
@@ -212,10 +211,8 @@ def _remarks(series: Series) -> Iterator[str]:
         yield f"Half of {words.counted(len(series.sizes), noun)} from {low} to {high}"
     if limits:
         always = series.is_time or series.quantity.name in ("readout_error", "gate_error")
-        verdict, side = (
-            "Not resolved" if always else "None found",
-            ("below", "above")[series.is_time],
-        )
+        verdict = "Not resolved" if always else "None found"
+        side = ("below", "above")[series.is_time]
         typical = series.rounded(median(limits), 2)
         yield f"{verdict} on {words.counted(len(limits), noun)}: typically {side} {typical}"
     if (unknown := len(series.readings) - len(series.sizes) - len(limits)) > 0:
