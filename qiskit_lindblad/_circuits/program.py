@@ -121,98 +121,96 @@ class Purpose(NamedTuple):
 
 def compile_program(noise: Noise, timed: Schedule, used: Region, purpose: Purpose) -> Program:
     """Turn a schedule into channels, on the qubits ``used`` and the neighbours that matter."""
-    firings = [(rule, event.time) for event in timed.events for rule in rules_of(noise, event)]
-    fired = Counter(rule for rule, _ in firings)
-    reached = {q: time for rule, time in firings for q in rule.qubits}
-    around = spectators(noise, used, fired, timed.end, purpose.allowed, purpose.room)
-    idling = Idling(noise, around, timed.end, purpose.splitting)
-    operations = Operations(noise, around, purpose.sampled)
-    read = {e.qubits[0]: e.time for e in timed.events if e.final and e.qubits[0] in around.live}
-    stops = dict.fromkeys(used, timed.end) | read
-    ends = {
-        qubits: max(stops.get(q, timed.end * (q in around.coherent)) for q in qubits)
-        for qubits in idling.parts
-        if len(qubits) > 1
-    }
-    records = {
-        q: ~q
-        for q, time in read.items()
-        if reached.get(q, 0.0) > time or _goes_on(q, time, idling, ends, purpose)
-    }
-    writer = _Writer(idling, operations, {q: t for q, t in read.items() if q not in records})
-    angles = trim_angles(timed.events) if purpose.trims else [0.0] * len(timed.events)
-    items: list[tuple[float, int, Channel | int]] = [*idling.slices(timed.events, ends)]
-    items += ((event.time, 0, j) for j, event in enumerate(timed.events))
-    for time, _, item in sorted(items, key=lambda item: item[:2]):
-        if isinstance(item, Channel):
-            writer.couple(item, time)
-        elif not (event := timed.events[item]).final:
-            writer.operate(event, angles[item], around.live)
-        elif (q := event.qubits[0]) in records:
-            writer.wait(q, time)
-            writer.steps.append(Channel((q, records[q]), RECORDING, event=event))
-    for q, stop in stops.items():
-        writer.wait(q, stop)
-    for q in read if purpose.readout else ():
-        writer.steps += operations.readout(q, records.get(q, q))
-    slow = {q: noise.place(SLOW_VARIANCE, (q,)) for q in around.coherent}
-    variance = {q: place for q, place in slow.items() if place is not None}
-    parameters = operations.parameters()
-    return Program(
-        writer.steps, parameters, noise.slow_noise, variance, records, timed.end, around.error
-    )
+    return _Compiler(noise, timed, used, purpose).program()
 
 
-def _goes_on(
-    qubit: int, time: float, idling: Idling, ends: Mapping[Region, float], purpose: Purpose
-) -> bool:
-    """Whether a qubit that is read at ``time`` cannot simply be left as it is then.
-
-    Its couplings act until their other qubits are done. For shots that is harmless, unless its Z
-    changes meanwhile.
-    """
-    effect = 0.0
-    for qubits in idling.touching.get(qubit, ()):
-        if (gap := ends.get(qubits, time) - time) > 0:
-            part, own = idling.parts[qubits], idling.parts[qubit,]
-            changed = part.loose + own.loose * min(gap * part.size, 1)
-            effect += gap * (changed if purpose.sampled else part.size)
-    return effect > (purpose.allowed if purpose.sampled else NEGLIGIBLE)
-
-
-class _Writer:
+class _Compiler:
     """Appends channels, and keeps the time up to which each qubit's own idling is written."""
 
-    def __init__(self, idling: Idling, operations: Operations, stops: Mapping[int, float]) -> None:
-        """The idling of some qubits ``stops`` when they are read."""
-        self.steps: list[Channel] = []
-        self._idling, self._operations, self._stops = idling, operations, stops
+    def __init__(self, noise: Noise, timed: Schedule, used: Region, purpose: Purpose) -> None:
+        self._noise, self._timed, self._purpose = noise, timed, purpose
+        firings = [(rule, e.time) for e in timed.events for rule in rules_of(noise, e)]
+        self._reached = {q: time for rule, time in firings for q in rule.qubits}
+        fired = Counter(rule for rule, _ in firings)
+        around = spectators(noise, used, fired, timed.end, purpose.allowed, purpose.room)
+        self._around = around
+        self._idling = Idling(noise, around, timed.end, purpose.splitting)
+        self._operations = Operations(noise, around, purpose.sampled)
+        finals = (event for event in timed.events if event.final)
+        self._read = {e.qubits[0]: e.time for e in finals if e.qubits[0] in around.live}
+        self._stops = dict.fromkeys(sorted(around.coherent), timed.end) | self._read
+        self._ends = {
+            qubits: max(self._stops.get(q, 0.0) for q in qubits)
+            for qubits in self._idling.parts
+            if len(qubits) > 1
+        }
+        self._records = {q: ~q for q in self._read if self._goes_on(q)}
+        self._steps: list[Channel] = []
         self._done: dict[int, float] = {}
+
+    def _goes_on(self, qubit: int) -> bool:
+        """Whether a qubit that has been read cannot simply be left as it is then.
+
+        Its couplings act until their other qubits are done. For shots that is harmless, unless its
+        Z changes meanwhile.
+        """
+        time, parts, sampled = self._read[qubit], self._idling.parts, self._purpose.sampled
+        effect = math.inf if self._reached.get(qubit, 0.0) > time else 0.0
+        for qubits in self._idling.touching.get(qubit, ()):
+            if (gap := self._ends.get(qubits, time) - time) > 0:
+                changed = parts[qubits].loose + parts[qubit,].loose * min(
+                    gap * parts[qubits].size, 1
+                )
+                effect += gap * (changed if sampled else parts[qubits].size)
+        return effect > (self._purpose.allowed if sampled else NEGLIGIBLE)
+
+    def program(self) -> Program:
+        events, noise, records = self._timed.events, self._noise, self._records
+        angles = trim_angles(events) if self._purpose.trims else [0.0] * len(events)
+        items: list[tuple[float, int, Channel | int]] = [*self._idling.slices(events, self._ends)]
+        items += ((event.time, 0, j) for j, event in enumerate(events))
+        for time, _, item in sorted(items, key=lambda item: item[:2]):
+            if isinstance(item, Channel):
+                self._couple(item, time)
+            elif not (event := events[item]).final:
+                self._operate(event, angles[item])
+            elif (q := event.qubits[0]) in records:
+                self._wait(q, time)
+                self._steps.append(Channel((q, records[q]), RECORDING, event=event))
+        for q, stop in self._stops.items():
+            self._wait(q, stop)
+        for q in self._read if self._purpose.readout else ():
+            self._steps += self._operations.readout(q, records.get(q, q))
+        slow = {q: noise.place(SLOW_VARIANCE, (q,)) for q in sorted(self._around.coherent)}
+        variance = {q: place for q, place in slow.items() if place is not None}
+        parameters, span, error = self._operations.parameters(), self._timed.end, self._around.error
+        return Program(self._steps, parameters, noise.slow_noise, variance, records, span, error)
 
     def _since(self, qubit: int) -> float:
         if qubit not in self._done:
-            self.steps += self._operations.start(qubit)
+            self._steps += self._operations.start(qubit)
             self._done[qubit] = 0.0
         return self._done[qubit]
 
-    def wait(self, qubit: int, until: float) -> None:
-        until = min(until, self._stops.get(qubit, until))
+    def _wait(self, qubit: int, until: float) -> None:
+        if qubit in self._read and qubit not in self._records:
+            until = min(until, self._read[qubit])
         if (length := until - self._since(qubit)) > 0 and (qubit,) in self._idling.parts:
-            self.steps.append(self._idling.channel((qubit,), length))
+            self._steps.append(self._idling.channel((qubit,), length))
             self._done[qubit] = until
 
-    def couple(self, channel: Channel, time: float) -> None:
+    def _couple(self, channel: Channel, time: float) -> None:
         parts = self._idling.parts
         for q in channel.qubits:
             clash = parts[channel.qubits].clash(parts[q,])
             if clash * (time - self._since(q)) * channel.time > NEGLIGIBLE:
-                self.wait(q, time)
-        self.steps.append(channel)
+                self._wait(q, time)
+        self._steps.append(channel)
 
-    def operate(self, event: Event, trim: float, live: set[int]) -> None:
+    def _operate(self, event: Event, trim: float) -> None:
         channels = self._operations.trimmed(event, trim) if trim else self._operations.of(event)
         turns = event.operation.name == "rz"
-        for q in (q for channel in channels for q in channel.qubits if q in live):
+        for q in (q for channel in channels for q in channel.qubits if q in self._around.live):
             part = self._idling.parts.get((q,))
-            self.wait(q, 0.0 if turns and (part is None or part.covariant) else event.time)
-        self.steps += channels
+            self._wait(q, 0.0 if turns and (part is None or part.covariant) else event.time)
+        self._steps += channels

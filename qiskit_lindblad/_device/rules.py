@@ -1,7 +1,7 @@
 """From a device's record to the one description of its noise. Each effect is a rule here."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import cache
 from weakref import WeakKeyDictionary
@@ -164,7 +164,7 @@ class _Rules:
             name = "the axis of a turning swap"
             self._builder.rule(name, trigger, gate.qubits, entries, redrawn=True)
 
-    def _as_fitted(self, gate: GateNoise, own: Iterable[Entry]) -> list[Entry]:
+    def _as_fitted(self, gate: GateNoise, own: Sequence[Entry]) -> list[Entry]:
         """Tie a measured gate's error E to what its fit took as known.
 
         The counts fix E + T·(L + ULU†)/2, so E errs by the opposite of what the idle generator L
@@ -179,7 +179,10 @@ class _Rules:
             operation.params = list(gate.params)
         if operation.is_parameterized() or not hasattr(operation, "__array__"):
             return []
-        ideal, places = gate_matrix(operation), {code: place for code, place, _ in own}
+        ideal, places = (
+            gate_matrix(operation),
+            {code: place for code, place, _ in own[: len(gate.spread.keys)]},
+        )
         rules = self._idle.idling(gate.qubits)
         for part in (rule.generator.reduced(rule.qubits, gate.qubits, {}) for rule in rules):
             for code, leader, gain in part.entries():

@@ -12,6 +12,7 @@ from .._algebra import paulis
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region, positions
 from .._algebra.terms import DAMPING, G_ZZ, H_Z, H_ZZ, Key, is_hamiltonian, term_name
+from .._core.base.grouping import group_by
 from .._core.dynamics.averaging import moment_keys, moment_of
 from .._core.generators.coefficients import terms_of
 from .._core.generators.covariance import Covariance
@@ -114,7 +115,10 @@ class NoiseBuilder:
         covariance: Covariance | None,
         sources: tuple[str, str],
     ) -> list[Entry]:
-        """A parameter for each term on a trigger's qubits, under the sources of H and of G."""
+        """A parameter for each term on a trigger's qubits, under the sources of H and of G.
+
+        The entries of those in the covariance come first.
+        """
         every = dict.fromkeys(covariance.keys if covariance else (), 0.0) | dict(terms)
         qubits, places = trigger.qubits, []
         labels = [Label(source, tuple(sorted(qubits))) for source in sources]
@@ -146,19 +150,7 @@ class NoiseBuilder:
             slow_noise: By physical qubit.
             covariance: That of its coefficients and of the slow noise.
         """
-        terms: dict[Key, float] = {((q,), H_Z): 0.0 for q in names if trigger == IDLE}
-        known = covariance.keys if covariance else ()
-        terms |= {key: 0.0 for key in known if moment_of(key) is None} | dict(
-            terms_of(model).items()
-        )
-        homes = [(key[0], key) for key in terms]
-        values = dict(zip(homes, terms.values(), strict=True))
-        for home, key, value in _borrowed(model):
-            values[key[0], key] = values.get((key[0], key), 0.0) - value
-            values[home, key] = value
-        for (pair, code), h in terms.items():
-            for q in pair if (len(pair), code) == (2, H_ZZ) else ():
-                values[(q,), ((q,), H_Z)] = values.get(((q,), ((q,), H_Z)), 0.0) + h
+        values = _shares(model, [((q,), H_Z) for q in names if trigger == IDLE], covariance)
         entries: dict[Region, list[Entry]] = defaultdict(list)
         slopes: list[tuple[int, Key, float]] = []  # of the parameters by the coefficients
         places: dict[Key, int] = {}
@@ -218,13 +210,22 @@ class NoiseBuilder:
         )
 
 
-def _borrowed(model: Lindbladian) -> Iterable[tuple[Region, Key, float]]:
-    """What the jumps on several qubits give to G on fewer. Their rule is valid only with that."""
-    joint = defaultdict(list)
-    for jump in jumps_of(model):
-        if len(qubits := support(jump)) > 1:
-            joint[qubits].append(jump)
-    for qubits, jumps in joint.items():
-        for key, value in kossakowski(jumps):
+def _shares(
+    model: Lindbladian, always: Sequence[Key], covariance: Covariance | None
+) -> dict[tuple[Region, Key], float]:
+    """The coefficients by the qubits of their rule, with each h[Z] as for neighbours in |0⟩.
+
+    A jump on several qubits gives terms to G on fewer, and its rule is valid only with them.
+    """
+    uncertain = [key for key in (covariance.keys if covariance else ()) if moment_of(key) is None]
+    values = defaultdict(float, {(key[0], key): 0.0 for key in (*always, *uncertain)})
+    values |= {(key[0], key): value for key, value in terms_of(model).items()}
+    for (pair, key), h in list(values.items()):
+        for q in pair if (len(pair), key[1]) == (2, H_ZZ) else ():
+            values[(q,), ((q,), H_Z)] += h
+    for qubits, jumps in group_by(jumps_of(model), support).items():
+        for key, value in kossakowski(jumps) if len(qubits) > 1 else ():
             if key[0] != qubits and not is_hamiltonian(key):
-                yield qubits, key, value
+                values[key[0], key] -= value
+                values[qubits, key] = value
+    return values

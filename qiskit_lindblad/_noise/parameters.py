@@ -37,7 +37,7 @@ class Trigger(NamedTuple):
 
 IDLE = Trigger("idle")
 """At all times, during gates too. The rule's coefficients are rates."""
-PREPARE, MEASURE = "prepare", "measure"
+PREPARE, MEASURE = "preparation", "readout"
 """After a qubit is set to |0⟩, at the start or by a reset; and on a measurement's outcome."""
 
 

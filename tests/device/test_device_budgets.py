@@ -139,10 +139,15 @@ def test_readout_rows_come_on_top_for_measured_qubits():
 
 
 def test_leakage_costs_an_entangled_state_its_chance():
+    """|11> has a quarter of the state. Its loss of 4ℓ costs ℓ, of which the jumps give back an
+    eighth as overlap with |10>, and its dephasing at 4ℓ/3 costs 3/16 of that.
+    """
     noise = QUIET.noise()
     noise["gates"]["cz", (1, 2)] = replace(noise["gates"]["cz", (1, 2)], leakage=Measured(1e-3))
     table = DeviceModel(**noise).error_budget(QUIET.transpiled(memory(3, 0)))
-    assert by_row(table) == {("leakage", (1, 2)): pytest.approx(1e-3, rel=0.1)}
+    assert by_row(table) == {
+        ("leakage", (1, 2)): pytest.approx(1e-3 * (1 - 1 / 8 + 1 / 4), rel=0.01)
+    }
 
 
 def test_an_output_that_is_mixed_by_design_has_no_infidelity(as_if_wide):

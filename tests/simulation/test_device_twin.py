@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import XGate
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
+from qiskit.providers import QubitProperties
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2, SamplerV2
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
@@ -62,6 +64,7 @@ def test_samplers_and_estimators_agree_with_the_truth():
     circuit.ry(angle, 0)
     circuit.cx(0, 1)
     circuit.delay(5000, 1)
+    circuit.barrier()  # an estimator's measurements follow it, and so are all at one time
     circuit = device.transpiled(circuit)
     bound, measured = circuit.assign_parameters([1.1]), circuit.measure_all(inplace=False)
     twin = pickle.loads(pickle.dumps(twin_of(device)))
@@ -102,8 +105,12 @@ def test_turning_swaps_crosstalk_and_leakage_follow_their_gate():
     assert swapped == pytest.approx((1 - np.exp(-2 * 20 * 0.1**2)) / 2, abs=1e-6)
     state = twin_state(quiet(3, crosstalk={(1, 2): Measured(0.02)}), circuit)
     assert np.angle(state.data[6, 2] / start.data[6, 2]) == pytest.approx(0.4)
-    state = twin_state(quiet(3, leakage=Measured(1e-4)), circuit)
-    assert 1 - np.trace(state.data @ start.data).real == pytest.approx(20e-4, rel=0.25)
+    with pytest.warns(UserWarning, match="0.8% of the shots meet leakage"):
+        spared = twin_state(quiet(3, leakage=Measured(1e-4)), circuit)
+        circuit = QuantumCircuit(3).compose(XGate(), [0]).compose(circuit)
+        emptied = twin_state(quiet(3, leakage=Measured(1e-4)), circuit)
+    assert spared.data == pytest.approx(start.data, abs=1e-9)  # only |11> leaks
+    assert emptied.probabilities([0, 1])[3] == pytest.approx(np.exp(-20 * 4e-4))
 
 
 def test_measurements_and_resets_in_mid_circuit_have_their_errors():
@@ -121,16 +128,17 @@ def test_what_the_model_lacks_or_doubts_is_said():
     for gate, qubits in (("h", [0]), ("cz", [0, 2])):
         circuit = QuantumCircuit(3)
         getattr(circuit, gate)(*qubits)
-        with pytest.raises(LindbladError, match=f"no error for {gate}.*transpile"):
+        with pytest.raises(LindbladError, match=f"no {gate} on qubits.*transpile"):
             quiet(3).run(circuit)
     circuit = QuantumCircuit(3)
     circuit.cz(1, 0)
     circuit.measure_all()
-    with pytest.warns(UserWarning, match=r"no reliable error for cz on \[0, 1\]"):
+    with pytest.warns(UserWarning, match=r"no reliable error for cz \(0, 1\)"):
         quiet(3, good=False).run(circuit).result()
-    unknown = TimedDevice([1e-4, np.inf, 1e-4], [1e-4, np.inf, 1e-4], [(0, 1)])
-    with pytest.warns(UserWarning, match="no reliable error for qubit 1,"):
-        twin_of(unknown).run(circuit).result()
+    target = heron(3).target
+    target.qubit_properties = [QubitProperties(t, t) for t in (1e-4, None, 1e-4)]
+    with pytest.warns(UserWarning, match="qubit 1 is neither measured nor published"):
+        digital_twin(DeviceModel.from_backend(target)).run(circuit).result()
     with pytest.raises(LindbladError, match="has 3 qubits and the device 2"):
         quiet(2).run(circuit)
     with pytest.warns(UserWarning, match="does not describe qubits 1"):

@@ -16,7 +16,7 @@ from qiskit_lindblad._circuits.events import schedule
 from qiskit_lindblad._circuits.trims import trim_angles
 from qiskit_lindblad._device.compensation import states
 from qiskit_lindblad._device.compensation.timed import operations
-from qiskit_lindblad._device.compensation.timed.reading import read
+from qiskit_lindblad._device.compensation.timed.reading import Reader
 
 SLOW = {0: 9e3, 1: 5e3, 2: 7e3, 3: 4e3}
 
@@ -307,7 +307,7 @@ def test_moves_make_up_each_gate(name):
 
 
 def polarisations(chain, circuit):
-    timeline = read(circuit, chain.target).timeline({})
+    timeline = Reader(circuit, noise_of(chain.model())).timeline({})
     last = timeline.step == timeline.step.max()
     return states.polarisation(timeline)[timeline.stretch[last]] * timeline.sign[last]
 
