@@ -1,24 +1,16 @@
 """Compensation beside Qiskit's three schedules, on three simulated transmons.
 
-    python benchmarks/compensation.py PATH/transmons.py [--devices 3] [--keep FOLDER] [--true]
-
-``transmons.py`` is a dense backend with timed, faulty gates that shares no code with the package.
-Each device's model is learned from 120 s of its counts, unless ``--true`` takes the true one. The
-figures are infidelities of the output state above the floor: that of the circuit without pulses on
-the same device with only T1, T2 and depolarising errors.
+The truth is ``tests/support/timed_device.py``, whose timed, faulty gates share no code with the
+package. Each device's model is learned from 120 s of its counts, unless ``--true`` takes the true
+one. The figures are infidelities of the output state above the floor: that of the circuit without
+pulses on the same device with only T1, T2 and depolarising errors.
 """
-
-import argparse
-import importlib.util
-import sys
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from qiskit import QuantumCircuit, transpile
+from common import command_line, folder_for, size
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import QFTGate, XGate
-from qiskit.quantum_info import Statevector
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import (
     ALAPScheduleAnalysis,
@@ -26,94 +18,57 @@ from qiskit.transpiler.passes import (
     PadDelay,
     PadDynamicalDecoupling,
 )
+from timed_backend import TimedBackend
+from timed_device import Flaw, TimedDevice, ansatz, conditional_phase, depolarizing, memory, trotter
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
-import timed_device
+from qiskit_lindblad import DeviceLearning, DeviceModel
 
-import qiskit_lindblad
-
-DRIFTS = 6  # draws of the detunings' drift, for each device
+DRIFTS = size(6, 1)  # draws of the detunings' drift, for each device
 QISKIT = ["none", "XX", "context-aware"]
 
 
-def load(path):
-    spec = importlib.util.spec_from_file_location("transmons", path)
-    sys.modules["transmons"] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def physics(transmons, zz, seed):
+def transmons(zz, seed):
     """A chain with a Heron's sizes. Those of parity splittings and CZ errors are assumptions."""
-    rng, edges = np.random.default_rng(seed), [(0, 1), (1, 2)]
+    rng, edges, flaws = np.random.default_rng(seed), [(0, 1), (1, 2)], {}
     t1 = rng.uniform(200e-6, 350e-6, 3)
-    gates = {
-        edge: transmons.CZ(
-            rng.normal(0, 0.015),
-            {"ZI": rng.normal(0, 0.01), "IZ": rng.normal(0, 0.01)},
-            rng.uniform(1.5e-3, 3e-3),
-        )
-        for edge in edges
-    }
-    return transmons.Physics(
-        list(t1),
-        list(t1 * rng.uniform(0.5, 1.1, 3)),
-        gates,
-        {edge: zz * rng.uniform(0.8, 1.2) for edge in edges},
-        detuning=tuple(rng.normal(0, 8e3, 3)),
-        splitting=tuple(rng.uniform(1e3, 4e3, 3)),
-        over_rotation=tuple(rng.uniform(0.016, 0.022, 3)),
-        pulse_error=4e-4,
-    )
+    for edge in edges:
+        turns = conditional_phase(rng.normal(0, 0.015))
+        turns["ZI"] += rng.normal(0, 0.01)
+        turns["IZ"] += rng.normal(0, 0.01)
+        flaws["cz", edge] = Flaw(turns, depolarizing(rng.uniform(1.5e-3, 3e-3), 2))
+    t2 = t1 * rng.uniform(0.5, 1.1, 3)
+    couplings = {edge: zz * rng.uniform(0.8, 1.2) for edge in edges}
+    detuning = dict(enumerate(rng.normal(0, 8e3, 3)))
+    splitting = dict(enumerate(rng.uniform(1e3, 4e3, 3)))
+    for q, angle in enumerate(rng.uniform(0.016, 0.022, 3)):
+        flaws["x", (q,)] = Flaw({"X": angle}, depolarizing(4e-4, 1))
+        flaws["sx", (q,)] = Flaw({"X": angle / 2}, depolarizing(4e-4, 1))
+    return TimedDevice(list(t1), list(t2), edges, detuning, couplings, splitting, flaws=flaws)
 
 
-def recalibrated(transmons, device, seed):
+def recalibrated(device, seed):
     """The device with its detunings and its gates' coherent errors drawn anew."""
-    new = physics(transmons, 0.0, seed + 100)
-    gates = {
-        pair: replace(error, depolarizing=device.gates[pair].depolarizing)
-        for pair, error in new.gates.items()
-    }
-    return replace(device, detuning=new.detuning, gates=gates, over_rotation=new.over_rotation)
+    new = transmons(0.0, seed + 100)
+    flaws = {key: Flaw(new.flaws[key].turns, flaw.flips) for key, flaw in device.flaws.items()}
+    return device.but(detuning=new.detuning, flaws=flaws)
 
 
-def incoherent(transmons, device):
-    gates = {pair: transmons.CZ(depolarizing=e.depolarizing) for pair, e in device.gates.items()}
-    return transmons.Physics(device.t1, device.t2, gates, pulse_error=device.pulse_error)
+def drifted(device, shifts):
+    return device.but(detuning={q: hertz + shifts[q] for q, hertz in device.detuning.items()})
 
 
-def true_model(transmons, device):
-    flaws, pulse = {}, timed_device.depolarizing(device.pulse_error, 1)
-    for q, angle in enumerate(device.over_rotation):
-        flaws["x", (q,)] = timed_device.Flaw({"X": angle}, pulse)
-        flaws["sx", (q,)] = timed_device.Flaw({"X": angle / 2}, pulse)
-    for pair, error in device.gates.items():
-        turns = timed_device.conditional_phase(error.conditional_phase)
-        turns = {p: angle + error.coherent.get(p, 0) for p, angle in turns.items()}
-        flaws["cz", pair] = timed_device.Flaw(
-            turns, timed_device.depolarizing(error.depolarizing, 2)
-        )
-    detuning, splitting = dict(enumerate(device.detuning)), dict(enumerate(device.splitting))
-    return timed_device.TimedDevice(
-        device.t1, device.t2, list(device.gates), detuning, device.zz, splitting, flaws=flaws
-    ).model()
-
-
-def learned_model(transmons, device, seed, path):
-    if path and path.exists():
-        return qiskit_lindblad.DeviceModel.load(path)
-    backend = transmons.Transmons(device, seed)
-    experiment = qiskit_lindblad.DeviceLearning(None, backend, device_time=120, seed=seed)
-    model = experiment.run().block_for_results().artifacts("device").data
-    if path:
-        model.save(path)
-    return model
+def learned_model(device, seed, path):
+    if not path.exists():
+        experiment = DeviceLearning(None, TimedBackend(device, seed), size(120, 30), seed)
+        experiment.analysis.set_options(plot=False)
+        experiment.run().block_for_results().artifacts("device").data.save(path)
+    return DeviceModel.load(path)
 
 
 def fourier():
     """There and back, twice, on an entangled state."""
-    circuit = timed_device.ansatz(layers=1)
-    for gate in (QFTGate(3), QFTGate(3).inverse()) * 2:
+    circuit = ansatz(layers=1)
+    for gate in (QFTGate(3), QFTGate(3).inverse()) * size(2, 1):
         circuit.append(gate, range(3))
         circuit.barrier()
     return circuit
@@ -124,24 +79,23 @@ def spectator():
     circuit = QuantumCircuit(3)
     circuit.h(range(3))
     circuit.barrier()
-    circuit.compose(timed_device.trotter(2, steps=15), [0, 1], inplace=True)
+    circuit.compose(trotter(2, steps=size(15, 2)), [0, 1], inplace=True)
     circuit.barrier()
     circuit.h(2)
     return circuit
 
 
-def circuits(target):
+def circuits(device):
     made = {
-        "Trotter": timed_device.trotter(steps=8),
+        "Trotter": trotter(steps=size(8, 2)),
         "Fourier": fourier(),
-        "memory": timed_device.memory(ticks=5000),
+        "memory": memory(ticks=5000),
         "spectator": spectator(),
-        "ansatz": timed_device.ansatz(layers=12),
+        "ansatz": ansatz(layers=size(12, 2)),
     }
     for circuit in made.values():
         circuit.measure_all()
-    options = {"initial_layout": [0, 1, 2], "optimization_level": 1, "seed_transpiler": 1}
-    return {name: transpile(circuit, target=target, **options) for name, circuit in made.items()}
+    return {name: device.transpiled(circuit) for name, circuit in made.items()}
 
 
 def qiskit_schedules(circuit, target):
@@ -156,38 +110,24 @@ def qiskit_schedules(circuit, target):
     }
 
 
-def ideal(circuit):
-    gates = QuantumCircuit(circuit.qubits)
-    for step in circuit.data:
-        if step.name not in ("measure", "barrier", "delay"):
-            gates.append(step)
-    return Statevector(gates).data
-
-
-def infidelity(engine, circuit, wanted):
-    return 1 - (wanted.conj() @ engine.state(circuit)[0] @ wanted).real
-
-
-def compare(transmons, device, model, made, seed):
+def compare(device, model, seed):
     """A row for each circuit, as learned, after a drift and after a recalibration."""
-    rng, target = np.random.default_rng(seed), transmons.target_of(device)
-    drifts = rng.normal(0, 1, (DRIFTS, 3))
+    drifts = np.random.default_rng(seed).normal(0, 1, (DRIFTS, 3))
     drifts /= np.sqrt(np.mean(drifts**2))
     later = {
         "none": [device],
-        "1 kHz": [replace(device, detuning=tuple(device.detuning + 1e3 * x)) for x in drifts],
-        "recalibrated": [recalibrated(transmons, device, seed)],
+        "1 kHz": [drifted(device, 1e3 * x) for x in drifts],
+        "recalibrated": [recalibrated(device, seed)],
     }
-    engines = {name: list(map(transmons.Engine, group)) for name, group in later.items()}
-    quiet = transmons.Engine(incoherent(transmons, device))
-    for name, circuit in made.items():
-        wanted, schedules = ideal(circuit), qiskit_schedules(circuit, target)
+    quiet = device.incoherent()
+    for name, circuit in circuits(device).items():
+        schedules = qiskit_schedules(circuit, device.target)
         schedules["ours"] = model.compensate(circuit)
-        floor = infidelity(quiet, schedules["none"], wanted)
+        floor = quiet.infidelity(schedules["none"], circuit)
         pulses = schedules["ours"].count_ops().get("x", 0) - circuit.count_ops().get("x", 0)
-        for drift, group in engines.items():
+        for drift, group in later.items():
             row = {
-                label: np.mean([infidelity(engine, scheduled, wanted) for engine in group]) - floor
+                label: np.mean([truth.infidelity(scheduled, circuit) for truth in group]) - floor
                 for label, scheduled in schedules.items()
             }
             best = min(row[label] for label in QISKIT)
@@ -201,24 +141,17 @@ def compare(transmons, device, model, made, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("transmons", type=Path)
-    parser.add_argument("--devices", type=int, default=3)
-    parser.add_argument("--keep", type=Path, help="a folder in which learned models are reused")
-    parser.add_argument("--true", action="store_true")
-    arguments = parser.parse_args()
-    transmons, rows = load(arguments.transmons), []
-    for zz in (4e3, 40e3):
-        for seed in range(arguments.devices):
-            device = physics(transmons, zz, seed)
-            path = arguments.keep and arguments.keep / f"model-{zz:.0f}-{seed}.npz"
-            if arguments.true:
-                model = true_model(transmons, device)
-            else:
-                model = learned_model(transmons, device, seed, path)
-            made = circuits(transmons.target_of(device))
-            found = compare(transmons, device, model, made, seed)
-            rows += [{"zz": zz, "device": seed} | row for row in found]
+    parser = command_line()
+    parser.add_argument("--devices", type=int, default=size(3, 1), help="for each zz")
+    parser.add_argument("--keep", metavar="FOLDER", help="where learned models are reused")
+    parser.add_argument("--true", action="store_true", help="compensate with the true models")
+    given, rows = parser.parse_args(), []
+    with folder_for(given.keep) as folder:
+        for zz in size((4e3, 40e3), (4e3,)):
+            for seed in range(given.devices):
+                device, path = transmons(zz, seed), folder / f"model-{zz:.0f}-{seed}.npz"
+                model = device.model() if given.true else learned_model(device, seed, path)
+                rows += [{"zz": zz, "device": seed} | row for row in compare(device, model, seed)]
     report(pd.DataFrame(rows))
 
 

@@ -7,6 +7,7 @@ The model is learned in 120 s. Both circuits are compensated, so that only the l
 """
 
 import numpy as np
+from common import command_line, size
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp
@@ -14,7 +15,7 @@ from qiskit.transpiler import CouplingMap
 
 from qiskit_lindblad import DeviceLearning, GateError, Lindbladian, LindbladSimulator
 
-QUBITS, SHOTS, DEVICES = 6, 20_000, 2
+QUBITS, SHOTS, DEVICES = size((6, 20_000, 2), (3, 1000, 1))
 
 
 def stale_backend(seed):
@@ -46,9 +47,10 @@ def mirror():
 
 
 def main():
+    command_line().parse_args()
     for seed in range(DEVICES):
         backend = stale_backend(seed)
-        experiment = DeviceLearning(None, backend, device_time=120, seed=seed)
+        experiment = DeviceLearning(None, backend, device_time=size(120, 30), seed=seed)
         experiment.analysis.set_options(plot=False)
         device = experiment.run().block_for_results().artifacts("device").data
         stock = transpile(mirror(), backend, optimization_level=2, seed_transpiler=1)

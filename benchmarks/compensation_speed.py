@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 import rustworkx as rx
+from common import command_line, fake, size
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeSherbrooke
 
 from qiskit_lindblad import DeviceModel, Lindbladian, SlowNoise
 
-REPEATS = 3
+REPEATS = size(3, 1)
 
 
 def model(backend, zz, rng):
@@ -73,18 +73,20 @@ def timed(function, *args, **options):
 
 
 def main():
+    command_line().parse_args()
+    heron, eagle = fake("FakeFez"), fake("FakeSherbrooke")
     rng = np.random.default_rng(0)
     print("device           zz/kHz  circuit  gates  transpile/s  compensate/s  ratio  pulses")
-    for backend, zz, kind, sizes in (
-        (FakeFez(), 4e3, "Trotter", (5000,)),
-        (FakeFez(), 4e3, "ansatz", (1250, 5000, 20000)),
-        (FakeFez(), 40e3, "Trotter", (5000,)),
-        (FakeSherbrooke(), 60e3, "Trotter", (5000,)),
+    for backend, zz, kind, counts in (
+        (heron, 4e3, "Trotter", (5000,)),
+        (heron, 4e3, "ansatz", (1250, 5000, 20000)),
+        (heron, 40e3, "Trotter", (5000,)),
+        (eagle, 60e3, "Trotter", (5000,)),
     ):
         device = model(backend, zz, rng)
         options = {"initial_layout": list(range(backend.num_qubits)), "seed_transpiler": 1}
-        for size in sizes:
-            circuit = layered(backend, kind, size, rng)
+        for gates in size(counts, (12,)):
+            circuit = layered(backend, kind, gates, rng)
             native, base = timed(transpile, circuit, backend, optimization_level=2, **options)
             result, ours = timed(device.compensate, native)
             pulses = result.count_ops().get("x", 0) - native.count_ops().get("x", 0)

@@ -7,14 +7,16 @@ vectors, plus the errors of the added pulses. Relaxation is the same for all and
 """
 
 import numpy as np
-from compensation import qiskit_schedules, timed_device
+from common import command_line, overridden, size
+from compensation import qiskit_schedules
 
 # isort: split
+import timed_device
 from any_gates import Chain
 
 from qiskit_lindblad._device.compensation import steps
 
-QUBITS, SHOTS = 10, 4  # a shot is a draw of the parities
+QUBITS, SHOTS = size((10, 4), (3, 1))  # a shot is a draw of the parities
 
 
 def excess(chain, scheduled, circuit, parities):
@@ -25,14 +27,13 @@ def excess(chain, scheduled, circuit, parities):
 
 
 def main():
-    steps._SMALL = steps._MEDIUM = 0
     rng = np.random.default_rng(0)
     parities = rng.choice([-1, 1], (SHOTS, QUBITS))
     circuits = {
-        "Trotter": timed_device.trotter(QUBITS, 8),
+        "Trotter": timed_device.trotter(QUBITS, size(8, 2)),
         "Fourier": timed_device.fourier(QUBITS),
         "memory": timed_device.memory(QUBITS),
-        "ansatz": timed_device.ansatz(QUBITS, 12),
+        "ansatz": timed_device.ansatz(QUBITS, size(12, 2)),
     }
     print("zz/kHz  circuit     none      XX  context    ours")
     for zz in (4e3, 40e3):
@@ -47,4 +48,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    command_line().parse_args()
+    with overridden(steps, _SMALL=0, _MEDIUM=0):
+        main()

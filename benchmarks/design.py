@@ -9,16 +9,14 @@ from itertools import product
 
 import numpy as np
 import realistic
-from common import READOUT, every_direction, rms, run_parts, truth
+from common import READOUT, SETTINGS, every_direction, rms, run_parts, size, truth
 from qiskit.quantum_info import Pauli, Statevector
 from scipy.linalg import expm, expm_frechet
 
-from qiskit_lindblad._backend.properties import coherence_times
-from qiskit_lindblad._backend.published_zz import published_zz
 from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
 from qiskit_lindblad._design.idle_runs import choose_design
 
-SECONDS, OVERHEAD, SETTINGS = 360, 350e-6, 150
+SECONDS, OVERHEAD = 360, 350e-6
 
 
 def even(times):
@@ -78,7 +76,7 @@ def limits(system, design, directions, free_readout):
 
 def two_qubits(label, system):
     times = [(system.model.t1(q), system.model.t2(q)) for q in (0, 1)]
-    everything, directions = [], every_direction()
+    everything, directions = [], every_direction()[: size(240, 6)]
     designs = even(times), choose_design(times, echo_share=0), choose_design(times)
     for name, design in zip(("even", "no echoes", "default"), designs, strict=True):
         own = limits(system, design, own_directions(system), True)
@@ -100,8 +98,8 @@ def small(seeds):
 
 def device_designs(device):
     """The designs, from what the backend publishes."""
-    times = [coherence_times(device.target, q) for q in range(device.n)]
-    chosen = partial(choose_design, times, published_zz(device.backend), edges=device.edges)
+    times = realistic.published_times(device.backend)
+    chosen = partial(choose_design, times, device.published_zz, edges=device.edges)
     known = [pair for pair in times if all(pair)]
     even_too = choose_design(times, max_delay=even(known).delays[-1])
     return {"even": even_too, "no echoes": chosen(echo_share=0), "default": chosen()}

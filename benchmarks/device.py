@@ -5,29 +5,18 @@ Name parts to run only those, as in ``device.py default drift``. A number sets t
 
 import time
 from collections import Counter
-from concurrent.futures import Executor, Future
 from dataclasses import replace
 
 import numpy as np
 import realistic
-from common import coupled, measured, run_parts, truth
+from common import SETTINGS, InTurn, coupled, fake, measured, run_parts, size, truth
 from design import OVERHEAD, device_designs
-from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from qiskit_lindblad import learn
 from qiskit_lindblad._core.base.settings import BASIS_LETTERS, PREP_LETTERS, to_labels
 
 
-class InTurn(Executor):
-    """Runs each task at once, so that one thread's processor time is that of the whole fit."""
-
-    def submit(self, task, /, *arguments, **keywords):
-        done = Future()
-        done.set_result(task(*arguments, **keywords))
-        return done
-
-
-def sample(device, seed, design="default", seconds=360, settings=150):
+def sample(device, seed, design="default", seconds=360, settings=SETTINGS):
     """A run's counts. Each round takes a share of every delay's settings, in shuffled order."""
     design = device_designs(device)[design]
     drawn, rng = design.settings(settings, seed), np.random.default_rng([seed, 2])
@@ -108,7 +97,7 @@ def short(seeds):
 
 def eagle(seeds):
     for seed in range(seeds):
-        device = realistic.device(FakeSherbrooke(), seed)
+        device = realistic.device(fake("FakeSherbrooke"), seed)
         job(f"FakeSherbrooke, seed {seed}", device, sample(device, seed))
 
 
@@ -119,7 +108,7 @@ def hidden(seeds):
             f"edges=None, seed {seed}", device, sample(device, seed), given=False, informed=False
         )
         zz, found = device.values.zz, coupled(fit.model, "[")
-        strong = {pair for pair, size in zz.items() if abs(size) > 1e3}
+        strong = {pair for pair, hertz in zz.items() if abs(hertz) > 1e3}
         print(
             f"    pairs above 1 kHz: {len(found & strong)}/{len(strong)}; distant ones: "
             f"{len(found & set(device.hidden))}/3; false: {len(found - zz.keys())}"
@@ -132,12 +121,13 @@ def drift(seeds):
         fit = job(f"With drift, seed {seed}", device, sample(device, seed), informed=False)
         for row, form in (("detuning", "{:.0f} Hz"), ("T1", "{:.1%}")):
             sizes = [f.size for f in fit.findings if (f.kind, f.quantities) == ("drift", (row,))]
-            print(f"    {row} moved on {len(sizes)} qubits, by {form.format(np.median(sizes))}")
+            amount = f", by {form.format(np.median(sizes))}" if sizes else ""
+            print(f"    {row} moved on {len(sizes)} qubits{amount}")
 
 
 def scaling(seeds):
     """The reference job without echoes on ten times the qubits. One seed, whatever is asked."""
-    for copies in (1, 10):
+    for copies in (1, size(10, 2)):
         device = realistic.device(copies=copies)
         job(f"{device.n} qubits", device, realistic.sample(device), informed=False)
 
@@ -148,7 +138,7 @@ def dask(seeds):
 
     device = realistic.device()
     fit = job("One core", device, data := sample(device, 0), informed=False)
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+    with Client(n_workers=size(2, 1), threads_per_worker=1, dashboard_address=None) as client:
         with measured() as run:
             other = learn(data, edges=device.edges, executor=client.get_executor(), progress=False)
         first, second = fit.summary(), other.summary()

@@ -4,7 +4,7 @@ Name parts to run only those. A number sets how many fits the bounds and the mon
 """
 
 import numpy as np
-from common import DELAYS, READOUT, reference_device, rms, run_parts, truth
+from common import DELAYS, READOUT, SETTINGS, reference_device, rms, run_parts, size, truth
 
 from qiskit_lindblad import (
     LindbladianLearning,
@@ -20,20 +20,20 @@ CHAIN = [(0, 1), (1, 2), (2, 3)]
 
 
 def plans(seeds):
-    device = reference_device()
-    part = [e for e in device.edges if max(e) < 36]
+    device, many = reference_device(), size(36, 3)
+    part = [e for e in device.edges if max(e) < many]
     cases = {
         "2 transmons": (truth.two_transmons().model, None),
         "3 qubits, not commuting": (truth.sparse_random(3, 0).model, None),
         "5 transmons, all pairs": (truth.transmons(5).model, None),
-        "36 qubits of the reference device": (device.model.subsystem(range(36)), part),
+        f"{many} qubits of the reference device": (device.model.subsystem(range(many)), part),
     }
-    for label, (model, edges) in cases.items():
+    for label, (model, edges) in list(cases.items())[size(0, -1) :]:
         found = plan(
             model.num_qubits, 1500, edges=edges, model=model, readout_error=READOUT, progress=False
         )
         errors = []
-        for seed in range(2):
+        for seed in range(size(2, 1)):
             experiment = LindbladianLearning.from_plan(
                 found, LindbladSimulator(model, READOUT, seed=seed), seed
             )
@@ -62,7 +62,7 @@ def bounds(seeds):
             f"bound assuming the {name}: holds {np.sum(column > 1)}/{seeds}, "
             f"median {np.median(column):.0f} times the error"
         )
-    for n in (5, 7):
+    for n in size((5, 7), (5,)):
         a, b = (truth.sparse_random(n, seed).hamiltonian for seed in (0, 1))
         exact = np.ptp(np.linalg.eigvalsh((a - b).to_matrix()))
         found = theory.diamond_distance(truth.System(a, []).model, truth.System(b, []).model)
@@ -73,15 +73,15 @@ def bounds(seeds):
 
 
 def misspecification(seeds):
-    circuits = truth.random_circuits(4, DELAYS, 300, 0)
+    circuits = truth.random_circuits(4, DELAYS, 2 * SETTINGS, 0)
     base = truth.transmons(4)
     for label, term, edges in (
         ("ZZZ at k = 2", ("ZZZ", [0, 1, 2]), None),
         ("ZZ outside edges", ("ZZ", [0, 2]), CHAIN),
     ):
-        for size in (1000, 2000, 4000, 8000):
+        for strength in size((1000, 2000, 4000, 8000), (4000,)):
             fit = learn(
-                base.plus([(*term, size)]).data(circuits, 40_000, 0, readout=READOUT),
+                base.plus([(*term, strength)]).data(circuits, 40_000, 0, readout=READOUT),
                 edges=edges,
                 progress=False,
             )
@@ -92,13 +92,14 @@ def misspecification(seeds):
             near = table["qubits"].map(set(term[1]).issuperset)
             first = fit.findings[0]
             print(
-                f"{label}, {size} rad/s: largest bias {bias[near].max():.0f}/s on its qubits, "
+                f"{label}, {strength} rad/s: largest bias {bias[near].max():.0f}/s on its qubits, "
                 f"{bias[~near].max():.0f}/s elsewhere; residual {first.size:.4f} at {first.qubits}"
             )
 
 
 def monitoring(seeds):
-    system, circuits = truth.transmons(4), truth.random_circuits(4, DELAYS, 150, 0)
+    seeds = max(seeds, 2)  # a fit is compared with the next
+    system, circuits = truth.transmons(4), truth.random_circuits(4, DELAYS, SETTINGS, 0)
     chances = system.probabilities(*circuits, readout=READOUT)
     data = [truth.to_data(circuits, chances, 400, seed) for seed in range(seeds)]
     few = -(-seeds // 4)

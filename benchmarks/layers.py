@@ -1,29 +1,24 @@
 """Gate layers: what plain repetition hides, and a CZ layer of the realistic 156-qubit device.
 
-    python benchmarks/layers.py faults | device | hidden [seed] [file]
-
 ``faults`` compares a default run with plain repetition on one faulty CZ at a time. ``device``
 gives the analysis the coupling map. ``hidden`` adds crosstalk of 2 mrad between two distant gates,
-and searches all pairs. A device's counts are kept in ``file``, or read from it if it is there.
+and searches all pairs.
 """
 
 import os
-import sys
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import psutil
 import realistic
-from common import measured
+from common import chosen_parts, command_line, fake, folder_for, measured, size
 from layer_truth import circuit, rows
-from qiskit_ibm_runtime.fake_provider import FakeBoston
 from variant_truth import Fault, Transmons
 
 from qiskit_lindblad import LindbladianLearning, ShadowData, covering_layers, learn
 from qiskit_lindblad._core.data import circuits_of, subset
 
-DEVICE_TIME = 360
+DEVICE_TIME = size(360, 30)
 CROSSTALK = 2e-3
 FAULTS = {
     "phase of 8 mrad": Fault({"ZZ": -0.002}, 1.2e-3),
@@ -48,13 +43,14 @@ def timed(label):
     print(f"{label}: {used.seconds:.0f} s, {cpu() - start:.0f} s of CPU, {used.gigabytes:.1f} GB")
 
 
-def faults(seed):
+def faults(given):
     """A run of 90 s, which is 2,400 circuits of 105 shots, and the fit of its plain third."""
     pulses = {("x", (q,)): Fault({"X": 0.01}, 4e-4) for q in (0, 1)}
     heron = {"t1": (250e-6, 180e-6), "t2": (200e-6, 140e-6), "zz": {(0, 1): 4e3}}
-    for name, fault in FAULTS.items():
+    for name, fault in list(FAULTS.items())[: size(None, 1)]:
         pair = Transmons(2, pulses | {("cz", (0, 1)): fault}, published=1.4e-3, **heron)
-        data = pair.data(pair.groups(circuit(2, ("cz", 0, 1)), 150, seed, 16), 105, seed)
+        groups = pair.groups(circuit(2, ("cz", 0, 1)), size(150, 60), given.seed, size(16, 6))
+        data = pair.data(groups, 105, given.seed)
         print(f"{name}: true {pair.infidelity('cz', (0, 1)):.5f}")
         for label, part in (("plain", subset(data, circuits_of(data).plain)), ("all", data)):
             found = rows(learn(part))
@@ -75,16 +71,18 @@ def run(planted, layer, seed):
         return experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results())
 
 
-def device(seed, file=None, hidden=False):
-    backend = FakeBoston()
+def device(given, hidden=False):
+    backend, seed = fake("FakeBoston"), given.seed
     truth, layer = realistic.device(backend, seed), covering_layers(backend)[0]
     pairs = [tuple(sorted(layer.find_bit(q).index for q in gate.qubits)) for gate in layer.data]
-    first, second = np.random.default_rng(seed).choice(len(pairs) // 3, 2)
+    first, second = np.random.default_rng(seed).choice(max(len(pairs) // 3, 1), 2)
     distant = (pairs[first][0], pairs[-1 - second][1])
     planted = realistic.cz_errors(truth, pairs, seed, {distant: CROSSTALK} if hidden else None)
-    data = ShadowData.load(file) if file and os.path.exists(file) else run(planted, layer, seed)
-    if file:
-        data.save(file)
+    with folder_for(given.keep) as folder:
+        path = folder / f"layer-{'hidden' if hidden else 'device'}-{seed}.npz"
+        if not path.exists():
+            run(planted, layer, seed).save(path)
+        data = ShadowData.load(path)
     print(f"{len(pairs)} gates; {data}", flush=True)
     with timed("Analysis"):
         fit = learn(data, edges=None if hidden else truth.edges)
@@ -94,6 +92,10 @@ def device(seed, file=None, hidden=False):
     listed = [f"{q} {1e3 * x:.2f} ± {1e3 * error:.2f} mrad" for q, (x, error) in off.items()]
     print(f"Off the map: planted {distant if hidden else 'none'}; found {listed}")
     print(f"Quality {fit.quality}", *fit.warnings, sep="\n")
+
+
+def hidden(given):
+    device(given, hidden=True)
 
 
 def report(planted, pairs, found):
@@ -117,7 +119,9 @@ def report(planted, pairs, found):
 
 
 if __name__ == "__main__":
-    jobs = {"faults": faults, "device": device, "hidden": partial(device, hidden=True)}
-    if not sys.argv[1:] or sys.argv[1] not in jobs:
-        sys.exit(__doc__)
-    jobs[sys.argv[1]](int(sys.argv[2]) if sys.argv[2:] else 0, *sys.argv[3:])
+    parser = command_line()
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--keep", metavar="FOLDER", help="where a device's counts are reused")
+    parts, given = chosen_parts([faults, device, hidden], parser)
+    for part in parts:
+        part(given)

@@ -1,20 +1,19 @@
 """Two CZ gates on Aer: this package, qiskit-noise-learning and interleaved benchmarking.
 
-Each method gets the same number of shots. Needs ``pip install qiskit-noise-learning``.
+Each method gets the same number of shots.
 
     python benchmarks/layers_peers.py [runs] [words]
 
 Words keep only the devices and methods whose names hold them all, as in ``3 hides ours``.
 """
 
-import sys
 import time
 from collections import defaultdict
 from functools import reduce
 from itertools import product
 
 import numpy as np
-from common import rms
+from common import command_line, rms, size
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import CZGate
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -43,8 +42,7 @@ from scipy.linalg import expm
 from qiskit_lindblad import LindbladianLearning
 
 PAIRS = [(0, 1), (2, 3)]
-SHOTS = 960_000
-LAYERS = 50
+SHOTS, LAYERS, STATES = size((960_000, 50, 20), (10_000, 3, 2))
 # For each gate, the Hamiltonian of its coherent error, times the gate's duration.
 DEVICES = {
     "no coherent error": [{}, {}],
@@ -96,9 +94,12 @@ def gate_errors(noise):
 
 
 def ours(backend, seed):
-    experiment = LindbladianLearning(range(4), backend, num_settings=150, seed=seed, layer=LAYER)
+    settings, depths = size((150, None), (36, [0, 2, 4, 8]))
+    experiment = LindbladianLearning(
+        range(4), backend, num_settings=settings, seed=seed, layer=LAYER, depths=depths
+    )
     experiment.analysis.set_options(plot=False)
-    shots = SHOTS // (150 * len(experiment.depths()))
+    shots = SHOTS // (settings * len(experiment.depths()))
     result = experiment.run(shots=shots, seed_simulator=seed).block_for_results()
     fit = result.artifacts("lindbladian").data
     table = fit.summary().set_index(["name", "qubits"]).value
@@ -113,7 +114,8 @@ def noise_learning(backend, seed):
     with boxed.box([Twirl(), InjectNoise("layer")]):
         for pair in PAIRS:
             boxed.cz(*pair)
-    design = {"num_randomizations": 32, "fragment_depths": (0, 2, 8, 16, 32, 64)}
+    depths = size((0, 2, 8, 16, 32, 64), (0, 2, 4))
+    design = {"num_randomizations": size(32, 2), "fragment_depths": depths}
     trial = prepare_vanilla_program(backend, [boxed[0]], **design)
     shots = SHOTS // sum(item.size() for item in trial.items)
     program = prepare_vanilla_program(backend, [boxed[0]], shots_per_randomization=shots, **design)
@@ -125,7 +127,7 @@ def noise_learning(backend, seed):
 
 def interleaved(backend, seed):
     """Both pairs get all the shots, as they would side by side. Its model is depolarising."""
-    lengths, samples, errors = [1, 8, 16, 32, 48, 64, 96, 128], 15, []
+    lengths, samples, errors = size([1, 8, 16, 32, 48, 64, 96, 128], [1, 4, 8, 16]), size(15, 2), []
     for pair in PAIRS:
         experiment = InterleavedRB(CZGate(), pair, lengths, backend, samples, seed + pair[0])
         experiment.analysis.set_options(plot=False, gate_error_ratio=None)
@@ -145,7 +147,7 @@ def prediction_error(noise, true, between):
     def rotations():
         return reduce(np.kron, [PTM(random_unitary(2, rng)).data.real for _ in range(4)])
 
-    for _ in range(20):
+    for _ in range(STATES):
         start = rotations() @ reduce(np.kron, [[1.0, 0, 0, 1]] * 4)
         predicted = actual = start
         for _ in range(LAYERS):
@@ -158,7 +160,8 @@ def prediction_error(noise, true, between):
 def main(runs, words):
     methods = {"ours": ours, "qiskit-noise-learning": noise_learning, "interleaved": interleaved}
     print("RMS over runs and gates; then the miss in repeated, random and twirled circuits")
-    for (name, coherent), (label, method) in product(DEVICES.items(), methods.items()):
+    devices = list(DEVICES.items())[size(0, -1) :]
+    for (name, coherent), (label, method) in product(devices, methods.items()):
         if not all(word in f"{name} {label}" for word in words):
             continue
         errors, scores = gate_noise(coherent), defaultdict(list)
@@ -178,4 +181,8 @@ def main(runs, words):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3, sys.argv[2:])
+    parser = command_line()
+    parser.add_argument("runs", nargs="?", type=int, default=size(3, 1))
+    parser.add_argument("words", nargs="*")
+    given = parser.parse_args()
+    main(given.runs, given.words)

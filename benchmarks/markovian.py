@@ -4,7 +4,7 @@ Name parts to run only those, as in ``markovian.py edges hidden``. A number sets
 """
 
 import numpy as np
-from common import accuracy, measured, reference_device, run_parts, sample, truth
+from common import accuracy, measured, reference_device, run_parts, sample, size, truth
 
 from qiskit_lindblad import learn
 
@@ -28,20 +28,20 @@ def hidden(seeds):
 
 
 def prediction(seeds):
-    model = reference_device().model
-    observable = truth.op(156, ("XY", [23, 24], 1))
-    prep = "".join(np.random.default_rng(0).choice(list("+r"), 156))
+    model, centre, few = reference_device().model, size(23, 1), size(8, 2)
+    observable = truth.op(model.num_qubits, ("XY", [centre, centre + 1], 1))
+    prep = "".join(np.random.default_rng(0).choice(list("+r"), model.num_qubits))
     with measured() as run:
         found = model.predict(observable, prep, 4e-5)
     print(f"one observable: {run.seconds * 1e3:.0f} ms, on {len(found.qubits)} qubits")
     with measured() as run:
-        truth.transmons(8).state("+r" * 4, 4e-5)
-    print(f"baseline, QuTiP on only 8 qubits: {run.seconds * 1e3:.0f} ms")
+        truth.transmons(few).state("+r" * (few // 2), 4e-5)
+    print(f"baseline, QuTiP on only {few} qubits: {run.seconds * 1e3:.0f} ms")
     for copies in (1, 3):
         device = reference_device(copies)
         data = sample(device.model)
         with measured() as run:
-            learn(data, edges=device.edges, around=[23], progress=False)
+            learn(data, edges=device.edges, around=[centre], progress=False)
         print(f"learning around one qubit of {device.n}: {run.seconds:.1f} s")
 
 

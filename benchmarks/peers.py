@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import pygsti
-from common import READOUT, rms, run_parts, truth
+from common import READOUT, rms, run_parts, size, truth
 from pygsti.extras import idletomography as idt
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, Chi, Pauli, SuperOp
@@ -26,7 +26,7 @@ from scipy.linalg import logm
 
 from qiskit_lindblad import LindbladianLearning, LindbladSimulator, SlowNoise
 
-SECONDS, OVERHEAD = 360, 350e-6
+SECONDS, OVERHEAD = size(360, 20), 350e-6
 SYSTEM = truth.two_transmons()
 MODEL = SYSTEM.model
 TRUE = {
@@ -213,13 +213,14 @@ def stock_experiments(backend, seed, seconds):
 
 
 def stock(seeds):
-    for name, tool in {
+    tools = {
         "LindbladianLearning, defaults": learned,
         "The four stock experiments, a quarter of the time each": partial(
             stock_experiments, seconds=SECONDS / 4
         ),
         "Each of them with all the time": partial(stock_experiments, seconds=SECONDS),
-    }.items():
+    }
+    for name, tool in list(tools.items())[: size(None, 2)]:
         start = time.process_time()
         runs = [tool(chain(seed), seed) for seed in range(seeds)]
         t1, t2, detuning, zz = (np.array([found[key] for found in runs]) for key in CHAIN)

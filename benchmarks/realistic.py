@@ -6,27 +6,24 @@ fitted on ibm_cusco, an Eagle. For any other device they are assumptions, as are
 Run this file to time the sampling, and to see the errors of the informed fit.
 """
 
-import argparse
 import copy
 import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+from common import SETTINGS, command_line, fake, size
 from informed import Values, informed_fit
 from qiskit.quantum_info import SparsePauliOp, pauli_basis
-from qiskit_ibm_runtime import fake_provider
+from qiskit_ibm_runtime.models import BackendProperties
 
-from qiskit_lindblad import GateError, Lindbladian, LindbladSimulator, SlowNoise
-from qiskit_lindblad._backend.properties import all_readout_errors, coherence_times
-from qiskit_lindblad._backend.published_zz import publish_zz, published_zz
+from qiskit_lindblad import DeviceModel, GateError, Lindbladian, LindbladSimulator, SlowNoise
 from qiskit_lindblad._core.base import settings as shadow
-from qiskit_lindblad._core.device_noise import DeviceNoise
 from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 from qiskit_lindblad._simulation.effects.drift import SHOT_OVERHEAD
 from qiskit_lindblad._simulation.targets import imitate
 
 DELAYS = shadow.chebyshev_delays(140e-6, 16)
-SETTINGS, SHOTS, ROUNDS = 150, 400, 10
+SHOTS, ROUNDS = 400, 10
 SECONDS = SETTINGS * SHOTS * float((SHOT_OVERHEAD + DELAYS).sum())
 HIDDEN_ZZ, FREQUENCY_DRIFT, T1_DRIFT = 4e3, 600.0, 0.1
 # The pulses' error is ibm_kingston's, and the leakage that of Google's Willow.
@@ -69,6 +66,7 @@ class Device:
     edges: list
     hidden: list
     backend: object
+    published_zz: dict
     target: object
     frequency_drift: Course | None
     t1_drift: Course | None
@@ -84,8 +82,16 @@ class Device:
         made = LindbladSimulator(self.model, readout, prep, seed, self.target, **own | effects)
         if self.target is not None:
             imitate(made, self.backend)
-            publish_zz(made, published_zz(self.backend))
+            # Only the entries that hold zz: the simulator's target has the rest.
+            about = self.backend.properties()
+            listed = BackendProperties(about.backend_name, "", None, [], [], about.general)
+            made.properties = lambda: listed
         return made
+
+
+def published_times(backend):
+    """Each qubit's T1 and T2, with None for what is not published."""
+    return [(own.t1 or None, own.t2 or None) for own in backend.target.qubit_properties]
 
 
 def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
@@ -96,22 +102,23 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
         drift: Each frequency moves by 0.6 kHz RMS over the job, and each T1 by 10%.
         copies: Join so many copies of the graph in a row, each with draws of its own.
     """
-    backend = fake_provider.FakeBoston() if backend is None else backend
-    rng, size = np.random.default_rng(seed), backend.num_qubits
-    n = size * copies
+    backend = fake("FakeBoston", tiny=8 if hidden else 4) if backend is None else backend
+    rng, each = np.random.default_rng(seed), backend.num_qubits
+    n = each * copies
 
     def lognormal(median, width):
         return median * np.exp(rng.normal(0, width, n))
 
-    times = np.array([coherence_times(backend.target, q) for q in range(size)], float)
+    times = np.array(published_times(backend), float)
     times = np.where(np.isnan(times), np.nanmedian(times, axis=0), times).clip(min=20e-6)
     t1, t2 = np.tile(times, (copies, 1)).T
-    readout = np.array(all_readout_errors(backend)).clip(max=0.2)
+    published = DeviceModel.from_backend(backend)
+    readout = published.readout_error.clip(max=0.2)
     one = sorted({tuple(sorted(edge)) for edge in backend.coupling_map.get_edges()})
-    known = published_zz(backend)
+    known = {pair: hertz for pair in one if (hertz := published.idle.zz(pair))}
     zz = {
-        (a + j, b + j): known.get((a, b), 0.0) for j in range(0, n, size) for a, b in one
-    } | dict.fromkeys([(j - 1, j) for j in range(size, n, size)], np.median([*known.values(), 0]))
+        (a + j, b + j): known.get((a, b), 0.0) for j in range(0, n, each) for a, b in one
+    } | dict.fromkeys([(j - 1, j) for j in range(each, n, each)], np.median([*known.values(), 0]))
     values = Values(
         decay=1 / t1,
         decoherence=1 / np.minimum(t2, 1.9 * t1),
@@ -131,6 +138,7 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
         sorted(zz),
         distant,
         backend,
+        known,
         backend.target if copies == 1 else None,
         Course(n, FREQUENCY_DRIFT, rng) if drift else None,
         Course(n, T1_DRIFT, rng, exponent=True) if drift else None,
@@ -140,7 +148,7 @@ def device(backend=None, seed=0, *, hidden=False, drift=False, copies=1):
 def _distant_pairs(backend, rng):
     graph = type(backend.coupling_map)(backend.coupling_map.get_edges())
     graph.make_symmetric()
-    far, pairs = np.argwhere(np.triu(graph.distance_matrix >= 6)), []
+    far, pairs = np.argwhere(np.triu(graph.distance_matrix >= size(6, 2))), []
     for pair in rng.permutation(far).tolist():
         if len(pairs) < 3 and not any(q in taken for taken in pairs for q in pair):
             pairs.append(tuple(pair))
@@ -310,12 +318,12 @@ class GatedDevice:
         gates = {"gate_times": times, "gate_errors": self.gate_errors}
         return self.device.simulator(seed, **gates | effects)
 
-    def noise(self):
-        """The true model, for ``digital_twin`` or ``DeviceModel(**vars(noise))``."""
+    def model(self):
+        """The true model."""
         device, values = self.device, self.device.values
         gates = {(e.name, e.qubits): _gate_noise(e, device.target) for e in self.gate_errors}
         spam = values.prep_error, values.readout_error
-        return DeviceNoise(device.model, device.slow_noise, gates, *spam, device.target)
+        return DeviceModel(device.model, device.slow_noise, gates, *spam, device.target)
 
 
 def gated(device, seed=0, *, swap=SWAP, leakage=LEAKAGE, rotation=ROTATION):
@@ -370,8 +378,8 @@ def _gate_noise(error, target):
     h = [("X", [0], error.rotation_error / 2)]
     h += [("Z", [q], turn / 2 + phase / 4) for q, turn in enumerate(error.phases)]
     h += [("ZZ", [0, 1], -phase / 4)] * (n == 2)
-    size = np.sqrt(-np.log1p(-error.depolarizing) / 4**n)
-    jumps = [SparsePauliOp(pauli, size) for pauli in pauli_basis(n)[1:]]
+    amplitude = np.sqrt(-np.log1p(-error.depolarizing) / 4**n)
+    jumps = [SparsePauliOp(pauli, amplitude) for pauli in pauli_basis(n)[1:]]
     return GateNoise(
         error.name,
         error.qubits,
@@ -383,14 +391,13 @@ def _gate_noise(error, target):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line()
     parser.add_argument("backend", nargs="?", default="FakeBoston")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--drift", action="store_true")
     parser.add_argument("--hidden", action="store_true")
     given = parser.parse_args()
-    fake = getattr(fake_provider, given.backend)()
-    truth = device(fake, given.seed, hidden=given.hidden, drift=given.drift)
+    truth = device(fake(given.backend, tiny=8), given.seed, hidden=given.hidden, drift=given.drift)
     start = time.process_time()
     counts = sample(truth, given.seed)
     print(f"Sampled {counts} in {time.process_time() - start:.1f} s of one core")

@@ -1,7 +1,8 @@
 """Fits with terms that do not commute, timed beside an earlier commit on the same counts.
 
 Name ``four`` or ``chain`` to run only that; a number sets the models of four qubits. Each side runs
-on one core, in a process of its own. Needs the git history.
+on one core, in a process of its own. Needs the git history, without which only a tiny run goes on,
+with the present code alone.
 """
 
 import os
@@ -34,13 +35,33 @@ def time_jobs(path):
         print(f"{time.process_time() - start:.1f} s ({len(fit.to_dataframe())} terms)")
 
 
-def side_by_side(label, jobs):
-    from common import DELAYS, truth
+def earlier(folder):
+    """Unpack the earlier package into a folder, and return that by the commit's name."""
+    from common import TINY
 
-    small = truth.sparse_random(3, 0).data(truth.random_circuits(3, DELAYS[:8], 60, 0), 400, 0)
+    command = ["git", "archive", COMMIT, "qiskit_lindblad"]
+    try:
+        source = subprocess.check_output(command, cwd=ROOT, stderr=subprocess.PIPE)
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        message = (
+            f"Git cannot give commit {COMMIT} here. The comparison needs git and a clone with its "
+            "history; in a shallow one, run `git fetch --unshallow`."
+        )
+        if not TINY:
+            sys.exit(message)
+        print(message, "Only the present code is timed.")
+        return {}
+    subprocess.run(["tar", "-x"], input=source, cwd=folder, check=True)
+    return {COMMIT: folder}
+
+
+def side_by_side(label, jobs):
+    from common import DELAYS, size, truth
+
+    system = size(truth.sparse_random(3, 0), truth.two_transmons())
+    small = system.data(truth.random_circuits(system.n, DELAYS[:8], 60, 0), 400, 0)
     with tempfile.TemporaryDirectory() as folder:
-        source = subprocess.check_output(["git", "archive", COMMIT, "qiskit_lindblad"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=source, cwd=folder, check=True)
+        packages = earlier(folder) | {"now": ROOT}
         path = Path(folder, "jobs")
         path.write_bytes(pickle.dumps([(d.to_counts(), e) for d, e in [(small, None), *jobs]]))
         sides = {  # at the same time, so that both meet the same load
@@ -50,23 +71,29 @@ def side_by_side(label, jobs):
                 stdout=subprocess.PIPE,
                 text=True,
             )
-            for name, package in ((COMMIT, folder), ("now", ROOT))
+            for name, package in packages.items()
         }
-        for name, process in sides.items():
-            print(f"{label}, {name}: {', '.join(process.communicate()[0].splitlines()[1:])}")
+        lines = {name: process.communicate()[0].splitlines() for name, process in sides.items()}
+    for name, process in sides.items():
+        if process.returncode:
+            sys.exit(f"{label}, {name}: the fits failed.")
+        print(f"{label}, {name}: {', '.join(lines[name][1:])}")
 
 
 def four(seeds):
-    from structure import counts, truth
+    from common import size, truth
+    from structure import counts
 
-    systems = (truth.sparse_random(4, seed) for seed in range(seeds))
-    side_by_side("four qubits", [(counts(x, seed), None) for seed, x in enumerate(systems)])
+    n = size(4, 3)
+    systems = (truth.sparse_random(n, seed) for seed in range(seeds))
+    side_by_side(f"{n} qubits", [(counts(x, seed), None) for seed, x in enumerate(systems)])
 
 
 def chain(seeds):
     from truncation import chain_job
 
-    side_by_side("chain of eight", [chain_job(5e3)[1:]])
+    system, *job = chain_job(5e3)
+    side_by_side(f"chain of {system.n}", [job])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The paper's scaling claims, plotted to ``scaling.png`` in the working directory."""
 
 import numpy as np
-from common import rms, truth
+from common import command_line, folder_for, rms, size, truth
 from matplotlib.figure import Figure
 
 from qiskit_lindblad import LindbladSimulator, learn, theory
@@ -10,17 +10,17 @@ ACCURACY = 5000.0
 
 
 def against_shots(axes):
-    system, shots = truth.two_transmons(), np.array([30, 300, 3000, 30000])
+    system, shots = truth.two_transmons(), np.array(size([30, 300, 3000, 30000], [30, 300]))
     for method, longest, options in (
         ("derivative", 2e-6, {"degree": 3}),
         ("likelihood", 20e-6, {}),
     ):
-        circuits = truth.all_circuits(2, truth.chebyshev(longest, 12))
+        circuits = truth.all_circuits(2, truth.chebyshev(longest, size(12, 5)))
         chances, errors = system.probabilities(*circuits, readout=0.01), []
         for count in shots:
             fits = [
                 learn(truth.to_data(circuits, chances, count, s), method=method, **options)
-                for s in range(5)
+                for s in range(size(5, 1))
             ]
             errors.append(rms([truth.coefficient_errors(system, f.estimate, 2)[0] for f in fits]))
         slope = np.polyfit(np.log(shots), np.log(errors), 1)[0]
@@ -32,14 +32,14 @@ def against_shots(axes):
 
 def against_qubits(axes, proven):
     """Shots for the largest error to be ACCURACY, scaled from a run of the derivative method."""
-    sizes, needed = [4, 8, 16, 32, 64], {"all pairs": [], "supplied support": []}
+    sizes, needed = size([4, 8, 16, 32, 64], [3, 4]), {"all pairs": [], "supplied support": []}
     counts = {label: [] for label in needed}
     for n in sizes:
         edges = [(q, q + 1) for q in range(n - 1)]
         h = truth.op(n, *[("ZZ", list(edge), 2e3) for edge in edges])
         model = truth.System(h, [truth.lowering(n, q, 5e3) for q in range(n)]).model
         largest = {label: [] for label in needed}
-        for seed in range(4):
+        for seed in range(size(4, 1)):
             circuits = truth.random_circuits(n, truth.chebyshev(4e-6, 4), 1000, seed)
             data = LindbladSimulator(model, seed=seed).sample(*circuits, 10)
             for label, given in zip(needed, (None, edges), strict=True):
@@ -77,8 +77,10 @@ def against_qubits(axes, proven):
 
 
 if __name__ == "__main__":
+    command_line().parse_args()
     figure = Figure((13.5, 4), layout="constrained")
     first, *rest = figure.subplots(1, 3)
     against_shots(first)
     against_qubits(*rest)
-    figure.savefig("scaling.png", dpi=90)
+    with folder_for(".") as folder:
+        figure.savefig(folder / "scaling.png", dpi=90)

@@ -1,24 +1,25 @@
 """The simulators' approximations and their cost.
 
 faults: trajectories beside the dense method, on CZ variants with a Heron's errors.
-twin:   a device's twin, and Aer with the published values, beside a backend of three transmons
-        that shares no code with the package. Give the path of its file.
+twin:   a device's twin, and Aer with the published values, beside three transmons that share no
+        code with the package. Those cannot leak or swap, so such rows take LindbladSimulator's
+        dense method for the truth.
 device: the processor time to simulate a default run on the realistic 156-qubit device.
 """
 
-import argparse
-import runpy
-import sys
 import time
+from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import realistic
-from qiskit import QuantumCircuit, transpile
+from common import chosen_parts, command_line, fake, size
+from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
-from qiskit.quantum_info import SparsePauliOp, pauli_basis
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
+from timed_backend import TimedBackend
+from timed_device import CIRCUITS, Flaw, TimedDevice, conditional_phase, depolarizing
 
 from qiskit_lindblad import (
     DeviceLearning,
@@ -26,13 +27,17 @@ from qiskit_lindblad import (
     GateError,
     Lindbladian,
     LindbladSimulator,
-    SlowNoise,
     digital_twin,
 )
-from qiskit_lindblad._core.layers.gate_noise import GateNoise, Measured
 
-PAIRS, SETTINGS, SHOTS = [(0, 1), (2, 3)], 12, 200_000
+PAIRS, SETTINGS, SHOTS = [(0, 1), (2, 3)], size(12, 2), size(200_000, 1000)
 TIMES = {"cz": 68e-9, "sx": 32e-9, "x": 32e-9}
+# The errors of the twin's three transmons.
+ROTATIONS, PULSE_ERROR = (0.02, 0.016, 0.018), 4e-4
+CZ_ERRORS = [
+    GateError("cz", (0, 1), conditional_phase=0.012, phases=(0.01, 0.0), depolarizing=2e-3),
+    GateError("cz", (1, 2), conditional_phase=-0.02, phases=(0.0, -0.008), depolarizing=3e-3),
+]
 
 
 def chain(n, t1, t2, detuning, zz):
@@ -79,8 +84,8 @@ def variant(n, depth, random):
 
 def frequencies(backend, circuits, *binds, shots=SHOTS):
     counts = backend.run(circuits, *binds, shots=shots, seed_simulator=1).result().get_counts()
-    size = len(next(iter(counts[0])))
-    return np.array([[c.get(f"{k:0{size}b}", 0) for k in range(2**size)] for c in counts]) / shots
+    bits = len(next(iter(counts[0])))
+    return np.array([[c.get(f"{k:0{bits}b}", 0) for k in range(2**bits)] for c in counts]) / shots
 
 
 def four_qubits(n, zz, faults, seed):
@@ -98,7 +103,7 @@ def four_qubits(n, zz, faults, seed):
 
 def faults():
     print("RMS and largest change in the chance of one of 16 outcomes")
-    for zz, (depth, random) in product((4e3, 4e4), ((24, 0), (160, 1))):
+    for zz, (depth, random) in size(product((4e3, 4e4), ((24, 0), (160, 1))), [(4e3, (4, 1))]):
         exact = frequencies(four_qubits(4, zz, True, 0), *variant(4, depth, random))
         others = {
             "trajectories": frequencies(four_qubits(11, zz, True, 1), *variant(11, depth, random)),
@@ -113,62 +118,73 @@ def faults():
         print(f"zz {zz:.0f} Hz, {depth} layers, {kind} pulses: {text}; shot noise {noise:.4f}")
 
 
-def true_model(physics, target):
-    """The ``DeviceModel`` of one of the backend's ``Physics``, on a chain."""
-
-    def noise(name, qubits, h, chance, **rest):
-        size = len(qubits)
-        rate = np.sqrt(-np.log1p(-chance) / 4**size)
-        jumps = [SparsePauliOp(pauli, rate) for pauli in pauli_basis(size)[1:]]
-        error = Lindbladian(SparsePauliOp.from_sparse_list(h, size), jumps)
-        return GateNoise(name, qubits, target[name][qubits].duration, error, **rest)
-
-    n, gates = len(physics.t1), []
-    for q, (name, share) in product(range(n), (("x", 1 / 2), ("sx", 1 / 4))):
-        h = [("X", [0], share * physics.over_rotation[q])]
-        gates.append(noise(name, (q,), h, physics.pulse_error))
-    for pair, cz in physics.gates.items():
-        quarter = cz.conditional_phase / 4
-        h = [("ZI", [0, 1], quarter), ("IZ", [0, 1], quarter), ("ZZ", [0, 1], -quarter)]
-        h += [(label, [0, 1], angle / 2) for label, angle in cz.coherent.items()]
-        hidden = {"turning_swap": Measured(cz.swap), "leakage": Measured(cz.leakage / 4)}
-        gates.append(noise("cz", pair, h, cz.depolarizing, **hidden))
-    idle = chain(n, physics.t1, physics.t2, physics.detuning, list(physics.zz.values()))
-    by_name = {(gate.name, gate.qubits): gate for gate in gates}
-    spam = np.zeros(n), np.tile(physics.readout, (n, 1))
-    return DeviceModel(idle, SlowNoise(splitting=physics.splitting), by_name, *spam, target)
+def three_transmons(zz, xz):
+    """A chain with the planted errors. The first CZ also turns by ``xz`` about XZ."""
+    flaws = {}
+    for q, angle in enumerate(ROTATIONS):
+        flaws["x", (q,)] = Flaw({"X": angle}, depolarizing(PULSE_ERROR, 1))
+        flaws["sx", (q,)] = Flaw({"X": angle / 2}, depolarizing(PULSE_ERROR, 1))
+    for error in CZ_ERRORS:
+        turns = conditional_phase(error.conditional_phase)
+        turns["ZI"] += error.phases[0]
+        turns["IZ"] += error.phases[1]
+        flaws["cz", error.qubits] = Flaw(turns, depolarizing(error.depolarizing, 2))
+    flaws["cz", (0, 1)].turns["XZ"] = xz
+    return TimedDevice(
+        [250e-6, 180e-6, 320e-6],
+        [200e-6, 140e-6, 260e-6],
+        [(0, 1), (1, 2)],
+        detuning={0: 3e3, 1: -5e3, 2: 8e3},
+        zz={(0, 1): zz, (1, 2): 1.2 * zz},
+        splitting={0: 2e3, 1: 3e3, 2: 1e3},
+        flaws=flaws,
+    )
 
 
-def twin(path):
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
-    from timed_device import CIRCUITS
+def leaking_and_swapping(device, swap, leakage):
+    """A simulator of three transmons without the XZ turn but with these faults, and their model."""
+    errors = [
+        GateError(name, (q,), rotation_error=share * angle, depolarizing=PULSE_ERROR)
+        for q, angle in enumerate(ROTATIONS)
+        for name, share in (("x", 1), ("sx", 0.5))
+    ]
+    model = device.model()
+    gates = dict(model.gates)
+    for error, hertz in zip(CZ_ERRORS, (87.3e6, 61.7e6), strict=True):
+        errors.append(replace(error, swap_angle=swap, swap_frequency=hertz, leakage=leakage))
+        gate = gates["cz", error.qubits]
+        gates["cz", error.qubits] = replace(
+            gate,
+            turning_swap=gate.turning_swap._replace(value=swap),
+            leakage=gate.leakage._replace(value=leakage),
+        )
+    effects = {"slow_noise": model.slow_noise, "gate_times": True, "gate_errors": errors}
+    simulator = LindbladSimulator(model.idle, device.readout, target=device.target, **effects)
+    spam = model.prep_error, model.readout_error
+    return simulator, DeviceModel(model.idle, model.slow_noise, gates, *spam, device.target)
 
-    module, shots = runpy.run_path(path), 400_000
-    print(f"Total variation distance, summed over {', '.join(CIRCUITS)}")
-    for label, zz, hidden, rest in (
-        ("zz 4 kHz", 4e3, {}, {}),
-        ("zz 40 kHz", 4e4, {}, {}),
-        ("4 kHz, swap 10 mrad", 4e3, {"swap": 0.01}, {"frequency": (87.3e6, 0, -61.7e6)}),
-        ("4 kHz, leakage 2e-4", 4e3, {"leakage": 8e-4}, {"levels": 3}),
+
+def twin():
+    shots, names = size(400_000, 1000), list(CIRCUITS)[: size(None, 2)]
+    print(f"Total variation distance, summed over {', '.join(names)}")
+    for label, zz, hidden in (
+        ("zz 4 kHz", 4e3, None),
+        ("zz 40 kHz", 4e4, None),
+        ("4 kHz, against the dense method", 4e3, (0.0, 0.0)),
+        ("4 kHz, leakage 2e-4, against the dense method", 4e3, (0.0, 2e-4)),
+        ("4 kHz, swap 10 mrad, against the dense method", 4e3, (0.01, 0.0)),
     ):
-        gates = {
-            (0, 1): module["CZ"](0.012, {"ZI": 0.01, "XZ": 0.005}, 2e-3, **hidden),
-            (1, 2): module["CZ"](-0.02, {"IZ": -0.008}, 3e-3, **hidden),
-        }
-        times = [250e-6, 180e-6, 320e-6], [200e-6, 140e-6, 260e-6]
-        physics = module["Physics"](
-            *times, gates, {(0, 1): zz, (1, 2): 1.2 * zz}, (3e3, -5e3, 8e3), (2e3, 3e3, 1e3),
-            over_rotation=(0.02, 0.016, 0.018), pulse_error=4e-4, **rest,
-        )  # fmt: skip
-        backend = module["Transmons"](physics)
-        options = {"initial_layout": range(3), "scheduling_method": "alap", "seed_transpiler": 1}
-        circuits = [make().measure_all(inplace=False) for make in CIRCUITS.values()]
-        circuits = [transpile(circuit, backend, **options) for circuit in circuits]
-        exact = np.array([backend.engine.probabilities(circuit) for circuit in circuits])
+        truth = three_transmons(zz, xz=0.0 if hidden else 0.005)
+        backend = TimedBackend(truth)
+        circuits = [CIRCUITS[name]().measure_all(inplace=False) for name in names]
+        circuits = [truth.transpiled(circuit, scheduling_method="alap") for circuit in circuits]
+        if hidden:
+            simulator, model = leaking_and_swapping(truth, *hidden)
+            exact = frequencies(simulator, circuits, shots=10 * shots)
+        else:
+            model, exact = truth.model(), np.array([backend.probabilities(c) for c in circuits])
         found = {
-            "twin": frequencies(
-                digital_twin(true_model(physics, backend.target)), circuits, shots=shots
-            ),
+            "twin": frequencies(digital_twin(model), circuits, shots=shots),
             "Aer": frequencies(AerSimulator.from_backend(backend), circuits, shots=shots // 10),
         }
         text = ", ".join(f"{name} {np.abs(x - exact).sum() / 2:.4f}" for name, x in found.items())
@@ -177,23 +193,15 @@ def twin(path):
 
 
 def device():
-    backend = realistic.gated(realistic.device()).simulator()
-    experiment = DeviceLearning(None, backend, device_time=360, seed=0)
+    backend = realistic.gated(realistic.device(fake("FakeBoston", tiny=3))).simulator()
+    experiment = DeviceLearning(None, backend, device_time=size(360, 30), seed=0)
     start = time.process_time()
     result = experiment.run(analysis=None).block_for_results()
     seconds = time.process_time() - start
     data = experiment.analysis.shadow_data(result)
     print(f"{data} in {seconds:.0f} s of processor time")
-    return data
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("part", choices=["faults", "twin", "device"])
-    parser.add_argument("path", nargs="?", help="for twin: the file that defines Transmons")
-    given = parser.parse_args()
-    if given.part == "twin" and given.path is None:
-        parser.error("twin needs the path of the backend's file")
-    twin(given.path) if given.part == "twin" else globals()[given.part]()
+    for part in chosen_parts([faults, twin, device], command_line())[0]:
+        part()

@@ -6,7 +6,7 @@ Name parts to run only those. A number sets the models of three qubits; larger s
 import time
 
 import numpy as np
-from common import DELAYS, READOUT, rms, run_parts, truth
+from common import DELAYS, READOUT, SETTINGS, rms, run_parts, size, truth
 
 from qiskit_lindblad import learn
 
@@ -16,12 +16,12 @@ def terms(model):
     return dict(zip(zip(table["term"], table["qubits"], strict=True), table["value"], strict=True))
 
 
-def counts(system, seed, delays=DELAYS, settings=150):
+def counts(system, seed, delays=DELAYS, settings=SETTINGS):
     circuits = truth.random_circuits(system.n, delays, settings, seed)
     return system.data(circuits, 400, seed, readout=READOUT)
 
 
-def study(label, systems, settings=150, **options):
+def study(label, systems, settings=SETTINGS, **options):
     rows = []
     for seed, system in enumerate(systems):
         true, results = terms(system.model), []
@@ -46,7 +46,7 @@ def study(label, systems, settings=150, **options):
 
 
 def pairs(seeds):
-    for n, count in ((3, seeds), (4, -(-seeds // 2)), (5, -(-seeds // 4))):
+    for n, count in size(((3, seeds), (4, -(-seeds // 2)), (5, -(-seeds // 4))), [(3, seeds)]):
         study(f"{n} qubits", [truth.sparse_random(n, seed) for seed in range(count)])
 
 
@@ -55,8 +55,8 @@ def triples(seeds):
         term = [("XZY", [0, 1, 2], 1.2e4)]
         return [truth.sparse_random(n, seed).plus(term) for seed in range(-(-seeds // 10))]
 
-    study("3 qubits, k = 3", systems(3), 400, locality=3)
-    study("4 qubits, 3-local H", systems(4), hamiltonian_locality=3)
+    study("3 qubits, k = 3", systems(3), size(400, 200), locality=3)
+    study(f"{size(4, 3)} qubits, 3-local H", systems(size(4, 3)), hamiltonian_locality=3)
 
 
 if __name__ == "__main__":

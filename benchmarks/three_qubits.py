@@ -7,7 +7,7 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from common import run_parts, truth
+from common import SETTINGS, run_parts, size, truth
 from real_qubits import Real, chain, everything, scores, single_pulses, two_sx
 
 from qiskit_lindblad import learn
@@ -39,19 +39,19 @@ class Tally:
 
 
 def effects(seeds):
-    for name, zz in (("Heron", 4e3), ("Eagle", 59e3)):
-        for window in (50e-6, 140e-6):
+    for name, zz in (("Heron", 4e3), ("Eagle", 59e3))[: size(None, 1)]:
+        for window in (50e-6, 140e-6)[: size(None, 1)]:
             tally = Tally()
             for seed in range(seeds):
                 real = everything(zz, seed, (two_sx, single_pulses)[seed % 2])
-                circuits = truth.random_circuits(3, truth.chebyshev(window, 16), 150, seed)
+                circuits = truth.random_circuits(3, truth.chebyshev(window, 16), SETTINGS, seed)
                 tally.add(real, circuits, real.probabilities(*circuits), seed)
             print(f"{name}, to {window * 1e6:.0f} µs: {tally.line(tally.scores)}", flush=True)
 
 
 def sweep(seeds):
     """Markovian pairs. The first delay is 0.55 µs, which resolves about 700 kHz."""
-    circuits = truth.random_circuits(2, truth.chebyshev(50e-6, 16), 150, 0)
+    circuits = truth.random_circuits(2, truth.chebyshev(50e-6, 16), SETTINGS, 0)
     for detuning, zz in (
         (0, 4),
         (50, 4),
@@ -62,7 +62,7 @@ def sweep(seeds):
         (100, 150),
         (50, 300),
         (10, 900),
-    ):
+    )[: size(None, 1)]:
         system = chain([150e-6, 220e-6], [100e-6, 140e-6], [detuning * 1e3, -7e3], [zz * 1e3])
         real, tally = Real(system), Tally()
         chances = real.probabilities(*circuits)
@@ -78,15 +78,15 @@ def misfit(seeds):
     t1, t2 = 1e-6 * np.array([[150, 220, 180], [100, 140, 90]])
     detuning, zz = [9e3, -7e3, 3e3], [4e3, 6e3]
     real = Real(chain(t1, t2, detuning, zz))
-    for hertz, share in ((100, 0), (400, 0), (0, 0.05), (0, 0.15)):
+    for hertz, share in size(((100, 0), (400, 0), (0, 0.05), (0, 0.15)), [(2000, 0)]):
         tally, told = Tally(), []
         for seed in range(seeds):
             rng, delays = np.random.default_rng(seed), truth.chebyshev(50e-6, 16)
-            circuits = truth.random_circuits(3, delays, 150, seed)
+            circuits = truth.random_circuits(3, delays, SETTINGS, seed)
             chances = [
                 Real(chain(t1 / rng.normal(1, share, 3), t2, rng.normal(detuning, hertz), zz))
-                .probabilities(*(column[j : j + 150] for column in circuits))
-                for j in range(0, 2400, 150)
+                .probabilities(*(column[j : j + SETTINGS] for column in circuits))
+                for j in range(0, 16 * SETTINGS, SETTINGS)
             ]  # fmt: skip
             fit = tally.add(real, circuits, np.vstack(chances), seed)
             named = {q for f in fit.findings if f.size for q in f.qubits}

@@ -2,7 +2,7 @@
 
 import time
 
-from common import rms, sample, truth
+from common import command_line, rms, sample, size, truth
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_lindblad import learn
@@ -12,13 +12,16 @@ from qiskit_lindblad._estimators.likelihood.comparison import dynamics
 from qiskit_lindblad._estimators.likelihood.layout import Layout, Model
 from qiskit_lindblad._forward.model import Forward
 
+QUBITS = size(8, 3)
+MIDDLE = (QUBITS // 2 - 1, QUBITS // 2)
+
 
 def chain(exchange):
-    pairs = [(q, q + 1) for q in range(7)]
+    pairs = [(q, q + 1) for q in range(QUBITS - 1)]
     terms = [
         (x, list(pair), exchange * (1 + pair[0] % 3 / 5)) for pair in pairs for x in ("XX", "YY")
     ]
-    return truth.transmons(8, pairs).plus(terms)
+    return truth.transmons(QUBITS, pairs).plus(terms)
 
 
 def chain_job(exchange):
@@ -30,22 +33,23 @@ def chain_job(exchange):
 
 def true_truncation(system, data, fit):
     """The estimated and actual error of the middle pair's predictions, at the last delay used."""
-    layout = Layout(circuits_of(data), data.shots, space_of(fit), [(3, 4)])
-    subsystem = layout.subsystem([(3, 4)], Model(dynamics(system.model, layout.unit), {}))
-    response = Forward(subsystem.parameters, {}, subsystem.circuits, [(3, 4)])
-    values = response.predict((3, 4))
+    layout = Layout(circuits_of(data), data.shots, space_of(fit), [MIDDLE])
+    subsystem = layout.subsystem([MIDDLE], Model(dynamics(system.model, layout.unit), {}))
+    response = Forward(subsystem.parameters, {}, subsystem.circuits, [MIDDLE])
+    values = response.predict(MIDDLE)
     preps, bases, delays, _ = data.to_counts()
     misses = []
     for c in range(response.usable - 12, response.usable):
         state = DensityMatrix(system.state(preps[c], delays[c]))
-        for part, value in zip([(3,), (4,), (3, 4)], values[c], strict=True):
-            observable = truth.op(8, ("".join(bases[c][7 - q] for q in part), list(part), 1))
+        for part, value in zip([MIDDLE[:1], MIDDLE[1:], MIDDLE], values[c], strict=True):
+            observable = truth.op(QUBITS, ("".join(bases[c][-1 - q] for q in part), list(part), 1))
             misses.append(value - state.expectation_value(observable).real)
     return response.truncation[response.usable - 1], rms(misses)
 
 
 if __name__ == "__main__":
-    for exchange in (5e3, 3e4):
+    command_line().parse_args()
+    for exchange in size((5e3, 3e4), (5e3,)):
         system, data, edges = chain_job(exchange)
         start = time.process_time()
         fit = learn(data, edges=edges, progress=False)

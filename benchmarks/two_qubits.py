@@ -3,18 +3,17 @@
 A number sets the seeds.
 """
 
-import sys
 import time
 from functools import reduce
 
 import numpy as np
-from common import every_direction, rms, truth
+from common import command_line, every_direction, rms, size, truth
 from qiskit.quantum_info import Statevector
 from scipy.linalg import expm, expm_frechet
 
 from qiskit_lindblad import learn
 
-SHOTS, SEEDS = 257, int(sys.argv[1]) if sys.argv[1:] else 100
+SHOTS, DELAYS = 257, size(12, 5)
 SYSTEM = truth.two_transmons()
 
 
@@ -36,7 +35,7 @@ def fisher_limit(circuits):
 
 
 def study(label, longest, seeds, method, **spam):
-    circuits = truth.all_circuits(2, truth.chebyshev(longest, 12))
+    circuits = truth.all_circuits(2, truth.chebyshev(longest, DELAYS))
     chances, true = SYSTEM.probabilities(*circuits, **spam), SYSTEM.model
     errors, pulls, derived, traces, seconds, false, bad = [], [], [], [], [], 0, 0
     for seed in range(seeds):
@@ -63,16 +62,20 @@ def study(label, longest, seeds, method, **spam):
 
 
 if __name__ == "__main__":
-    print(f"Fisher limit: {fisher_limit(truth.all_circuits(2, truth.chebyshev(20e-6, 12))):.0f}/s")
-    study("likelihood", 20e-6, SEEDS, "likelihood")
-    study("likelihood, readout 2% and 8%", 20e-6, SEEDS, "likelihood", readout=(0.02, 0.08))
+    parser = command_line()
+    parser.add_argument("seeds", nargs="?", type=int, default=size(100, 1))
+    seeds = parser.parse_args().seeds
+    limit = fisher_limit(truth.all_circuits(2, truth.chebyshev(20e-6, DELAYS)))
+    print(f"Fisher limit: {limit:.0f}/s")
+    study("likelihood", 20e-6, seeds, "likelihood")
+    study("likelihood, readout 2% and 8%", 20e-6, seeds, "likelihood", readout=(0.02, 0.08))
     study(
         "likelihood, also preparation 2%",
         20e-6,
-        SEEDS,
+        seeds,
         "likelihood",
         readout=(0.02, 0.08),
         prep_error=0.02,
     )
     for window in (0.47e-6, 2e-6):
-        study(f"derivative to {window * 1e6:g} µs", window, SEEDS // 2, "derivative")
+        study(f"derivative to {window * 1e6:g} µs", window, max(seeds // 2, 1), "derivative")

@@ -3,127 +3,51 @@
     whole_device.py predictions [--seeds 3] [--zz 4e3]    the twin, predict and budgets, after 120 s
     whole_device.py stock [--seeds 3]                     70 s, against qiskit-experiments' own
 
-The truth is ``tests/support/timed_device.py``. With ``--transmons FILE``, it is the ``Transmons``
-backend of that file, with the same sizes.
+The truth is ``tests/support/timed_device.py``.
 """
 
-import argparse
 import copy
-import importlib.util
-import sys
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from common import rms
+from common import chosen_parts, command_line, folder_for, rms, size
 from qiskit import transpile
-from qiskit.providers import BackendV2, Options, QubitProperties
-from qiskit.quantum_info import DensityMatrix, Pauli
-from qiskit.result import Result
+from qiskit.providers import QubitProperties
+from qiskit.quantum_info import Pauli
 from qiskit.transpiler import InstructionProperties
-from qiskit_aer import AerJob, AerSimulator
+from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
 from qiskit_experiments.library import T1, LocalReadoutError, T2Hahn
 from qiskit_experiments.library.randomized_benchmarking import LayerFidelity
+from timed_backend import TimedBackend
 from timed_device import CIRCUITS, heron
 
 from qiskit_lindblad import DeviceLearning, DeviceModel, ShadowData, digital_twin
 
-SHOTS = 1_000_000  # of a twin: they alone give a summed distance of about 0.004
-AER_SHOTS = 100_000  # its distance is ten times larger
+SHOTS = size(1_000_000, 1000)  # of a twin: they alone give a summed distance of about 0.004
+AER_SHOTS = size(100_000, 1000)  # its distance is ten times larger
 SHOT_SECONDS = 350e-6  # IBM's rule, to which a circuit's own length is added
-STRINGS = ["".join(letters) for letters in product("IXYZ", repeat=3)][1::2]  # every other Pauli
-
-
-class Timed(BackendV2):
-    """A ``TimedDevice`` as a backend."""
-
-    target = max_circuits = None
-
-    def __init__(self, device, seed=0):
-        super().__init__(name="three_transmons")
-        self.device, self.target, self.rng = device, device.target, np.random.default_rng(seed)
-
-    @classmethod
-    def _default_options(cls):
-        return Options(shots=1024)
-
-    def state(self, circuit):
-        return self.device.state(circuit)
-
-    def probabilities(self, circuit):
-        steps = [step for step in circuit.data if step.name == "measure"]
-        read = {
-            circuit.find_bit(s.clbits[0]).index: circuit.find_bit(s.qubits[0]).index for s in steps
-        }
-        up, down = self.device.readout
-        confusion = reduce(np.kron, [np.array([[1 - up, down], [up, 1 - down]])] * len(read))
-        seen = confusion @ self.state(circuit).probabilities([read[c] for c in sorted(read)])
-        return seen.clip(0) / seen.clip(0).sum()
-
-    def run(self, circuits, shots=1024, **_):
-        def entry(circuit):
-            drawn = self.rng.multinomial(shots, self.probabilities(circuit))
-            header = {"memory_slots": circuit.num_clbits, "metadata": circuit.metadata}
-            counts = {hex(outcome): int(n) for outcome, n in enumerate(drawn) if n}
-            return {"shots": shots, "success": True, "header": header, "data": {"counts": counts}}
-
-        name = str(uuid.uuid4())
-        about = {"backend_name": self.name, "backend_version": "1", "job_id": name, "success": True}
-        result = Result.from_dict(about | {"results": list(map(entry, circuits))})
-        job = AerJob(self, name, lambda *_, **__: result, circuits=circuits)
-        job.submit()
-        return job
-
-
-def from_file(path, device, seed):
-    """The backend of another file, with a device's sizes."""
-    spec = importlib.util.spec_from_file_location("transmons", path)
-    module = sys.modules["transmons"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    qubits, flaws = range(device.n), device.flaws
-    gates = {
-        edge: module.CZ(coherent=flaw.turns, depolarizing=16 * flaw.flips["XX"])
-        for (name, edge), flaw in flaws.items()
-        if name == "cz"
-    }
-    physics = module.Physics(
-        device.t1,
-        device.t2,
-        gates,
-        device.zz,
-        tuple(device.detuning.values()),
-        tuple(device.splitting.values()),
-        over_rotation=tuple(flaws["x", (q,)].turns["X"] for q in qubits),
-        pulse_error=4 * flaws["x", (0,)].flips["X"],
-    )
-    backend = module.Transmons(physics, seed)
-    backend.state = lambda circuit: DensityMatrix(backend.engine.state(circuit)[0])
-    backend.probabilities = backend.engine.probabilities
-    return backend
+# Every other Pauli.
+STRINGS = ["".join(letters) for letters in product("IXYZ", repeat=3)][1 :: size(2, 32)]
 
 
 def devices(given):
     for seed in range(given.first, given.first + given.seeds):
         device = heron(3, given.zz, seed)
-        other = given.transmons and from_file(given.transmons, device, seed)
-        yield seed, device, other or Timed(device, seed)
+        yield seed, device, TimedBackend(device, seed)
 
 
-def learned(backend, seconds, seed, folder=None):
-    """The model after a run, whose counts are kept in ``folder`` if one is given."""
-    start, path = time.process_time(), folder and Path(folder) / f"{seconds}s-{seed}.npz"
-    if path and path.exists():
-        data = ShadowData.load(path)
-    else:
+def learned(backend, seconds, seed, given):
+    """The model after a run, whose counts are kept in the folder, or found there."""
+    start, path = time.process_time(), given.folder / f"{given.zz:g}Hz-{seconds}s-{seed}.npz"
+    if not path.exists():
         experiment = DeviceLearning(None, backend, device_time=seconds, seed=seed)
-        data = experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results())
-        if path:
-            data.save(path)
+        experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results()).save(
+            path
+        )
+    data = ShadowData.load(path)
     middle = time.process_time()
     with ThreadPoolExecutor(1) as serial:
         model = DeviceModel.learn(data, executor=serial)
@@ -134,7 +58,7 @@ def learned(backend, seconds, seed, folder=None):
 
 def unseen(backend):
     """The five circuits, scheduled so that Aer sees their idling too."""
-    for build in CIRCUITS.values():
+    for build in list(CIRCUITS.values())[: size(None, 2)]:
         circuit = build()
         circuit.measure_all()
         options = {"initial_layout": [0, 1, 2], "scheduling_method": "asap", "seed_transpiler": 1}
@@ -154,12 +78,12 @@ def distance(simulator, backend, shots=SHOTS):
 def predictions(given):
     misses, errors, ratios = [], [], []
     for seed, device, backend in devices(given):
-        model = learned(backend, 120, seed, given.keep)
+        model = learned(backend, size(120, 30), seed, given)
         twin = distance(digital_twin(model), backend)
         aer = distance(AerSimulator.from_backend(backend), backend, AER_SHOTS)
         own, shares = [], []
         for circuit in unseen(backend):
-            state, ideal = backend.state(circuit), device.ideal(circuit).data
+            state, ideal = device.state(circuit), device.ideal(circuit).data
             for string in STRINGS:
                 value = model.predict(circuit, string)
                 own.append((value - state.expectation_value(Pauli(string)).real, value.stderr))
@@ -218,8 +142,8 @@ def refreshed(backend, seed):
             "measure", (q,), InstructionProperties(duration, error)
         )
     gates = {"two_qubit_gate": "cz", "one_qubit_basis_gates": ["rz", "sx", "x"]}
-    depths = [2, 10, 25, 50, 100, 175]
-    layers = LayerFidelity([0, 1, 2], [[(0, 1)], [(1, 2)]], depths, backend, 6, seed, **gates)
+    depths, samples = size(([2, 10, 25, 50, 100, 175], 6), ([2, 10, 25, 50], 1))
+    layers = LayerFidelity([0, 1, 2], [[(0, 1)], [(1, 2)]], depths, backend, samples, seed, **gates)
     for pair, fidelity in values(run_for(layers, backend, 32), "ProcessFidelity").items():
         for place in (pair, pair[::-1]) if len(pair) == 2 else ():
             own = InstructionProperties(target["cz"][place].duration, 0.8 * (1 - fidelity))
@@ -241,7 +165,7 @@ def stock(given):
     found = {"stock": [], "DeviceLearning": []}
     for seed, device, backend in devices(given):
         true = listed_values(device.model().to_target())
-        model, other = learned(backend, 70, seed, given.keep), copy.copy(backend)
+        model, other = learned(backend, size(70, 30), seed, given), copy.copy(backend)
         other.target = refreshed(backend, seed)
         for name, target, simulator, shots in (
             ("stock", other.target, AerSimulator.from_backend(other), AER_SHOTS),
@@ -255,13 +179,12 @@ def stock(given):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["predictions", "stock"])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser = command_line()
+    parser.add_argument("--seeds", type=int, default=size(3, 1))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--zz", type=float, default=4e3)
-    parser.add_argument("--transmons")
-    parser.add_argument("--keep", help="a folder in which counts are kept, and found again")
-    arguments = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)
-    {"predictions": predictions, "stock": stock}[arguments.part](arguments)
+    parser.add_argument("--keep", metavar="FOLDER", help="where counts are kept, and found again")
+    parts, given = chosen_parts([predictions, stock], parser)
+    with folder_for(given.keep) as given.folder:
+        for part in parts:
+            part(given)

@@ -1,23 +1,18 @@
 """One run of the realistic 156-qubit device, with errors on every gate, and what it predicts.
 
-    whole_device_large.py accuracy FOLDER [--seconds 360] [--serial] [--profile]
-    whole_device_large.py trotter FOLDER
-
-The first keeps its counts and its model in the folder, and finds the counts again. The second
-reads that model.
+accuracy:  the errors of the learned model.
+trotter:   five Trotter steps on all qubits, with the learned model and the true one.
+subsystem: the same steps on seven qubits with the true model, by Pauli propagation and on Aer.
 """
 
-import argparse
 import cProfile
 import pstats
 import time
-from concurrent.futures import Executor, Future
-from pathlib import Path
 
 import numpy as np
 import realistic
 import rustworkx as rx
-from common import measured
+from common import InTurn, chosen_parts, command_line, fake, folder_for, measured, overridden, size
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
@@ -25,20 +20,11 @@ from qiskit_aer.primitives import EstimatorV2
 from qiskit_lindblad import DeviceLearning, DeviceModel, ShadowData, digital_twin
 from qiskit_lindblad._engines import expectation
 
-CENTRE, FIELD, COUPLING = 63, 0.7, 0.5
-
-
-class InLine(Executor):
-    """Runs each task at once, where a profile and the processor clock see it."""
-
-    def submit(self, function, /, *arguments, **keywords):
-        future = Future()
-        future.set_result(function(*arguments, **keywords))
-        return future
+CENTRE, FIELD, COUPLING = size(63, 1), 0.7, 0.5
 
 
 def counts_of(truth, given):
-    path = Path(given.folder) / f"counts-{given.seconds:g}s-{given.seed}.npz"
+    path = given.folder / f"counts-{given.seconds:g}s-{given.seed}.npz"
     if not path.exists():
         backend, start = truth.simulator(given.seed), time.process_time()
         experiment = DeviceLearning(None, backend, device_time=given.seconds, seed=given.seed)
@@ -49,7 +35,7 @@ def counts_of(truth, given):
 
 
 def model_path(given):
-    return Path(given.folder) / f"model-{given.seconds:g}s-{given.seed}.npz"
+    return given.folder / f"model-{given.seconds:g}s-{given.seed}.npz"
 
 
 def score(model, title, name, true, unit):
@@ -75,7 +61,7 @@ def accuracy(truth, given):
     data, profile, start = counts_of(truth, given), cProfile.Profile(), time.process_time()
     with measured() as cost:
         learn = profile.runcall if given.profile else lambda f, *a, **k: f(*a, **k)
-        model = learn(DeviceModel.learn, data, executor=InLine() if given.serial else None)
+        model = learn(DeviceModel.learn, data, executor=InTurn() if given.serial else None)
     own = f", {time.process_time() - start:.0f} s of one core" * given.serial
     print(f"{data}\nAnalysis: {cost.seconds:.0f} s{own}, {cost.gigabytes:.1f} GB\n{model!r}")
     print(*model.warnings, sep="\n")
@@ -121,38 +107,44 @@ def timed(title, question):
     print(f"{title}: {text}, {seconds:.1f} s of one core")
 
 
+def central_z(truth):
+    return SparsePauliOp.from_sparse_list([("Z", [CENTRE], 1)], truth.device.n)
+
+
 def trotter(truth, given):
-    model, edges = DeviceModel.load(model_path(given)), truth.device.edges
-    n = truth.device.n
-    observable = SparsePauliOp.from_sparse_list([("Z", [CENTRE], 1)], n)
-    whole = five_steps(model, edges, list(range(n)))
+    if not model_path(given).exists():
+        DeviceModel.learn(counts_of(truth, given)).save(model_path(given))
+    model, true, observable = DeviceModel.load(model_path(given)), truth.model(), central_z(truth)
+    whole = five_steps(model, truth.device.edges, list(range(truth.device.n)))
     timed("All qubits", lambda: model.predict(whole, observable))
-    timed(
-        "The same, true model",
-        lambda: DeviceModel(**vars(truth.noise())).predict(whole, observable),
-    )
+    timed("The same, true model", lambda: true.predict(whole, observable))
     timed("Its bias", lambda: model.error_budget(whole, observable))
     timed("Its infidelity", lambda: model.error_budget(whole))
-    graph = rx.PyGraph()
-    graph.extend_from_edge_list(edges)
-    patch = [q for ring in rx.bfs_layers(graph, [CENTRE]) for q in sorted(ring)][: given.patch]
-    small = five_steps(model, edges, patch)
-    expectation.fits_dense = lambda *_: False
-    timed(f"Patch {patch}, propagated", lambda: model.predict(small, observable))
+
+
+def subsystem(truth, given):
+    model, observable, graph = truth.model(), central_z(truth), rx.PyGraph()
+    graph.extend_from_edge_list(truth.device.edges)
+    qubits = [q for ring in rx.bfs_layers(graph, [CENTRE]) for q in sorted(ring)][: given.qubits]
+    small = five_steps(model, truth.device.edges, qubits)
+    with overridden(expectation, fits_dense=lambda *_: False):
+        timed(f"Qubits {qubits}, propagated", lambda: model.predict(small, observable))
     start = time.process_time()
     dense = EstimatorV2.from_backend(digital_twin(model)).run([(small, observable)]).result()[0]
     print(f"The same on Aer: {float(dense.data.evs):.4f}, {time.process_time() - start:.1f} s")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["accuracy", "trotter"])
-    parser.add_argument("folder")
-    parser.add_argument("--seconds", type=float, default=360)
+    parser = command_line()
+    parser.add_argument("--keep", metavar="FOLDER", help="where the counts and model are reused")
+    parser.add_argument("--seconds", type=float, default=size(360, 30))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--serial", action="store_true", help="analyse on one core")
     parser.add_argument("--profile", action="store_true")
-    parser.add_argument("--patch", type=int, default=6, help="its number of qubits")
-    arguments = parser.parse_args()
-    device = realistic.gated(realistic.device(seed=arguments.seed), arguments.seed)
-    {"accuracy": accuracy, "trotter": trotter}[arguments.part](device, arguments)
+    parser.add_argument("--qubits", type=int, default=size(7, 3), help="of the subsystem")
+    parts, given = chosen_parts([accuracy, trotter, subsystem], parser)
+    backend = fake("FakeBoston", tiny=given.qubits)
+    device = realistic.gated(realistic.device(backend, given.seed), given.seed)
+    with folder_for(given.keep) as given.folder:
+        for part in parts:
+            part(device, given)
