@@ -17,6 +17,7 @@ from qiskit_lindblad._circuits.trims import trim_angles
 from qiskit_lindblad._device.compensation import states
 from qiskit_lindblad._device.compensation.timed import operations
 from qiskit_lindblad._device.compensation.timed.reading import Reader
+from qiskit_lindblad._device.rules import noise_of
 
 SLOW = {0: 9e3, 1: 5e3, 2: 7e3, 3: 4e3}
 
@@ -151,7 +152,7 @@ def test_labels_say_which_part_of_each_angle_is_a_trim():
     circuit = random_circuit(chain, 5, 80)
     circuit.rz(0.3, 0)
     circuit.data[-1] = circuit.data[-1].replace(operation=RZGate(0.3, label="trim me"))
-    events = schedule(chain.model().compensate(circuit), chain.target).events
+    events = schedule(chain.model().compensate(circuit), noise_of(chain.model())).events
     ideal, trimmed = QuantumCircuit(4), set()
     for event, trim in zip(events, trim_angles(events), strict=True):
         angles = [angle - trim for angle in event.operation.params]
