@@ -16,8 +16,8 @@ from qiskit_aer.primitives import EstimatorV2, SamplerV2
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeKingston
-from test_simulator import agree, twin_state
-from timed_device import CIRCUITS, TimedDevice, heron
+from test_simulator import agree
+from timed_device import CIRCUITS, TimedDevice, heron, twin_state
 from truth import lowering, op
 
 from qiskit_lindblad import (

@@ -12,6 +12,7 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
 from scipy.linalg import expm
 from scipy.stats import chi2
+from timed_device import twin_state
 from truth import (
     ROTATIONS,
     System,
@@ -223,12 +224,6 @@ def test_refusals():
     dense = transmons(20, [(a, b) for a in range(20) for b in range(a)]).model
     with pytest.raises(LindbladError, match="sparser"):
         LindbladSimulator(dense).sample(["+" * 20], ["X" * 20], [1e-6], 10)
-
-
-def twin_state(twin, circuit):
-    circuit = circuit.copy()
-    circuit.save_density_matrix()
-    return twin.run(circuit, method="density_matrix").result().data()["density_matrix"]
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(3, 1e-8), (4, 2e-3)])

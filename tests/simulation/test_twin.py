@@ -12,7 +12,8 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from test_simulated_effects import averaged, opening, wait
-from test_simulator import agree, twin_state
+from test_simulator import agree
+from timed_device import twin_state
 from truth import dephasing, lowering, transmons
 
 from qiskit_lindblad import LindbladError, Lindbladian, SlowNoise, digital_twin

@@ -254,6 +254,12 @@ def timeline(circuit):
     return sorted(gates, key=lambda gate: gate[0]), max(reads + ends if reads else free)
 
 
+def twin_state(twin, circuit):
+    circuit = circuit.copy()
+    circuit.save_density_matrix()
+    return twin.run(circuit, method="density_matrix").result().data()["density_matrix"]
+
+
 def heron(n=3, zz=4e3, seed=0):
     """A chain with a Heron's sizes of everything, no two qubits or gates alike."""
     rng, edges = np.random.default_rng(seed), [(q, q + 1) for q in range(n - 1)]
