@@ -125,10 +125,10 @@ class Comparison:
                 groups = np.unique(self._groups[rows], return_inverse=True)[1]
                 total = np.bincount(groups, shots[rows])
                 columns = (self._times, measured * signs, predicted * signs, variance)
-                times, seen, model, variance = (
+                times, seen, model, pooled = (
                     np.bincount(groups, (shots * x)[rows]) / total for x in columns
                 )
-                traces.append(Trace(label, times, seen, model, np.sqrt(variance / total)))
+                traces.append(Trace(label, times, seen, model, np.sqrt(pooled / total)))
         return traces
 
 
