@@ -29,7 +29,8 @@ _NOISY = 5.0  # over the root of its degrees of freedom: the share by which χ²
 _RANDOM_STARTS, _PAULI_STARTS = 12, 15
 _SAFE_DEPTH = 16  # up to it, no error of a working gate turns by more than a radian or two
 _FORESEEN = 0.15  # the summed variance of a circuit's chances that 0.55 rad of doubt gives
-_DECISIVE = 24  # independent frequencies in a batch
+_ONE_TURN = 4 * _FORESEEN  # that of 1.1 rad, from which half a turn is within three errors
+_DECISIVE = 24  # independent frequencies, with which a batch shows whether it has been fitted
 _RELEASES, _IGNORED = 6, 1e6  # rounds of taking batches in; the scatter of those still held back
 _START_ANGLE = 1.0  # the length of a random start's h
 _TERM_Z, _TURNING_Z = 4.0, 3.3  # about 1% of pairs then get a false term, and 0.3% a turning one
@@ -91,6 +92,7 @@ class _Fitter:
     def __init__(self, task: ClusterTask, model: ClusterModel, prior: Prior) -> None:
         self._task, self._model, self._prior = task, model, prior
         self._batches = task.circuits.batches
+        self._depths = np.array([batch.depth for batch in self._batches])
         self._batch = np.repeat(np.arange(len(self._batches)), [b.count for b in self._batches])
         self._free = self._prior.free.copy()
         self._scatter, self._held = np.zeros(len(self._batches)), np.zeros(len(self._batches), bool)
@@ -112,18 +114,17 @@ class _Fitter:
         inside = np.ix_(self._free, self._free)
         covariance[inside], noise[inside] = point.covariances(system, self._scatter)
         misses = self._misses(values, len(self._batches)) * ~self._held
-        shallow = max(first, sum(batch.depth <= SHALLOW for batch in self._batches))
+        shallow = max(first, int((self._depths <= SHALLOW).sum()))
         miss = float(np.linalg.norm(misses[:shallow]))
         return ClusterFit(values, self._free, covariance, noise, misses, miss, settled)
 
     def _stages(self) -> list[int]:
         """The number of batches in each stage."""
-        depths = np.array([batch.depth for batch in self._batches])
         limit = max(_FIRST_DEPTH, min(b.depth for b in self._batches if b.depth and not b.bare))
-        stages = [int((depths <= limit).sum())]
-        while stages[-1] < len(depths):
-            limit = max(_DEEPER * depths[stages[-1] - 1], depths[stages[-1]])
-            stages.append(int((depths <= limit).sum()))
+        stages = [int((self._depths <= limit).sum())]
+        while stages[-1] < len(self._depths):
+            limit = max(_DEEPER * self._depths[stages[-1] - 1], self._depths[stages[-1]])
+            stages.append(int((self._depths <= limit).sum()))
         return stages
 
     def _point(self, values: Floats, stage: int, wanted: Bools) -> LinearisedCluster:
@@ -195,17 +196,12 @@ class _Fitter:
     def _deeper(
         self, point: LinearisedCluster, values: Floats, stage: int
     ) -> tuple[LinearisedCluster, Floats]:
-        """Take in the next batches, each once its phases are foreseen well enough not to slip.
-
-        A batch that never is stays out, since it would fit as well a whole turn away.
-        """
+        """Take in the next batches, each once its phases are foreseen well enough not to slip."""
         self._held[point.batch[-1] + 1 : stage] = True
-        ahead = self._first_point(values, stage)
-        depths = np.array([batch.depth for batch in self._batches[:stage]])
+        ahead, depths = self._first_point(values, stage), self._depths[:stage]
         for _ in range(_RELEASES):
-            doubt = ahead.doubt(ahead.system(self._free, self._loose), self._free, self._angles)
-            ready = self._held[:stage] & ((doubt < _FORESEEN) | (depths <= _SAFE_DEPTH))
-            if not ready.any():
+            foreseen = ahead.doubt(self._free, self._loose, self._angles) < _FORESEEN
+            if not (ready := self._held[:stage] & (foreseen | (depths <= _SAFE_DEPTH))).any():
                 break
             self._held[:stage] &= ~ready | (depths > _DEEPER * depths[ready].min())
             ahead, values, _ = self._descend(values, stage, _ROUGH_GAIN, ahead)
@@ -215,15 +211,16 @@ class _Fitter:
         return ahead, values
 
     def _second_chances(self, values: Floats) -> Floats:
-        """Try each batch that was held back, and keep it if it fits.
+        """Try each held batch whose turn is sure, though a step may miss it. Keep it if it fits.
 
-        A batch with many outcomes does not fit on a wrong turn.
+        A fit alone proves nothing, since one depth fits as well a whole turn away.
         """
         stage, freedom = len(self._batches), self._task.counts.shape[1] - 1
-        for j in np.flatnonzero(self._held).tolist():
-            if self._batches[j].count * freedom >= _DECISIVE:
+        for j in np.flatnonzero(self._held & (np.bincount(self._batch) * freedom >= _DECISIVE)):
+            point = self._first_point(values, stage)
+            if point.doubt(self._free, self._loose, self._angles)[j] < _ONE_TURN:
                 self._held[j] = False
-                _, moved, settled = self._descend(values, stage, _ROUGH_GAIN)
+                _, moved, settled = self._descend(values, stage, _ROUGH_GAIN, point)
                 self._held[j] = not settled or self._misses(moved, stage)[j] > _LOST / 2
                 values = values if self._held[j] else moved
         return values
@@ -261,9 +258,11 @@ class _Fitter:
         drawn *= _START_ANGLE / np.linalg.norm(drawn, axis=1, keepdims=True)
         return [_logarithm(self._task.circuits.unitary.conj().T), 0 * h, *drawn]
 
-    def _plain_misfits(self) -> bool:
-        plain = [batch.turns is None and batch.depth > 0 for batch in self._batches]
-        return bool(self._scatter[plain].max(initial=0) > _STRAY**2)
+    def _plain_misfits(self, values: Floats) -> bool:
+        """Some batch scatters by chance in a tenth of all fits, so one must also miss clearly."""
+        plain = [batch.turns is None and batch.depth > 0 for batch in self._batches] & ~self._held
+        scatters = self._scatter[plain].max(initial=0) > _STRAY**2
+        return bool(scatters and self._misses(values, len(plain))[plain].any())
 
     def _turns(self, point: LinearisedCluster) -> bool:
         """Whether some turning error is clear."""
@@ -275,8 +274,7 @@ class _Fitter:
     def _select(self, values: Floats) -> tuple[LinearisedCluster, Floats, bool]:
         """Settle on all circuits, adding the candidates whose scores are significant."""
         stage, wanted = len(self._batches), self._prior.free | self._prior.candidates
-        if self._plain_misfits():
-            wanted[self._prior.strays] = True
+        wanted[self._prior.strays] |= self._plain_misfits(values)
         turning = np.isin(np.arange(len(values)), self._model.errors.turning)[wanted]
         bars = np.where(turning, _TURNING_Z, _TERM_Z)
         strays = np.isin(np.arange(len(values)), self._prior.strays) & wanted

@@ -80,9 +80,9 @@ class LinearisedCluster:
         clear = excess > _SCATTER_Z * np.sqrt(2 * degrees + 2)
         return np.where(clear, excess / scale.clip(1e-9), 0.0)
 
-    def doubt(self, system: "System", free: Bools, angles: Ints) -> Floats:
+    def doubt(self, free: Bools, scatter: Floats, angles: Ints) -> Floats:
         """For each batch, the largest variance that some parameters' errors give a circuit."""
-        rows = (np.cumsum(free) - 1)[angles]
+        rows, system = (np.cumsum(free) - 1)[angles], self.system(free, scatter)
         slopes = self.slopes[:, :, (np.cumsum(self.wanted) - 1)[angles]]
         variances = ((slopes @ system.inverse[np.ix_(rows, rows)]) * slopes).sum(axis=(1, 2))
         return np.maximum.reduceat(variances, np.flatnonzero(np.diff(self.batch, prepend=-1)))

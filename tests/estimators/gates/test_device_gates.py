@@ -48,10 +48,11 @@ def test_each_gate_has_its_own_generator_without_the_idling(run):
         for label, value in fault.h.items():
             assert noise.error.h(label, range(size)) == pytest.approx(value, abs=1.5e-3)
         total = fault.depolarizing * (1 - 0.25**size)
-        rates = {key: 1 for key in noise.spread.keys if len(set(key_paulis(key))) == 1}
-        assert (
-            abs(terms_of(noise.error).trace() - total) < 5 * noise.spread.error(rates) < total / 2
+        assert terms_of(noise.error).trace() == pytest.approx(total, rel=0.15)
+        error = noise.spread.error(
+            {k: 1 for k in noise.spread.keys if len(set(key_paulis(k))) == 1}
         )
+        assert abs(terms_of(noise.error).trace() - total) < 5 * error < total / 2
 
 
 def test_the_covariance_is_on_the_gates_own_order_of_qubits(run):
@@ -71,7 +72,7 @@ def test_rows_include_the_idling_during_the_gate(run):
     truths["conditional_phase", (0, 1), "cz"] = 0.016 - 2 * np.pi * 20e3 * PAIR
     truths["rotation_error", (0,), "x"], truths["rotation_error", (1,), "sx"] = 0.02, -0.004
     for key, truth in truths.items():
-        assert abs(found[key].value - truth) < 4 * found[key].stderr < 0.25 * abs(truth)
+        assert abs(found[key].value - truth) < 3.5 * found[key].stderr < 0.2 * abs(truth)
 
 
 def test_without_the_idle_fit_or_a_layer_the_rest_is_learned(run):
@@ -80,6 +81,6 @@ def test_without_the_idle_fit_or_a_layer_the_rest_is_learned(run):
     with ThreadPoolExecutor(1) as executor:
         noises, rows, _ = learn_gates(part, None, DEVICE.target, executor=executor)
     assert [noise.name for noise in noises] == ["cz"]
-    assert rows[0].value == pytest.approx(DEVICE.infidelity("cz", (1, 0)), abs=4 * rows[0].stderr)
+    assert rows[0].value == pytest.approx(DEVICE.infidelity("cz", (1, 0)), abs=3.5 * rows[0].stderr)
     with pytest.raises(LindbladError, match=r"DeviceModel\.learn"):
         learn(data)

@@ -1,5 +1,7 @@
 """A layer's run with variants gives each gate's whole error, against Kraus operators."""
 
+from contextlib import nullcontext, suppress
+
 import numpy as np
 import pytest
 from layer_truth import circuit, rows
@@ -9,6 +11,7 @@ from variant_truth import PAIR, Fault, Transmons
 
 from qiskit_lindblad import LindbladError, LindbladFit, ShadowData, learn
 from qiskit_lindblad._core.data import circuits_of, subset
+from qiskit_lindblad._estimators.gates.device import learn_gates
 
 PULSES = {("x", (0,)): Fault({"X": 0.01}, 2e-3), ("x", (1,)): Fault({"X": -0.004, "Y": 3e-3}, 4e-3)}
 HIDDEN = {"XI": 0.012, "XZ": -0.012, "XX": 0.015, "YY": -0.015, "ZZ": -0.003, "IZ": 0.004}
@@ -24,8 +27,8 @@ def run(gate, fault, shots=600, settings=60, **physics):
 
 
 def near(found, truth, share):
-    """Whether a result is right to four errors, and its error below a share of the truth."""
-    return abs(found[0] - truth) < 4 * found[1] and found[1] < share * abs(truth)
+    """Whether a result is right to 3.5 errors, and its error below a share of the truth."""
+    return abs(found[0] - truth) < 3.5 * found[1] and found[1] < share * abs(truth)
 
 
 def kinds(fit):
@@ -102,12 +105,19 @@ def test_the_pauli_map_has_what_was_hidden(hidden):
             fit.to_pauli_lindblad_map(other)
 
 
-def test_a_turning_swap_shows_only_under_random_pulses():
+@pytest.mark.parametrize(("settings", "published"), [(60, 8e-3), (300, 4e-3)])
+def test_a_turning_swap_shows_only_under_random_pulses(settings, published):
+    """The counts measure θ², and the row's error is a third of the way to the root of θ² less three
+    errors. Where 60 settings give θ² to 25%, that is 17% of θ, so 15% bounds the linear error.
+    """
     fault = Fault({"XX": 0.025, "YY": 0.025}, 2e-3, turn=5.3e8)
-    data, truth, _ = run(("cz", 0, 1), fault, settings=300, published=4e-3)
+    data, truth, _ = run(("cz", 0, 1), fault, settings=settings, published=published)
     fit = learn(data)
     assert near(rows(fit)["gate_error", PAIRED], truth, 0.1)
-    assert near(rows(fit)["swap_angle", PAIRED], 0.05, 0.15) and "turning_swap" in kinds(fit)
+    angle, error = rows(fit)["swap_angle", PAIRED]
+    linear = (angle**2 - max(angle - 3 * error, 0) ** 2) / 3 / (2 * angle)
+    assert near((angle, linear if settings == 60 else error), 0.05, 0.15)
+    assert "turning_swap" in kinds(fit)
     assert rows(learn(subset(data, circuits_of(data).plain)))["swap_angle", PAIRED][0] < 0.01
     flips = [PAIR * fit.layer_model.g("XX", other, PAIRED).real for other in ("XX", "YY")]
     assert flips[1] == pytest.approx(0.05**2 / 8, rel=0.4) and flips[0] > flips[1]
@@ -126,13 +136,19 @@ def test_leakage_is_a_quarter_of_what_the_excited_pair_loses():
 
 
 @pytest.mark.parametrize("phase", [np.pi - 1e-3, 2.0, -1.7])
-def test_a_large_phase_is_not_folded(phase):
+def test_a_large_phase_is_not_folded_and_its_map_warns(phase):
+    """The rate −ln cos(2h)/2 diverges at a phase of π, and within noise of that the map may be
+    refused after the warning.
+    """
     fault = Fault({"ZI": phase / 4, "IZ": phase / 4, "ZZ": -phase / 4}, 2e-3)
     data, truth, _ = run(("cz", 0, 1), fault, published=0.02)
     fit = learn(data)
     assert near(rows(fit)["conditional_phase", PAIRED], phase, 1e-3)
     assert near(rows(fit)["gate_error", PAIRED], truth, 0.01)
     assert fit.quality == "bad" and "faulty_gate" in kinds(fit)
+    refusal = suppress(LindbladError) if phase > 3 else nullcontext()
+    with pytest.warns(UserWarning, match="do not work"), refusal:
+        fit.to_pauli_lindblad_map()
 
 
 def test_a_z_after_the_gate_is_seen_at_odd_depths():
@@ -160,7 +176,7 @@ def test_the_map_of_a_faulty_gate_warns_or_is_refused():
 )
 def test_other_gates(gate, label):
     fault = Fault({label: -0.01, "XX": 0.01, "YY": 0.01, "YI": 0.02, "IZ": -0.015}, 4e-3)
-    data, truth, _ = run(gate, fault, 3000)
+    data, truth, _ = run(gate, fault)
     found = rows(learn(data))
     assert near(found["gate_error", PAIRED], truth, 0.05)
     assert near(found["conditional_phase", PAIRED], 0.04, 0.05)
@@ -206,3 +222,13 @@ def test_a_strongly_coupled_spectator_is_not_charged_to_the_gate():
     assert 2 * PAIR * (ground.h("Z", [1]) + ground.h("ZZ", PAIRED)) == pytest.approx(
         rows(fit)["phase", (1,)][0], rel=0.03
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_depths_too_far_apart_leave_a_phase_vague_and_not_a_turn_off(seed):
+    fault = Fault({"IX": 0.01, "IZ": 0.02, "ZZ": -0.01}, 5e-4)
+    device = Transmons(2, PULSES | {("cz", PAIRED): fault}, published=1e-3)
+    data = device.data(device.groups(circuit(2, ("cz", 0, 1)), 30, seed, count=4), 20, seed)
+    found = {row.name: row for row in learn_gates(data, None, device.target).rows}
+    phase = found["conditional_phase"]
+    assert phase.stderr == np.inf or abs(phase.value - 0.04) < 3.5 * phase.stderr
