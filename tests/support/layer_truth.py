@@ -48,10 +48,12 @@ class Repeated(System):
     def liouvillian(self):
         return self.generator
 
-    def counts(self, depths, settings, shots, seed):
+    def counts(self, depths, settings, shots, seed, repeat=0):
+        """Each ``repeat`` has the same circuits and other shots."""
         circuits = random_circuits(self.n, np.multiply(depths, self.layer.step), settings, seed)
         chances = self.probabilities(*circuits, readout=(0.01, 0.025))
-        drawn = np.random.default_rng(seed).multinomial(shots, chances / chances.sum(1)[:, None])
+        rng = np.random.default_rng([seed, repeat] if repeat else seed)
+        drawn = rng.multinomial(shots, chances / chances.sum(1)[:, None])
         keys = [f"{j:0{self.n}b}" for j in range(2**self.n)]
         counts = [dict(zip(keys, row, strict=True)) for row in drawn]
         return ShadowData.from_counts(*circuits, counts, layer=self.layer)

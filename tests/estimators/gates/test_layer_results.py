@@ -221,22 +221,29 @@ def test_crosstalk_on_the_target_of_an_ecr_gate_is_found_at_its_full_size():
 
 @pytest.fixture(scope="module")
 def wandering():
-    """A slow CZ, whose qubit 1 is 9 kHz off, up or down, in each shot."""
+    """A slow CZ, whose qubit 1 is 9 kHz off, up or down, in each shot.
+
+    Each line has its own shot noise: the same draws twice would scatter more than 2000 shots do.
+    """
     layer, depths = Layer((("cz", (0, 1)),), 1e-6), [0, 2, 4, 8, 14, 22, 32, 44]
     lines = [idle(2).plus([("Z", [1], sign * np.pi * 9e3)]) for sign in (1, -1)]
     exact = [Repeated(noisy(line, layer), layer, 2) for line in lines]
-    parts = [system.counts(depths, 60, 1000, 0) for system in exact]
+    parts = [system.counts(depths, 60, 1000, 0, line) for line, system in enumerate(exact)]
     channel = np.mean([expm(line.liouvillian() * layer.step) for line in lines], axis=0)
     return learn(parts[0] + parts[1]), SuperOp(channel)
 
 
 def test_slow_noise_under_a_layer_is_found_and_counts_in_its_error(wandering):
+    """The Cramér-Rao bound of these circuits is 2.8e-4, since each qubit's dephasing has to be told
+    from Gaussian slow noise. Only a fit that assumed there to be none could claim 2e-4. Over 30
+    draws of the shots, the error is 1.0 to 1.4 times the bound.
+    """
     fit, channel = wandering
     assert fit.slow_noise.splitting(1) == pytest.approx(9e3, rel=0.03)
     assert fit.slow_noise.rms(0) < 500
     wander = 0.8 * (np.pi * 9e3 * 1e-6) ** 2
     found = rows(fit)
-    assert near(found["gate_error", (0, 1)], 1 - average_gate_fidelity(channel), 1e-3)
+    assert near(found["gate_error", (0, 1)], 1 - average_gate_fidelity(channel), 1.5 * 2.8e-4)
     assert found["coherent_error", (0, 1)][0] == pytest.approx(wander + 0.8 * 9e-3**2, rel=0.1)
 
 

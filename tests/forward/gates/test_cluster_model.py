@@ -75,15 +75,21 @@ def test_a_leaked_qubit_reads_one_and_ignores_pulses():
 
 @pytest.mark.parametrize("others", [[], [("x", 2)]])
 def test_slow_noise_and_a_decaying_neighbour_act_as_fields(others):
+    """The splitting turns the qubit by under a radian, and by Kraus operators it moves no chance of
+    these circuits by as much as 0.1. So its field is held to that exact effect.
+    """
     faults = {("cz", (0, 1)): Fault({"ZZ": 0.01}, 3e-3)}
     device = Transmons(3, faults, t1=(9e-5, 8e-5, 3e-5), t2=(9e-5, 9e-5, 5e-5), published=0.01)
     device = replace(device, zz={(1, 2): 50e3, (0, 2): -20e3}, splitting=(0, 30e3, 0))
     model, values, truth = modelled(device, ("cz", 0, 1), *others)
-    assert miss(model, values, truth) < 0.01
-    for field in model.circuits.fields[1:]:
-        without = values.copy()
-        without[field.parameters] = 0
-        assert miss(model, without, truth) > 0.04
+    assert miss(model, values, truth) < 2e-4
+    every = np.arange(len(values))
+    unsplit, *uncoupled = (
+        values * ~np.isin(every, f.parameters) for f in model.circuits.fields[1:]
+    )
+    assert uncoupled and all(miss(model, without, truth) > 0.1 for without in uncoupled)
+    steady = modelled(replace(device, splitting=(0, 0, 0)), ("cz", 0, 1), *others)[2]
+    assert miss(model, unsplit, steady) < 2e-4 and 0.04 < np.abs(steady - truth).max() < 0.1
 
 
 def test_the_slopes_are_the_derivatives():

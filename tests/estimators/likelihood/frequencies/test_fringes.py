@@ -69,11 +69,15 @@ def test_the_first_look_undoes_the_pulses():
     assert look.agreement[0, 0] > 0.9 and look.retention.min() > 0.9
 
 
-def test_the_screen_finds_a_coupling_that_only_echoes_show():
-    """The partners start along Z and stay there, so that no two outcomes are correlated."""
+@pytest.mark.parametrize(("t1", "zz", "within"), [(200e-6, 3e3, 0.1), (1.0, 1e3, 0.2)])
+def test_the_screen_finds_a_coupling_that_only_echoes_show(t1, zz, within):
+    """The partners start along Z. If they also stay there, no two outcomes are correlated.
+
+    The counts give a zz of either size to 50 Hz, so a fifth of 1 kHz is four errors.
+    """
     n, rng = 10, np.random.default_rng(0)
-    system = chain([1.0] * n, [150e-6] * n, rng.normal(0, 2e4, n), [0] * (n - 1))
-    model = system.plus([("ZZ", [2, 7], np.pi / 2 * 1e3)]).model
+    system = chain([t1] * n, [150e-6] * n, rng.normal(0, 2e4, n), [0] * (n - 1))
+    model = system.plus([("ZZ", [2, 7], np.pi / 2 * zz)]).model
     delays = random_circuits(n, chebyshev(60e-6, 6), 60, 0)[2]
     preps, bases = (
         ["".join(rng.choice(list(own[q % 2])) for q in range(n)) for _ in delays]
@@ -82,7 +86,7 @@ def test_the_screen_finds_a_coupling_that_only_echoes_show():
     data = LindbladSimulator(model, seed=0).sample(
         preps, bases, delays, 300, echoes=[1] * len(delays)
     )
-    assert learn(data).model.zz(2, 7) == pytest.approx(1e3, rel=0.2)
+    assert learn(data).model.zz(2, 7) == pytest.approx(zz, rel=within)
 
 
 def test_two_neighbours_with_like_splittings_are_not_one_coupling():
