@@ -57,8 +57,8 @@ def _agreement(data: ShadowData, outcomes: Floats) -> Floats:
     return total / (weights.sum(axis=0) + _DOUBTING_SHOTS)
 
 
-def _by_setting(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Floats, Floats]:
-    """(groups, qubits, measured axis, prepared axis, its sign): means, and their variances.
+def _by_setting(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Floats, Floats, Floats]:
+    """The ``means``, ``response`` and ``error`` of a :class:`FirstLook`.
 
     Echoes hide how a qubit turns, so they count only for a qubit that has nothing else. An added
     turn is not the qubit's, so its circuits do not count.
@@ -73,7 +73,8 @@ def _by_setting(data: ShadowData, outcomes: Floats, groups: Ints) -> tuple[Float
         for x in (1.0, _unpulsed(circuits, outcomes), 1 / data.shots[:, None])
     )
     with np.errstate(invalid="ignore"):
-        return total / count, variance / count**2
+        means, error = total / count, np.sqrt((variance / count**2).sum(axis=-1)) / 2
+    return means, (means[..., 0] - means[..., 1]) / 2, error
 
 
 @dataclass
@@ -95,8 +96,7 @@ class FirstLook:
         """Look at a data set."""
         circuits, groups = circuits_of(data), delay_groups(data.delays)
         outcomes = parities(data, [(q,) for q in range(data.num_qubits)])
-        means, variances = _by_setting(data, outcomes, groups)
-        response, error = (means[..., 0] - means[..., 1]) / 2, np.sqrt(variances.sum(axis=-1)) / 2
+        means, response, error = _by_setting(data, outcomes, groups)
         times = data.delays[np.searchsorted(groups, np.arange(len(response)), "right") - 1]
         resting = (circuits.preps == settings.GROUND) & (circuits.echoes == 0)
         idle = (resting & (circuits.bases >= settings.Z_AXIS)).all(axis=0)
@@ -108,17 +108,16 @@ class FirstLook:
         """Whether a qubit reports 1 for |0⟩ and 0 for |1⟩."""
         return bool(self.agreement[0, qubit] < -_DEAD_CONTRAST)
 
-    @property
-    def starts_blank(self) -> bool:
-        """Whether most qubits' Z responds clearly less at zero delay than at the next.
+    def starts_blank(self, data: ShadowData) -> bool:
+        """Whether most qubits respond under half as much at zero delay as at some later one.
 
-        No evolution restores a response, so the counts at zero delay are then corrupted.
+        Zero delay shows the whole contrast, which no evolution exceeds, so its counts are then
+        corrupted. At any other delay a response may fade and return, and only a fit can judge.
         """
-        if len(self.times) < 3 or self.times[0] > 0:
-            return False
-        response, margin = self.response[:2, :, 2, 2], _NOISE * self.error[:2, :, 2, 2]
-        revived = 2 * (np.abs(response[0]) + margin[0]) < np.abs(response[1]) - margin[1]
-        return bool(2 * revived.sum() > len(revived))
+        _, zero, error = _by_setting(data, self.outcomes, (data.delays > 0).astype(int))
+        most = np.fmax.reduce((np.abs(zero) + _NOISE * error)[0].diagonal(0, 1, 2), axis=1)
+        later = np.fmax.reduce(np.abs(self.response) - _NOISE * self.error, axis=(0, 2, 3))
+        return len(self.times) > 2 and 2 * int((2 * most < later).sum()) > len(most)
 
     @property
     def retention(self) -> Floats:

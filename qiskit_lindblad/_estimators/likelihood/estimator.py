@@ -159,8 +159,8 @@ def estimate(setting: FitContext) -> Estimates:
     edges: Collection[Region] | None = space.edges
     setting.runner.start_workers(region_pass.__name__, len(setting.live))
     notes: list[Finding] = []
-    if setting.look.starts_blank:  # it would lead the search astray before any test could see it
-        notes, used = [_left_out(0.0)], used[setting.look.groups > 0]
+    if setting.look.starts_blank(setting.data):  # it would mislead the search before any test
+        notes, used = [_left_out(0.0)], used[setting.data.delays > 0]
     if setting.screened:
         screen = Screen(setting.data, setting.look)
         edges, attempt = _screen(setting, screen, used)

@@ -20,6 +20,7 @@ from truth import (
 )
 
 from qiskit_lindblad import ShadowData, learn
+from qiskit_lindblad._estimators.first_look import FirstLook
 
 DELAYS = chebyshev(40e-6, 12)
 HARDWARE = places.HARDWARE / "aloy_one_qubit.csv"
@@ -208,6 +209,30 @@ def test_a_corrupted_delay_is_left_out(pair, bad):
     fit = learn(to_data(circuits, chances, 257, 0))
     assert kinds(fit) == {"outlying_delay"}
     assert_recovered(system, fit, 2)
+
+
+@pytest.mark.parametrize("fault", ["blank", "stuck", "mixed up"])
+@pytest.mark.parametrize(("preps", "bases"), [("01", "Z"), ("+-rl", "XY")])
+def test_corrupted_counts_at_zero_delay_are_seen_on_any_axis(fault, preps, bases):
+    system = System(op(1, ("Z", [0], 6e4)), [lowering(1, 0, 5e3), dephasing(1, [0], 4e3)])
+    rows = [(p, b, t) for t in np.linspace(0, 1e-4, 15) for p in preps for b in bases]
+    circuits = tuple(map(list, zip(*rows, strict=True)))
+    chances, first = system.probabilities(*circuits, readout=(0.01, 0.03)), len(rows) // 15
+    mixed = (chances[:first] + chances[:first, ::-1] * 0.8) / 1.8
+    chances[:first] = {"blank": 0.5, "stuck": [1, 0], "mixed up": mixed}[fault]
+    fit = learn(to_data(circuits, chances, 1000, 0))
+    assert "outlying_delay" in kinds(fit) and not {"misfit", "not_markovian"} & kinds(fit)
+    time = "t1" if bases == "Z" else "t2"
+    assert getattr(fit.model, time)(0) == pytest.approx(getattr(system.model, time)(0), rel=0.2)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("terms", [[("X", [0]), ("Y", [1])], [("XX", [0, 1]), ("YY", [0, 1])]])
+def test_a_response_that_fades_and_returns_is_no_corruption(terms, start):
+    system = System(op(2, *((*term, np.pi / 4 * 1e6) for term in terms)), [])
+    circuits = all_circuits(2, 1e-6 * np.arange(start, 5))
+    data = system.data(circuits, 1000, 0)
+    assert not FirstLook.of(data).starts_blank(data)
 
 
 def test_delays_so_long_that_nothing_is_left():
