@@ -20,7 +20,7 @@ from ..layers.from_circuit import LayerLike, as_record
 from ..layers.layer import Layer
 from . import table_text
 from .frequencies import are_frequencies, parse_shots
-from .table_header import Header, NoHeader, find_header
+from .table_header import Header, IncompleteHeader, NoHeader, find_header
 from .table_metadata import About
 from .table_rows import TableRows
 from .table_text import Source
@@ -140,7 +140,7 @@ def _only_sheet(name: str, texts: Mapping[str | None, str], fixed: Mapping[str, 
         except NoHeader as error:
             missing.append(error)
     if not found:
-        raise max(missing, key=lambda error: "lacks" in str(error), default=NoHeader(name))
+        raise max(missing, key=lambda e: isinstance(e, IncompleteHeader), default=NoHeader(name))
     sheet, header = next(iter(found.items()))
     others = [
         title

@@ -70,6 +70,10 @@ class NoHeader(LindbladError):
     """No row of the text names the columns."""
 
 
+class IncompleteHeader(NoHeader):
+    """A row names some of them."""
+
+
 @dataclass
 class Header:
     """The columns of a table.
@@ -137,9 +141,9 @@ def plain(title: str) -> str:
 def find_header(stream: IO[str], name: str, fixed: Mapping[str, str]) -> Header:
     """Read up to and including the header. ``fixed`` has the roles that need no column."""
     lines = list(islice(stream, HEADER_LINES))
-    closest = f"{name} has no header row. The columns must be {NEEDED}."
+    problem, closest = f"{name} has no header row. The columns must be {NEEDED}.", None
     if lines and re.match(r'\s*(\[\s*)?(\{\s*("|$)|\[\s*$)', lines[0]):
-        closest = (
+        problem = (
             f"{name} is JSON, not a table. Load it with json.load, and pass the counts to "
             "ShadowData.from_counts, or a pandas.DataFrame of its records to read_csv."
         )
@@ -160,7 +164,7 @@ def find_header(stream: IO[str], name: str, fixed: Mapping[str, str]) -> Header:
         stream.seek(0)
         list(islice(stream, number))
         return header
-    raise NoHeader(closest)
+    raise IncompleteHeader(closest) if closest else NoHeader(problem)
 
 
 def _candidates(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:

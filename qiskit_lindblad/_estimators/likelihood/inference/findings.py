@@ -43,7 +43,7 @@ _PATTERNS = {
     "frequency": "Its frequency differs from one delay to the next, as when it drifts while the "
     "delays run in turn; shuffle them in rounds.",
 }
-_KINDS = dict.fromkeys(_PATTERNS, "not_markovian") | {"frequency": "misfit"}
+_FADING = ("decay", "dephasing", "echo")
 _CAUSES = {
     "too_fast": "The likely cause is dynamics faster than the delays resolve; use a shorter "
     "max_delay or more delays.",
@@ -190,14 +190,10 @@ class Assessment:
         verdicts: list[RegionVerdict],
     ) -> tuple[str, str]:
         """The kind of a qubit's misfit, and its likely cause in words."""
-        kind, cause = "misfit", _CAUSES["misfit"]
         swaps = "decay" in shown and shown["decay"].residual > _NOTICEABLE * size
-        if shown:
-            name = "decay" if swaps else max(shown, key=lambda n: shown[n].residual)
-            remedy = (
-                "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
-            )
-            kind, cause = _KINDS[name], _PATTERNS[name].format(remedy=remedy)
+        pattern = "decay" if swaps else max(shown, key=lambda n: shown[n].residual, default="")
+        remedy = "it may have more than two lines." if self._slow_noise else "use slow_noise=True."
+        cause = _PATTERNS.get(pattern, _CAUSES["misfit"]).format(remedy=remedy)
         if any(v.kind == "outlying_delay" for v in verdicts):
             return "outlying_delay", _CAUSES["outlying_delay"]
         if size < test.pulses and not swaps and test.early.p_value < _TOUCHED:
@@ -205,11 +201,11 @@ class Assessment:
         # What the delays fail to resolve is wrong from the first of them on.
         early = test.early.residual > max(tuning.MISFIT_THAT_MATTERS, _FROM_THE_START * size)
         # An alias can fit the first delay, and then has another frequency at each later one.
-        aliased = cause == _PATTERNS["frequency"] and size > tuning.GROSS_RESIDUAL
+        aliased = pattern == "frequency" and size > tuning.GROSS_RESIDUAL
         if (early or aliased) and any(test.qubit in v.erratic for v in verdicts):
             other = f"{cause} Or its dynamics is faster than the delays resolve."
             return "too_fast", other if swaps or not early else _CAUSES["too_fast"]
-        return kind, cause
+        return "not_markovian" if pattern in _FADING else "misfit", cause
 
     def _of_regions(self, verdicts: list[RegionVerdict]) -> Iterator[Finding]:
         """Misfits that only the joint outcomes show."""
