@@ -169,12 +169,35 @@ def test_a_frequency_that_drifts_leaves_t1_and_t2_alone():
     assert_right(fit, "T2", T2, 0.03)
 
 
+@pytest.mark.parametrize("pulses", [(), (1,)])
+def test_the_error_of_t2_covers_slow_noise_at_the_edge_of_selection(pulses):
+    found = [
+        row(learn(d), "T2") for d in runs(Echoed(QUBIT, **gaussian(400)), scans(pulses), range(10))
+    ]
+    assert sum(abs(r.value - T2) > 3 * r.stderr for r in found) <= 1
+
+
 @pytest.mark.parametrize(("pulses", "width"), [((), 290), ((1,), 240)])
 def test_slow_noise_too_weak_to_select_is_in_the_error_of_t2(pulses, width):
     """Without shot noise, all that is left is the bias."""
     fit = learn(runs(Echoed(QUBIT, **gaussian(width)), scans(pulses), [None])[0])
     found = row(fit, "T2")
     assert not fit.slow_noise and 0.5 * found.stderr < T2 - found.value < 2 * found.stderr
+
+
+@pytest.mark.parametrize(("width", "pulses", "shots"), [(2500, (1,), 8000), (5e3, (), 5000)])
+def test_a_gaussian_width_includes_a_splitting_that_it_hides(width, pulses, shots):
+    """Without shot noise, the bias is left. The splittings are shares of the upper limit."""
+    noise, limit = gaussian(width, count=41), 0.0
+    for share in (0, 0.58, 0.8):
+        lines = [noise["offsets"] + sign * share * limit for sign in (1, -1)]
+        truth = Echoed(QUBIT, np.vstack(lines), np.tile(noise["weights"], 2))
+        fit = learn(runs(truth, scans(pulses), [None], shots)[0])
+        found = row(fit, "quasi_static")
+        assert not fit.slow_noise.splitting(0) and found.stderr < 0.06 * width
+        assert abs(found.value - np.hypot(width, share * limit)) < found.stderr
+        assert abs(found.value - width) < (0.1 + 6 * share**2) * found.stderr
+        limit = limit or fit.slow_noise.upper_limit.splitting(0)
 
 
 def test_the_model_keeps_dephasing_that_is_uncertain():

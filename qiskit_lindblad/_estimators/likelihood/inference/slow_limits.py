@@ -9,8 +9,8 @@ from ...._core.results.row import ONE_SIDED_95
 
 _TWO_SIDED = 1.959964
 _CLEAR = 2.6  # σ; a fourth root leaves zero so steeply that a chance excursion would look certain
-_MOSTLY_GAUSSIAN = 0.62  # the splitting's interval ends below this share of the width
-_LOPSIDED = 6.0  # errors in an interval whose far end needs a splitting just below its limit
+_MOSTLY_GAUSSIAN = 0.62  # of the width: a splitting below it makes up at most 22% of that width
+_LOPSIDED = 6.0  # errors in the width's interval; two reach a splitting of 1/√3 of its upper end
 _TINY = 1e-300
 _ANGLES = np.linspace(0, 2 * np.pi, 128, endpoint=False)
 _TIMES = np.linspace(0, 1, 129)
@@ -48,9 +48,9 @@ def slow_figures(value: Array, centre: Array, factor: Array, rate: float) -> Arr
     half its length over 1.96; for a size that is not clearly above zero, 1.96 errors reach both
     that and the upper end. With V alone, the noise may be of either kind.
 
-    Without a splitting, the width lies at one end of its interval, and its error reaches the other.
-    But if the splitting's limit is well below it, the width is taken to include such a splitting.
-    That matters only in second order, so the interval is then a long, thin tail.
+    If no splitting is found and its interval ends well below the width, the width is √V, which
+    its error covers. σ alone is less by ν²/2√V: for any design, the error covers that for ν up to
+    0.58 of the interval's end, and a ν at the very end puts σ six errors lower.
 
     Args:
         value: V and K in the model.
