@@ -160,7 +160,10 @@ def _grouped(owner: Ints, item: Ints) -> Ints:
 
 
 def room_for_echoes(timeline: Timeline, beliefs: Beliefs, cut: Segments, left: Trims) -> Room:
-    """Where trains of ``cz`` that gather ZZ need gaps for pulses: at the start and midway."""
+    """Where trains of ``cz`` that gather ZZ need gaps for pulses: at the start and midway.
+
+    No other gate lets a wait go on through it. The gaps are kept only if they lower the cost.
+    """
     room, widths = {}, _pulse_ticks(timeline, beliefs)
     is_cz = ((timeline.role == Boundary.CZ) & ~timeline.boxed)[timeline.step]
     opens = np.searchsorted(wait := before(timeline.ends_wait), wait)
