@@ -13,7 +13,9 @@ from .._core.results.findings import qubit_text
 from .._noise.description import Noise
 from .._noise.parameters import MEASURE, Trigger
 from .events import Schedule
+from .operations import rules_of
 from .program import Program
+from .pulses import Pulses
 
 STAND_IN_CHANCE = 0.005
 """The chance of an effect that has only a stand-in, from which a result warns of it.
@@ -40,6 +42,7 @@ def caveats(noise: Noise, timed: Schedule, met: Sequence[Program]) -> Iterator[s
             doubts.setdefault((quality, idle), []).append((name, sites))
     yield from _of_doubts(doubts, noise.measured)
     yield from _of_stand_ins(noise, met)
+    yield from _of_overlaps(noise, timed, qubits)
     yield from _of_operations(noise, timed)
 
 
@@ -81,6 +84,25 @@ def _of_stand_ins(noise: Noise, met: Sequence[Program]) -> Iterator[str]:
             yield (
                 f"Up to {min(chance, 1):.1%} of the shots meet {name}, which the model holds only "
                 f"in part: {difference}."
+            )
+
+
+def _of_overlaps(noise: Noise, timed: Schedule, qubits: set[int]) -> Iterator[str]:
+    """A rule acts at its gate's centre, which is rough for a neighbour that is pulsed meanwhile."""
+    reaching = {r for r in noise.rules if r.trigger.qubits and {*r.qubits} - {*r.trigger.qubits}}
+    pulses, angles = Pulses(timed.events if reaching else ()), defaultdict[str, float](float)
+    for event in timed.events if reaching else ():
+        for rule in reaching.intersection(rules_of(noise, event)):
+            others = qubits.intersection(rule.qubits) - {*event.qubits}
+            if any(pulses.during(q, event.start, event.stop) for q in others):
+                angles[rule.name] += np.abs(
+                    rule.generator.coefficients(noise.parameters.values)
+                ).sum()
+    for name, angle in angles.items():
+        if angle > 2 * STAND_IN_CHANCE:
+            yield (
+                f"Some qubits are pulsed while {name} acts on them. The model applies it at each "
+                f"gate's centre, which can move a value by up to {min(angle, 2):.2g}."
             )
 
 

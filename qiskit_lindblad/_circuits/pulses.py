@@ -80,6 +80,11 @@ class Pulses:
         """When their pulses start and stop."""
         return [time for q in qubits for e in self.on[q] for time in (e.start, e.stop)]
 
+    def during(self, qubit: int, start: float, stop: float) -> bool:
+        """Whether a qubit has a pulse between two times."""
+        j = bisect_right(self.on[qubit], start, key=lambda event: event.stop)
+        return j < len(self.on[qubit]) and self.on[qubit][j].start < stop
+
     def stretch(self, qubit: int, middle: float, length: float) -> Stretch:
         """The part of a pulse that a slice of time covers, if any."""
         own = self.on[qubit]

@@ -108,8 +108,10 @@ def pieces(program: Program, observables: Sequence[Strings], tolerance: float) -
     distinct = dict.fromkeys(string for own in placed for string in own)
     weights = {string: np.array([[own.get(string, 0.0)] for own in placed]) for string in distinct}
     cone = program.light_cone({q for string in distinct for q, _ in string})
+    if not distinct:
+        return
     if fits_dense(cone):
-        yield from _small(cone, placed, weights, tolerance) if distinct else []
+        yield from _small(cone, placed, weights, tolerance)
         return
     if len(distinct) > _MOST_STRINGS:
         raise LindbladError(

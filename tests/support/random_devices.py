@@ -50,10 +50,12 @@ class RandomDevice:
             return values * (effect in effects)
 
         self.decay, self.dephasing = size("relaxation", 1e4, 3), size("relaxation", 3e3, 3)
-        self.heating, self.detuning = size("heating", 4e3, 3), size("detuning", 3e4, 3, True)
-        self.zz, self.exchange = size("zz", 5e4, 2, True), size("exchange", 4e4, 2, True)
+        self.heating, self.detuning = size("heating", 1e4, 3), size("detuning", 3e4, 3, True)
+        self.zz, self.exchange = size("zz", 5e4, 2, True), size("exchange", 1.5e4, 2, True)
         self.shared = size("correlated_dephasing", 8e3, 2)
-        self.slow = SlowNoise(size("slow_noise", 6e3, 3) * [1, 0, 0], size("slow_noise", 1e4, 3))
+        self.slow = SlowNoise(
+            size("slow_noise", 6e3, 3) * [1, 0, 0], size("slow_noise", 2e4, 3) * [0, 1, 0]
+        )
         self.prep, self.readout = size("preparation", 0.04, 3), size("readout", 0.04, (3, 2))
         self.phases, self.over = size("gate_phases", 0.06, 2, True), size("gate_phases", 0.05, 3)
         self.flips, self.leakage = size("depolarizing", 0.01, 5), size("leakage", 0.01, 2)
@@ -167,7 +169,7 @@ def random_circuit(seed, kind="together"):
     if kind == "early":
         turn([qubits.pop()])
         circuit.measure(2, 2)
-        circuit.delay(4000, qubits)
+        circuit.delay(2000, qubits)
     elif kind == "mid_circuit":
         circuit.barrier()
         circuit.measure(1, 3)

@@ -259,6 +259,18 @@ class FittedGate:
         variances, vectors = np.linalg.eigh(self.solution.covariance[np.ix_(places, places)])
         return Covariance(keys, np.array(signs)[:, None] * vectors * np.sqrt(variances.clip(0)))
 
+    def _shrunk(self, h: Floats) -> Floats:
+        """A gate's own h, with James and Stein's shrinkage of the k terms that the gate changes.
+
+        Repetition does not add those up, so they are the noisiest, and in a good gate most are
+        small. The factor 1 − (k − 2)/χ² lowers their expected squared miss whatever they are.
+        """
+        moved = np.diag(transfer_matrix(self.unitary))[1:] < 1 - _NEGLIGIBLE
+        places = np.ix_(self._fields[moved], self._fields[moved])
+        chi2 = h[moved] @ np.linalg.pinv(self.solution.covariance[places]) @ h[moved]
+        factor = np.clip(1 - (moved.sum() - 2) / max(chi2, _NEGLIGIBLE), 0, 1)
+        return np.where(moved, factor * h, h)
+
     def noise(self) -> GateNoise:
         """The nearest valid generator with the same infidelity, and what is no part of one."""
         chi, swap = self._chi()
@@ -270,7 +282,8 @@ class FittedGate:
         rates, vectors = np.linalg.eigh(block)
         block = (vectors * _with_total(rates, total)) @ vectors.conj().T
         strings = [self._string(index) for index in range(1, len(chi))]
-        h = {string: complex(value) for string, value in zip(strings, chi[1:, 0], strict=True)}
+        fields = self._shrunk(chi[1:, 0]) if self.task.apart else chi[1:, 0]
+        h = {string: complex(value) for string, value in zip(strings, fields, strict=True)}
         error = from_sums(self._size, h, from_block(strings, block, _NEGLIGIBLE))
         name, qubits, params = self.gate
         noise = GateNoise(
