@@ -46,7 +46,7 @@ def estimate_device(
     executor: Executor | None,
     progress: bool | None,
 ) -> DeviceEstimates:
-    """Fit the waits, then the gates with that idling known. ``DeviceModel.learn`` has the rest."""
+    """Fit the waits, then the timing, then the gates, each with what came before as known."""
     if max(data.physical_qubits) >= target.num_qubits:
         raise LindbladError(
             f"The data has qubit {max(data.physical_qubits)}, and the backend has only "
@@ -65,11 +65,12 @@ def estimate_device(
         )
     if not data.layers:
         return DeviceEstimates(fit)
-    gates = learn_gates(data, fit, target, executor=executor, progress=progress)
-    if fit is None:
-        return DeviceEstimates(None, gates)
-    known = data, Background.of_fit(fit, target), fit.readout_error
-    return DeviceEstimates(fit, gates, timing.scheduling(*known), timing.pulse_width(*known))
+    scheduling, width = None, Measured()
+    if fit is not None:
+        known = data, Background.of_fit(fit, target), fit.readout_error
+        scheduling, width = timing.scheduling(*known), timing.pulse_width(*known)
+    gates = learn_gates(data, fit, target, width.value, executor=executor, progress=progress)
+    return DeviceEstimates(fit, gates, scheduling, width)
 
 
 def _edges(edges: Edges, target: Target, names: Region) -> list[Region] | None:

@@ -38,7 +38,7 @@ def test_demo(tmp_path):
 
     shown = dict(re.findall(r"^((?:from|on|without) [a-z ,]*?)  +(\S+)", done.stdout, re.MULTILINE))
     ideal, published, predicted, measured, compensated = map(float, shown.values())
-    assert abs(predicted - measured) < abs(published - measured) / 4
+    assert abs(predicted - measured) < 0.015 < abs(published - measured)
     assert abs(compensated - ideal) < abs(measured - ideal)
 
     folder = tmp_path / "lindblad-demo"

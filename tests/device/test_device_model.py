@@ -14,6 +14,7 @@ from qiskit.providers import QubitProperties
 from qiskit.quantum_info import SparsePauliOp, average_gate_fidelity
 from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import thermal_relaxation_error
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from timed_device import Flaw, heron, trotter
@@ -75,12 +76,19 @@ def test_a_published_gate_has_its_listed_infidelity_with_its_idling(
     backend, published, name, qubits
 ):
     listed, gate = backend.target[name][qubits], backend.target.operation_from_name(name)
+    times, error = backend.target.qubit_properties, published.gate(name, qubits).error
+    idle = [thermal_relaxation_error(times[q].t1, times[q].t2, listed.duration) for q in qubits]
+    idling = (idle[0].expand(idle[1]) if idle[1:] else idle[0]).to_quantumchannel()
+    jumps = Lindbladian(error.hamiltonian * 0, error.jumps).channel(1.0).compose(idling)
+    expected = max(listed.error, 1 - average_gate_fidelity(idling))
+    assert 1 - average_gate_fidelity(jumps) == pytest.approx(expected, rel=1e-6)
+
+    # Its coherent part undoes the pair's zz, a phase φ of up to 0.2 rad, to first order only. What
+    # is left is of the order of φ² times the decay, so the bound above cannot hold with it.
     half = published.idle.subsystem(qubits, "ground").channel(listed.duration / 2)
     whole = (
         half.compose(gate).compose(published.gate(name, qubits).error.channel(1.0)).compose(half)
     )
-    decay = Lindbladian(None, published.idle.jumps).subsystem(qubits).channel(listed.duration)
-    expected = max(listed.error, 1 - average_gate_fidelity(decay))
     assert 1 - average_gate_fidelity(whole, gate) == pytest.approx(expected, rel=2e-3)
 
 

@@ -89,7 +89,7 @@ def test_every_job_has_every_part_and_every_direction_of_a_gate():
             for i in c.data
         }
         assert gates >= {("cx", 1, 2), ("cx", 2, 1)}
-        assert len({c.metadata.get("layer") for c, _ in pubs}) == 5  # waits, 2 of sx, 2 of cx
+        assert len({c.metadata.get("layer") for c, _ in pubs}) == 7  # waits; 2 each: sx, cx, timing
 
 
 def test_a_whole_heron_fits_its_budget():

@@ -35,6 +35,7 @@ class Background:
         prep_error: Each qubit's chance of starting in the opposite state.
         couplings: The pairs that may have a ZZ coupling, each with the error of its h[ZZ].
         facts: The backend's, as far as they are known.
+        pulse_width: The share of a pulse's duration over which its qubit turns.
     """
 
     terms: Terms
@@ -44,6 +45,7 @@ class Background:
     prep_error: Floats
     couplings: Mapping[Region, float]
     facts: BackendFacts
+    pulse_width: float = 0.0
     _touching: dict[int, list[Region]] = field(init=False)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """The gates of a whole device, apart from its idling."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from itertools import chain
 
 from qiskit.transpiler import Target
@@ -17,6 +18,7 @@ def learn_gates(
     data: ShadowData,
     idle_fit: FitRecord | None,
     target: Target,
+    pulse_width: float = 0.0,
     *,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -30,13 +32,14 @@ def learn_gates(
         data: The counts of a device's run. Its waits are ignored.
         idle_fit: The fit of those waits; with None, the published coherence times stand for it.
         target: The backend's target, which has each gate's duration.
+        pulse_width: The share of a pulse's duration over which its qubit turns.
         executor: Runs the gates. By default they run on all cores.
         progress: Whether to show progress.
     """
     if idle_fit is None:
         background = Background.published(data.physical_qubits, target)
     else:
-        background = Background.of_fit(idle_fit, target)
+        background = replace(Background.of_fit(idle_fit, target), pulse_width=pulse_width)
     layers = [LayerTasks(data, layer, background) for layer in data.layers]
     with Runner(executor, progress) as runner:
         noises, rows, findings = learn_layers(layers, runner)

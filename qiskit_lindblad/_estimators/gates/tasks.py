@@ -156,6 +156,7 @@ class LayerTasks:
             self._preps[:, columns],
             self._bases[:, columns],
             found.fields,
+            known.pulse_width * h * (paulis.weight(np.arange(1, 4**size)) > 1),
         )
         return ClusterTask(
             cluster.qubits,

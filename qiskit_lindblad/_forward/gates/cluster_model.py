@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from scipy import linalg
@@ -36,6 +36,7 @@ class ClusterCircuits:
         preps: (circuits, qubits), in the order of the batches.
         bases: Likewise.
         fields: Slow noise and neighbours. Their parameters follow those of ``ClusterParameters``.
+        couplings: The h of L's couplings by Pauli string, times the width of the pulses.
     """
 
     unitary: Complexes
@@ -46,6 +47,20 @@ class ClusterCircuits:
     preps: Array
     bases: Array
     fields: Sequence[Field]
+    couplings: Floats | None = None
+
+
+@cache
+def _beyond_centre(flips: tuple[bool, ...]) -> Floats:
+    """What an h does during square ``x`` pulses, less what it does around instant ones."""
+
+    def turned(share: float) -> Floats:
+        factors = [linalg.expm(-0.5j * np.pi * share * f * paulis.MATRICES[1]) for f in flips]
+        return transfer_matrix(reduce(np.kron, factors[::-1]))[1:, 1:]
+
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    mean = np.tensordot(weights / 2, [turned((1 + x) / 2) for x in nodes], 1)
+    return np.asarray(mean - (turned(0) + turned(1)) / 2)
 
 
 class ClusterModel:
@@ -81,6 +96,10 @@ class ClusterModel:
         parts += [zz for (a, b), zz in errors.pulse_couplings.items() if flips[a] == flips[b]]
         parts.append(Generators(errors.seeping.places, time * errors.seeping.matrices))
         exponent, places = joined(*parts).exponent(values, wanted)
+        if (couplings := self.circuits.couplings) is not None and couplings.any():
+            h = time * _beyond_centre(tuple(flips)) @ couplings
+            value = exponent.value + np.tensordot(h, errors.terms.matrices[: len(h)], 1)
+            exponent = Sloped(value, exponent.slopes)
         flip = reduce(np.kron, [paulis.MATRICES[int(f)] for f in flips[::-1]])
         ideal, wait = self.space.lift(transfer_matrix(flip)), self._wait(time / 2)
         return exponential(exponent).between(wait, ideal @ wait), places
