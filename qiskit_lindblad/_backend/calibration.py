@@ -125,7 +125,7 @@ def describe_target(target: Target) -> dict[str, object]:
 def _angle_bounds(target: Target) -> dict[str, list[list[float] | None]]:
     """Each bounded gate's range of each angle. Only a target's pickled state lists them."""
     gates = target.__getstate__()["base"]["gate_map"] if target.has_angle_bounds() else {}
-    bounds = {name: gate["angle_bounds"] for name, gate in gates.items() if gate["angle_bounds"]}
+    bounds = {name: spans for name, gate in gates.items() if (spans := gate.get("angle_bounds"))}
     return {name: [span and list(span) for span in spans] for name, spans in bounds.items()}
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -170,13 +170,7 @@ class NoiseBuilder:
             for q in key[0] if (len(key[0]), key[1]) == (2, H_ZZ) else ():
                 entries[q,].append((H_Z, place, -math.pi / 2))
                 slopes.append((places[(q,), H_Z], key, -1 / math.pi))
-        for q, site in names.items():
-            if slow_noise and (variance := moments(slow_noise, site)[0]):
-                name, label = (
-                    ParameterName(IDLE, SLOW_VARIANCE, (site,)),
-                    Label("slow_noise", (site,)),
-                )
-                slopes.append((self.parameter(name, label, variance), moment_keys(q)[0], 1.0))
+        slopes += self._slow_variances(names, slow_noise or SlowNoise())
         if covariance is not None:
             self._carry(covariance, slopes)
         for home, own in entries.items():
@@ -184,6 +178,15 @@ class NoiseBuilder:
                 generator = LinearGenerator.of(len(home), own).reduced(home, kept, {})
                 qubits = tuple(names[q] for q in kept)
                 self.rules.append(Rule("couplings", trigger, qubits, generator))
+
+    def _slow_variances(
+        self, names: Mapping[int, int], slow_noise: SlowNoise
+    ) -> Iterator[tuple[int, Key, float]]:
+        for q, site in names.items():
+            if variance := moments(slow_noise, site)[0]:
+                name = ParameterName(IDLE, SLOW_VARIANCE, (site,))
+                place = self.parameter(name, Label("slow_noise", (site,)), variance)
+                yield place, moment_keys(q)[0], 1.0
 
     def _carry(self, covariance: Covariance, slopes: Sequence[tuple[int, Key, float]]) -> None:
         """Give parameters the covariance that follows from that of the coefficients."""
