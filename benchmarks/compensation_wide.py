@@ -14,7 +14,7 @@ from compensation import qiskit_schedules
 import timed_device
 from any_gates import Chain
 
-from qiskit_lindblad._device.compensation import steps
+from qiskit_lindblad._device.compensation import passes
 
 QUBITS, SHOTS = size((10, 4), (3, 1))  # a shot is a draw of the parities
 
@@ -49,5 +49,5 @@ def main():
 
 if __name__ == "__main__":
     command_line().parse_args()
-    with overridden(steps, _SMALL=0, _MEDIUM=0):
+    with overridden(passes, _SMALL=0, _MEDIUM=0):
         main()

@@ -8,7 +8,7 @@ from qiskit.quantum_info import DensityMatrix
 from qiskit_lindblad import learn
 from qiskit_lindblad._core.data import circuits_of
 from qiskit_lindblad._core.results.record import space_of
-from qiskit_lindblad._estimators.likelihood.comparison import dynamics
+from qiskit_lindblad._estimators.likelihood.forecast import dynamics
 from qiskit_lindblad._estimators.likelihood.layout import Layout, Model
 from qiskit_lindblad._forward.model import Forward
 

@@ -169,7 +169,7 @@ def compare(arguments: Namespace) -> Outcome:
 
 def _table(arguments: Namespace) -> dict[str, object]:
     """The options for reading a table."""
-    from .circuit_files import read_circuit
+    from .files import read_circuit
 
     options = {name: getattr(arguments, name) for name in _TABLE_OPTIONS.split()}
     options["layer"] = read_circuit(arguments.layer) if arguments.layer else None

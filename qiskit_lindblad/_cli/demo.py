@@ -18,8 +18,8 @@ from .._core.results.row import Row
 from .._core.results.summary import in_summary
 from .._device.model import DeviceModel
 from .._device.prediction.budget_table import ErrorBudget
+from .._estimators.matching import circuits_under
 from .._frontend.device_experiment import DeviceLearning
-from .._tools.matching import circuits_under
 from .._tools.verification import verify
 from .._views.figures import plots
 from .._views.html.report import write_report

@@ -82,7 +82,7 @@ def budget(arguments: Namespace) -> Outcome:
 
     from .._device.model import DeviceModel
     from . import terminal
-    from .circuit_files import read_circuit
+    from .files import read_circuit
 
     device, circuit = DeviceModel.load(arguments.model), read_circuit(arguments.circuit)
     observable = _observable(arguments.observable, circuit.num_qubits)

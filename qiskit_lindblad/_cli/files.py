@@ -8,11 +8,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
+from qiskit import QuantumCircuit, qasm2, qasm3, qpy
+from qiskit.circuit import Gate
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import Operator
+
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
-from .._core.base.storage import Stored, atomic_write, saved_format
+from .._core.base.storage import Stored, atomic_write, open_to_read, saved_format
 from .._core.data import ShadowData
 from .._core.reading import table_text
+from .._core.reading.table_text import decoded
 from .._core.results.summary import frame, in_summary
 from .._tools.results import Results
 from .outcome import Learned
@@ -66,6 +72,48 @@ def read_merged(paths: Sequence[Path], names: Sequence[int] | None, **options: A
                 )
         parts.append(data)
     return parts[0].merge(*parts[1:]) if parts[1:] else parts[0]
+
+
+def read_circuit(path: Path) -> QuantumCircuit:
+    """The one circuit in a file of OpenQASM 2, OpenQASM 3 or QPY."""
+    with open_to_read(path) as stream:
+        content = stream.read()
+    try:
+        circuits = _parse_circuits(content, path)
+    except LindbladError:
+        raise
+    except Exception as error:  # the three parsers have no base class in common
+        raise LindbladError(
+            f"{path} is not a circuit that Qiskit reads ({error or type(error).__name__}); give "
+            "OpenQASM 2 or 3, or a file from qiskit.qpy.dump."
+        ) from None
+    if len(circuits) != 1:
+        raise LindbladError(f"{path} holds {len(circuits)} circuits; save the one that is meant.")
+    return _with_standard_gates(circuits[0])
+
+
+def _parse_circuits(content: bytes, path: Path) -> list[QuantumCircuit]:
+    if content.startswith(b"QISKIT"):
+        return qpy.load(io.BytesIO(content))
+    text = decoded(content, str(path)).replace("\r\n", "\n")
+    if re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE):
+        known = qasm2.LEGACY_CUSTOM_INSTRUCTIONS
+        return [qasm2.loads(text, include_path=(path.parent,), custom_instructions=known)]
+    return [qasm3.loads(text)]
+
+
+def _with_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
+    """OpenQASM defines such gates as ecr anew. Those that act as Qiskit's become Qiskit's."""
+    standard = get_standard_gate_name_mapping()
+    for j, item in enumerate(circuit.data):
+        own, known = item.operation, standard.get(item.name)
+        if not isinstance(known, Gate) or isinstance(own, known.base_class):
+            continue
+        if own.definition and len(own.params) == len(known.params) and not own.is_parameterized():
+            gate = known.base_class(*own.params)
+            if Operator(own).equiv(Operator(gate)):
+                circuit.data[j] = item.replace(operation=gate)
+    return circuit
 
 
 def kind_of(output: Path | None) -> str:

@@ -29,10 +29,17 @@ from .._algebra.regions import Region, qubit_list
 from .base import settings
 from .base.notices import listed, warn
 from .base.provenance import RunInfo
-from .base.rounds import parse_rounds, round_shifts
 from .base.storage import Destination, Stored
 from .base.units import LAYERS, Units, check_depths, check_plausible
-from .circuits import Circuits, Tallies, in_order, parse_echoes, parse_osc_freq
+from .circuits import (
+    Circuits,
+    Tallies,
+    in_order,
+    parse_echoes,
+    parse_osc_freq,
+    parse_rounds,
+    round_shifts,
+)
 from .layers.from_circuit import LayerLike, as_record
 from .layers.layer import Layer
 from .reading import frequencies, spreadsheet

@@ -70,3 +70,10 @@ class Drawn(NamedTuple):
                 rows = (echoes == pattern).all(axis=1)
                 found.append(CircuitGroup(delay, preps[rows], bases[rows], pattern))
         return found
+
+
+def readout_group(count: int, qubits: int, seed: int) -> CircuitGroup:
+    """Circuits in which each qubit starts in |0⟩ or |1⟩, equally often, and is read at once."""
+    rng = np.random.default_rng([seed, 5])
+    preps, bases = settings.focused_settings((count, qubits), 0.0, 0.5, rng)
+    return CircuitGroup(0.0, preps.astype(np.uint8), bases.astype(np.uint8))

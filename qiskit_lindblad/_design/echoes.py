@@ -16,8 +16,8 @@ from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array, Floats
 from .._algebra.regions import graph_of
 from .._core.base import settings
+from .._core.base.settings import ALL_ON_EQUATOR_UP_TO, focused_settings, stratified
 from .circuit_group import Drawn
-from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings, stratified
 
 USUAL_SHARE = 0.15  # of the time
 _MAX_SHARE = 0.75  # beyond it, the late delays would have no plain circuit left

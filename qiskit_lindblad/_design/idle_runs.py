@@ -19,10 +19,10 @@ from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region
 from .._backend import properties
 from .._core.base import settings
+from .._core.base.settings import ALL_ON_EQUATOR_UP_TO, focused_settings
 from .circuit_group import Drawn
 from .clock import UsageRule
 from .echoes import USUAL_SHARE, EchoPlan, echo_groups, place_echoes
-from .focus import ALL_ON_EQUATOR_UP_TO, focused_settings
 from .information import Qubits, Shares, variances
 
 Times = tuple[float | None, float | None]

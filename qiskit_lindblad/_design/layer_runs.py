@@ -25,8 +25,7 @@ from .._core.base import settings as codes
 from .._core.layers.clusters import WAITS, Cluster, Operation, closure
 from .._core.layers.known_terms import rotation_axis
 from .._core.layers.layer import Layer
-from .._core.layers.timing import pulse_time
-from .._core.layers.variants import Variant, num_roles, parse_variant
+from .._core.layers.variants import Variant, num_roles, parse_variant, pulse_time
 from .circuit_group import CircuitGroup
 
 # The exponent of the median cluster's decay at the last plain depth. On a 156-qubit Heron, 0.5

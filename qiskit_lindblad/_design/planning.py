@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .._algebra.errors import LindbladError, one_of, positive, probability, whole_number
+from .._algebra.errors import (
+    LindbladError,
+    error_rates,
+    one_of,
+    positive,
+    probability,
+    whole_number,
+)
 from .._algebra.paulis import Array, Floats
 from .._algebra.regions import Region, SearchSpace, qubit_list
 from .._algebra.terms import is_hamiltonian
@@ -25,7 +32,6 @@ from .._core.results.idle_results import ALL_PAIRS_UP_TO
 from .._estimators.likelihood.estimator import obstacle
 from .._estimators.likelihood.forecast import Forecast, forecast, sample_regions
 from .._estimators.parallel import Runner
-from .._simulation.per_qubit import error_rates
 from .._theory import sample_counts, structure
 from .circuit_group import Drawn
 from .clock import MAX_EXECUTIONS, UsageRule

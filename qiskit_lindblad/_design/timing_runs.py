@@ -14,7 +14,7 @@ from .._backend.facts import BackendFacts
 from .._core.base import settings
 from .._core.layers.clusters import Operation
 from .._core.layers.layer import PULSE_WIDTH, SCHEDULING, Layer
-from .._core.layers.timing import flip
+from .._core.layers.variants import flip
 from .circuit_group import CircuitGroup
 from .layer_runs import pulse_layers
 

@@ -13,8 +13,7 @@ from .._algebra.regions import Region
 from .._backend.facts import SYMMETRIC_GATES
 from .._backend.properties import USELESS_GATE, coherence_times
 from .._circuits.channels import gate_matrix
-from .._core.generators.jumps import PauliSum
-from .._core.layers.gate_jumps import depolarizing_jumps
+from .._core.generators.jumps import PauliSum, depolarizing_jumps
 from .._core.layers.gate_noise import GateNoise
 from .._core.model import from_sums
 

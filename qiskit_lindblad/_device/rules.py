@@ -19,8 +19,7 @@ from .._circuits.channels import gate_matrix
 from .._circuits.pulses import excess_field
 from .._core.generators.coefficients import terms_of
 from .._core.generators.covariance import Covariance, joined
-from .._core.generators.jumps import kossakowski
-from .._core.layers.gate_jumps import leakage_jumps, swap_jumps
+from .._core.generators.jumps import kossakowski, leakage_jumps, swap_jumps
 from .._core.layers.gate_noise import GateNoise, Measured
 from .._core.results.row import CLEAR
 from .._noise.builder import NoiseBuilder

@@ -14,7 +14,7 @@ from .._core.fit import LindbladFit
 from .._core.layers.gate_noise import Measured
 from . import timing
 from .gates.background import Background
-from .gates.device import learn_gates
+from .gates.layers import learn_gates
 from .gates.verdict import GateEstimates
 from .learning import learn
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Bools, Floats, Ints
 from .._core.base import settings
-from .._core.base.delay_groups import delay_groups
+from .._core.base.settings import delay_groups
 from .._core.circuits import Circuits
 from .._core.data import ShadowData, circuits_of
 from .._core.parities import parities

@@ -19,12 +19,12 @@ from .._core.results.findings import Finding
 from .assembly import assemble
 from .derivative import estimator as derivative
 from .derivative.region import DRAWS
-from .fingerprint import fingerprint
 from .first_look import FirstLook, check_delays
-from .gates.layer import whole_cycles, with_variants
+from .gates.layers import whole_cycles, with_variants
 from .likelihood import estimator as likelihood
 from .likelihood.solving.linear import NOISE_DRAWS
 from .likelihood.starts import Expected
+from .matching import fingerprint
 from .neighbourhood import Buffered
 from .parallel import Runner
 from .thresholds import Thresholds

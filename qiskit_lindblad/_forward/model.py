@@ -14,7 +14,7 @@ from .._algebra.regions import Region, maximal, positions, subsets
 from .._algebra.terms import H_Z, Key
 from .._core.base import settings
 from .._core.dynamics import averaging
-from . import pulses, readout
+from . import prepared, readout
 from .evolution import Evolution, Scene, Slopes
 from .idling import closed_form
 from .parameters import (
@@ -104,7 +104,7 @@ class Forward:
         self.parameters, self._ties, self._circuits = parameters, ties, circuits
         self._parts = sorted({part for region in regions for part in subsets(region)})
         self._bases = np.minimum(circuits.bases, settings.Z_AXIS)
-        self._axes = [pulses.axes(parameters, q) for q in circuits.observed]
+        self._axes = [prepared.axes(parameters, q) for q in circuits.observed]
         self._closed = len(regions) == 1 and closed_form.applies(
             {*parameters, *extra}, regions[0], dense
         )

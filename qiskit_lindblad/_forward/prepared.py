@@ -1,9 +1,9 @@
-"""The Bloch vectors that circuits start from, with all that acts as if it came first.
+"""The axes that pulses really measure, and the Bloch vectors that circuits start from.
 
-Where the generator commutes with a qubit's Z rotations, its frequency noise, the phase of its echo
-pulses and a Ramsey scan's added phase only multiply the prepared X + iY. What the pulses
-depolarise, and a reset that remembers the last shot, shorten the whole vector. A train of pulses
-that each turn too far shortens its Y and Z.
+The latter hold all that acts as if it came first. Where the generator commutes with a qubit's Z
+rotations, its frequency noise, the phase of its echo pulses and a Ramsey scan's added phase only
+multiply the prepared X + iY. What the pulses depolarise, and a reset that remembers the last shot,
+shorten the whole vector. A train of pulses that each turn too far shortens its Y and Z.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -17,12 +17,26 @@ import numpy as np
 from .._algebra.paulis import Array
 from .._algebra.regions import Region
 from .._algebra.terms import Key
-from . import pulses
+from .._core.base import settings
 from .frequency_noise import FrequencyNoise
 from .idling.idle_model import IdleModel
-from .parameters import ECHO_LOSS, ECHO_PHASE, ECHO_SQUARE, MEMORY, Role, role_of
+from .parameters import (
+    AXIS_TILTS,
+    ECHO_LOSS,
+    ECHO_PHASE,
+    ECHO_SQUARE,
+    MEMORY,
+    PHASE,
+    PREP,
+    PREP_TILTS,
+    Role,
+    role_of,
+)
 
 Value = TypeVar("Value")
+
+_PREPARED = settings.BLOCH[:, 1:]
+_SIDEWAYS = np.array([np.roll(np.eye(3), -axis - 1, axis=0)[:2] for axis in range(3)])
 
 
 @dataclass
@@ -83,7 +97,7 @@ class Prepared:
         """``outcomes`` are the mean results of some qubits, which their resets may remember."""
         self._parameters, self._circuits, self.outcomes = parameters, circuits, outcomes or {}
         self.times, self.which = np.unique(circuits.delays, return_inverse=True)
-        self._settings = Lazy(lambda q: pulses.preparations(parameters, q))
+        self._settings = Lazy(lambda q: preparations(parameters, q))
         self._plain = Lazy(self._after_trains)
         self._pulses = Lazy(circuits.pulses)
         self.noise = Lazy(lambda q: FrequencyNoise.of(parameters, q))
@@ -227,3 +241,39 @@ def along_setting(slopes: Array, directions: Array, settings: Array) -> Array:
     picked = directions.T.astype(np.float32)[:, settings]
     axes = np.flatnonzero(directions.any(axis=0))
     return reduce(iadd, (slopes[axis] * picked[axis] for axis in axes), np.zeros_like(slopes[0]))
+
+
+def _tilted(intended: Array, sideways: Array, tilts: Array) -> tuple[Array, Array]:
+    """Unit vectors (settings, 3), and their derivatives by each tilt (tilts, settings, 3).
+
+    Each of the six preparations and three bases of a qubit has a direction of its own,
+    (e + a·u + b·v)/√(1 + a² + b²), where u and v are the two axes after the intended one, e. That
+    covers any pulses. A phase at zero delay then turns all preparations about Z.
+    """
+    raw = intended + np.einsum("st,stx->sx", tilts.reshape(-1, 2), sideways)
+    length = np.linalg.norm(raw, axis=1, keepdims=True)
+    unit = raw / length
+    along = np.einsum("stx,sx->st", sideways, unit)
+    own = (sideways - along[:, :, None] * unit[:, None]) / length[:, None]
+    slopes = np.einsum("stx,sr->strx", own, np.eye(len(unit)))
+    return unit, slopes.reshape(len(tilts), len(unit), 3)
+
+
+def preparations(parameters: Mapping[Key, float], qubit: int) -> tuple[Array, dict[int, Array]]:
+    """A qubit's six Bloch vectors, and their derivatives by the code of each parameter."""
+    tilts = np.array([parameters.get(((qubit,), code), 0.0) for code in PREP_TILTS])
+    unit, slopes = _tilted(_PREPARED, np.repeat(_SIDEWAYS, 2, axis=0), tilts)
+    angle, contrast = parameters.get(((qubit,), PHASE), 0.0), parameters.get(((qubit,), PREP), 1.0)
+    cos, sin = np.cos(angle), np.sin(angle)
+    turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    unit = unit @ turn
+    by_code = dict(zip(PREP_TILTS, contrast * slopes @ turn, strict=True))
+    by_code |= {PREP: unit, PHASE: contrast * unit[:, [1, 0, 2]] * [-1, 1, 0]}
+    return contrast * unit, by_code
+
+
+def axes(parameters: Mapping[Key, float], qubit: int) -> tuple[Array, dict[int, Array]]:
+    """A qubit's three measured axes, and their derivatives by the code of each parameter."""
+    tilts = np.array([parameters.get(((qubit,), code), 0.0) for code in AXIS_TILTS])
+    unit, slopes = _tilted(np.eye(3), _SIDEWAYS, tilts)
+    return unit, dict(zip(AXIS_TILTS, slopes, strict=True))

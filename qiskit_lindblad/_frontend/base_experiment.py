@@ -22,15 +22,15 @@ from .._algebra.regions import qubit_list
 from .._core.base.notices import warn
 from . import internals
 from .base_analysis import RunAnalysis, check_before_run, portable_options
-from .building import sizing
 from .building.options import LearningOptions, plain_option
 from .building.protocol import Protocol
 from .building.timetable import Labels
+from .building.workload import too_dear
 from .collecting.resuming import Retrieval, class_or_instance_method
 from .results import LearningData
 from .sending import launching, manifest
 from .sending.composites import check_child
-from .sending.interrupts import showing_ids
+from .sending.launching import showing_ids
 from .sending.manifest import METADATA, Description
 from .sending.run_options import RunOptions, check_new_file, check_sampler
 
@@ -138,7 +138,7 @@ class LearningExperiment(BaseExperiment, Generic[P]):
         protocol.check()
         work, budget = protocol.workload, protocol.options.device_time
         if budget is not None and work.seconds > budget:
-            raise sizing.too_dear(work, budget, "leave out shots or num_settings")
+            raise too_dear(work, budget, "leave out shots or num_settings")
         description = manifest.describe(protocol, vars(self.experiment_options))
         check_before_run(self.analysis, description, protocol.timetable.groups)
         return description

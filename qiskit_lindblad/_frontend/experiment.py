@@ -16,7 +16,7 @@ from .analysis import LindbladianLearningAnalysis, asks_for_derivatives, prefer
 from .base_experiment import LearningExperiment
 from .building.backends import is_ibm
 from .building.generator_protocol import GeneratorProtocol
-from .building.layer_depths import plain_depths
+from .building.options import plain_depths
 from .building.timetable import Labels
 from .collecting.resuming import Retrieval
 from .sending.manifest import Description

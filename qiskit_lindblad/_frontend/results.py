@@ -23,7 +23,7 @@ from .collecting.entries import read_result
 from .collecting.run_counts import Counts
 from .collecting.waiting import JobResult, fetch
 from .internals import JobData, before_threads_are_joined
-from .sending.interrupts import how_to_resume, show_ids
+from .sending.launching import how_to_resume, show_ids
 from .sending.manifest import METADATA, experiment_of
 
 Gate = Future[tuple[str, bool]]

@@ -15,15 +15,14 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import AerJob
 
-from .._algebra.errors import LindbladError, whole_number
+from .._algebra.errors import LindbladError, error_rates, whole_number
 from .._algebra.paulis import Array, Bools, Floats
 from .._algebra.regions import Region
 from .._backend import properties
 from .._backend import published_zz as published
 from .._backend.facts import as_backend
 from .._core.base import settings
-from .._core.base.rounds import parse_rounds
-from .._core.circuits import Circuits, parse_echoes
+from .._core.circuits import Circuits, parse_echoes, parse_rounds
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
 from .._core.generators.jumps import relaxation
@@ -40,7 +39,6 @@ from .effects.pulses import PulseErrors
 from .effects.readout import Readout
 from .engine import Engine
 from .parsing import parse
-from .per_qubit import error_rates
 from .program import TICK, EventTable
 from .trajectories.sampler import TooLarge
 

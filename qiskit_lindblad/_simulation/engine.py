@@ -17,7 +17,7 @@ from .dense.channels import Cache
 from .effects.drift import Conditions
 from .idle_terms import Feature, features, jump_rates, offending_terms
 from .program import EventTable, Outcomes
-from .trajectories import timeline, window
+from .trajectories import middle, timeline
 from .trajectories.faults import Faults, clusters_of
 from .trajectories.sampler import IdleSampler, TooLarge, tilted_qubits
 
@@ -140,7 +140,7 @@ class Engine:
     def _plan(self, program: EventTable, qubits: Region, groups: Sequence[Region]) -> Plan | None:
         """How trajectories take some groups; None if they cannot, or need not approximate."""
         part = program.on(qubits)
-        parts = window.split(part) if part.actions else None
+        parts = middle.split(part) if part.actions else None
         line = None if parts is None else timeline.build(part, parts, qubits, self._rates(qubits))
         if line is None:
             return None

@@ -18,17 +18,17 @@ from .._core.model import Lindbladian, as_model
 from .._core.results.idle_results import ALL_PAIRS_UP_TO
 from .._core.results.record import covariance_of, live_qubits, space_of
 from .._estimators.first_look import FirstLook
-from .._estimators.likelihood.comparison import dynamics
+from .._estimators.likelihood.forecast import dynamics
 from .._estimators.likelihood.inference.fixed_model import Checked, check
 from .._estimators.likelihood.layout import ByQubit, Model
 from .._estimators.likelihood.problem import Parities, Problem
 from .._estimators.likelihood.search import Search, Start
 from .._estimators.likelihood.solving.linear import NOISE_DRAWS
 from .._estimators.likelihood.starts import instrument_at_rest
+from .._estimators.matching import circuits_under, described
 from .._estimators.parallel import Runner
 from .._estimators.thresholds import Thresholds
 from .._forward.parameters import DECAY, is_slow, kind_of
-from .matching import circuits_under, described
 from .results import Device
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from truth import System, lowering, op
 
 from qiskit_lindblad import LindbladError, LindbladFit, ShadowData
 from qiskit_lindblad._cli import demo, terminal
-from qiskit_lindblad._cli.circuit_files import read_circuit
+from qiskit_lindblad._cli.files import read_circuit
 from qiskit_lindblad._cli.main import main
 from qiskit_lindblad._core.results.findings import Finding
 from qiskit_lindblad._estimators import learning

@@ -20,7 +20,7 @@ from qiskit_lindblad import ShadowData
 from qiskit_lindblad._core.circuits import Circuits
 from qiskit_lindblad._core.layers.from_circuit import plain_layer
 from qiskit_lindblad._design.layer_runs import layer_groups
-from qiskit_lindblad._frontend.building.layer_depths import layer_depths
+from qiskit_lindblad._frontend.building.generator_protocol import layer_depths
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
     middle_angles,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Array, Floats
 from .units import Units
 
 PREP_LETTERS = "+-rl01"
@@ -25,6 +25,11 @@ SIGNED = {
     for a, axis in enumerate("XYZ")
     for s, sign in enumerate("+-")
 }
+
+_GROUP_CIRCUITS = 18  # one qubit's settings
+
+ALL_ON_EQUATOR_UP_TO = 8  # qubits; more would be entangled into one large cluster
+_ON_EQUATOR = 8  # settings: four preparations in two bases
 
 
 def prep_label(text: object) -> str:
@@ -115,6 +120,19 @@ def chebyshev_delays(longest: float, count: int) -> Array:
     return longest * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
 
 
+def delay_groups(delays: Array) -> Array:
+    """Number the circuits by delay, joining neighbouring delays that have few circuits."""
+    _, index, counts = np.unique(delays, return_inverse=True, return_counts=True)
+    needed = min(_GROUP_CIRCUITS, max(1, len(delays) // 8))
+    group, held, labels = 0, 0, []
+    for count in counts:
+        labels.append(group)
+        held += count
+        if held >= needed:
+            group, held = group + 1, 0
+    return np.array(labels)[index]
+
+
 def draw_settings(num_qubits: int, num_delays: int, count: int, seed: int) -> tuple[Array, Array]:
     """Random preparations and bases, each of shape (delays, count, qubits).
 
@@ -132,6 +150,35 @@ def draw_settings(num_qubits: int, num_delays: int, count: int, seed: int) -> tu
         order = rng.permuted(np.broadcast_to(np.arange(18, dtype=np.uint8)[:, None], shape), axis=1)
         codes = rng.permuted(order[:, np.arange(count) % 18], axis=1)
     return (codes // 3).astype(np.uint8), (codes % 3).astype(np.uint8)
+
+
+def stratified(shape: tuple[int, int], rng: np.random.Generator) -> Floats:
+    """Points in [0, 1) of shape (circuits, qubits), evenly spaced and shuffled for each qubit.
+
+    They give each qubit its settings in very nearly their proportions.
+    """
+    points = (np.arange(shape[0])[:, None] + rng.random(shape[1])) / max(shape[0], 1)
+    return rng.permuted(points, axis=0)
+
+
+def focused_settings(
+    shape: tuple[int, int], equator: float, excited: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Preparations and bases for T1, T2 and frequencies: none changes between Z and the equator.
+
+    Args:
+        shape: (circuits, qubits).
+        equator: The chance that a qubit is prepared and measured on the equator, and not along Z.
+        excited: The chance of |1⟩ along Z.
+        rng: The random numbers.
+    """
+    bounds = np.cumsum([*[equator / _ON_EQUATOR] * _ON_EQUATOR, (1 - equator) * (1 - excited)])
+    kind = np.searchsorted(bounds, stratified(shape, rng), side="right")
+    level = kind < _ON_EQUATOR
+    return (
+        np.where(level, kind // 2, GROUND + kind - _ON_EQUATOR),
+        np.where(level, kind % 2, Z_AXIS),
+    )
 
 
 def default_settings(num_qubits: int, locality: int) -> int:

@@ -9,12 +9,13 @@ product of those is too large, the shrunk average A is corrected by one qubit's 
 time, A + Σ (Q − A), for as many qubits as can be afforded.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
-from math import prod
 
 import numpy as np
+from scipy import optimize
 
 from ..._algebra.paulis import Array
 from ..._algebra.terms import H_Z, Key, Terms
@@ -52,6 +53,22 @@ def coherence(variance: float, quartic: float, times: Array) -> Array:
     bend = np.where(small, -1 / 12, (np.cos(x) - np.sinc(x / np.pi)) / (4 * x**2 + small))
     value = envelope * np.cos(x)
     return np.stack([value, -value * times**2 / 2, envelope * bend * times**4])
+
+
+def ramsey_time(rate: float, variance: float, quartic: float) -> tuple[float, Array]:
+    """T2*, where exp(−rate·t)·coherence(V, K, t) first is 1/e, and its slopes by rate, V and K."""
+    if not (speed := max(rate, 0.0) + math.sqrt(variance)):
+        return math.inf, np.zeros(3)
+
+    def kept(t: float) -> Array:
+        return math.exp(-rate * t) * coherence(variance, quartic, np.array(t))
+
+    # Each factor falls until the cosine's first zero, by when their product is below 1/e.
+    latest = min(3, np.pi / 2 * speed / (quartic**0.25 or speed / 3))
+    time = optimize.brentq(lambda x: kept(x / speed)[0] - 1 / math.e, 0, latest) / speed
+    value, by_variance, by_quartic = kept(time)
+    falling = (kept(time * 0.9999)[0] - kept(time * 1.0001)[0]) / (2e-4 * time)
+    return time, np.array([-time * value, by_variance, by_quartic]) / falling
 
 
 def asymmetry(terms: Terms, qubit: int) -> float:
@@ -94,7 +111,7 @@ def samples(
     needed = sorted((q for q in sizes if sizes[q] > _TOLERANCE), key=lambda q: (-sizes[q], q))
     rules = {q: _rule(*moments[q], time) for q in needed}
     budget = min(_MOST_SAMPLES, _MOST_STRINGS // strings) // (_ROUGHLY if rough else 1)
-    if prod(map(len, rules.values())) <= max(budget, 1):
+    if math.prod(map(len, rules.values())) <= max(budget, 1):
         return [_sample(dict(zip(rules, nodes, strict=True))) for nodes in product(*rules.values())]
     found: list[Sample] = []
     plain = 1.0
@@ -107,7 +124,7 @@ def samples(
 
 def _sample(nodes: Mapping[int, Array]) -> Sample:
     def weight(without: int | None = None) -> float:
-        return float(prod(node[1] for q, node in nodes.items() if q != without))
+        return float(math.prod(node[1] for q, node in nodes.items() if q != without))
 
     offsets = {q: float(node[0]) for q, node in nodes.items()}
     return Sample(weight(), offsets, {q: node[2:] * weight(q) for q, node in nodes.items()})

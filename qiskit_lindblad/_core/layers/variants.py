@@ -1,4 +1,4 @@
-"""Variants of a layer: the Pauli pulses that follow each of its repeats, and their labels.
+"""Variants of a layer: the Pauli pulses that follow each repeat, their labels and their timing.
 
 A qubit's *role* is its place in its cluster, in rising physical order. All qubits of one role get
 the same pulses, and qubits without a gate get none. Labels are stored with counts, so their
@@ -24,13 +24,17 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Ints
-from .clusters import MAX_CLUSTER
+from ..._backend.facts import BackendFacts
+from .clusters import MAX_CLUSTER, WAITS, Operation
 from .layer import Layer
 
 _LABEL = re.compile(r"(bare-)?(?:fixed-([IXYZ]{1,3})|random-(\d+))(?:@(\d+(?:\.\d+)?))?")
+
+_MOSTLY_WAITING = 0.5  # of a layer's duration: one-qubit gates then decouple a wait
 
 
 @dataclass(frozen=True)
@@ -101,3 +105,41 @@ def roles(layer: Layer) -> dict[int, int]:
 def num_roles(layer: Layer) -> int:
     """The size of the layer's largest cluster."""
     return max((len(cluster.qubits) for cluster in layer.clusters), default=0)
+
+
+def is_decoupling(layer: Layer) -> bool:
+    """Whether a layer is a wait with one-qubit gates in it, such as an echo."""
+    waited = dict.fromkeys(layer.qubits, 0.0)
+    for op in layer.operations:
+        if op.name == "delay":
+            waited[op.qubits[0]] += op.params[0]
+        elif op.name not in WAITS and len(op.qubits) > 1:
+            return False
+    return all(seconds > _MOSTLY_WAITING * layer.step for seconds in waited.values())
+
+
+def flip(qubit: int, target: Target | None) -> list[Operation]:
+    """A π pulse about X: an ``x``, or two ``sx`` on a backend that has none."""
+    if target is None or target.instruction_supported("x", (qubit,)):
+        return [Operation("x", (qubit,))]
+    return [Operation("sx", (qubit,))] * 2
+
+
+def pulse_time(layer: Layer, target: Target | None) -> float | None:
+    """The seconds that a variant's pulses take; None if the layer can have no variants.
+
+    It has none if the backend cannot flip its qubits or lacks ``rz``, or if it is a decoupling
+    sequence, which further pulses would change into another.
+    """
+    flips = [flip(q, target) for q in roles(layer)]
+    if not flips or is_decoupling(layer):
+        return None
+    if target is not None and not all(
+        target.instruction_supported(name, op.qubits)
+        for op, *_ in flips
+        for name in (op.name, "rz")
+    ):
+        return None
+    facts = BackendFacts(target)
+    longest = max(len(ops) * (facts.duration(*ops[0][:2]) or 0.0) for ops in flips)
+    return 0.0 if layer.duration is None else facts.on_grid(longest, up=True)

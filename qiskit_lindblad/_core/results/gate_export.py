@@ -15,9 +15,8 @@ from ..._backend.facts import SYMMETRIC_GATES
 from ..base.notices import listed, warn
 from ..dynamics.exports import pauli_lindblad_map, reduce
 from ..generators.coefficients import terms_of
-from ..generators.jumps import PauliSum, from_block, support
+from ..generators.jumps import PauliSum, from_block, leakage_jumps, support, swap_jumps
 from ..layers.clusters import WAITS, box_qubits
-from ..layers.gate_jumps import leakage_jumps, swap_jumps
 from ..layers.gate_noise import GateNoise
 from ..layers.layer import Layer
 from ..model import Lindbladian, from_sums, hamiltonian_of, jumps_of

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._algebra.regions import Region
 from ..._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, Key
-from ..dynamics.averaging import moment_keys
-from ..dynamics.ramsey_time import ramsey_time
+from ..dynamics.averaging import moment_keys, ramsey_time
 from ..generators import linear_forms
 from ..generators.coefficients import terms_of
 from ..generators.slow_noise import LearnedSlowNoise, moments

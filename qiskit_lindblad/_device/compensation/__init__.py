@@ -1,1 +1,1 @@
-"""Transpiler passes that use a device's model against its errors. ``steps`` has the outline."""
+"""Transpiler passes that use a device's model against its errors. ``passes`` has the outline."""

@@ -19,8 +19,16 @@ from ..first_look import FirstLook
 from ..parallel import Runner
 from ..thresholds import Thresholds
 from .polynomial import outlying_delays, regress
-from .region import DRAWS, Inverted, RegionInput, RegionOptions, RegionResults, invert_regions
-from .shadows import Design, Shadows
+from .region import (
+    DRAWS,
+    Design,
+    Inverted,
+    RegionInput,
+    RegionOptions,
+    RegionResults,
+    Shadows,
+    invert_regions,
+)
 
 MAX_TERMS = 50_000_000  # their estimates and errors fill about a gigabyte
 _BATCH, _LARGE_BATCH = 200, 4  # regions in a task: of up to two qubits, and of more

@@ -1,21 +1,41 @@
-"""The errors that a design would give, from the Fisher information and without any counts."""
+"""What a model predicts: the errors that a design would give, and the outcomes of circuits.
 
-from collections.abc import Mapping, Sequence
+The errors come from the Fisher information, without any counts.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace
-from ..._algebra.terms import Key, Terms
+from ..._algebra.terms import G_ZZ, Key, Terms
 from ..._core.circuits import Circuits
-from ..._core.fit import LindbladFit
+from ..._core.data import ShadowData
+from ..._core.dynamics.averaging import QUARTIC, VARIANCE
+from ..._core.fit import LindbladFit, dynamics_of
+from ..._core.generators.coefficients import terms_of
+from ..._core.generators.slow_noise import moments
 from ..._core.model import Lindbladian
-from ..._forward.parameters import CONTRAST, OFFSET, PREP, Parameters, Role, kind_of, role_of
+from ..._core.results.record import instrument_of
+from ..._forward.model import Forward
+from ..._forward.parameters import (
+    CONTRAST,
+    OFFSET,
+    PREP,
+    Parameters,
+    Role,
+    from_terms,
+    is_noise_shape,
+    kind_of,
+    role_of,
+)
 from ..parallel import Runner
-from .comparison import dynamics
 from .inference.all_coefficients import Examined, examine
-from .layout import Layout, Model, Subsystem
+from .inference.echo_times import fitted_dephasing
+from .layout import ByQubit, Layout, Model, Subsystem
+from .problem import Parities, Problem
 from .solving.equations import ridge
 from .solving.linear import LinearisedRegion, linearise
 from .starts import IDLE
@@ -117,3 +137,44 @@ def forecast(
             [np.full(len(v), sum(space.num_terms(s)) / len(v)) for s, v in pooled.items()]
         ),
     )
+
+
+def dynamics(source: Lindbladian | LindbladFit, unit: float) -> Parameters:
+    """The generator, and a fit's slow noise, for times in units of ``unit`` seconds."""
+    if isinstance(source, Lindbladian):
+        return from_terms(terms_of(source).scaled(unit))
+    parameters = from_terms(dynamics_of(source).scaled(unit))
+    for q in range(source.model.num_qubits):
+        variance, quartic = moments(source.slow_noise, q)
+        if variance:
+            parameters |= {((q,), VARIANCE): variance * unit**2, ((q,), QUARTIC): quartic * unit**4}
+    shape = {key: value for key, value in instrument_of(source).items() if is_noise_shape(key)}
+    parameters |= {key: value * unit ** kind_of(key).power for key, value in shape.items()}
+    table, shaped = ByQubit(parameters), {key[0][0] for key in shape}
+    return parameters | {((q,), G_ZZ): fitted_dephasing(table[q], q) for q in shaped}
+
+
+def _instrument(fit: LindbladFit) -> Parameters:
+    """The fit's pulses and readout. The derivative method and older files have only the latter."""
+    parameters: Parameters = {}
+    for q, (up, down) in enumerate(np.nan_to_num(fit.readout_error).tolist()):
+        parameters |= {((q,), OFFSET): down - up, ((q,), CONTRAST): 1 - up - down}
+        parameters[(q,), PREP] = 1 - 2 * float(np.nan_to_num(fit.prep_error[q]))
+    return parameters | {k: v for k, v in instrument_of(fit).items() if not is_noise_shape(k)}
+
+
+def own_outcomes(
+    fit: LindbladFit, data: ShadowData, qubits: Sequence[int]
+) -> Iterator[tuple[Array, Array]]:
+    """For each qubit, the measured and the predicted mean outcome of every circuit.
+
+    The measured one is NaN where the qubit was not read.
+    """
+    problem = Problem(Parities(data), SearchSpace(tuple(qubits), 1, 1, ()))
+    model = Model(dynamics(fit, problem.unit) | _instrument(fit), {})
+    problem.measured.means(problem.regions)
+    for q in qubits:
+        subsystem = Layout.subsystem(problem, [(q,)], model)
+        forward = Forward(subsystem.parameters, {}, subsystem.circuits, [(q,)])
+        measured = np.where(forward.valid((q,)), problem.means((q,), model), np.nan)
+        yield measured[:, 0], forward.predict((q,))[:, 0]

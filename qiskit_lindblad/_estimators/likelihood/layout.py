@@ -16,7 +16,7 @@ from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, SearchSpace, by_qubit, shells, subsets
 from ..._algebra.terms import Key
 from ..._core.base import settings
-from ..._core.base.delay_groups import delay_groups
+from ..._core.base.settings import delay_groups
 from ..._core.circuits import Circuits
 from ..._core.dynamics.neighbourhood import MAX_QUBITS, Neighbourhood, nearest_qubits
 from ..._forward.idling import closed_form

@@ -30,8 +30,8 @@ from . import region_pass, tuning
 from .inference.all_coefficients import Examined
 from .layout import ByQubit, Model
 from .problem import Problem
-from .search_memory import Kept
-from .selection import conditioning
+from .region_pass import Kept
+from .selection import screen_pairs
 from .selection.propose import Rules, is_unlikely
 from .selection.prune import Pruned, Pruner
 from .selection.window import next_window
@@ -201,13 +201,13 @@ class Search:
 
     def _look_closer(self, found: SearchState, pairs: set[Region]) -> None:
         """Fit hints of correlated dephasing with controls. Pruning then decides."""
-        if hints := conditioning.hints(found.joint, found.pruned.solution, pairs):
+        if hints := screen_pairs.hints(found.joint, found.pruned.solution, pairs):
             model, problem = Model(self.parameters, self._start.ties), self.problem
             self._joined |= dict.fromkeys(hints, self.passes)
             self.parameters = dict.fromkeys(hints, 0.0) | self.parameters
             if all(len(group) == 1 for group in problem.grouping(model, problem.regions)):
                 wide = [
-                    conditioning.conditioned(pair, model, problem.space.qubits) for pair, _ in hints
+                    screen_pairs.conditioned(pair, model, problem.space.qubits) for pair, _ in hints
                 ]
                 self._conditioned += [
                     region for region in wide if len(problem.conditioning(region))

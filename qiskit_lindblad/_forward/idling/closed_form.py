@@ -7,7 +7,7 @@ the coherences X ± iY. A product with coherence orders c on some qubits then ev
 
 with one factor M for each other qubit that is measured or coupled to them. That qubit's Z value
 follows a classical trajectory, M = ⟨exp(iΩ∫Z)⟩ with Ω = 2·Σ c·h[ZZ], and M is linear in the
-value that was prepared. Under echoes every Z and every order has its sign from :mod:`timing`,
+value that was prepared. Under echoes every Z and every order has its sign from a ``Timing``,
 and M is a product over the segments.
 """
 
@@ -25,9 +25,8 @@ from ..._algebra.terms import G_Z_Z, G_ZZ, H_Z, H_ZZ, Key
 from ..evolution import Scene, Slopes
 from ..parameters import COVARIANCE, DECAY, HEATING, PAIR_PHASE, is_idle, kind_of
 from ..populations import in_turn, population_slopes, toggle
-from .idle_model import IdleModel, Orders
+from .idle_model import IdleModel, Orders, Timing
 from .idle_terms import Response
-from .timing import Timing
 
 _DENSE_NEIGHBOURS = 7  # the derivatives by all terms double in cost with each
 

@@ -25,8 +25,7 @@ from ..._core.dynamics.evolution import gauss_legendre
 from .. import populations
 from ..gates.space import unit_generators
 from ..parameters import COVARIANCE
-from .idle_model import IdleModel
-from .timing import Timing
+from .idle_model import IdleModel, Timing
 
 _LADDER = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1j, 0], [0, 1, -1j, 0]])
 _MEMBERS = {0: (0, 1), 1: (2,), -1: (3,)}  # the basis elements of each coherence order

@@ -11,20 +11,17 @@ from ..._backend import properties
 from ..._backend.facts import SYMMETRIC_GATES
 from ..._core.layers.from_circuit import plain_layer
 from ..._core.layers.layer import Layer
-from ..._design.circuit_group import CircuitGroup
-from ..._design.focus import readout_group
+from ..._design.circuit_group import CircuitGroup, readout_group
 from ..._design.idle_runs import RunDesign
 from ..._design.layer_runs import device_groups
 from ..._design.timing_runs import timing_groups
-from . import sizing
 from .backends import needs_bound
 from .circuits import group_costs
 from .layer_cover import PairGate, broken_pairs, layers_of, pair_gates
 from .layer_schedule import scheduled_layer
 from .options import Edges
 from .protocol import FEWEST_SETTINGS, Protocol
-from .sizing import Sizer
-from .workload import Workload
+from .workload import LONGEST_DEFAULT, Sizer, Workload
 
 # Of the time that idling and gates share. On a Heron it brings the errors of the idle rates and of
 # the gates to about the same few percent.
@@ -105,7 +102,7 @@ class DeviceProtocol(Protocol):
         if budget is None and self.shots:
             return self._load(nominal)
         sizer = Sizer(self._load, nominal, _FEWEST, self.shots)
-        return sizer.filling(budget or sizing.LONGEST_DEFAULT, len(self.qubits))
+        return sizer.filling(budget or LONGEST_DEFAULT, len(self.qubits))
 
     def _draw(self, settings: int) -> list[CircuitGroup]:
         """The gates' groups, as many idle circuits as their share holds, readout and timing."""

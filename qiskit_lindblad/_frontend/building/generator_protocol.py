@@ -1,9 +1,11 @@
 """The run of ``LindbladianLearning``: idle qubits, or one layer of gates."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Array, Floats, Ints
@@ -14,19 +16,28 @@ from ..._core.layers.layer import Layer
 from ..._design.circuit_group import CircuitGroup, Drawn
 from ..._design.echoes import echo_groups, place_echoes
 from ..._design.idle_runs import NUM_DELAYS, RunDesign
-from ..._design.layer_runs import layer_groups
-from . import sizing
+from ..._design.layer_runs import default_depth, layer_groups
 from .backends import is_local, needs_bound
 from .circuits import on_grid
-from .layer_depths import layer_depths
 from .layer_schedule import scheduled_layer
+from .options import MAX_DEPTH
 from .protocol import FEWEST_SETTINGS, Protocol
-from .sizing import MAX_CIRCUITS, MAX_SETTINGS, Sizer
 from .timetable import shuffles
-from .workload import Workload
+from .workload import (
+    DEFAULT_SHOTS,
+    LONGEST_DEFAULT,
+    MAX_CIRCUITS,
+    MAX_SETTINGS,
+    SMALL_RUN,
+    SMALL_RUN_UP_TO,
+    Sizer,
+    Workload,
+)
 
 _OF_TIME_LIMIT = 0.9  # the share of max_execution_time that a default run may fill
 _BOUND_SETTINGS = 2  # times the fewest, where each of a layer's deep circuits is sent whole
+
+_FEWEST_CYCLES = 4
 
 
 class GeneratorProtocol(Protocol):
@@ -136,13 +147,13 @@ class GeneratorProtocol(Protocol):
         return self._default_size(sizer, partly_given=fixed or counted)
 
     def _default_size(self, sizer: Sizer, partly_given: bool) -> Workload:
-        budgets = [sizing.LONGEST_DEFAULT]
-        if len(self.qubits) <= sizing.SMALL_RUN_UP_TO and not partly_given:
-            budgets.insert(0, sizing.SMALL_RUN)
+        budgets = [LONGEST_DEFAULT]
+        if len(self.qubits) <= SMALL_RUN_UP_TO and not partly_given:
+            budgets.insert(0, SMALL_RUN)
         limit = _OF_TIME_LIMIT * (self.time_limit or np.inf)
         timeless = self.target is None or (is_local(self.backend) and self.target.dt is None)
         work = sizer.default([min(budget, limit) for budget in budgets], timeless)
-        return replace(work, shots=min(work.shots, sizing.DEFAULT_SHOTS)) if partly_given else work
+        return replace(work, shots=min(work.shots, DEFAULT_SHOTS)) if partly_given else work
 
     def _draw(self, settings: int) -> list[CircuitGroup]:
         seed, share = self.options.seed, self.options.echo_share
@@ -163,6 +174,45 @@ class GeneratorProtocol(Protocol):
             plan = place_echoes(self.delays, share, t2, self.clock.overhead, groups)
             drawn = plan.added_to(drawn, seed)
         return drawn.groups(self.delays)
+
+
+def layer_depths(
+    layer: Layer,
+    target: Target | None,
+    depths: Iterable[int] | None = None,
+    count: int = 16,
+    max_delay: float | None = None,
+) -> Array:
+    """The numbers of layers: whole cycles, rising. Their times are these times ``layer.step``.
+
+    Without ``depths`` they are ``count`` Chebyshev extrema from zero, or fewer if there are not
+    as many cycles. The last lasts ``max_delay`` seconds, or follows from the published errors.
+    """
+    cycle = layer.cycle
+    if depths is not None:
+        if broken := [depth for depth in depths if depth % cycle]:
+            raise LindbladError(
+                f"The layer closes after {cycle} repetitions, so each depth must be a multiple of "
+                f"{cycle}; got {broken[0]}."
+            )
+        return np.array(sorted(depths))
+    if max_delay is None:
+        cycles = max(round(default_depth(layer, target) / cycle), _FEWEST_CYCLES)
+    elif layer.duration is None:
+        raise LindbladError(
+            "The backend gives no duration for the layer, so max_delay has no meaning; give depths."
+        )
+    else:
+        cycles = int(min(max_delay / layer.duration + 1e-6, 2 * MAX_DEPTH) / cycle)
+        if not 1 <= cycles <= MAX_DEPTH / cycle:
+            raise LindbladError(
+                f"max_delay must hold from one cycle of the layer, {cycle * layer.duration:.3g} s, "
+                f"to {MAX_DEPTH:,} layers; got {max_delay:g} s."
+            )
+    count = min(count, cycles + 1)
+    rank = np.arange(count)  # nodes that round to one cycle move apart, towards the middle
+    nodes = np.round(settings.chebyshev_delays(cycles, count)).astype(int)
+    return cycle * nodes.clip(rank, cycles - rank[::-1])
 
 
 def _even_settings(qubits: int, delays: int, count: int, seed: int) -> tuple[Array, Array]:

@@ -26,8 +26,7 @@ from ..._backend.timing import start_times
 from ..._core.layers.clusters import WAITS, Operation, instruction
 from ..._core.layers.from_circuit import DELAY_IN_SAMPLES, seconds_of
 from ..._core.layers.layer import SCHEDULING, Layer
-from ..._core.layers.timing import flip
-from ..._core.layers.variants import Variant, num_roles, parse_variant, roles
+from ..._core.layers.variants import Variant, flip, num_roles, parse_variant, roles
 from ..._design.circuit_group import CircuitGroup
 
 MAX_CYCLE = 48  # beyond it, a gate of today's quality leaves too few depths with any signal

@@ -1,6 +1,6 @@
 """Experiment options: checks of single ones, and all of them as one record."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, Literal, Self
@@ -12,6 +12,7 @@ from ..._algebra.regions import edge_list
 from ..._design.echoes import checked_share
 
 MAX_DELAYS = 1000
+MAX_DEPTH = 100_000
 _WINDOWS = ("max_delay", "alpha", "delays")
 _CONFLICTS = (
     ("delays", "num_delays"),
@@ -88,6 +89,18 @@ def _delays(value: object) -> list[float]:
     if len(set(times)) < len(times) or not 2 <= len(times) <= MAX_DELAYS:
         raise LindbladError(f"delays must be 2 to {MAX_DELAYS:,} different times; got {value!r}.")
     return times
+
+
+def plain_depths(value: object) -> list[int]:
+    """The ``depths`` option as rising whole numbers."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise LindbladError(f"depths must be a list, such as [0, 2, 8, 32]; got {value!r}.")
+    depths = sorted(whole_number("Each depth", depth, 0, MAX_DEPTH) for depth in value)
+    if len(set(depths)) < len(depths) or not 2 <= len(depths) <= MAX_DELAYS:
+        raise LindbladError(
+            f"depths must be 2 to {MAX_DELAYS:,} different numbers of layers; got {value!r}."
+        )
+    return depths
 
 
 def _variants(value: object) -> bool:

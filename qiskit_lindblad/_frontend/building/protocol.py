@@ -20,12 +20,11 @@ from ..._core.layers.layer import Layer
 from ..._design.circuit_group import CircuitGroup
 from ..._design.clock import UsageRule
 from ..._design.idle_runs import RunDesign, choose_design
-from . import sizing
 from .backends import seed_gap
 from .circuits import Templates, group_costs, on_grid
 from .options import Edges, LearningOptions
 from .timetable import Timetable
-from .workload import Workload
+from .workload import DEFAULT_SHOTS, Workload
 
 FEWEST_SETTINGS = {1: 18, 2: 36, 3: 150}
 """For each delay, by locality, that a budget may leave."""
@@ -193,7 +192,7 @@ class Protocol(ABC):
             group_costs(groups, self.active, self.target),
             np.array([len(group.preps) for group in groups]),
             settings,
-            self.shots or sizing.DEFAULT_SHOTS,
+            self.shots or DEFAULT_SHOTS,
             self.clock,
             min(filter(None, caps), default=None),
             self.max_circuits,

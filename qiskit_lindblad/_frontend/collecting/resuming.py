@@ -18,9 +18,8 @@ from ..._estimators.parallel import LOGGER
 from ..building.backends import is_mock
 from ..building.timetable import Labels
 from ..internals import Sent, as_sent
-from ..sending.interrupts import show_ids
-from ..sending.manifest import Description
-from .agreement import Records, carried, check_agreement, other_qubits
+from ..sending.launching import show_ids
+from ..sending.manifest import Description, Records, carried, check_agreement, other_qubits
 from .entries import read_result
 from .waiting import JobResult, fetch, job_state
 

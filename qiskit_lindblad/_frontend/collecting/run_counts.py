@@ -17,8 +17,14 @@ from ..._core.reading.counts import tally
 from ..._core.results.findings import Finding
 from ..building.timetable import Labels
 from ..internals import Entry
-from ..sending.manifest import METADATA, METADATA_VERSION, Description, layer_headers
-from .agreement import carried, check_agreement
+from ..sending.manifest import (
+    METADATA,
+    METADATA_VERSION,
+    Description,
+    carried,
+    check_agreement,
+    layer_headers,
+)
 from .entries import TIMING, unpooled
 
 

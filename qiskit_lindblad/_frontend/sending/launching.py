@@ -1,7 +1,8 @@
-"""From a checked experiment to jobs at a backend."""
+"""From a checked experiment to jobs at a backend, whose ids a user learns even on an interrupt."""
 
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from qiskit.primitives import BaseSamplerV2
@@ -18,7 +19,6 @@ from ..building.timetable import Labels
 from ..building.workload import Workload
 from . import routes
 from .account import announce
-from .interrupts import show_ids
 from .manifest import MANIFEST, Description, as_text
 from .routes import Items, Route
 from .run_options import RunOptions, check_new_file
@@ -153,3 +153,28 @@ def _submit(route: Route, jobs: Work, sent: Launch, total: int) -> None:
         sent.jobs.append(job)
         sent.labels[job.job_id()] = labels
         LOGGER.info("Sent job %s, %d of %d.", job.job_id(), len(sent.jobs), total)
+
+
+def how_to_resume(experiment: str, job_ids: Sequence[str]) -> str:
+    """The sentence, for jobs of the experiment class of this name."""
+    return (
+        "The jobs that were sent go on. Collect them with "
+        f"{experiment}.resume({list(job_ids)}, service), or cancel them at the service."
+    )
+
+
+def show_ids(interrupt: BaseException, experiment: str, job_ids: Sequence[str]) -> None:
+    """Put the ids in the log, and beneath the traceback."""
+    if job_ids:
+        LOGGER.warning("Interrupted. %s", how_to_resume(experiment, job_ids))
+        interrupt.add_note(how_to_resume(experiment, job_ids))
+
+
+@contextmanager
+def showing_ids(experiment: str, job_ids: Sequence[str]) -> Iterator[None]:
+    """Whatever goes wrong once jobs are out, the user learns their ids."""
+    try:
+        yield
+    except BaseException as error:
+        show_ids(error, experiment, job_ids)
+        raise

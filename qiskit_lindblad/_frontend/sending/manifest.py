@@ -1,15 +1,16 @@
-"""The record of a run, which its data and each of its jobs carry."""
+"""The record of a run, which its data and each of its jobs carry, and whether those agree."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypedDict
 
-from ..._algebra.errors import LindbladError
+from ..._algebra.errors import LindbladError, check_version
 from ..._backend.calibration import Calibration
 from ..._core.base.provenance import RunInfo, published_run
 from ..building.options import Edges
 from ..building.protocol import Protocol
+from ..internals import Entry
 
 METADATA = "lindblad"  # the key, in the metadata of experiment data
 MANIFEST = "lindblad_run"  # the key, in the metadata of a job's first circuit
@@ -44,6 +45,10 @@ class Description(TypedDict, total=False):
     experiment: str  # the name of its class
     layers: list[Header]  # a circuit's metadata names one by its place
     left_out_gates: list[tuple[list[int], str]]
+
+
+Records = dict[str | None, Description]
+"""The record that each job carried, by its id."""
 
 
 def layer_headers(record: Description) -> list[Header]:
@@ -111,3 +116,56 @@ def as_text(description: Description) -> str:
         return value.tolist() if hasattr(value, "tolist") else list(value)
 
     return json.dumps(description, default=plain, separators=(",", ":"))
+
+
+def carried(entries: Iterable[Entry]) -> Records:
+    """The records among some entries."""
+    found: Records = {}
+    for entry in entries:
+        if text := (entry.get("metadata") or {}).get(MANIFEST):
+            found[entry.get("job_id")] = record = json.loads(text)
+            check_version("The job", record["version"], METADATA_VERSION)
+    return found
+
+
+def check_agreement(
+    own: Description, qubits: Sequence[int] | None, records: Mapping[str | None, Description]
+) -> None:
+    """Refuse jobs of another experiment, or that ran on other qubits, layers or not at all."""
+    first = next(iter(records.values()), own)
+    wanted = list(first.get("physical_qubits", ()) if qubits is None else qubits)
+    layer, name = own.get("options", {}).get("layer"), own.get("experiment", experiment_of(first))
+    for job_id, record in records.items():
+        if record.get("dry_run"):
+            raise LindbladError(
+                f"Job {job_id} was a dry run or went to a mock device, so its counts are random; "
+                "run it on a real device, without dry_run."
+            )
+        if experiment_of(record) != name:
+            raise LindbladError(
+                f"Job {job_id} is of a {experiment_of(record)} run, not of a {name} run; call "
+                f"{experiment_of(record)}.resume(job_ids, service)."
+            )
+        if record["physical_qubits"] != wanted:
+            raise other_qubits(job_id, record["physical_qubits"], wanted, name)
+        alike = layer_headers(record) == layer_headers(first)
+        if not alike or layer not in (None, record["options"].get("layer")):
+            raise LindbladError(
+                f"Job {job_id} differs from the experiment, or from the other jobs, in its layer; "
+                f"resume each run by itself, with {name}.resume(job_ids, service)."
+            )
+        if record["run"].get("backend") != first["run"].get("backend"):
+            raise LindbladError(
+                f"The jobs ran on both {first['run'].get('backend')} and "
+                f"{record['run'].get('backend')}; resume each backend's by themselves."
+            )
+
+
+def other_qubits(
+    job_id: str | None, ran: Sequence[int], named: Sequence[int], experiment: str
+) -> LindbladError:
+    """The error for counts that would land on the wrong qubits."""
+    return LindbladError(
+        f"Job {job_id} ran on qubits {list(ran)}, not {list(named)}. Name the same qubits in the "
+        f"same order, or call {experiment}.resume(job_ids, service) on the class."
+    )

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.errors import positive
+from ..._algebra.errors import numbers, positive
 from ..._algebra.paulis import Array
 from ..._algebra.terms import Key, Terms, key_paulis
-from ..per_qubit import numbers
 
 SHOT_OVERHEAD = 350e-6
 """The seconds that a shot takes beside its circuit, by IBM's rule."""

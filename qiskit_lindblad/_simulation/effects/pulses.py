@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._algebra.errors import numbers
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
-from ..per_qubit import numbers
 from ..program import ROUNDING, Action, EventTable, ticks
 
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..._algebra.errors import LindbladError
+from ..._algebra.errors import LindbladError, broadcast, error_rates
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region, qubit_list
-from ..per_qubit import broadcast, error_rates
 from ..program import SAME_TIME, EventTable, Outcomes
 
 

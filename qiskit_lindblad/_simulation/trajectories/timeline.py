@@ -11,8 +11,7 @@ from ..._algebra.regions import Region, components
 from ..effects.pulses import rz
 from ..idle_terms import Feature
 from ..program import EventTable
-from .middle import Middle, Treatment, Turns, treatment_of
-from .window import Window
+from .middle import Middle, Treatment, Turns, Window, treatment_of
 
 _CERTAIN = 50.0  # the hazard of an event with probability 1
 

@@ -16,8 +16,8 @@ from ..._core.base import settings
 from ..._core.data import ShadowData, aligned, as_data, circuits_of
 from ..._core.fit import LindbladFit
 from ..._core.results import words
-from ..._estimators.likelihood.comparison import own_outcomes
-from ..._tools.matching import circuits_under, described
+from ..._estimators.likelihood.forecast import own_outcomes
+from ..._estimators.matching import circuits_under, described
 
 MOST_POINTS = 400
 _MOST_CURVES = 4

@@ -12,8 +12,7 @@ from ..._core.base.notices import warn
 from ..._core.base.storage import FilePath, atomic_write
 from ..._core.data import ShadowData, aligned, as_data
 from ..._core.fit import LindbladFit
-from ..._estimators.fingerprint import discrepancy
-from ..._tools.matching import circuits_under
+from ..._estimators.matching import circuits_under, discrepancy
 from ..._tools.results import Device, Results
 from .. import saved_runs
 from ..content import attention, effects, trends

@@ -23,12 +23,13 @@ from qiskit_lindblad._core.layers.from_circuit import plain_layer
 from qiskit_lindblad._core.layers.known_terms import layer_terms
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._design.circuit_group import CircuitGroup
-from qiskit_lindblad._frontend.building.layer_depths import layer_depths, plain_depths
+from qiskit_lindblad._frontend.building.generator_protocol import layer_depths
 from qiskit_lindblad._frontend.building.layer_schedule import (
     append_middle,
     middle_cost,
     scheduled_layer,
 )
+from qiskit_lindblad._frontend.building.options import plain_depths
 
 AER = AerSimulator().target
 

@@ -12,8 +12,7 @@ from variant_truth import PAIR, PULSE, Fault, Transmons
 
 from qiskit_lindblad import LindbladError
 from qiskit_lindblad._core.layers.layer import Layer
-from qiskit_lindblad._core.layers.timing import pulse_time
-from qiskit_lindblad._core.layers.variants import Variant, parse_variant
+from qiskit_lindblad._core.layers.variants import Variant, parse_variant, pulse_time
 from qiskit_lindblad._design.circuit_group import CircuitGroup
 from qiskit_lindblad._design.layer_runs import device_groups, layer_groups
 from qiskit_lindblad._frontend.building.layer_schedule import (

@@ -20,7 +20,7 @@ from qiskit_lindblad._algebra.terms import H_Z
 from qiskit_lindblad._core.generators.covariance import Covariance
 from qiskit_lindblad._core.layers.gate_noise import Measured
 from qiskit_lindblad._core.results.row import Row
-from qiskit_lindblad._device.compensation import steps
+from qiskit_lindblad._device.compensation import passes
 
 
 def memory(ticks, prepare="sx", n=3):
@@ -173,8 +173,8 @@ def test_errors_are_absorbed_without_new_gates(flaw):
 
 
 def test_the_method_for_large_circuits_gains_too(monkeypatch):
-    monkeypatch.setattr(steps, "_SMALL", 0)
-    monkeypatch.setattr(steps, "_MEDIUM", 0)
+    monkeypatch.setattr(passes, "_SMALL", 0)
+    monkeypatch.setattr(passes, "_MEDIUM", 0)
     chain = Chain(8).noisy(4e3)
     for circuit in map(chain.transpiled, (timed_device.trotter(8), timed_device.ansatz(8))):
         result = chain.model().compensate(circuit, decouple=False)

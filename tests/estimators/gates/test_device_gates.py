@@ -13,7 +13,7 @@ from qiskit_lindblad._core.data import circuits_of, subset
 from qiskit_lindblad._core.generators.coefficients import terms_of
 from qiskit_lindblad._core.layers.layer import Layer
 from qiskit_lindblad._design.layer_runs import device_groups
-from qiskit_lindblad._estimators.gates.device import learn_gates
+from qiskit_lindblad._estimators.gates.layers import learn_gates
 
 FAULTS = {
     ("cz", (1, 0)): Fault({"ZZ": -0.004, "XI": 0.01, "XZ": -0.006, "IZ": 0.005}, 3e-3),

@@ -25,7 +25,7 @@ from qiskit_lindblad import (
     learn,
 )
 from qiskit_lindblad._core.layers.layer import Layer
-from qiskit_lindblad._tools.layer_compare import under_layer
+from qiskit_lindblad._tools.changes import under_layer
 
 T = 80e-9
 DEPTHS = [0, 2, 8, 20, 40, 64, 96, 128]

@@ -12,7 +12,7 @@ from truth import chebyshev, dephasing, terms
 
 from qiskit_lindblad import LindbladFit, learn, verify
 from qiskit_lindblad._algebra.terms import G_ZZ, H_Z
-from qiskit_lindblad._estimators.likelihood.comparison import own_outcomes
+from qiskit_lindblad._estimators.likelihood.forecast import own_outcomes
 from qiskit_lindblad._estimators.likelihood.inference.widening import OutcomeKind, Widening
 from qiskit_lindblad._forward.parameters import DECAY, HEATING
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._algebra.paulis import Bools, Complexes, Floats, Ints
-from ...._forward.idling.timing import segments
+from ...._forward.idling.idle_model import segments
 from ...._forward.populations import in_turn, population, population_slopes, toggle
 from .relaxation import Relaxation
 

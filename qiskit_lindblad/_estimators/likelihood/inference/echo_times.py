@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._algebra.terms import G_ZZ, Key
-from ...._core.dynamics.ramsey_time import ramsey_time
+from ...._core.dynamics.averaging import ramsey_time
 from ...._forward.frequency_noise import FrequencyNoise
 from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import DECAY, HEATING, Role, role_of

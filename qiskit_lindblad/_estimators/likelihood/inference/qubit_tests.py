@@ -17,7 +17,7 @@ from ...._core.base import settings
 from ...._forward.parameters import DECAY, Ties, coefficients
 from .. import tuning
 from ..layout import Subsystem
-from ..selection.pulse_doubt import zz_in_pulses
+from ..selection.propose import zz_in_pulses
 from ..solving.linear import LinearisedRegion, excess
 from .widening import OutcomeKind
 

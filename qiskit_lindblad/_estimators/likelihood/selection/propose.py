@@ -1,23 +1,25 @@
 """The parameters that one region's residuals ask for."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from ...._algebra.paulis import Array
-from ...._algebra.regions import subsets
+from ...._algebra.regions import Region, subsets
 from ...._algebra.terms import G_Z_Z, H_ZZ, Key, key_paulis
+from ...._core.base import settings
+from ...._forward import parameters as codes
+from ...._forward.frequency_noise import FrequencyNoise
+from ...._forward.idling.idle_model import IdleModel
 from ...._forward.parameters import TILT, Role, Selection, groups_on, kind_of, role_of
 from ...thresholds import Thresholds, families
 from .. import tuning
 from ..layout import Observed, Subsystem
 from ..solving.equations import Scatter
 from ..solving.linear import LinearisedRegion
-from ..solving.matrices import ROUNDING, Conditioned
-from .effects import effects
-from .pulse_doubt import doubtful_gain
+from ..solving.matrices import ROUNDING, Conditioned, refitted
 
 _GROUP_LENIENCY = 0.85  # a region holds only part of what the joint fit knows of a qubit
 _ALL_OF_A_QUBIT = 12  # terms; a region with fewer columns is only trying the likely ones
@@ -25,6 +27,13 @@ _ALL_TERMS_RIDGE = 1e-4  # hundreds of columns at once need more than their roun
 _MOSTLY = 0.5  # the share of χ² that terms must remove, with at most this share of the rows
 _DEPHASING_DOUBT = 0.25  # it fits this much of what an exchange does of zz during the pulses
 _JUST_BELOW = 0.99  # a scale below 1 also says that the bar has been lowered
+
+# Radians over the window. Closer lines pass for one that is broad, and cannot have a rate apart.
+_TWO_LINES, _RESOLVED_LINES = 1.5, 3.0
+_NOTICEABLE_PHASE = 1e-3  # radians: about what a million shots resolve
+
+_EVIDENT, _POSSIBLE = 4.0, 2.0  # σ of the misfit at zero delay
+_LEAST_ROWS = 2.0  # for each column of the instrument; with fewer, nothing is left to judge by
 
 
 def is_unlikely(key: Key, qubits: Collection[int] | None = None) -> bool:
@@ -227,3 +236,95 @@ class Proposer:
             for j, key in enumerate(self._region.keys[: self._region.own])
             if role_of(key) is Role.CORRELATED_DEPHASING and np.isfinite(self._needed[j])
         }
+
+
+def effects(subsystem: Subsystem, item: Observed, dynamics: bool) -> list[Key]:
+    """The rarer effects that a region's circuits could show. Each is one parameter.
+
+    They are those of the instrument, and with ``dynamics`` those of the slow noise. They are tried
+    only beside the unlikely terms, for which they could be mistaken.
+    """
+    found: list[Key] = [((q,), code) for q in item.region for code in _of_instrument(subsystem, q)]
+    found += [
+        (pair, codes.PAIR_PHASE) for pair in subsets(item.region, 2) if _strong(subsystem, pair)
+    ]
+    if dynamics:
+        found += [((q,), code) for q in item.region for code in _of_noise(subsystem, q)]
+        found += [(pair, codes.COVARIANCE) for pair in _noisy_pairs(subsystem, item)]
+    return found
+
+
+def _of_instrument(subsystem: Subsystem, qubit: int) -> Iterator[int]:
+    circuits = subsystem.circuits
+    pulses = circuits.pulses(qubit)
+    if pulses.any():
+        yield from (codes.ECHO_LOSS, codes.ECHO_ROTATION)
+    if pulses.max() > 2:
+        yield codes.ECHO_SQUARE
+    if (pulses % 2).any():
+        yield codes.ECHO_PHASE
+    # With fewer preparations, a reset's memory could stand in for a decay that is not exponential.
+    if len(np.unique(circuits.preps[:, circuits.qubits.index(qubit)])) == len(settings.BLOCH):
+        yield codes.MEMORY
+
+
+def _strong(subsystem: Subsystem, pair: Region) -> bool:
+    """Whether a pair's zz could turn it noticeably during the pulses."""
+    coupling = subsystem.parameters.get((pair, H_ZZ), 0.0)
+    return abs(coupling) * subsystem.pulse_time > _NOTICEABLE_PHASE
+
+
+def _of_noise(subsystem: Subsystem, qubit: int) -> Iterator[int]:
+    noise = FrequencyNoise.of(subsystem.parameters, qubit)
+    if noise.splitting > _TWO_LINES:
+        yield codes.IMBALANCE
+    if noise.splitting > _RESOLVED_LINES:
+        yield codes.SWITCHING
+
+
+def _noisy_pairs(subsystem: Subsystem, item: Observed) -> list[Region]:
+    noisy = tuple(q for q in item.region if subsystem.parameters.get(((q,), codes.VARIANCE)))
+    return [pair for pair in subsets(noisy, 2) if len(pair) == 2]
+
+
+def zz_in_pulses(subsystem: Subsystem, qubits: tuple[int, ...]) -> float:
+    """About the RMS change of an outcome that the qubits' couplings can make during the pulses."""
+    model = IdleModel(subsystem.parameters)
+    return subsystem.pulse_time * max(
+        np.linalg.norm([*model.neighbours(q).values()]) for q in qubits
+    )
+
+
+def doubtful_gain(
+    region: LinearisedRegion, subsystem: Subsystem, precision: Array, root: Array | None
+) -> float:
+    """The drop in χ² below which a term may only be fitting pulses that involve two qubits.
+
+    A zz also acts while its qubits are prepared and measured. No tilt of one qubit's axes describes
+    that, and a weak exchange fits part of it. It is there at zero delay, before any term has acted.
+
+    Args:
+        region: Its columns include the tilts.
+        subsystem: The parameters.
+        precision: The damping of each column.
+        root: The roots of the weights that allow for scatter, if there are any.
+    """
+    size = zz_in_pulses(subsystem, region.region) ** 2 * float(region.effective.mean())
+    seen, error = _excess_at_start(region, precision)
+    size = seen if seen > _EVIDENT * error else min(size, max(seen, 0.0) + _POSSIBLE * error)
+    rows = np.sum(region.valid * (1 if root is None else root**2))
+    return float(tuning.FITTED_PULSES * size * rows)
+
+
+def _excess_at_start(region: LinearisedRegion, precision: Array) -> tuple[float, float]:
+    """What no errors of single qubits' pulses remove from a squared residual, and its error."""
+    count = int(np.searchsorted(region.delays, 0, "right"))
+    columns = [j for j, key in enumerate(region.keys) if not kind_of(key).power]
+    rows = int(region.valid[:count].sum())
+    if not columns or rows < _LEAST_ROWS * len(columns):
+        return 0.0, np.inf
+    left = refitted(
+        region.jacobian[:count, :, columns], region.residual[:count], precision[columns]
+    )
+    surplus = np.sum(left**2) - region.expected[:count].sum()
+    return float(surplus / rows), float(np.sqrt(region.variance[:count].sum()) / rows)

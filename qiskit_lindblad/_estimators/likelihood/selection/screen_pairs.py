@@ -1,4 +1,4 @@
-"""Cheap tests of every pair of qubits, which pick the pairs that deserve a full fit.
+"""Cheap tests of every pair of qubits, which pick those that deserve a full fit or a closer look.
 
 They only nominate. A nominated pair still has to pass the selection, whose thresholds count all
 pairs, so a generous screen costs time and nothing else.
@@ -13,16 +13,19 @@ from numpy.typing import NDArray
 from ...._algebra import paulis
 from ...._algebra.paulis import Floats
 from ...._algebra.regions import Region, graph_of
-from ...._algebra.terms import H_Z
+from ...._algebra.terms import H_Z, Key
 from ...._core.base import settings
 from ...._core.data import ShadowData, circuits_of
 from ...._core.parities import parities
+from ...._forward.parameters import Role, role_of
 from ...first_look import FirstLook
 from ...parallel import Runner
 from ...thresholds import z_threshold
+from .. import tuning
 from ..inference.region_tests import dependence, prepared_vectors
 from ..layout import Model, Subsystem
 from ..problem import Problem
+from ..solving.joint import Joint, Solution
 from ..solving.linear import linearise
 
 _FALSE_NOMINATIONS = 3.0  # that each test is expected to make; one costs a region's fit
@@ -219,3 +222,32 @@ def _single_responses(subsystem: Subsystem) -> list[tuple[int, Floats, Floats, F
         )
         for r in linearise(subsystem, True, frozen=subsystem.parameters)
     ]
+
+
+def hints(joint: Joint, solution: Solution, pairs: Collection[Region]) -> list[Key]:
+    """The correlated dephasing among ``pairs`` that is neither absent nor plain."""
+    scores = dict(joint.dephasing)
+    for key, j in joint.index.items():
+        # With a score of zero it was proposed, and then dropped.
+        if role_of(key) is Role.CORRELATED_DEPHASING:
+            scores[key] = solution.scores[j] or tuning.DEPHASING_HINT
+    return [
+        key
+        for key, z in sorted(scores.items())
+        if key[0] in pairs and tuning.DEPHASING_HINT <= z < tuning.DEPHASING_CLEAR
+    ]
+
+
+def conditioned(pair: Region, model: Model, live: Collection[int]) -> Region:
+    """A pair, then its most strongly coupled neighbours.
+
+    A neighbour in superposition scrambles a pair's phase, which hides correlated dephasing. Where
+    that neighbour is measured along Z, its outcome restores it. It is then the pair's control.
+    """
+    strength: dict[int, float] = {}
+    for key, value in model.table.near(pair).items():
+        if role_of(key) is Role.ZZ:
+            for q in set(key[0]).intersection(live).difference(pair):
+                strength[q] = strength.get(q, 0.0) + abs(value)
+    strongest = sorted(strength, key=strength.__getitem__, reverse=True)[: tuning.CONTROLS]
+    return (*pair, *(q for q in strongest if strength[q] > tuning.SCRAMBLING))
