@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit.quantum_info import pauli_basis
 
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
@@ -52,6 +53,20 @@ def scatter(strings: Strings, positions: Sequence[int]) -> Strings:
 def weight(strings: int | np.integer | Array) -> Array:
     """The number of letters other than I."""
     return np.bitwise_count((strings | (strings >> 1)) & 0x5555555555555555).astype(np.int64)
+
+
+@cache
+def pauli_matrices(size: int) -> Complexes:
+    """Every string on ``size`` qubits as a matrix. The first qubit is the lowest bit."""
+    return pauli_basis(size).to_matrix(array=True)
+
+
+def transfer_matrix(unitaries: Array) -> Floats:
+    """The Pauli transfer matrix of a unitary, or of each of a stack."""
+    size, stack = unitaries.shape[-1], unitaries[..., None, :, :]
+    basis = pauli_matrices(size.bit_length() - 1)
+    images = (stack @ basis @ stack.conj().swapaxes(-1, -2)).reshape(*stack.shape[:-3], size**2, -1)
+    return (basis.conj().reshape(size**2, -1) @ images.swapaxes(-1, -2)).real / size
 
 
 def _power(left: int | Array, right: int | Array, size: int) -> Array:

@@ -35,8 +35,23 @@ def parse_pauli(label: str, qubits: Sequence[int], num_qubits: int) -> Pauli:
             f"The label must have one letter of IXYZ for each of the {len(sites)} qubits "
             f"listed; got {label!r}."
         )
-    pairs = zip(sites, map(paulis.LETTERS.index, label), strict=True)
+    return spelled(label, sites)
+
+
+def spelled(label: str, qubits: Sequence[int]) -> Pauli:
+    """The same for a label that is trusted."""
+    pairs = zip(qubits, map(paulis.LETTERS.index, label), strict=True)
     return tuple(sorted(pair for pair in pairs if pair[1]))
+
+
+def encode(string: Pauli, qubits: Sequence[int]) -> int:
+    """A string as an integer, whose letter j acts on ``qubits[j]``."""
+    return sum(x << (2 * qubits.index(q)) for q, x in string)
+
+
+def decode(string: int, qubits: Iterable[int]) -> Pauli:
+    """The inverse of :func:`encode`, in the order of ``qubits``."""
+    return tuple((q, x) for j, q in enumerate(qubits) if (x := paulis.letter(string, j)))
 
 
 def entry_keys(p: Pauli, q: Pauli) -> tuple[Key, Key, int]:
@@ -50,7 +65,7 @@ def entry_keys(p: Pauli, q: Pauli) -> tuple[Key, Key, int]:
             f"A term involves {len(support)} qubits, and the limit is {MAX_WEIGHT}; "
             "use operators of lower weight."
         )
-    a, b = (sum(x << (2 * support.index(site)) for site, x in s) for s in (p, q))
+    a, b = encode(p, support), encode(q, support)
     low, high, size = min(a, b), max(a, b), len(support)
     real, imag = paulis.join(low, high, size), paulis.join(high, low, size)
     return (support, real), (support, imag), (a < b) - (a > b)
@@ -59,11 +74,8 @@ def entry_keys(p: Pauli, q: Pauli) -> tuple[Key, Key, int]:
 def key_paulis(key: Key) -> tuple[Pauli, Pauli]:
     """The strings of a key's row and column."""
     support, code = key
-    row, column = (
-        tuple((q, x) for j, q in enumerate(support) if (x := paulis.letter(string, j)))
-        for string in paulis.split(code, len(support))
-    )
-    return row, column
+    row, column = paulis.split(code, len(support))
+    return decode(row, support), decode(column, support)
 
 
 def is_hamiltonian(key: Key) -> bool:

@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 from qiskit.circuit import Instruction
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator, pauli_basis
+from qiskit.quantum_info import Operator
 
 from .._algebra.errors import LindbladError
-from .._algebra.paulis import Complexes, Floats
+from .._algebra.paulis import Floats, transfer_matrix
 from .._algebra.regions import Region
 from .._algebra.terms import H_Z, Terms
 from .._noise.description import Rule
@@ -53,12 +53,6 @@ class Channel:
 
 
 @cache
-def pauli_matrices(size: int) -> Complexes:
-    """Every string on so many qubits."""
-    return pauli_basis(size).to_matrix(array=True)
-
-
-@cache
 def z_turn(position: int = 0, size: int = 1) -> Floats:
     """The generator of 1 rad/s about Z, on one of some qubits."""
     return Terms.from_items([(((position,), H_Z), 0.5)]).ptm(range(size))
@@ -84,7 +78,5 @@ def gate_matrix(operation: Instruction) -> Floats:
             f"The action of {operation.name} is unknown, so it cannot be simulated; give it a "
             "definition, or transpile it away."
         ) from None
-    basis = pauli_matrices(operation.num_qubits)
-    images = (unitary @ basis @ unitary.conj().T).reshape(len(basis), -1)
-    matrix = (basis.conj().reshape(len(basis), -1) @ images.T).real / len(unitary)
+    matrix = transfer_matrix(unitary)
     return np.where(np.abs(matrix) < _ROUNDING, 0.0, matrix)

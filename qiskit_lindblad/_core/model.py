@@ -10,7 +10,7 @@ from qiskit.quantum_info import PTM, DensityMatrix, PauliLindbladMap, SparsePaul
 from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
-from .._algebra.terms import Terms, entry_keys, key_paulis, parse_pauli, term_name
+from .._algebra.terms import Terms, encode, entry_keys, key_paulis, parse_pauli, term_name
 from .base.storage import Stored
 from .dynamics import exports, prediction
 from .generators import jumps as operators
@@ -154,8 +154,8 @@ class Lindbladian(Coefficients, Stored):
             right: B, likewise.
             qubits: Up to six qubits, with the rest maximally mixed.
         """
-        strings = [dict(parse_pauli(label, qubits, self.num_qubits)) for label in (left, right)]
-        row, column = (sum(s.get(q, 0) << (2 * j) for j, q in enumerate(qubits)) for s in strings)
+        strings = (parse_pauli(label, qubits, self.num_qubits) for label in (left, right))
+        row, column = (encode(string, list(qubits)) for string in strings)
         return float(self.ptm_generator(qubits)[row, column])
 
     def _quantity(self, name: str, *qubits: int) -> float:

@@ -22,7 +22,7 @@ from .._algebra import paulis
 from .._algebra.errors import LindbladError
 from .._algebra.paulis import Complexes, Floats, Ints
 from .._algebra.regions import Region
-from .._algebra.terms import Pauli
+from .._algebra.terms import Pauli, decode
 from .._circuits.channels import MEASUREMENT, RECORDING, RESET, Channel
 from .._circuits.program import Program
 from .._core.base.notices import warn
@@ -158,7 +158,7 @@ def _values(propagator: PauliPropagator, qubits: Region, last: int) -> Floats:
     """The ideal values of the strings on some qubits, after so many gates."""
     found = np.ones(4 ** len(qubits))
     for code in range(1, len(found)):
-        string = tuple((q, x) for j, q in enumerate(qubits) if (x := paulis.letter(code, j)))
+        string = decode(code, qubits)
         flips, amplitudes = _on_ground(propagator, _run(propagator, string, _STATE_THRESHOLD, last))
         found[code] = amplitudes[~flips.any(axis=0)].sum().real
     # Truncation must not make a state purer than pure.

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit.quantum_info import DensityMatrix, SparsePauliOp, pauli_basis
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp
 
 from ..._algebra.errors import LindbladError, positive
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Array, pauli_matrices
 from ..._algebra.regions import Region, qubit_list, shells
-from ..._algebra.terms import H_Z, Key, Pauli, Terms
+from ..._algebra.terms import H_Z, Key, Pauli, Terms, encode
 from ..base import settings
 from ..generators import jumps
 from ..generators.covariance import Covariance
@@ -26,7 +26,6 @@ _FIRST_SIZE = 2048  # strings; so few evolve in milliseconds, and often suffice
 _MAX_ELEMENTS = 2**21  # strings times observables: 16 MB for each stored time
 _CHECKPOINTS = np.linspace(0.5, 1, 5)  # shares of the time; two bases may agree at one by chance
 _ROUNDING = 1e-10  # the relative size of an imaginary part that is ignored
-_SLOW_ORDER = {averaging.VARIANCE: 0, averaging.QUARTIC: 1}
 
 
 class Prediction(float):
@@ -130,7 +129,7 @@ class _Question:
     def evolved(self, terms: Terms, bloch: Array) -> Evolved:
         """The answer for one generator and one start."""
         core = tuple(q for q, _ in self.string)
-        seed = np.array([sum(x << (2 * j) for j, (_, x) in enumerate(self.string))])
+        seed = np.array([encode(self.string, core)])
 
         def measure(place: Neighbourhood, strings: Array, path: Array) -> Array:
             return _values(bloch, place, strings) @ path
@@ -169,11 +168,13 @@ class _Question:
     ) -> Iterator[tuple[Key, float]]:
         """What one sample of the slow noise adds to the derivative by each parameter."""
         place, strings = found.place, found.basis.strings
-        if generator := [key for key in keys if key[1] not in _SLOW_ORDER]:
+        if generator := [key for key in keys if averaging.moment_of(key) is None]:
             by_term = _gradient(found, _values(bloch, place, strings), generator, self.time)
             yield from zip(generator, sample.weight * by_term, strict=True)
-        for key in (key for key in keys if key[1] in _SLOW_ORDER):
-            q, order = key[0][0], _SLOW_ORDER[key[1]]
+        for key in keys:
+            if (order := averaging.moment_of(key)) is None:
+                continue
+            q = key[0][0]
             if q in sample.offsets:
                 yield key, sample.slopes[q][order] * found.values[0]
                 continue
@@ -272,7 +273,8 @@ def reduced_state(
         lambda place, basis, path: _values(state, place, basis) @ path,
     )
     report_shortfall(found.error, tolerance)
-    matrices = pauli_basis(len(core)).to_matrix(array=True)
-    result = DensityMatrix(np.tensordot(found.values, matrices, 1) / 2 ** len(core))
+    result = DensityMatrix(
+        np.tensordot(found.values, pauli_matrices(len(core)), 1) / 2 ** len(core)
+    )
     result.truncation_error, result.converged = found.error, found.error <= tolerance
     return result

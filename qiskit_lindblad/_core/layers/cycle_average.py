@@ -16,7 +16,7 @@ from qiskit.quantum_info import PTM, Operator
 
 from ..._algebra import paulis
 from ..._algebra.regions import Region
-from ..._algebra.terms import Key, Pauli, entry_keys, key_paulis
+from ..._algebra.terms import Key, Pauli, decode, entry_keys, key_paulis
 from .clusters import WAITS, Cluster, Operation, closure
 from .layer import Layer
 
@@ -116,10 +116,7 @@ def turned(string: Pauli, frame: Frame) -> list[tuple[Pauli, float]]:
     parts: list[tuple[Pauli, float]] = [((), 1.0)]
     for qubits, turn in frame:
         local = sum(letters.pop(q, 0) << (2 * j) for j, q in enumerate(qubits))
-        images = [
-            (tuple((q, x) for j, q in enumerate(qubits) if (x := paulis.letter(image, j))), weight)
-            for image, weight in turn[local]
-        ]
+        images = [(decode(image, qubits), weight) for image, weight in turn[local]]
         parts = [(a + b, u * v) for a, u in parts for b, v in images]
     return [(tuple(sorted((*part, *letters.items()))), weight) for part, weight in parts]
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import LETTERS, MATRICES, Complexes, Floats
 from ..._algebra.regions import ALL_TRIPLES_UP_TO, MAX_LOCALITY, Region, SearchSpace, edge_list
-from ..._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, Pauli, entry_keys
+from ..._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, entry_keys, spelled
 from .clusters import Cluster
 from .cycle_average import Combination, CycleAverage, is_lost
 from .layer import Layer
@@ -113,15 +113,9 @@ def layer_space(
     return replace(space, edges=tuple(sorted({*space.edges, *added})))
 
 
-def string(label: str, qubits: Sequence[int]) -> Pauli:
-    """The Pauli string whose j-th letter acts on ``qubits[j]``."""
-    pairs = zip(qubits, map(LETTERS.index, label), strict=True)
-    return tuple(sorted(pair for pair in pairs if pair[1]))
-
-
 def h_key(label: str, qubits: Sequence[int]) -> Key:
     """The key of a coefficient of H."""
-    return entry_keys((), string(label, qubits))[1]
+    return entry_keys((), spelled(label, qubits))[1]
 
 
 def interactions(cluster: Cluster) -> dict[tuple[int, int], tuple[int, int]]:
@@ -165,7 +159,7 @@ def _processes(cluster: Cluster, average: CycleAverage) -> Iterator[Combination]
     for pair, own in gate_axes(cluster, average).items():
         yield from ({key: 1.0} for key in {own, (pair, H_ZZ)})
         for first, second in product(("XY", "Z"), repeat=2):
-            strings = (string(a + b, pair) for a, b in product(first, second))
+            strings = (spelled(a + b, pair) for a, b in product(first, second))
             yield {entry_keys(p, p)[0]: 1.0 for p in strings}
 
 

@@ -10,7 +10,7 @@ from qiskit.quantum_info import PTM, Operator, PauliLindbladMap
 from ..._algebra import paulis
 from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region, qubit_list, unname
-from ..._algebra.terms import Pauli, is_hamiltonian
+from ..._algebra.terms import Pauli, decode, is_hamiltonian
 from ..._backend.facts import SYMMETRIC_GATES
 from ..base.notices import listed, warn
 from ..dynamics.exports import pauli_lindblad_map, reduce
@@ -73,11 +73,7 @@ def _dissipator(noise: GateNoise, counted: Lindbladian, step: float) -> list[Pau
     whole, region = from_sums(size, {}, jumps_of(noise.error) + more), tuple(range(size))
     chi = terms_of(whole).chi(region) - step * terms_of(counted).chi(region)
     block = paulis.hermitian(chi)[1:, 1:]
-    strings = [
-        tuple((j, x) for j in region if (x := paulis.letter(index, j)))
-        for index in range(1, 4**size)
-    ]
-    return from_block(strings, block, _NEGLIGIBLE)
+    return from_block([decode(index, region) for index in range(1, 4**size)], block, _NEGLIGIBLE)
 
 
 def _layer_of(fit: FitRecord, remedy: str) -> Layer:

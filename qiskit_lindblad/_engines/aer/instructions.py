@@ -8,9 +8,8 @@ from qiskit.circuit.library import UnitaryGate
 from scipy import linalg
 
 from ..._algebra.errors import LindbladError
-from ..._algebra.paulis import Floats
+from ..._algebra.paulis import Floats, pauli_matrices
 from ..._algebra.regions import Region
-from ..._circuits.channels import pauli_matrices
 
 MAX_STEPS = 2000  # of a product formula in one idle period: Aer takes about 0.1 ms for each
 _WIDEST = 4  # qubits; the Choi matrix of five has a million entries

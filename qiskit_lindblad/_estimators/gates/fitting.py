@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._algebra.paulis import Bools, Complexes, Floats
+from ..._algebra.paulis import Bools, Complexes, Floats, pauli_matrices
 from ..._forward.gates.cluster_model import ClusterModel
-from ..._forward.gates.space import pauli_matrices
 from .linearised import LinearisedCluster
 from .priors import Prior
 from .tasks import ClusterTask

@@ -5,10 +5,9 @@ The assumptions are weak. They settle what no circuit can tell apart, and keep a
 
 import numpy as np
 
-from ..._algebra.paulis import Bools, Floats, Ints
+from ..._algebra.paulis import Bools, Floats, Ints, pauli_matrices, transfer_matrix
 from ..._forward.gates import spam
 from ..._forward.gates.errors import errors_of_size
-from ..._forward.gates.space import pauli_matrices, transfer_matrix
 from .tasks import ClusterTask
 
 # Standard deviations, for one gate.

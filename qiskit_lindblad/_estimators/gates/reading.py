@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from ..._algebra import paulis
-from ..._algebra.paulis import Complexes, Floats, Ints
+from ..._algebra.paulis import Complexes, Floats, Ints, transfer_matrix
 from ..._algebra.regions import Region
-from ..._algebra.terms import Key, Pauli, entry_keys
+from ..._algebra.terms import Key, Pauli, decode, entry_keys
 from ..._core.generators.covariance import Covariance
 from ..._core.generators.jumps import from_block
 from ..._core.layers.clusters import Operation
@@ -20,7 +20,6 @@ from ..._core.layers.known_terms import rotation_axis
 from ..._core.model import from_sums
 from ..._forward.gates.errors import Generators, errors_of_size, joined
 from ..._forward.gates.sloped import exponential
-from ..._forward.gates.space import transfer_matrix
 from .fitting import ClusterFit
 from .priors import ANY
 from .tasks import ClusterTask
@@ -242,9 +241,7 @@ class FittedGate:
 
     def _string(self, index: int) -> Pauli:
         """A Pauli string of the cluster, on the places of its qubits in the gate's order."""
-        places = map(self.gate.qubits.index, self.task.qubits)
-        letters = ((place, paulis.letter(index, j)) for j, place in enumerate(places))
-        return tuple(sorted(pair for pair in letters if pair[1]))
+        return tuple(sorted(decode(index, map(self.gate.qubits.index, self.task.qubits))))
 
     def _covariance(self) -> Covariance:
         fitted = self.solution.free[self.terms]

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from ..._algebra import paulis
-from ..._algebra.paulis import Array, Bools, Complexes, Floats, Ints
+from ..._algebra.paulis import Array, Bools, Complexes, Floats, Ints, transfer_matrix
 from .batches import Batch, BatchEvolution
 from .errors import Generators, errors_of_size, joined
 from .fields import Dephasing, Field
 from .sloped import Powers, Sloped, exponential
-from .space import transfer_matrix
 from .spam import Spam, product_of
 
 Step = tuple[Sloped, Ints]

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra import paulis
-from ..._algebra.paulis import Array, Bools, Floats, Ints
+from ..._algebra.paulis import Array, Bools, Floats, Ints, pauli_matrices
 from ..._algebra.regions import Region
 from ..._algebra.terms import IM_G_XY
 from . import spam
 from .sloped import Sloped
-from .space import LEAKED, Space, pauli_matrices, unit_generators
+from .space import LEAKED, Space, unit_generators
 
 _ALL_TERMS_UP_TO = 2  # qubits; three have 4,032 terms, and get only those that are always fitted
 _RAISE = np.array([[0, 0], [1, 0]])

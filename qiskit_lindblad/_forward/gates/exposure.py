@@ -11,9 +11,8 @@ from functools import reduce
 import numpy as np
 
 from ..._algebra import paulis
-from ..._algebra.paulis import Array, Complexes, Floats
+from ..._algebra.paulis import Array, Complexes, Floats, pauli_matrices
 from .batches import Batch
-from .space import pauli_matrices
 
 LAYERS, PULSES = 0, 1
 """The two kinds of time, which are counted apart: in layers, and in rounds of pulses."""

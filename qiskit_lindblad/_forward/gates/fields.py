@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._algebra.paulis import Complexes, Floats, Ints
-from .space import pauli_matrices
+from ..._algebra.paulis import Complexes, Floats, Ints, pauli_matrices
 
 Law = Callable[[Floats, Floats, Floats], Complexes]
 """A characteristic function of the parameters, the gaps (rows, operators) and the constants."""

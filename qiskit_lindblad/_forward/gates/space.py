@@ -1,30 +1,14 @@
 """The states of a cluster, leaked ones too, as real vectors on which an ``rz`` is a phase."""
 
-from functools import cache
 from itertools import combinations, product
 
 import numpy as np
-from qiskit.quantum_info import pauli_basis
 
 from ..._algebra import paulis
 from ..._algebra.paulis import Complexes, Floats, Ints
 
 LEAKED = 2
 _LEAKS_UP_TO = 2  # qubits; with three, leaked states would triple the cost
-
-
-@cache
-def pauli_matrices(size: int) -> Complexes:
-    """Every Pauli string of ``size`` qubits as a matrix. The first qubit is the lowest bit."""
-    return pauli_basis(size).to_matrix(array=True)
-
-
-def transfer_matrix(unitary: Complexes) -> Floats:
-    """The Pauli transfer matrix of a unitary."""
-    strings = pauli_matrices(len(unitary).bit_length() - 1)
-    images = unitary @ strings @ unitary.conj().T
-    flat = strings.reshape(len(strings), -1).conj()
-    return np.asarray((flat @ images.reshape(len(strings), -1).T).real / len(unitary))
 
 
 def unit_generators(codes: Ints, size: int) -> Floats:

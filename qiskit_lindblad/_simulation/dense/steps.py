@@ -1,13 +1,12 @@
 """A program on a few qubits as a list of linear maps, with its repeats found."""
 
 from collections.abc import Collection, Hashable, Sequence
-from functools import cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.quantum_info import pauli_basis
 
-from ..._algebra.paulis import Array
+from ..._algebra.paulis import Array, transfer_matrix
 from ..._algebra.regions import Region, positions
 from ..effects import leakage
 from ..effects.pulses import rz
@@ -45,20 +44,6 @@ class Repeat(NamedTuple):
 
 
 Step = Wait | InstantChannel | Branch | Repeat
-
-
-@cache
-def _paulis(size: int) -> Array:
-    return pauli_basis(size).to_matrix(array=True)
-
-
-def transfer(unitaries: Array) -> Array:
-    """The Pauli transfer matrix of a unitary, or of each of a stack."""
-    size = unitaries.shape[-1]
-    basis, stack = _paulis(size.bit_length() - 1), unitaries.reshape(-1, 1, size, size)
-    turned = (stack @ basis @ stack.conj().swapaxes(2, 3)).reshape(len(stack), len(basis), -1)
-    matrices = (basis.conj().reshape(len(basis), -1) @ turned.swapaxes(1, 2)).real / size
-    return matrices if unitaries.ndim == 3 else matrices[0]
 
 
 def unroll(
@@ -116,7 +101,9 @@ class _Walk:
             if gates := tuple(self.waiting.pop(q, ())):
                 if gates not in self.known:
                     whole = reduce(np.matmul, [self._unitary(*gate) for gate in reversed(gates)])
-                    self.known[gates] = InstantChannel((self.qubits.index(q),), transfer(whole))
+                    self.known[gates] = InstantChannel(
+                        (self.qubits.index(q),), transfer_matrix(whole)
+                    )
                 self.steps.append(self.known[gates])
 
     def _unitary(self, number: int, angle: int) -> Array:
@@ -127,7 +114,7 @@ class _Walk:
 
     def _channel(self, action: Action, wires: Region) -> Array:
         if action.kind == "gate":
-            return transfer(action.unitary)
+            return transfer_matrix(action.unitary)
         if action.kind == "reset":
             return np.outer(self.fresh[wires[0]], [1, 0, 0, 0])
         # A leak is put in with the third levels. Until then it is a map that commutes with Z too.

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.paulis import Floats
+from ..._algebra.paulis import Floats, pauli_matrices
 
 LEAKED = 4
 """The place of the population in a qubit's vector."""
@@ -54,9 +54,7 @@ def lift_dense(matrices: Floats, sizes: Sequence[int]) -> Floats:
 
 def leak(chance: float, sizes: Sequence[int]) -> Floats:
     """The channel in which |11⟩ goes to |2⟩ on the first qubit and |0⟩ on the second."""
-    z, both = np.diag([1.0, -1]), np.kron(_EXCITED, _EXCITED) / 4
-    paulis = [np.eye(2), np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), z]
-    strings = np.array([np.kron(b, a) for b in paulis for a in paulis])
+    strings, both = pauli_matrices(2), np.kron(_EXCITED, _EXCITED) / 4
     kept = np.array([1, 1, 1, np.sqrt(1 - chance)])
     stay = np.einsum("aij,bji,i,j->ab", strings, strings, kept, kept).real / 4
     there = _sectors(tuple(sizes))[0][0]

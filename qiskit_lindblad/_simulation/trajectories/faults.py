@@ -16,11 +16,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, sparse, special
 
-from ..._algebra.paulis import Array, Bools, Floats, Ints
+from ..._algebra.paulis import Array, Bools, Floats, Ints, transfer_matrix
 from ..._algebra.regions import Region, components
 from ..._core.generators.coefficients import terms_of
 from ..._core.model import Lindbladian
-from ..dense.steps import transfer
 from ..effects import leakage
 from ..program import ROUNDING, TICK, Action
 from .middle import Middle
@@ -253,8 +252,8 @@ def _channel(action: Action) -> Floats:
         gate, noise = (_exponent(d.model, action) for d in (action.drive.under, action.drive))
         return linalg.expm(gate + noise) @ linalg.expm(-gate)
     if action.flips is None:
-        return transfer(action.unitary)
-    return transfer(action.unitary @ action.meant.conj().T)
+        return transfer_matrix(action.unitary)
+    return transfer_matrix(action.unitary @ action.meant.conj().T)
 
 
 def _exponent(model: Lindbladian, action: Action) -> Floats:
