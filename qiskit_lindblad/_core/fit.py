@@ -19,7 +19,6 @@ from .generators.slow_noise import LearnedSlowNoise, table_of
 from .layers.layer import Layer
 from .model import Lindbladian
 from .results import display, gate_export, layer_fit, packing, summary
-from .results.findings import grouped
 from .results.packing import Header
 from .results.quantities import quality_of, unit_under
 from .results.record import SPAM, FitRecord, GateResults, model_errors
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class LindbladFit(FitRecord, Stored):
+class LindbladFit(FitRecord, display.Judged, Stored):
     """A learned generator, with its errors and a verdict on the fit.
 
     ``model``, ``estimate`` and ``stderr`` number the qubits 0, 1, 2, ... as the data does.
@@ -65,16 +64,6 @@ class LindbladFit(FitRecord, Stored):
 
     _FORMAT = "qiskit_lindblad.LindbladFit"
     _VERSION = 3
-
-    @property
-    def quality(self) -> str:
-        """``"good"`` or ``"bad"``; :attr:`warnings` gives the reasons."""
-        return "bad" if any(finding.bad for finding in self.findings) else "good"
-
-    @property
-    def warnings(self) -> list[str]:
-        """What is wrong with the fit, or worth knowing about it. Alike findings share a line."""
-        return grouped(self.findings)
 
     @property
     def bad_qubits(self) -> Region:
@@ -161,12 +150,6 @@ class LindbladFit(FitRecord, Stored):
         n, layer = self.model.num_qubits, f", {self.layer.describe()}" if self.layer else ""
         qubits = f"{n} qubit{'s' * (n > 1)}"
         return f"<LindbladFit by {self.method}: {qubits}{layer}, quality {self.quality}>"
-
-    def __str__(self) -> str:
-        return display.as_text(repr(self)[1:-1], self._shown(), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return display.as_html(repr(self)[1:-1], self._shown(), self.warnings)
 
     def _shown(self) -> list[Row]:
         return summary.with_readout(summary.rows_of(self))

@@ -19,7 +19,7 @@ from .._core.base.storage import Stored
 from .._core.data import ShadowData, as_data
 from .._core.dynamics.prediction import Prediction
 from .._core.results import display, summary
-from .._core.results.findings import Finding, grouped
+from .._core.results.findings import Finding
 from .._core.results.packing import Header
 from .._core.results.row import Row
 from .._estimators.device import DeviceEstimates, estimate_device
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False)
-class DeviceModel(DeviceRecord, Stored):
+class DeviceModel(DeviceRecord, display.Judged, Stored):
     """The noise of a whole device, with its uncertainties: idling, gates and readout.
 
     Get one from ``DeviceLearning``, :meth:`learn`, :meth:`from_backend` or :meth:`load`. It covers
@@ -148,16 +148,6 @@ class DeviceModel(DeviceRecord, Stored):
     def calibration_date(self) -> str | None:
         """When the backend had last renewed its published values, in ISO form, if it said."""
         return self.run.calibration.date if self.run.calibration else None
-
-    @property
-    def quality(self) -> str:
-        """``"good"`` or ``"bad"``; :attr:`warnings` gives the reasons."""
-        return "bad" if any(finding.bad for finding in self.findings) else "good"
-
-    @property
-    def warnings(self) -> list[str]:
-        """What is wrong with the model, and what was not measured. Alike findings share a line."""
-        return grouped(self.findings)
 
     @property
     def bad_qubits(self) -> Region:
@@ -292,10 +282,9 @@ class DeviceModel(DeviceRecord, Stored):
         """
         return exports.noise_model(noise_of(self), self.target)
 
-    def _shown(self) -> tuple[str, list[Row], list[str]]:
-        rows = summary.with_readout(self.rows)
+    def _shown(self) -> list[Row]:
         own = set(self.physical_qubits)
-        return repr(self)[1:-1], [row for row in rows if own.issuperset(row.qubits)], self.warnings
+        return [row for row in summary.with_readout(self.rows) if own.issuperset(row.qubits)]
 
     def __repr__(self) -> str:
         name, n = f" of {self.run.backend}" if self.run.backend else "", self.target.num_qubits
@@ -303,12 +292,6 @@ class DeviceModel(DeviceRecord, Stored):
         gates = sum(gate.measured for gate in self.gates.values())
         known = f"{measured} of {n} qubits and {gates} of {len(self.gates)} gates measured"
         return f"<DeviceModel{name}: {known}, quality {self.quality}>"
-
-    def __str__(self) -> str:
-        return display.as_text(*self._shown())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
 
     def _pack(self) -> tuple[Header, dict[str, Array]]:
         return storing.pack(self)

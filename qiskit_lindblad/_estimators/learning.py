@@ -5,10 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-import numpy as np
-
 from .. import __version__
-from .._algebra.errors import LindbladError, one_of, probability
+from .._algebra.errors import LindbladError, flag, one_of, probability
 from .._algebra.regions import SearchSpace
 from .._core.base import settings
 from .._core.data import ShadowData, as_data, circuits_of, subset
@@ -103,8 +101,7 @@ def learn(
     whole = _of_one_kind(as_data(data))
     space, layer = _space(whole, locality, hamiltonian_locality, edges, method), whole.layer
     asked, method = method, choose_method(method, space, choices, false_discovery, projection)
-    if not isinstance(slow_noise, bool | np.bool_):
-        raise LindbladError(f"slow_noise must be True or False; got {slow_noise!r}.")
+    slow_noise = flag("slow_noise", slow_noise)
     data = _as_waits(whole, method)
     check_delays(data, MIN_DELAYS[method], method)
     notes = list(_fallback(asked, method, space, choices))
@@ -114,7 +111,7 @@ def learn(
     ]:
         warnings.warn(message, stacklevel=2)
     buffered = None if around is None else Buffered(data, space, around, radius, support)
-    options = _LearnOptions(method, choices, false_discovery, projection, bool(slow_noise))
+    options = _LearnOptions(method, choices, false_discovery, projection, slow_noise)
     with Runner(executor, progress) as runner:
         if buffered:
             part = _fitted(buffered.data, buffered.space, buffered.spectators, options, runner)

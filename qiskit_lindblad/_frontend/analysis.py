@@ -3,13 +3,7 @@
 import inspect
 from collections.abc import Sequence
 
-from qiskit_experiments.framework import (
-    ArtifactData,
-    BaseAnalysis,
-    ExperimentData,
-    FigureData,
-    Options,
-)
+from qiskit_experiments.framework import ArtifactData, BaseAnalysis, ExperimentData
 
 from .._algebra.errors import LindbladError
 from .._algebra.regions import Region, SearchSpace, unname
@@ -18,16 +12,7 @@ from .._design.circuit_group import CircuitGroup
 from .._estimators.derivative.estimator import Choices
 from .._estimators.learning import MIN_DELAYS, choose_method, learn
 from .._views.content.expected_terms import extra_rows
-from .._views.figures import plots
-from .base_analysis import (
-    Arguments,
-    Results,
-    RunAnalysis,
-    analysis_results,
-    despite_losses,
-    figure_name,
-    log_warnings,
-)
+from .base_analysis import Arguments, Results, RunAnalysis, analysis_results, learned_from
 from .building.options import LearningOptions
 from .collecting.run_counts import Counts
 from .sending.manifest import Description
@@ -50,15 +35,11 @@ class LindbladianLearningAnalysis(RunAnalysis):
     leaves a result named ``lindblad_failure``, which composite experiments pass on.
     """
 
-    @classmethod
-    def _default_options(cls) -> Options:
-        options = super()._default_options()
-        options.update_options(**_LEARN_OPTIONS, plot=True)
-        return options
+    _learn_options = _LEARN_OPTIONS
 
     def _arguments(self, names: Region, description: Description) -> Arguments:
         """The arguments of ``learn``, on the data's own qubit numbers."""
-        options = {n: v for n, v in self._chosen(description).items() if n in _LEARN_OPTIONS}
+        options = self._passed_on(description)
         options |= _search(options, description)
         options["edges"] = SearchSpace.named(names, *(options[n] for n in _FROM_EXPERIMENT)).edges
         if options["around"] is not None:
@@ -86,16 +67,10 @@ class LindbladianLearningAnalysis(RunAnalysis):
     def _analyse(self, counts: Counts, experiment_data: ExperimentData) -> Results:
         description, data = counts.description, counts.shadow_data()
         arguments = self._arguments(data.physical_qubits, description)
-        fit = despite_losses(counts, lambda: learn(data, **arguments))
-        fit.findings = counts.with_causes(fit.findings)
+        fit = learned_from(counts, lambda: learn(data, **arguments))
         if description.get("coupling_map") is not None:
             fit.details["coupling_map"] = description["coupling_map"]
-        log_warnings(fit.warnings, fit.quality)
-        drawn = plots.figures(fit, data) if self._wants_figures(description, fit.quality) else {}
-        figures = [
-            FigureData(figure, figure_name(name, fit.physical_qubits, experiment_data))
-            for name, figure in drawn.items()
-        ]
+        figures = self._figures(fit, data, description, experiment_data.experiment_id)
         results = analysis_results([*with_readout(rows_of(fit)), *extra_rows(fit)], fit.findings)
         return [*results, ArtifactData(name="lindbladian", data=fit)], figures
 

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
@@ -13,22 +13,26 @@ from qiskit_experiments.framework import (
     BaseAnalysis,
     ExperimentData,
     FigureData,
+    Options,
 )
 from uncertainties import ufloat
 
 from .._algebra.errors import LindbladError
 from .._core.base.notices import warn
 from .._core.data import ShadowData
+from .._core.fit import LindbladFit
 from .._core.results.findings import Finding
 from .._core.results.row import Row
 from .._design.circuit_group import CircuitGroup
+from .._device.model import DeviceModel
 from .._estimators.parallel import LOGGER
+from .._views.figures import plots
 from .collecting.run_counts import Counts
 from .internals import figure_policy
 from .results import shadow_data
 from .sending.manifest import Description
 
-T = TypeVar("T")
+Learned = TypeVar("Learned", LindbladFit, DeviceModel)
 Results = tuple[list[AnalysisResultData | ArtifactData], list[FigureData]]
 Arguments = dict[str, Any]
 
@@ -39,6 +43,15 @@ _QUBITS_IN_A_NAME, _ID_IN_A_NAME = 5, 8  # of a figure, as the framework names i
 
 class RunAnalysis(BaseAnalysis):
     """The analysis of a run's counts."""
+
+    _learn_options: ClassVar[Arguments]
+    """The arguments that it passes on to its estimator, with their defaults."""
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        options = super()._default_options()
+        options.update_options(**cls._learn_options, plot=True)
+        return options
 
     def set_options(self, **fields: object) -> None:
         """Set options. An unknown name is an error, unless a composite broadcasts it.
@@ -71,6 +84,9 @@ class RunAnalysis(BaseAnalysis):
         carried = {n: v for n, v in description.get("analysis", {}).items() if n in self.options}
         return vars(self.options) | carried | self.config().options
 
+    def _passed_on(self, description: Description) -> Arguments:
+        return {n: v for n, v in self._chosen(description).items() if n in self._learn_options}
+
     def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
         """Refuse options that would fail only after the shots are spent."""
         raise NotImplementedError
@@ -94,21 +110,36 @@ class RunAnalysis(BaseAnalysis):
             warn(f"Lindblad learning failed on qubits {qubits}: {error}")
             raise
 
-    def _wants_figures(self, description: Description, quality: str) -> bool:
-        wanted = figure_policy(self)
-        return bool(self._chosen(description)["plot"]) and (
-            wanted == "always" or (wanted == "selective" and quality == "bad")
-        )
+    def _figures(
+        self, learned: Learned, data: ShadowData, description: Description, experiment_id: str
+    ) -> list[FigureData]:
+        """Those that are wanted, under file names that differ between a composite's children."""
+        policy = figure_policy(self)
+        wanted = policy == "always" or (policy == "selective" and learned.quality == "bad")
+        if not (self._chosen(description)["plot"] and wanted):
+            return []
+        label = "_".join(f"Q{q}" for q in data.physical_qubits[:_QUBITS_IN_A_NAME])
+        return [
+            FigureData(figure, f"{name}_{label}_{experiment_id[:_ID_IN_A_NAME]}.svg")
+            for name, figure in plots.figures(learned, data).items()
+        ]
 
 
-def despite_losses(counts: Counts, learn: Callable[[], T]) -> T:
-    """What ``learn`` gives. If it refuses the data, its error also says what is missing."""
+def learned_from(counts: Counts, learn: Callable[[], Learned]) -> Learned:
+    """What ``learn`` gives, with what the run lost among its findings or in its refusal.
+
+    The warnings go to the log, at a level that shows them if the result is bad.
+    """
     try:
-        return learn()
+        learned = learn()
     except LindbladError as error:
         if not counts.failures:
             raise
         raise LindbladError(f"{error} {' '.join(counts.failures)}") from error
+    learned.findings = counts.with_causes(learned.findings)
+    for line in learned.warnings:
+        LOGGER.log(logging.WARNING if learned.quality == "bad" else logging.INFO, "%s", line)
+    return learned
 
 
 def analysis_results(
@@ -133,18 +164,6 @@ def analysis_results(
             )
         )
     return results
-
-
-def log_warnings(lines: Sequence[str], quality: str) -> None:
-    """Put a result's warnings in the log, at a level that shows them if it is bad."""
-    for line in lines:
-        LOGGER.log(logging.WARNING if quality == "bad" else logging.INFO, "%s", line)
-
-
-def figure_name(name: str, qubits: Sequence[int], experiment_data: ExperimentData) -> str:
-    """A file name that differs between the children of a composite."""
-    label = "_".join(f"Q{q}" for q in qubits[:_QUBITS_IN_A_NAME])
-    return f"{name}_{label}_{experiment_data.experiment_id[:_ID_IN_A_NAME]}.svg"
 
 
 def check_before_run(

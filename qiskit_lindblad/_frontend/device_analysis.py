@@ -3,23 +3,14 @@
 import inspect
 from collections.abc import Sequence
 
-import numpy as np
-from qiskit_experiments.framework import ArtifactData, ExperimentData, FigureData, Options
+from qiskit_experiments.framework import ArtifactData, ExperimentData
 
-from .._algebra.errors import LindbladError
+from .._algebra.errors import flag
 from .._algebra.regions import SearchSpace
 from .._core.results.summary import with_readout
 from .._design.circuit_group import CircuitGroup
 from .._device.model import DeviceModel
-from .._views.figures import plots
-from .base_analysis import (
-    Results,
-    RunAnalysis,
-    analysis_results,
-    despite_losses,
-    figure_name,
-    log_warnings,
-)
+from .base_analysis import Results, RunAnalysis, analysis_results, learned_from
 from .collecting.run_counts import Counts
 from .sending.manifest import Description
 
@@ -41,33 +32,20 @@ class DeviceLearningAnalysis(RunAnalysis):
     leaves a result named ``lindblad_failure``, which composite experiments pass on.
     """
 
-    @classmethod
-    def _default_options(cls) -> Options:
-        options = super()._default_options()
-        options.update_options(**_LEARN_OPTIONS, plot=True)
-        return options
+    _learn_options = _LEARN_OPTIONS
 
     def _check(self, description: Description, groups: Sequence[CircuitGroup]) -> None:
         edges = self.options.edges
         if not (isinstance(edges, str) and edges == "coupling_map"):
             SearchSpace.named(tuple(description["physical_qubits"]), None, None, edges)
-        if not isinstance(self.options.slow_noise, bool | np.bool_):
-            raise LindbladError(
-                f"slow_noise must be True or False; got {self.options.slow_noise!r}."
-            )
+        flag("slow_noise", self.options.slow_noise)
 
     def _analyse(self, counts: Counts, experiment_data: ExperimentData) -> Results:
         description, data = counts.description, counts.shadow_data()
-        options = {n: v for n, v in self._chosen(description).items() if n in _LEARN_OPTIONS}
+        options = self._passed_on(description)
         backend = experiment_data.backend
-        device = despite_losses(counts, lambda: DeviceModel.learn(data, backend, **options))
-        device.findings = counts.with_causes(device.findings)
-        log_warnings(device.warnings, device.quality)
-        wanted = self._wants_figures(description, device.quality)
-        figures = [
-            FigureData(figure, figure_name(name, data.physical_qubits, experiment_data))
-            for name, figure in (plots.figures(device, data) if wanted else {}).items()
-        ]
+        device = learned_from(counts, lambda: DeviceModel.learn(data, backend, **options))
+        figures = self._figures(device, data, description, experiment_data.experiment_id)
         rows = [row for row in with_readout(device.rows) if row.measured]
         results = analysis_results(rows, device.findings, gates=True)
         return [*results, ArtifactData(name="device", data=device)], figures

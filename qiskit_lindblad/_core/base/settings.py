@@ -20,6 +20,13 @@ GROUND, Z_AXIS, UNREAD = 4, 2, 3
 BLOCH = np.column_stack([np.ones(6), np.kron(np.eye(3), [[1], [-1]])])
 """The values of I, X, Y and Z in each preparation."""
 
+# rz(−a − b), sx, rz(a), sx, rz(b) takes |0> to each preparation, and leaves no virtual frame:
+# one that differed between settings would turn the axes of everything in the wait.
+# rz(c), sx, rz(d), sx takes each axis to Z. Every setting has the same pulses, so none is timed or
+# treated differently.
+PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
+MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
+
 SIGNED = {
     axis + sign: PREP_LETTERS[2 * a + s]
     for a, axis in enumerate("XYZ")

@@ -7,6 +7,7 @@ from statistics import median
 
 from ..base.grouping import group_by
 from . import words
+from .findings import Finding, grouped
 from .quantities import QUANTITIES
 from .row import CLEAR, Row
 
@@ -97,20 +98,38 @@ def table_lines(rows: Sequence[Row], whole: bool | None = None) -> list[str]:
     return aligned_columns(listing(rows) if whole else overview(rows))
 
 
-def as_text(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> str:
-    """What ``print`` shows of a fit or a device model."""
-    more = ["summary() has every row."] * (len(rows) > WHOLE_UP_TO)
-    return "\n".join([heading, *table_lines(rows), *more, *(f"warning: {w}" for w in warnings)])
+class Judged:
+    """The verdict on a fit or a device model, and what ``print`` and a notebook show of it."""
 
+    findings: Sequence[Finding]
 
-def as_html(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> str:
-    """What a notebook shows: a line for each qubit, pair and gate, under an overview if many."""
-    tables = "".join(_html_table(_by_site(part)) for part in _parts(rows))
-    if len(rows) > WHOLE_UP_TO:
-        folded = f"<details><summary>Every qubit and pair</summary>{tables}</details>"
-        tables = _html_table(overview(sorted(rows, key=lambda row: row.gate))) + folded
-    notes = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
-    return f"<div><p><b>{escape(heading)}</b></p>{tables}{f'<ul>{notes}</ul>' * bool(notes)}</div>"
+    @property
+    def quality(self) -> str:
+        """``"good"`` or ``"bad"``; :attr:`warnings` gives the reasons."""
+        return "bad" if any(finding.bad for finding in self.findings) else "good"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong, unmeasured or worth knowing. Alike findings share a line."""
+        return grouped(self.findings)
+
+    def _shown(self) -> list[Row]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        rows, notes = self._shown(), (f"warning: {w}" for w in self.warnings)
+        more = ["summary() has every row."] * (len(rows) > WHOLE_UP_TO)
+        return "\n".join([repr(self)[1:-1], *table_lines(rows), *more, *notes])
+
+    def _repr_html_(self) -> str:
+        """A line for each qubit, pair and gate, under an overview if there are many."""
+        heading, rows = escape(repr(self)[1:-1]), self._shown()
+        tables = "".join(_html_table(_by_site(part)) for part in _parts(rows))
+        if len(rows) > WHOLE_UP_TO:
+            folded = f"<details><summary>Every qubit and pair</summary>{tables}</details>"
+            tables = _html_table(overview(sorted(rows, key=lambda row: row.gate))) + folded
+        notes = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
+        return f"<div><p><b>{heading}</b></p>{tables}{f'<ul>{notes}</ul>' * bool(notes)}</div>"
 
 
 def _parts(rows: Iterable[Row]) -> Iterable[list[Row]]:

@@ -12,6 +12,7 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.paulis import Bools, Floats
 from ..._backend import properties
 from ..._backend.facts import BackendFacts
+from ..._core.base.settings import MEASURE, PREPARE
 from ..._design.circuit_group import CircuitGroup
 from ..._design.clock import MAX_INSTRUCTIONS, MAX_PAIR_GATES
 from .layer_schedule import MiddleCost, append_middle, middle_angles, middle_cost
@@ -20,13 +21,7 @@ from .workload import Costs, JobShare
 
 Pub = tuple[QuantumCircuit, Floats]
 
-# rz(−a − b), sx, rz(a), sx, rz(b) takes |0> to each preparation, and leaves no virtual frame:
-# one that differed between settings would turn the axes of everything in the wait.
-# rz(c), sx, rz(d), sx takes each axis to Z. Every setting has the same pulses, so none is timed or
-# treated differently.
-_PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
-_MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
-_TURNS = np.column_stack([[-1, -1, 0, 0], np.eye(4)])  # from a, b, c and d to the five rz
+_TURNS = np.column_stack([[-1, -1, 0, 0], np.eye(4)])  # from the settings' angles to rz
 # Rz(b) R(θ, φ) = R(θ, φ + b) Rz(b), so the Z rotations move out to |0> and to the readout, where
 # they do nothing. The four quarter turns are left with the phases a + b, b, −c and −c − d.
 _PHASES = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [0, 0, -1, -1], [0, 0, 0, -1]])
@@ -190,7 +185,7 @@ class Templates:
         """The values of a template's parameters, one row for each circuit."""
         group = self._timetable.groups[block.group]
         preps, bases = (x[block.rows][:, self._places] for x in (group.preps, group.bases))
-        angles = np.concatenate([_PREPARE[preps], _MEASURE[bases]], axis=2)
+        angles = np.concatenate([PREPARE[preps], MEASURE[bases]], axis=2)
         angles = angles @ _TURNS if self._turn is None else angles @ _PHASES % (2 * np.pi)
         angles = angles.reshape(len(preps), -1)
         # Parameters are sorted by name, so those of the pulses come last.

@@ -10,11 +10,10 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ..._algebra.errors import LindbladError, positive, whole_number
+from ..._algebra.errors import LindbladError, flag, positive, whole_number
 from ..._backend import properties
 from ..._core.base.notices import warn
 from ..._design.clock import MAX_JOB_SECONDS
@@ -114,9 +113,7 @@ def _plain(name: str, value: object, backend: BackendV2 | None) -> Any:
     if name == "rep_delay":
         return checked_rep_delay(value, backend)
     if name == "dry_run":
-        if not isinstance(value, bool | np.bool_):
-            raise LindbladError(f"dry_run must be True or False; got {value!r}.")
-        return bool(value)
+        return flag(name, value)
     if name == "job_tags":
         if not isinstance(value, list | tuple) or not all(isinstance(t, str) for t in value):
             raise LindbladError(f"job_tags must be a list of strings; got {value!r}.")

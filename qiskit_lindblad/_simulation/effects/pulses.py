@@ -5,13 +5,11 @@ import numpy as np
 from ..._algebra.errors import numbers
 from ..._algebra.paulis import Array
 from ..._algebra.regions import Region
+from ..._core.base.settings import MEASURE, PREPARE
 from ..program import ROUNDING, Action, EventTable, ticks
 
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
 _X = np.array([[0, 1], [1, 0]], complex)
-# The experiment's sequences, from |0⟩: sx, rz, sx, rz to prepare, and rz, sx, rz, sx to measure.
-_PREPARE = np.pi * np.array([[0.5, 0], [0.5, 1], [0.5, 0.5], [0.5, -0.5], [1, 0], [0, 0]])
-_MEASURE = np.pi * np.array([[0, 0.5], [0.5, -0.5], [0, 1]])
 
 
 def rz(angles: Array | float) -> Array:
@@ -84,8 +82,8 @@ class PulseErrors:
         """
         qubits, end = range(preps.shape[1]), ticks(seconds)
         sx = np.array([self.distort(_SX, (q,)) for q in qubits])[:, None]
-        prepare = rz(_PREPARE[:, 1] + self.phase[:, None]) @ sx @ rz(_PREPARE[:, 0]) @ sx
-        measure = sx @ rz(_MEASURE[:, 1]) @ sx @ rz(_MEASURE[:, 0])
+        prepare = rz(PREPARE[:, 1] + self.phase[:, None]) @ sx @ rz(PREPARE[:, 0]) @ sx
+        measure = sx @ rz(MEASURE[:, 1]) @ sx @ rz(MEASURE[:, 0])
         unread = np.broadcast_to(np.eye(2), sx.shape)
         measure = np.concatenate([measure, unread], axis=1)
         pulses = sorted(
