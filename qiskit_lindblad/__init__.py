@@ -4,53 +4,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._algebra.errors import LindbladError
-    from ._core.data import ShadowData
-    from ._core.fit import LindbladFit
-    from ._core.generators.slow_noise import SlowNoise
-    from ._core.model import Lindbladian
-    from ._design.planning import plan
-    from ._device.compensation.layout import NoiseAwareLayout
-    from ._device.compensation.passes import CompensateNoise
-    from ._device.model import DeviceModel
-    from ._device.twin.backend import digital_twin
-    from ._estimators.learning import learn
-    from ._frontend.analysis import LindbladianLearningAnalysis
-    from ._frontend.building.layer_cover import covering_layers
-    from ._frontend.device_analysis import DeviceLearningAnalysis
-    from ._frontend.device_experiment import DeviceLearning
-    from ._frontend.experiment import LindbladianLearning
-    from ._simulation.backend import LindbladSimulator
-    from ._simulation.effects.gates import GateError
-    from ._tools.changes import compare
-    from ._tools.verification import verify
-    from ._views.html.report import write_report
+    from ._algebra.errors import LindbladError as LindbladError
+    from ._core.data import ShadowData as ShadowData
+    from ._core.fit import LindbladFit as LindbladFit
+    from ._core.generators.slow_noise import SlowNoise as SlowNoise
+    from ._core.model import Lindbladian as Lindbladian
+    from ._design.planning import plan as plan
+    from ._device.compensation.layout import NoiseAwareLayout as NoiseAwareLayout
+    from ._device.compensation.passes import CompensateNoise as CompensateNoise
+    from ._device.model import DeviceModel as DeviceModel
+    from ._device.twin.backend import digital_twin as digital_twin
+    from ._estimators.learning import learn as learn
+    from ._frontend.analysis import LindbladianLearningAnalysis as LindbladianLearningAnalysis
+    from ._frontend.building.layer_cover import covering_layers as covering_layers
+    from ._frontend.device_analysis import DeviceLearningAnalysis as DeviceLearningAnalysis
+    from ._frontend.device_experiment import DeviceLearning as DeviceLearning
+    from ._frontend.experiment import LindbladianLearning as LindbladianLearning
+    from ._simulation.backend import LindbladSimulator as LindbladSimulator
+    from ._simulation.effects.gates import GateError as GateError
+    from ._tools.changes import compare as compare
+    from ._tools.verification import verify as verify
+    from ._views.html.report import write_report as write_report
 
 __version__ = "0.3.0"
-
-__all__ = [
-    "CompensateNoise",
-    "DeviceLearning",
-    "DeviceLearningAnalysis",
-    "DeviceModel",
-    "GateError",
-    "LindbladError",
-    "LindbladFit",
-    "LindbladSimulator",
-    "Lindbladian",
-    "LindbladianLearning",
-    "LindbladianLearningAnalysis",
-    "NoiseAwareLayout",
-    "ShadowData",
-    "SlowNoise",
-    "compare",
-    "covering_layers",
-    "digital_twin",
-    "learn",
-    "plan",
-    "verify",
-    "write_report",
-]
 
 # Names load on first use, so that worker processes start without Aer or qiskit-experiments.
 _HOMES = {
@@ -76,6 +52,7 @@ _HOMES = {
     "verify": "._tools.verification",
     "write_report": "._views.html.report",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

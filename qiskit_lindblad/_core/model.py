@@ -1,16 +1,19 @@
 """A valid Lindblad generator."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
 from qiskit.quantum_info import PTM, DensityMatrix, PauliLindbladMap, SparsePauliOp, SuperOp
+from qiskit.transpiler import Target
 
 from .._algebra.errors import LindbladError, positive
 from .._algebra.paulis import Array
 from .._algebra.regions import Region, qubit_list
 from .._algebra.terms import Terms, encode, entry_keys, key_paulis, parse_pauli, term_name
+from .._backend.properties import coherence_times
 from .base.storage import Stored
 from .dynamics import exports, prediction
 from .generators import jumps as operators
@@ -350,6 +353,15 @@ class Lindbladian(Coefficients, Stored):
 def from_sums(num_qubits: int, h: PauliSum, jumps: Sequence[PauliSum] = ()) -> Lindbladian:
     """A model from sparse sums of Pauli strings, which are trusted to be valid."""
     return Lindbladian._from_sums(num_qubits, h, jumps)
+
+
+def published_relaxation(target: Target, qubits: Sequence[int]) -> Lindbladian:
+    """The generator of a target's T1 and T2, whose qubit j is ``qubits[j]``."""
+    jumps = []
+    for j, q in enumerate(qubits):
+        t1, t2 = (time or math.inf for time in coherence_times(target, q))
+        jumps += operators.relaxation(j, t1, t2)
+    return from_sums(len(qubits), {}, jumps)
 
 
 def hamiltonian_of(model: Lindbladian) -> PauliSum:

@@ -16,7 +16,6 @@ from .analysis import LindbladianLearningAnalysis, asks_for_derivatives, prefer
 from .base_experiment import LearningExperiment
 from .building.backends import is_ibm
 from .building.generator_protocol import GeneratorProtocol
-from .building.options import plain_depths
 from .building.timetable import Labels
 from .collecting.resuming import Retrieval
 from .sending.manifest import Description
@@ -127,8 +126,6 @@ class LindbladianLearning(LearningExperiment[GeneratorProtocol]):
         """
         if fields.get("layer") is not None:
             fields["layer"] = plain_layer(fields["layer"], self.physical_qubits)
-        if fields.get("depths") is not None:
-            fields["depths"] = plain_depths(fields["depths"])
         super().set_experiment_options(**fields)
 
     @property

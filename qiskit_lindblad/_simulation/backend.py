@@ -25,9 +25,8 @@ from .._core.base import settings
 from .._core.circuits import Circuits, parse_echoes, parse_rounds
 from .._core.data import ShadowData
 from .._core.fit import LindbladFit
-from .._core.generators.jumps import relaxation
 from .._core.generators.slow_noise import SlowNoise, as_slow_noise
-from .._core.model import Lindbladian, as_model, from_sums
+from .._core.model import Lindbladian, as_model, published_relaxation
 from . import targets
 from .binding import Binds, for_each, templates
 from .counts import experiment_result, pack, tally
@@ -156,7 +155,7 @@ class LindbladSimulator(AerSimulator):
         if published_zz not in (None, True, False):
             raise LindbladError(f"published_zz must be True, False or None; got {published_zz!r}.")
         backend = as_backend(backend)
-        base = _relaxing(backend.target)
+        base = published_relaxation(backend.target, range(backend.target.num_qubits))
         if crosstalk is not None:
             base += as_model(crosstalk, "crosstalk")
         wanted = crosstalk is None if published_zz is None else published_zz
@@ -368,15 +367,6 @@ def slow_noise_of(model: object, given: SlowNoise | None) -> SlowNoise:
 def next_seed(simulator: LindbladSimulator) -> np.random.SeedSequence:
     """The next in a simulator's sequence of seeds."""
     return simulator._seeds.spawn(1)[0]
-
-
-def _relaxing(target: Target) -> Lindbladian:
-    """The generator of a target's published T1 and T2."""
-    jumps = []
-    for q in range(target.num_qubits):
-        t1, t2 = (time or np.inf for time in properties.coherence_times(target, q))
-        jumps += relaxation(q, t1, t2)
-    return from_sums(target.num_qubits, {}, jumps)
 
 
 def _coupled(num_qubits: int, zz: Mapping[Region, float]) -> Lindbladian:

@@ -17,9 +17,6 @@ PLAUSIBLE = (1e-7, 2e-2)
 """Bounds on the longest delay, in seconds. Scans of solid-state qubits last from 1 µs to a few ms,
 and a slip of unit moves them by a factor of 1,000 or more."""
 
-
-"""The seconds in each unit that a delay instruction may have, but for dt."""
-
 LAYERS = ("layers", "layer", "depth")
 """The names of the unit that counts repeats of a layer."""
 

@@ -52,16 +52,6 @@ class SlowNoise:
         """
         return math.hypot(self.width(qubit), self.splitting(qubit))
 
-    def _arrays(self, num_qubits: int) -> tuple[Array, Array]:
-        """The widths and the splittings of ``num_qubits`` qubits, in Hz."""
-        for values in (self._width, self._splitting):
-            if values.ndim and len(values) != num_qubits:
-                raise LindbladError(
-                    f"The slow noise is for {len(values)} qubits and the model has {num_qubits}; "
-                    "give one number, or one for each qubit."
-                )
-        return np.full(num_qubits, self._width), np.full(num_qubits, self._splitting)
-
     def __bool__(self) -> bool:
         return bool(self._width.any() or self._splitting.any())
 
@@ -160,7 +150,13 @@ def table_of(noise: LearnedSlowNoise) -> Array:
 
 def arrays_of(noise: SlowNoise, num_qubits: int) -> tuple[Array, Array]:
     """The widths and the splittings of ``num_qubits`` qubits, in Hz."""
-    return noise._arrays(num_qubits)
+    for values in (noise._width, noise._splitting):
+        if values.ndim and len(values) != num_qubits:
+            raise LindbladError(
+                f"The slow noise is for {len(values)} qubits and the model has {num_qubits}; "
+                "give one number, or one for each qubit."
+            )
+    return np.full(num_qubits, noise._width), np.full(num_qubits, noise._splitting)
 
 
 def moments(noise: SlowNoise, qubit: int) -> tuple[float, float]:

@@ -4,18 +4,19 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from itertools import chain
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-import rustworkx as rx
 from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction, Qubit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
 from ..._algebra.errors import LindbladError, positive
 from ..._algebra.paulis import Array
-from ..._algebra.regions import Region, qubit_list
+from ..._algebra.regions import Region, components, qubit_list
+from ..base.grouping import group_by
 
 MAX_CLUSTER = 3  # an error spreads over its cluster, and a term has at most three qubits
 MAX_PERIOD = 24  # twice the highest order of a two-qubit Clifford gate
@@ -113,19 +114,14 @@ def box_qubits(box: CircuitInstruction) -> tuple[list[int], int]:
 def find_clusters(operations: Iterable[Operation]) -> tuple[Cluster, ...]:
     """The clusters of the qubits that have a gate. Each must be small, and close."""
     gates = [op for op in operations if op.name not in WAITS]
-    graph = rx.PyGraph()
-    graph.extend_from_edge_list([(op.qubits[0], q) for op in gates for q in op.qubits])
-    joined = map(sorted, rx.connected_components(graph))
-    home = {q: tuple(qubits) for qubits in joined for q in qubits}
-    members: dict[Region, list[Operation]] = {}
-    for op in gates:
-        qubits = home[op.qubits[0]]
-        local = op._replace(qubits=tuple(map(qubits.index, op.qubits)))
-        members.setdefault(qubits, []).append(local)
-    return tuple(_cluster(qubits, tuple(members[qubits])) for qubits in sorted(members))
+    sites = [op.qubits for op in gates]
+    home = {q: joined for joined in components(chain(*sites), sites) for q in joined}
+    members = group_by(gates, lambda op: home[op.qubits[0]])
+    return tuple(_cluster(qubits, members[qubits]) for qubits in sorted(members))
 
 
-def _cluster(qubits: Region, gates: tuple[Operation, ...]) -> Cluster:
+def _cluster(qubits: Region, members: Iterable[Operation]) -> Cluster:
+    gates = tuple(op._replace(qubits=tuple(map(qubits.index, op.qubits))) for op in members)
     size = len(qubits)
     if size > MAX_CLUSTER:
         shown = ", ".join(map(str, qubits[:8])) + ", ..." * (size > 8)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from statistics import median
+from typing import Any
 
 from ..base.grouping import group_by
 from . import words
-from .findings import Finding, grouped
+from .findings import grouped
 from .quantities import QUANTITIES
 from .row import CLEAR, Row
 
@@ -101,7 +102,7 @@ def table_lines(rows: Sequence[Row], whole: bool | None = None) -> list[str]:
 class Judged:
     """The verdict on a fit or a device model, and what ``print`` and a notebook show of it."""
 
-    findings: Sequence[Finding]
+    findings: Any  # a sequence of Finding, which each record declares itself
 
     @property
     def quality(self) -> str:
@@ -117,19 +118,26 @@ class Judged:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        rows, notes = self._shown(), (f"warning: {w}" for w in self.warnings)
-        more = ["summary() has every row."] * (len(rows) > WHOLE_UP_TO)
-        return "\n".join([repr(self)[1:-1], *table_lines(rows), *more, *notes])
+        return as_text(repr(self)[1:-1], self._shown(), self.warnings)
 
     def _repr_html_(self) -> str:
-        """A line for each qubit, pair and gate, under an overview if there are many."""
-        heading, rows = escape(repr(self)[1:-1]), self._shown()
-        tables = "".join(_html_table(_by_site(part)) for part in _parts(rows))
-        if len(rows) > WHOLE_UP_TO:
-            folded = f"<details><summary>Every qubit and pair</summary>{tables}</details>"
-            tables = _html_table(overview(sorted(rows, key=lambda row: row.gate))) + folded
-        notes = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
-        return f"<div><p><b>{heading}</b></p>{tables}{f'<ul>{notes}</ul>' * bool(notes)}</div>"
+        return as_html(repr(self)[1:-1], self._shown(), self.warnings)
+
+
+def as_text(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> str:
+    """What ``print`` shows of a fit or a device model."""
+    more = ["summary() has every row."] * (len(rows) > WHOLE_UP_TO)
+    return "\n".join([heading, *table_lines(rows), *more, *(f"warning: {w}" for w in warnings)])
+
+
+def as_html(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> str:
+    """What a notebook shows: a line for each qubit, pair and gate, under an overview if many."""
+    tables = "".join(_html_table(_by_site(part)) for part in _parts(rows))
+    if len(rows) > WHOLE_UP_TO:
+        folded = f"<details><summary>Every qubit and pair</summary>{tables}</details>"
+        tables = _html_table(overview(sorted(rows, key=lambda row: row.gate))) + folded
+    notes = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    return f"<div><p><b>{escape(heading)}</b></p>{tables}{f'<ul>{notes}</ul>' * bool(notes)}</div>"
 
 
 def _parts(rows: Iterable[Row]) -> Iterable[list[Row]]:

@@ -36,13 +36,6 @@ _NEGLIGIBLE = 1e-6  # radians: smaller trims are not written
 _CONVERGED = 1e-3
 
 
-class Effort(NamedTuple):
-    """Whether strings on three qubits are followed, and the most rounds of the fit."""
-
-    triples: bool
-    rounds: int
-
-
 class Absorbed(NamedTuple):
     """The trims of each leg's ``rz`` and of each step's angle, and the infidelity that is left."""
 
@@ -73,14 +66,19 @@ class _Rotations(NamedTuple):
 
 
 class Absorber:
-    """Fits trims for timelines on the same qubits and pairs."""
+    """Fits trims for timelines on the same qubits and pairs, in at most so many ``rounds``.
 
-    def __init__(self, qubits: int, pairs: Sequence[tuple[int, int]], effort: Effort) -> None:
-        self._strings = StringIndex(supports(range(qubits), pairs, effort.triples))
+    With ``triples``, strings on three qubits are followed.
+    """
+
+    def __init__(
+        self, qubits: int, pairs: Sequence[tuple[int, int]], triples: bool, rounds: int
+    ) -> None:
+        self._strings = StringIndex(supports(range(qubits), pairs, triples))
         self._z = np.array([self._strings.of_axis(Z, q, q) for q in range(qubits)], np.int64)
         self._zz = np.array([self._strings.of_axis(ZZ, *pair) for pair in pairs], np.int64)
         self._ground = self._strings.on_ground_state()
-        self._rounds = effort.rounds
+        self._rounds = rounds
 
     def fit(self, timeline: Timeline, beliefs: Beliefs, left: Trims) -> Absorbed:
         """The best trims against the gates' errors and the phases that are ``left``."""

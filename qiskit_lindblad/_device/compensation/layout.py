@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import chain
 from numbers import Real
 
@@ -18,6 +17,7 @@ from ..._algebra.errors import LindbladError
 from ..._algebra.regions import Region
 from ..._backend.facts import BackendFacts
 from ..._backend.properties import coherence_times, published_error, unusable_qubits
+from ..._backend.timing import start_times
 from ..._noise.description import Noise
 from ..exports import measured_target
 from ..record import DeviceRecord
@@ -73,10 +73,9 @@ class NoiseAwareLayout(AnalysisPass):
                 f"The circuit has {dag.num_qubits()} qubits and the device {target.num_qubits}; "
                 "run NoiseAwareLayout after the layout and routing stages."
             )
-        usage = _Usage(target)
-        usage.add(dag_to_circuit(dag, copy_operations=False), range(target.num_qubits))
+        usage = _Usage(target, dag_to_circuit(dag, copy_operations=False))
         uses, costs = usage.table(), _costs(noise_of(self._device), target, usage)
-        if usage.too_wide or not costs["pair"] or not usage.began:
+        if usage.too_wide or not costs["pair"] or not usage.busy:
             return
         places = _search(uses, costs, target.num_qubits)
         if any(q != place for q, place in places.items()):
@@ -96,35 +95,40 @@ def _typical_duration(target: Target, width: int) -> float:
     return float(np.median(lengths)) if lengths else 0.0
 
 
-@dataclass
 class _Usage:
-    """How much a circuit uses each qubit and pair, by a rough schedule before translation."""
+    """How much a circuit uses each qubit and pair, by a rough schedule before translation.
 
-    target: Target
-    counts: dict[str, Counter[Region]] = field(default_factory=dict)
-    began: dict[int, float] = field(default_factory=dict)
-    too_wide: bool = False
+    Attributes:
+        busy, waits: The seconds in gates and between them, of each qubit that is used.
+    """
 
-    def __post_init__(self) -> None:
-        self.lengths = {width: _typical_duration(self.target, width) for width in (1, 2)}
-        self.free, self.busy = ([0.0] * self.target.num_qubits for _ in range(2))
-        self.counts.update(pulse=Counter(), pair=Counter(), read=Counter())
+    def __init__(self, target: Target, circuit: QuantumCircuit) -> None:
+        self.target, self.too_wide = target, False
+        self.lengths = {width: _typical_duration(target, width) for width in (1, 2)}
+        self.counts = {kind: Counter[Region]() for kind in ("pulse", "pair", "read")}
+        self.busy: dict[int, float] = {}
+        self._first: dict[int, int] = {}  # the step in which each qubit is first used
+        self._steps: list[tuple[Region, float, int]] = []
+        self._add(circuit, range(target.num_qubits))
+        starts = start_times(self._steps)[0]
+        timed = zip(self._steps, starts, strict=True)
+        ends = {q: start + seconds for (qubits, seconds, _), start in timed for q in qubits}
+        self.waits: dict[Region, float] = {
+            (q,): max(ends[q] - starts[j] - self.busy[q], 0.0) for q, j in self._first.items()
+        }
 
-    def add(self, circuit: QuantumCircuit, physical: Sequence[int]) -> None:
+    def _add(self, circuit: QuantumCircuit, physical: Sequence[int]) -> None:
         """Count a circuit, with each block of its control flow once."""
         place = dict(zip(circuit.qubits, physical, strict=True))
         for instruction in circuit.data:
             qubits = tuple(place[q] for q in instruction.qubits)
-            start = max((self.free[q] for q in qubits), default=0.0)
             if instruction.is_control_flow():
                 for block in instruction.operation.blocks:
-                    self.add(block, qubits)
+                    self._add(block, qubits)
             elif qubits:
-                end = start + self._count(instruction, qubits, start)
-                for q in qubits:
-                    self.free[q] = end
+                self._steps.append((qubits, self._count(instruction, qubits), 0))
 
-    def _count(self, instruction: CircuitInstruction, qubits: Region, start: float) -> float:
+    def _count(self, instruction: CircuitInstruction, qubits: Region) -> float:
         """Count an instruction, and return its seconds."""
         name = instruction.name
         if name == "delay":
@@ -140,16 +144,13 @@ class _Usage:
         self.counts[kind][tuple(sorted(qubits))] += gates
         seconds = 0.0 if reads else gates * self.lengths[len(qubits)]
         for q in qubits:
-            self.began.setdefault(q, start)
-            self.busy[q] += seconds
+            self._first.setdefault(q, len(self._steps))
+            self.busy[q] = self.busy.get(q, 0.0) + seconds
         return seconds
 
     def table(self) -> Table:
         """Gates, measurements and seconds of waiting. ``zz`` marks the pairs with gates."""
-        waits: dict[Region, float] = {
-            (q,): max(self.free[q] - t - self.busy[q], 0.0) for q, t in self.began.items()
-        }
-        return {**self.counts, "wait": waits, "zz": dict.fromkeys(self.counts["pair"], 1.0)}
+        return {**self.counts, "wait": self.waits, "zz": dict.fromkeys(self.counts["pair"], 1.0)}
 
 
 def _costs(noise: Noise, target: Target, usage: _Usage) -> Table:
@@ -160,7 +161,7 @@ def _costs(noise: Noise, target: Target, usage: _Usage) -> Table:
         (q,): _PER_AVERAGE[1] * published_error(target, pulse, q) for q in qubits
     }
     pulses.update({(q,): 1.0 for q in unusable_qubits(target, qubits)})
-    pairs = pair_errors(target)
+    pairs = coupling_errors(target)
     return {
         "pulse": pulses,
         "pair": {pair: _PER_AVERAGE[2] * error for pair, error in pairs.items()},
@@ -170,8 +171,8 @@ def _costs(noise: Noise, target: Target, usage: _Usage) -> Table:
     }
 
 
-def pair_errors(target: Target) -> dict[Region, float]:
-    """The error of the best gate on each coupled pair; zero if none is listed."""
+def coupling_errors(target: Target) -> dict[Region, float]:
+    """The error of the best gate on every coupled pair, stale or not; zero if none is listed."""
     errors: dict[Region, list[float]] = {}
     for name in target.operation_names:
         for qubits, listed in target[name].items():
@@ -190,10 +191,9 @@ def _decoherence(noise: Noise, target: Target, q: int) -> float:
 
 def _zz_costs(noise: Noise, usage: _Usage, pulses: Mapping[Region, float]) -> dict[Region, float]:
     """What each pair's zz costs if both are used: in gates, and in waits unless echoed."""
-    used = list(usage.began) or [0]
     gate = usage.lengths[2] + 2 * usage.lengths[1]
-    busy = float(np.mean([usage.busy[q] for q in used]))
-    wait = float(np.mean(list(usage.table()["wait"].values()) or [0.0]))
+    busy = float(np.mean(list(usage.busy.values()) or [0.0]))
+    wait = float(np.mean(list(usage.waits.values()) or [0.0]))
     costs: dict[Region, float] = {}
     for pair, rate in Beliefs(noise, range(usage.target.num_qubits), 0.0).zz.items():
         per_square = (rate.value**2 + rate.doubt**2) / 4

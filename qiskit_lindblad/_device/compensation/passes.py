@@ -31,7 +31,7 @@ from ..._noise.description import Noise
 from ..record import DeviceRecord
 from ..rules import noise_of
 from . import decoupling, phases
-from .absorption import Absorber, Effort
+from .absorption import Absorber
 from .beliefs import DRIFT, Beliefs
 from .states import polarisation
 from .timed.reading import Reader
@@ -180,7 +180,7 @@ class _Compensator:
         self._beliefs, self._pairs = beliefs, phases.pairs_of(timeline, beliefs)
         work = _work(timeline, self._pairs)
         rounds = min(max(_FEWEST_ROUNDS * _MEDIUM // work, _FEWEST_ROUNDS), _MOST_ROUNDS)
-        self._absorber = Absorber(timeline.num_qubits, self._pairs, Effort(work <= _MEDIUM, rounds))
+        self._absorber = Absorber(timeline.num_qubits, self._pairs, work <= _MEDIUM, rounds)
         self._cautions = (_CAUTIONS if work <= _SMALL else _CAUTIONS[:1]) if decouple else ()
 
     def best(self, timeline: Timeline) -> _Option:

@@ -18,7 +18,7 @@ from ..._algebra.regions import components
 from ..._backend.properties import USELESS_GATE, unusable_qubits
 from ..record import DeviceRecord
 from .beliefs import DRIFT
-from .layout import NoiseAwareLayout, pair_errors
+from .layout import NoiseAwareLayout, coupling_errors
 from .passes import CompensateNoise
 
 _FITS = "fits_working_qubits"
@@ -43,7 +43,7 @@ def pass_manager(
     preset = partial(generate_preset_pass_manager, level, **options)
     manager = preset(target=target)
     free = options.get("initial_layout") is None and options.get("layout_method") is None
-    if level and free and pair_errors(target):
+    if level and free and coupling_errors(target):
         _avoid_broken(manager, preset, target)
         moves = ConditionalController(ApplyLayout(), condition=partial(_is, "post_layout", True))
         manager.post_routing = PassManager([NoiseAwareLayout(device, target), moves])
@@ -75,7 +75,7 @@ def _avoid_broken(
     manager: StagedPassManager, preset: partial[StagedPassManager], target: Target
 ) -> None:
     """Lay out and route without the broken pairs, whose errors Qiskit's router does not read."""
-    qubits, errors = range(target.num_qubits), pair_errors(target)
+    qubits, errors = range(target.num_qubits), coupling_errors(target)
     dead = unusable_qubits(target, qubits).keys()
     working = {p for p, error in errors.items() if error < USELESS_GATE and dead.isdisjoint(p)}
     if len(working) in (0, len(errors)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.paulis import Array, Ints
-from ..._algebra.regions import Region
+from ..._algebra.regions import Region, by_qubit
 from ..._algebra.terms import Pauli
 from .timed.operations import ZZ, X, Z
 from .timed.timeline import before
@@ -22,12 +22,8 @@ def supports(qubits: Iterable[int], pairs: Sequence[Region], triples: bool) -> l
     """Single qubits, ``pairs``, and if asked every subset of two pairs that share a qubit."""
     found: set[Region] = {*((q,) for q in qubits), *pairs}
     if triples:
-        neighbours: dict[int, list[int]] = {}
-        for a, b in pairs:
-            neighbours.setdefault(a, []).append(b)
-            neighbours.setdefault(b, []).append(a)
-        for middle, others in neighbours.items():
-            for ends in combinations(sorted(others), 2):
+        for middle, joined in by_qubit(pairs).items():
+            for ends in combinations(sorted(sum(pair) - middle for pair in joined), 2):
                 found.update([ends, tuple(sorted((middle, *ends)))])
     return sorted(found)
 
@@ -61,10 +57,7 @@ class StringIndex:
         sizes = np.array([3 ** len(support) for support in followed], np.int64)
         self.count = int(sizes.sum())
         self._first = dict(zip(followed, before(sizes).tolist(), strict=True))
-        self._on: dict[int, list[Region]] = {}
-        for support in followed:
-            for q in support:
-                self._on.setdefault(q, []).append(support)
+        self._on = by_qubit(followed)
 
     def number(self, string: Pauli) -> int:
         """The number of a string."""

@@ -14,9 +14,8 @@ from ..._algebra.terms import H_ZZ, Terms
 from ..._backend import properties
 from ..._backend.facts import BackendFacts
 from ..._core.generators.coefficients import terms_of
-from ..._core.generators.jumps import relaxation
 from ..._core.generators.slow_noise import SlowNoise
-from ..._core.model import from_sums
+from ..._core.model import published_relaxation
 from ..._core.results.idle_results import linear, reported_pairs
 from ..._core.results.record import FitRecord, live_qubits
 from ..._forward.gates.space import unit_generators
@@ -66,13 +65,9 @@ class Background:
     def published(cls, qubits: Sequence[int], target: Target) -> Self:
         """From the coherence times that a backend publishes."""
         number = {q: j for j, q in enumerate(qubits)}
-        jumps = []
-        for q, j in number.items():
-            t1, t2 = (t or np.inf for t in properties.coherence_times(target, q))
-            jumps += relaxation(j, t1, t2)
         pairs = properties.coupled_pairs(target, qubits) or []
         couplings = {tuple(sorted(number[q] for q in pair)): np.inf for pair in pairs}
-        terms = terms_of(from_sums(len(qubits), {}, jumps))
+        terms = terms_of(published_relaxation(target, qubits))
         return cls(
             terms, True, number, SlowNoise(), np.zeros(len(qubits)), couplings, BackendFacts(target)
         )

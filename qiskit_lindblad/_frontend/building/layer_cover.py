@@ -80,7 +80,7 @@ def pair_gates(target: Target, qubits: Sequence[int]) -> dict[Region, PairGate]:
 def broken_pairs(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, str]:
     """Those of the pairs whose gate the backend lists as useless, each with the reason."""
     return {
-        pair: f"its published {gate.name} error is {target[gate.name][gate.qubits].error:.0%}"
+        pair: f"its published {gate.name} error is {BackendFacts(target).error(*gate):.0%}"
         for pair, gate in gates.items()
         if _is_broken(target, gate)
     }

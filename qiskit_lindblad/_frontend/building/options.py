@@ -112,6 +112,7 @@ def _variants(value: object) -> bool:
 _CHECKS: dict[str, Callable[[object], object]] = {
     "edges": _edges,
     "delays": _delays,
+    "depths": plain_depths,
     "skip_unusable": bool,
     "variants": _variants,
     "echo_share": checked_share,
