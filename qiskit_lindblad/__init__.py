@@ -52,7 +52,8 @@ _HOMES = {
     "verify": "._tools.verification",
     "write_report": "._views.html.report",
 }
-__all__ = list(_HOMES)
+if not TYPE_CHECKING:  # a checker cannot evaluate this, and takes the imports above
+    __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -62,4 +63,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]
