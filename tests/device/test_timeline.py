@@ -35,6 +35,7 @@ from qiskit_lindblad._device.rules import noise_of
 from qiskit_lindblad._engines import expectation
 
 T1 = 4e-5
+LEARNED = ["relaxation", "zz", "detuning", "readout"]
 
 
 def early_and_late(n=2):
@@ -145,12 +146,13 @@ class Late(LindbladSimulator):
         return super().run(late, parameter_binds, **options)
 
 
-def counts_of(kind, **options):
-    device = RandomDevice(5, ["relaxation", "zz", "detuning", "readout"])
+def counts_of(kind, shots=None, **options):
+    device = RandomDevice(5, LEARNED)
     target = TimedDevice(list(1 / device.decay), [5e-5] * 3, [(0, 1), (1, 2)]).target
     backend = kind(device.idle, device.readout, None, 1, target, **options)
-    experiment = DeviceLearning([0, 1], backend, device_time=60, seed=1)
-    return experiment.analysis.shadow_data(experiment.run(analysis=None).block_for_results())
+    experiment = DeviceLearning([0, 1], backend, None if shots else 60, seed=1)
+    result = experiment.run(analysis=None, **{"shots": shots} if shots else {}).block_for_results()
+    return experiment.analysis.shadow_data(result)
 
 
 def learned(data):
@@ -178,6 +180,29 @@ def test_a_run_measures_the_scheduling_and_the_width_of_pulses(
     blind = learned(subset(data, ~timing))
     assert blind.scheduling == "asap" and any("assumed" in w for w in blind.warnings)
     assert abs(blind.pulse_width.value - width) < 2 * blind.pulse_width.stderr
+
+
+@pytest.mark.filterwarnings("ignore:The idling")
+def test_the_zz_during_square_pulses_is_charged_to_no_gate():
+    """The CZ is perfect. Two x at once turn half of their ZZ into a YY of 10⁻³."""
+    model = learned(counts_of(LindbladSimulator, 4000, gate_times=True))
+    assert abs(model.gate("cz", (0, 1)).error.h("YY", [0, 1])) < 1.5e-4
+    truth = RandomDevice(5, LEARNED).simulator
+    for excited in (0, 1):
+        circuit = QuantumCircuit(3, 1)
+        if excited:
+            circuit.x(1)
+        circuit.barrier(0, 1)
+        for _ in range(60):
+            circuit.x(0)
+            circuit.rz(np.pi, 0)
+        circuit.rz(np.pi / 2, 0)
+        circuit.sx(0)
+        circuit.measure(0, 0)
+        up, down = model.readout_error[0]
+        ones = truth.run(circuit, shots=400_000).result().get_counts()["1"] / 400_000
+        expected = 1 - 2 * (ones - up) / (1 - up - down)
+        assert model.predict(circuit, "IIZ") == pytest.approx(expected, abs=0.01)
 
 
 def test_a_symmetric_gate_is_taken_either_way_and_written_as_the_backend_runs_it():

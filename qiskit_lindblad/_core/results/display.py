@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from statistics import median
+from typing import Any
 
 from ..base.grouping import group_by
 from . import words
+from .findings import grouped
 from .quantities import QUANTITIES
 from .row import CLEAR, Row
 
@@ -95,6 +97,31 @@ def table_lines(rows: Sequence[Row], whole: bool | None = None) -> list[str]:
     whole = len(rows) <= WHOLE_UP_TO if whole is None else whole
     rows = sorted(rows, key=lambda row: row.gate)
     return aligned_columns(listing(rows) if whole else overview(rows))
+
+
+class Judged:
+    """The verdict on a fit or a device model, and what ``print`` and a notebook show of it."""
+
+    findings: Any  # a sequence of Finding, which each record declares itself
+
+    @property
+    def quality(self) -> str:
+        """``"good"`` or ``"bad"``; :attr:`warnings` gives the reasons."""
+        return "bad" if any(finding.bad for finding in self.findings) else "good"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong, unmeasured or worth knowing. Alike findings share a line."""
+        return grouped(self.findings)
+
+    def _shown(self) -> list[Row]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return as_text(repr(self)[1:-1], self._shown(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self)[1:-1], self._shown(), self.warnings)
 
 
 def as_text(heading: str, rows: Sequence[Row], warnings: Iterable[str] = ()) -> str:
