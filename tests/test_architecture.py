@@ -45,8 +45,24 @@ GRAPH = {module: set(imports(module)) for module in TREES}
 def test_imports_point_down_and_no_estimator_sees_the_simulator():
     uses = {(module[0], used[0]) for module in GRAPH for used in GRAPH[module]}
     assert ("_estimators", "_forward") in uses
-    assert not {("_estimators", "_simulation"), ("_forward", "_simulation")} & uses
+    reached = {module for module in GRAPH if module[0] in ("_estimators", "_forward")}
+    while more := set().union(*map(GRAPH.get, reached)) - reached:
+        reached |= more
+    assert not [module for module in reached if module[0] == "_simulation"]
     assert [(a, b) for a, b in uses if LEVEL[b] > LEVEL[a]] == []
+
+
+def test_answers_read_the_description_of_noise_and_no_record_of_a_gate():
+    answering = ("_circuits", "_engines", "prediction", "twin", "compensation", "exports")
+    readers = [m for m in GRAPH if ("_core", "layers", "gate_noise") in GRAPH[m]]
+    assert ("_device", "rules") in readers
+    assert [module for module in readers if set(module) & set(answering)] == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_modules_import_each_other():

@@ -15,7 +15,7 @@ from .._noise.parameters import MEASURE, Trigger
 from .events import Schedule
 from .operations import rules_of
 from .program import Program
-from .pulses import Pulses
+from .pulses import TimedPulses
 
 STAND_IN_CHANCE = 0.005
 """The chance of an effect that has only a stand-in, from which a result warns of it.
@@ -90,7 +90,7 @@ def _of_stand_ins(noise: Noise, met: Sequence[Program]) -> Iterator[str]:
 def _of_overlaps(noise: Noise, timed: Schedule, qubits: set[int]) -> Iterator[str]:
     """A rule acts at its gate's centre, which is rough for a neighbour that is pulsed meanwhile."""
     reaching = {r for r in noise.rules if r.trigger.qubits and {*r.qubits} - {*r.trigger.qubits}}
-    pulses, angles = Pulses(timed.events if reaching else ()), defaultdict[str, float](float)
+    pulses, angles = TimedPulses(timed.events if reaching else ()), defaultdict[str, float](float)
     for event in timed.events if reaching else ():
         for rule in reaching.intersection(rules_of(noise, event)):
             others = qubits.intersection(rule.qubits) - {*event.qubits}

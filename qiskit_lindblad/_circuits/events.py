@@ -103,6 +103,8 @@ def _inlined(circuit: QuantumCircuit) -> QuantumCircuit:
     def is_wrapper(step: CircuitInstruction) -> bool:
         if step.is_standard_gate():
             return not step.qubits
+        if step.name == "box":
+            return any(map(is_wrapper, step.operation.body.data))
         return type(step.operation) is Instruction and step.operation.definition is not None
 
     if not any(map(is_wrapper, circuit.data)):
@@ -111,6 +113,9 @@ def _inlined(circuit: QuantumCircuit) -> QuantumCircuit:
     for step in circuit.data:
         if not is_wrapper(step):
             flat.append(step, copy=False)
+        elif step.name == "box":
+            box = step.operation.replace_blocks([_inlined(step.operation.body)])
+            flat.append(step.replace(operation=box))
         elif step.qubits:
             flat.compose(
                 _inlined(step.operation.definition), step.qubits, step.clbits, inplace=True

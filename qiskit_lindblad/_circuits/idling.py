@@ -19,7 +19,7 @@ from .._noise.description import Noise, Rule
 from .._noise.generator import LinearGenerator
 from .channels import Channel, asymmetry
 from .events import Event
-from .pulses import Pulses, Stretch, mixing
+from .pulses import Stretch, TimedPulses, mixing
 from .spectators import Spectators
 
 SPLITTING_ERROR = 1e-4
@@ -112,7 +112,7 @@ class Idling:
         for event in events:
             for q in event.qubits:
                 breaks[q, event.operation.name == "rz"].append(event.time)
-        pulses, total = Pulses(events if self._noise.pulse_width else ()), 0
+        pulses, total = TimedPulses(events if self._noise.pulse_width else ()), 0
         for rank, (qubits, end) in enumerate(ends.items(), 1):
             kinds = (False,) if self.parts[qubits].covariant else (False, True)
             times = [
@@ -133,7 +133,7 @@ class Idling:
                 stretches = [pulses.stretch(q, middle, length) for q in qubits] if turning else ()
                 yield middle, rank * (-1) ** j, self.channel(qubits, length, *stretches)
 
-    def _pulses_matter(self, qubits: Region, pulses: Pulses) -> bool:
+    def _pulses_matter(self, qubits: Region, pulses: TimedPulses) -> bool:
         seconds = sum(event.stop - event.start for q in qubits for event in pulses.on[q])
         effect = self._noise.pulse_width * self.parts[qubits].size * seconds
         return len(qubits) == 2 and effect > self._error

@@ -64,7 +64,7 @@ def excess_field(ideal: Floats) -> Floats:
     return (ideal @ before + after)[1:, 3] / 2
 
 
-class Pulses:
+class TimedPulses:
     """The one-qubit gates of a schedule that take time and have fixed angles, by qubit."""
 
     def __init__(self, events: Iterable[Event]) -> None:

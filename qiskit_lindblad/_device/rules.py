@@ -46,11 +46,11 @@ def noise_of(device: DeviceRecord) -> Noise:
     before, noise = _KNOWN.get(device, ([], None))
     same = (a is b or (isinstance(a, bytes) and a == b) for a, b in zip(state, before, strict=True))
     if noise is None or len(state) != len(before) or not all(same):
-        _KNOWN[device] = state, (noise := _Rules(device).noise())
+        _KNOWN[device] = state, (noise := _RuleWriter(device).noise())
     return noise
 
 
-class _Rules:
+class _RuleWriter:
     """Writes the rules of one device."""
 
     def __init__(self, device: DeviceRecord) -> None:

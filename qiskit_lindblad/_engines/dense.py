@@ -28,7 +28,7 @@ def work(program: Program) -> int:
     return max(4 ** len(program.qubits), _STEP_COST) * len(program.steps)
 
 
-class _Move(NamedTuple):
+class _SizedStep(NamedTuple):
     """A step, with the letters that its wires have before it and after it, highest digit first."""
 
     channel: Channel
@@ -89,15 +89,15 @@ class Dense:
             for c, at in self._starts.items()
         }
 
-    def _matrices(self, flat: Floats) -> dict[_Move, Floats]:
+    def _matrices(self, flat: Floats) -> dict[_SizedStep, Floats]:
         views = self._views(flat)
         return {move: views[move.channel][_entries(move)] for move in set(self._moves)}
 
     def _advance(
         self,
         state: Floats,
-        moves: Sequence[_Move],
-        matrices: Mapping[_Move, Floats],
+        moves: Sequence[_SizedStep],
+        matrices: Mapping[_SizedStep, Floats],
         inputs: list[Floats] | None = None,
     ) -> Floats:
         for move in moves:
@@ -150,23 +150,23 @@ class Dense:
         return self._read(finals[0]), by_flat
 
 
-def _moves(steps: Sequence[Channel], kept: Mapping[int, Region]) -> tuple[list[_Move], int]:
+def _moves(steps: Sequence[Channel], kept: Mapping[int, Region]) -> tuple[list[_SizedStep], int]:
     """The steps with their letters, and the size of the largest state."""
     first = {q: j for j, step in reversed(list(enumerate(steps))) for q in step.qubits}
     last = {q: j for j, step in enumerate(steps) for q in step.qubits}
-    inner = {c: _Move(c, *[(_ALL,) * len(c.qubits)] * 2) for c in set(steps)}
+    inner = {c: _SizedStep(c, *[(_ALL,) * len(c.qubits)] * 2) for c in set(steps)}
     moves, size, largest = [inner[step] for step in steps], 1, 1
     for j in sorted({*first.values(), *last.values()}):
         wires = steps[j].qubits[::-1]
         before = tuple((0,) if first[q] == j else _ALL for q in wires)
         after = tuple(kept[q] if last[q] == j else _ALL for q in wires)
-        moves[j] = _Move(steps[j], before, after)
+        moves[j] = _SizedStep(steps[j], before, after)
         size = size * math.prod(map(len, after)) // math.prod(map(len, before))
         largest = max(largest, size)
     return moves, largest
 
 
-def _entries(move: _Move) -> tuple[EllipsisType] | tuple[EllipsisType, Ints, Ints]:
+def _entries(move: _SizedStep) -> tuple[EllipsisType] | tuple[EllipsisType, Ints, Ints]:
     """The index of the part of a step's matrix that takes the letters before to those after."""
     if all(letters == _ALL for letters in (*move.before, *move.after)):
         return (...,)

@@ -1,9 +1,10 @@
 """The experiment that learns a whole device."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from qiskit.providers import BackendV2
-from qiskit_experiments.framework import Options
+from qiskit_experiments.framework import ExperimentConfig, Options
 
 from .._algebra.errors import LindbladError
 from .._backend.properties import unusable_qubits
@@ -34,6 +35,8 @@ class DeviceLearning(LearningExperiment[DeviceProtocol]):
         skip_unusable: Leave out the qubits and gates that the backend describes as unusable. The
             model's warnings name them.
         echo_share: The share of the idle part's time for Hahn echoes. By default it is chosen.
+        timing: Measure how the backend schedules, and how wide its pulses are. Otherwise the model
+            assumes both.
     """
 
     _protocol_class = DeviceProtocol
@@ -47,13 +50,29 @@ class DeviceLearning(LearningExperiment[DeviceProtocol]):
         *,
         skip_unusable: bool = True,
         echo_share: float | None = None,
+        timing: bool = True,
     ) -> None:
         if physical_qubits is None:
             physical_qubits = _all_qubits(checked_backend(backend), skip_unusable)
         super().__init__(physical_qubits, backend, DeviceLearningAnalysis())
         self.set_experiment_options(
-            device_time=device_time, seed=seed, skip_unusable=skip_unusable, echo_share=echo_share
+            device_time=device_time,
+            seed=seed,
+            skip_unusable=skip_unusable,
+            echo_share=echo_share,
+            timing=timing,
         )
+
+    @classmethod
+    def from_config(cls, config: ExperimentConfig | dict[str, object]) -> "DeviceLearning":
+        """The experiment of a saved configuration, with the circuits that it had then.
+
+        Args:
+            config: From ``config()``. One that was saved without the option ``timing`` has none.
+        """
+        saved = ExperimentConfig(**config) if isinstance(config, dict) else config
+        options = {"timing": False, **saved.experiment_options}
+        return super().from_config(replace(saved, experiment_options=options))
 
     @classmethod
     def _default_experiment_options(cls) -> Options:

@@ -29,6 +29,7 @@ from qiskit_lindblad import (
     digital_twin,
 )
 from qiskit_lindblad._circuits.events import schedule
+from qiskit_lindblad._cli import demo_device
 from qiskit_lindblad._core.data import circuits_of, subset
 from qiskit_lindblad._device.prediction import budget
 from qiskit_lindblad._device.rules import noise_of
@@ -276,4 +277,8 @@ def test_a_device_s_run_of_version_3_opens_whole():
     text = gzip.decompress((STORED / "experiment-v3.json.gz").read_bytes())
     result = json.loads(text, cls=ExperimentDecoder)
     assert result.experiment.analysis.shadow_data(result) == ShadowData.load(STORED / "data-v3.npz")
+    # A provider that drops metadata needs the same circuits again, to label the counts.
+    result.experiment.backend = demo_device.backend(0)
+    labels = [entry["metadata"] for entry in result.data()]
+    assert len(result.experiment.circuits()) == len(labels)
     assert result.artifacts("device").data.rows == DeviceModel.load(STORED / "device-v1.npz").rows

@@ -183,8 +183,10 @@ def test_boxes_and_nested_delays_take_their_time(kind):
     circuit = QuantumCircuit(1)
     circuit.x(0)
     circuit.append(wait.to_instruction(), [0])
-    with circuit.box(duration=70, unit="us"):
+    with circuit.box(duration=40, unit="us"):
         circuit.delay(20, 0, "us")
+    with circuit.box():
+        circuit.append(wait.to_instruction(), [0])
     circuit.measure_all()
     assert share(backend, circuit, "1") == pytest.approx(np.exp(-1), abs=0.03)
     with circuit.box(duration=10, unit="us"):

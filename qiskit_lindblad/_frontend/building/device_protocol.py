@@ -117,7 +117,8 @@ class DeviceProtocol(Protocol):
         groups = self._idle.settings(count, seed).groups(delays) + gates
         reads = round(_READOUT * sum(len(group.preps) for group in groups))
         timing = timing_groups(tuple(self.active), self.target, 2 * delays.max())
-        return [*groups, readout_group(reads, len(self.active), seed), *timing]
+        groups.append(readout_group(reads, len(self.active), seed))
+        return groups + timing * self.options.timing
 
 
 def _turned(target: Target, gates: Mapping[Region, PairGate]) -> dict[Region, PairGate]:

@@ -47,6 +47,7 @@ class LearningOptions:
     depths: list[int] | None = None
     echo_share: float | None = None
     variants: bool | None = None
+    timing: bool = True
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
