@@ -19,9 +19,11 @@ from .circuit_group import CircuitGroup
 from .layer_runs import pulse_layers
 
 _SCHEDULING_CIRCUITS = 12  # at the fewest shots of a run, the two answers lie ten errors apart
+_TRAIN = 32  # pulses in a layer
 # Depths with their circuits. The second turns a qubit by 0.13 rad for 4 kHz of zz, and the first
 # counts its turns up to 700 kHz.
-_PULSE_TRAINS = ((32, 8), (256, 24))
+_DEPTHS = ((1, 8), (8, 24))
+_MOST_PULSED = 24  # qubits; on a Heron they give the width to about 0.03
 
 
 def timing_groups(qubits: Region, target: Target, longest: float) -> list[CircuitGroup]:
@@ -53,10 +55,12 @@ def _pulse_width(qubits: Region, target: Target) -> Iterator[CircuitGroup]:
     sets = [sorted(able.intersection(layer.qubits)) for layer in pulse_layers(qubits, target)]
     if not (pulsed := min(filter(None, sets), key=len, default=None)):
         return
-    gates = [(Operation("x", (q,)), Operation("rz", (q,), (np.pi,))) for q in pulsed]
-    layer = Layer(sum(gates, ()), facts.on_grid(facts.longest("x", pulsed), up=True), PULSE_WIDTH)
+    pulsed = pulsed[:: -(-len(pulsed) // _MOST_PULSED)]
+    gates = [op for q in pulsed for op in (Operation("x", (q,)), Operation("rz", (q,), (np.pi,)))]
+    seconds = facts.on_grid(_TRAIN * facts.longest("x", pulsed), up=True)
+    layer = Layer(tuple(gates * _TRAIN), seconds, PULSE_WIDTH)
     own = np.isin(qubits, pulsed)
-    for depth, count in _PULSE_TRAINS:
+    for depth, count in _DEPTHS:
         excited, across = (np.arange(count)[:, None] >> bit & 1 for bit in (0, 1))
         preps = (settings.GROUND + excited * ~own).astype(np.uint8)
         bases = np.where(across * own, settings.BASIS_LETTERS.index("X"), settings.Z_AXIS)

@@ -18,6 +18,7 @@ from .._algebra.paulis import Bools, Floats
 from .._backend.timing import ALAP, ASAP
 from .._core.base import settings
 from .._core.data import ShadowData, circuits_of, subset
+from .._core.layers.clusters import Operation
 from .._core.layers.gate_noise import Measured
 from .._core.layers.layer import PULSE_WIDTH, SCHEDULING, Layer
 from .._core.parities import parities
@@ -113,7 +114,8 @@ def _train(
         lost = max(2 * idle.flips(neighbour)[0] * seconds, 1e-9)
         share = (1 - 2 * idle.prep_error[neighbour]) * -math.expm1(-lost) / lost
         hertz -= share * idle.phase_rate(q, neighbour)[0] / (2 * np.pi)
-    pulsing = (idle.facts.duration("x", (qubit,)) or 0.0) / found.layer.step
+    pulses = found.layer.operations.count(Operation("x", (qubit,)))
+    pulsing = pulses * (idle.facts.duration("x", (qubit,)) or 0.0) / found.layer.step
     return (
         float(np.angle(points[1] * points[0].conjugate())),
         -4 * hertz * seconds * pulsing,
