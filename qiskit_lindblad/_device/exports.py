@@ -84,7 +84,8 @@ def noise_model(noise: Noise, target: Target) -> "NoiseModel":
         error = QuantumError(Kraus(PTM(channel_after(noise, name, own))))
         model.add_quantum_error(error, name, own)
     for q in qubits:
-        prepared, read = ([[1 - up, up], [down, 1 - down]] for up, down in _flips(noise, q))
+        flips = (noise.flips(name, q) for name in (PREPARE, MEASURE))
+        prepared, read = ([[1 - up, up], [down, 1 - down]] for up, down in flips)
         if (misread := np.array(prepared) @ read)[[0, 1], [1, 0]].any():
             model.add_readout_error(ReadoutError(misread), [q])
     model.add_basis_gates([name for name in ("rz", "id", "reset") if name in target])
@@ -95,10 +96,6 @@ def noise_model(noise: Noise, target: Target) -> "NoiseModel":
     return model
 
 
-def _flips(noise: Noise, qubit: int) -> list[tuple[float, float]]:
-    return [noise.flips(name, qubit) for name in (PREPARE, MEASURE)]
-
-
 def channel_after(noise: Noise, name: str, qubits: Region) -> Floats:
     """The channel that follows an ideal gate, with its qubits' idling among others in |0⟩."""
     if (seconds := noise.facts.duration(name, qubits)) is None:
@@ -107,9 +104,8 @@ def channel_after(noise: Noise, name: str, qubits: Region) -> Floats:
     ideal = noise.facts.target.operation_from_name(name) if noise.facts.target else None
     # Aer gives a gate one error whatever its angle, so such a gate's idling all follows it.
     ideal = np.eye(len(half)) if ideal is None or ideal.is_parameterized() else gate_matrix(ideal)
-    return (
-        half @ linalg.expm(noise.matrix(noise.after(name, qubits), qubits)) @ ideal @ half @ ideal.T
-    )
+    error = linalg.expm(noise.matrix(noise.after(name, qubits), qubits))
+    return half @ error @ ideal @ half @ ideal.T
 
 
 def _losses(noise: Noise) -> Iterator[str]:
@@ -124,9 +120,8 @@ def _losses(noise: Noise) -> Iterator[str]:
         rest[np.diag_indices(4)] -= [0, rest[1, 1], rest[1, 1], rest[3, 3]]
         if (present := np.abs(rest) > _ROUNDING).any():
             yield "detunings during delays" if present[1, 2] else "heating or drives during delays"
-    for rule in rules:
-        if rule.trigger == IDLE and len(rule.qubits) > 1:
-            yield "zz and other couplings outside a pair's own gate"
+    if any(rule.trigger == IDLE and len(rule.qubits) > 1 for rule in rules):
+        yield "zz and other couplings outside a pair's own gate"
     yield from ["slow noise"] * bool(noise.slow_noise)
     for rule in (rule for rule in rules if rule.trigger != IDLE):
         if rule.trigger.name == PREPARE:

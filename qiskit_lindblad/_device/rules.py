@@ -9,12 +9,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._algebra import paulis
+from .._algebra.errors import one_of
 from .._algebra.paulis import Floats
 from .._algebra.regions import Region
 from .._algebra.terms import G_XX, G_YY, G_ZZ, H_Z, H_ZZ, IM_G_XY, Key, entry_keys, is_hamiltonian
 from .._backend.facts import BackendFacts, orders
 from .._backend.properties import coupled_pairs
-from .._backend.timing import ALAP
+from .._backend.timing import ALAP, SCHEDULINGS
 from .._circuits.channels import gate_matrix
 from .._circuits.pulses import excess_field
 from .._core.generators.coefficients import terms_of
@@ -78,7 +79,7 @@ class _RuleWriter:
             device.slow_noise,
             complete=True,
             measured=any(row.measured for row in device.rows),
-            late=device.scheduling == ALAP,
+            late=one_of("scheduling", device.scheduling, SCHEDULINGS) == ALAP,
             pulse_width=device.pulse_width.value,
             durations={(g.name, on): g.duration for g in gates for on in orders(g.name, g.qubits)},
             angles={Trigger(gate.name, gate.qubits): gate.params for gate in gates},

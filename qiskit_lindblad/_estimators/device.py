@@ -65,7 +65,7 @@ def estimate_device(
         )
     if not data.layers:
         return DeviceEstimates(fit)
-    scheduling, width = None, Measured()
+    scheduling, width = None, timing.ANY_WIDTH
     if fit is not None:
         known = data, Background.of_fit(fit, target), fit.readout_error
         scheduling, width = timing.scheduling(*known), timing.pulse_width(*known)

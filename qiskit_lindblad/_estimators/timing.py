@@ -63,17 +63,15 @@ def scheduling(data: ShadowData, idle: Background, readout_error: Floats) -> str
         return None
     found = _TimingCircuits(data, layer, readout_error)
     score = information = 0.0
-    pulsed = {op.qubits[0] for op in found.layer.operations if op.name != "delay"}
+    pulsed = {op.qubits[0] for op in layer.operations if op.name != "delay"}
     for q in (idle.number[q] for q in pulsed if q in idle.number):
-        drift = linalg.expm(idle.terms.ptm([q]) * found.layer.step)[3, 0]
+        drift = linalg.expm(idle.terms.ptm([q]) * layer.step)[3, 0]
         (low, a), (high, b) = (
             found.mean(q, found.circuits.preps[:, q] == settings.GROUND + k) for k in (0, 1)
         )
         variance = (a**2 + b**2) / 4
-        score, information = (
-            score + drift * (low + high) / 2 / variance,
-            information + drift**2 / variance,
-        )
+        score += drift * (low + high) / 2 / variance
+        information += drift**2 / variance
     earliness = score / information if information else 0.0  # 1 or −1
     if abs(earliness) < 0.5 or (1 + abs(earliness)) * math.sqrt(information) < _DECISIVE:
         return None
@@ -81,7 +79,10 @@ def scheduling(data: ShadowData, idle: Background, readout_error: Floats) -> str
 
 
 def pulse_width(data: ShadowData, idle: Background, readout_error: Floats) -> Measured:
-    """The one width of all pulses. It is zero unless it is clear, and its error then reaches it."""
+    """The one width of all pulses. It is at most 1, and zero unless it is clear.
+
+    Its error reaches the best fit too.
+    """
     if (layer := _layer_for(PULSE_WIDTH, data)) is None:
         return ANY_WIDTH
     found, pulsed = _TimingCircuits(data, layer, readout_error), idle.number.keys() & layer.qubits
@@ -92,9 +93,8 @@ def pulse_width(data: ShadowData, idle: Background, readout_error: Floats) -> Me
     misfits = 2 * (1 - np.cos(angles - np.outer(_WIDTHS, slopes))) @ weights
     width = float(_WIDTHS[misfits.argmin()])
     error = math.sqrt(max(misfits.min() / max(np.count_nonzero(weights) - 1, 1), 1) / information)
-    if width < CLEAR * error:
-        return Measured(0.0, math.hypot(error, max(width, 0.0)))
-    return Measured(min(width, 1.0), error)
+    taken = 0.0 if width < CLEAR * error else min(width, 1.0)
+    return Measured(taken, math.hypot(error, width - taken))
 
 
 def _train(
@@ -116,8 +116,5 @@ def _train(
         hertz -= share * idle.phase_rate(q, neighbour)[0] / (2 * np.pi)
     pulses = found.layer.operations.count(Operation("x", (qubit,)))
     pulsing = pulses * (idle.facts.duration("x", (qubit,)) or 0.0) / found.layer.step
-    return (
-        float(np.angle(points[1] * points[0].conjugate())),
-        -4 * hertz * seconds * pulsing,
-        1 / variance,
-    )
+    angle = float(np.angle(points[1] * points[0].conjugate()))
+    return angle, -4 * hertz * seconds * pulsing, 1 / variance

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..._circuits.channels import RECORDING, Channel, asymmetry
+from ..._algebra.paulis import Floats
+from ..._circuits.channels import Channel, asymmetry
 from ..._circuits.events import Event, Schedule
 from ..._circuits.program import Program
 from ..._circuits.spectators import excitation
@@ -27,14 +28,14 @@ def write(
     for step in program.steps:
         if step.event is not None:
             _play(noisy, noise, [step.event])
-        if step.generator is not None and step.ideal is not RECORDING:
+        if step.generator is not None:
             _add(noisy, step, exponents[step.generator], program, max_phase)
     _play(noisy, noise, (e for e in timed.events if e.final and e.qubits[0] not in program.records))
     return noisy
 
 
 def _add(
-    noisy: NoisyCircuit, step: Channel, generator: np.ndarray, program: Program, max_phase: float
+    noisy: NoisyCircuit, step: Channel, generator: Floats, program: Program, max_phase: float
 ) -> None:
     """A channel. Where a qubit's offset does not commute with its idling, the two take turns."""
     qubit, count = step.qubits[0], 1
