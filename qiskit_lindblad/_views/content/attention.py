@@ -26,6 +26,7 @@ _OF_A_GATE = ("faulty_gate", "gate_left_out", "gate_misfit", "leakage", "turning
 _SINCE = "since the run before"
 _FINDINGS = {
     "aliased": "ambiguous frequency",
+    "assumed_scheduling": "a scheduling that is only assumed",
     "averaged_out": "terms that the cycle averages out",
     "common_noise": "slow noise shared by two qubits",
     "fallback": "a fit by the derivative method",
