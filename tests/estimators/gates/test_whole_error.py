@@ -11,7 +11,7 @@ from variant_truth import PAIR, Fault, Transmons
 
 from qiskit_lindblad import LindbladError, LindbladFit, ShadowData, learn
 from qiskit_lindblad._core.data import circuits_of, subset
-from qiskit_lindblad._estimators.gates.device import learn_gates
+from qiskit_lindblad._estimators.gates.layers import learn_gates
 
 PULSES = {("x", (0,)): Fault({"X": 0.01}, 2e-3), ("x", (1,)): Fault({"X": -0.004, "Y": 3e-3}, 4e-3)}
 HIDDEN = {"XI": 0.012, "XZ": -0.012, "XX": 0.015, "YY": -0.015, "ZZ": -0.003, "IZ": 0.004}
