@@ -29,6 +29,8 @@ ANY_WIDTH = Measured(0.5, 12**-0.5)
 """The width of pulses that were not measured: anything from an instant to a square."""
 
 _DECISIVE = 5.0  # errors by which the other scheduling must be ruled out
+# A pulse that turns too far by ε passes for one whose width is off by π·ε/4; this is for 20 mrad.
+_ROTATION_DOUBT = 0.016
 _WIDTHS = np.linspace(-0.5, 1.5, 2001)  # past the possible ones, so that noise has no edge
 
 
@@ -92,7 +94,8 @@ def pulse_width(data: ShadowData, idle: Background, readout_error: Floats) -> Me
         return ANY_WIDTH
     misfits = 2 * (1 - np.cos(angles - np.outer(_WIDTHS, slopes))) @ weights
     width = float(_WIDTHS[misfits.argmin()])
-    error = math.sqrt(max(misfits.min() / max(np.count_nonzero(weights) - 1, 1), 1) / information)
+    scatter = max(misfits.min() / max(np.count_nonzero(weights) - 1, 1), 1)
+    error = math.sqrt(scatter / information + _ROTATION_DOUBT**2)
     taken = 0.0 if width < CLEAR * error else min(width, 1.0)
     return Measured(taken, math.hypot(error, width - taken))
 
