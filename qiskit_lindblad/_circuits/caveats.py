@@ -74,8 +74,10 @@ def _of_doubts(
 
 
 def _of_stand_ins(noise: Noise, met: Sequence[Program]) -> Iterator[str]:
+    if not any(rule.stand_in for rule in noise.rules):
+        return
     chances: dict[tuple[str, str], Floats] = defaultdict(lambda: np.zeros(len(met)))
-    for j, program in enumerate(met) if any(rule.stand_in for rule in noise.rules) else ():
+    for j, program in enumerate(met):
         fired = Counter(rule for step in program.steps for rule in step.rules if rule.stand_in)
         for rule, count in fired.items():
             chances[rule.name, rule.stand_in][j] += count * noise.largest_loss(rule)
@@ -90,8 +92,10 @@ def _of_stand_ins(noise: Noise, met: Sequence[Program]) -> Iterator[str]:
 def _of_overlaps(noise: Noise, timed: Schedule, qubits: set[int]) -> Iterator[str]:
     """A rule acts at its gate's centre, which is rough for a neighbour that is pulsed meanwhile."""
     reaching = {r for r in noise.rules if r.trigger.qubits and {*r.qubits} - {*r.trigger.qubits}}
-    pulses, angles = TimedPulses(timed.events if reaching else ()), defaultdict[str, float](float)
-    for event in timed.events if reaching else ():
+    if not reaching:
+        return
+    pulses, angles = TimedPulses(timed.events), defaultdict[str, float](float)
+    for event in timed.events:
         for rule in reaching.intersection(rules_of(noise, event)):
             others = qubits.intersection(rule.qubits) - {*event.qubits}
             if any(pulses.during(q, event.start, event.stop) for q in others):

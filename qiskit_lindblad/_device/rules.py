@@ -179,10 +179,8 @@ class _RuleWriter:
             operation.params = list(gate.params)
         if operation.is_parameterized() or not hasattr(operation, "__array__"):
             return []
-        ideal, places = (
-            gate_matrix(operation),
-            {code: place for code, place, _ in own[: len(gate.spread.keys)]},
-        )
+        ideal = gate_matrix(operation)
+        places = {code: place for code, place, _ in own[: len(gate.spread.keys)]}
         rules = self._idle.idling(gate.qubits)
         for part in (rule.generator.reduced(rule.qubits, gate.qubits, {}) for rule in rules):
             for code, leader, gain in part.entries():

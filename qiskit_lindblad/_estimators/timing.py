@@ -38,10 +38,8 @@ class _TimingCircuits:
     """The circuits of one layer in a device's data, with readout errors undone."""
 
     def __init__(self, data: ShadowData, layer: Layer, readout_error: Floats) -> None:
-        own, (up, down) = (
-            subset(data, circuits_of(data).under(layer)),
-            np.nan_to_num(readout_error).T,
-        )
+        own = subset(data, circuits_of(data).under(layer))
+        up, down = np.nan_to_num(readout_error).T
         self.layer, self.circuits, self._shots = layer, circuits_of(own), own.shots
         self._contrast = np.maximum(1 - up - down, 1e-6)
         seen = parities(own, [(q,) for q in range(data.num_qubits)])
